@@ -173,7 +173,7 @@ def test_a_refusal_leaves_the_folder_as_it_was(damage, arguments, message, comma
 @pytest.fixture
 def stored_run(tmp_path):
     """Written by release 0.1.0. Never regenerate it: it holds later releases to format 1."""
-    return shutil.copytree(Path(__file__).parent / "stored" / "format1", tmp_path / "format1")
+    return shutil.copytree(Path(__file__).parent / "stored" / "release_1" / "first_run", tmp_path / "format1")
 
 
 def test_a_run_of_format_1_opens_and_continues(command, zosga, stored_run):
