@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - options_of_wmmse@wmmse   # WmmseOptions in zosga_torch/precoding/options.py
   - scenario: one_irs
   - amplitude: unit
   - method: zosga
@@ -11,13 +12,6 @@ steps: 5000
 seed: 0
 shards: 1                  # split the simulations into this many contiguous ranges...
 shard: 0                   # ...and run this one
-
-wmmse:
-  iterations: 20
-  tol: null                # stop a problem once its rate changes by fewer bits
-  init: matched            # matched, rzf or uniform
-  update: closed_form      # or bisection
-  restarts: 1
 
 estimation_error_db: null  # error power of channel estimates against the channel's; null is exact
 evaluation_draws: 100      # fresh realizations per simulation behind the final rates

@@ -1,4 +1,4 @@
-"""Times real runs of zosga, and the stages of one step. Run it with nothing else on the machine."""
+"""Times real runs of zosga. Run it with nothing else on the machine."""
 
 import argparse
 import json
@@ -11,14 +11,12 @@ import tempfile
 import time
 from collections import defaultdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from simulations import setup_from
 from timing import BASELINE_HELP, print_header, print_ratios, print_row, run_baseline
 
-from zosga_torch.experiment.folder import RunFolder
-from zosga_torch.experiment.simulator import Simulator
+from zosga_torch.storage.folder import RunFolder
 
 
 class Case(NamedTuple):
@@ -95,34 +93,6 @@ def time_start() -> None:
             print_row(name, run(Case("steps=1", {"ZOSGA_CACHE_DIR": cache})).seconds_to_first_step)
 
 
-def time_stages(steps: int = 1000) -> None:
-    simulator, spent = Simulator(setup_from("device=cpu"), range(2000)), defaultdict(float)
-
-    def watch(owner: object, name: str, stage: str) -> None:
-        work = getattr(owner, name)
-
-        def timed(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            result = work(*arguments)
-            spent[stage] += time.perf_counter() - start
-            return result
-
-        setattr(owner, name, timed)
-
-    watch(simulator.method, "ask", "draw u, and project the probes")
-    watch(simulator.element, "coefficients", "three sets of coefficients")
-    watch(simulator.channel, "effective", "draw the links, and form three effective channels")
-    watch(simulator.method, "_precode", "WMMSE, rates and D")
-    watch(simulator.method, "update", "slope and step")
-    start = time.perf_counter()
-    for _ in range(steps):
-        simulator.step()
-    total = time.perf_counter() - start
-    print_header("Stage", "Share of a step")
-    for stage, part in (*spent.items(), ("the rest", total - sum(spent.values()))):
-        print_row(stage, f"{part / total:.0%}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="also other sizes, precisions and builds, and the start-up")
@@ -131,7 +101,6 @@ def main() -> None:
     arguments = parser.parse_args()
     print(f"{torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}, torch {torch.__version__}")
     compare_runs(MAIN | VARIANTS if arguments.all else MAIN, arguments.rounds, arguments.baseline)
-    time_stages()
     if arguments.all:
         time_start()
 

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from zosga_torch.experiment import figures
-from zosga_torch.experiment.collection import Result, find_runs, load_results
-from zosga_torch.experiment.comparison import axis_label
+from zosga_torch.report.comparison import axis_label
+from zosga_torch.report.merging import find_runs, load_results
+from zosga_torch.simulation import plotting as figures
+from zosga_torch.simulation.output import RunOutput
 
 LABELS = {
     "zosga_unit": "ZoSGA, unit amplitude",
@@ -41,7 +42,7 @@ def read_published(figure: str) -> Published:
     return curves
 
 
-def by_curve(folder: Path) -> dict[str, list[Result]]:
+def by_curve(folder: Path) -> dict[str, list[RunOutput]]:
     results, problems = load_results(find_runs([folder]))
     if problems:
         raise SystemExit("\n".join(problems))
@@ -54,7 +55,7 @@ def by_curve(folder: Path) -> dict[str, list[Result]]:
     return {name: curves[name] for name in LABELS if name in curves}
 
 
-def gain_at(result: Result, step: int) -> float:
+def gain_at(result: RunOutput, step: int) -> float:
     """At the end, on fresh realizations. Before it, the curve's mean around that step."""
     if step == result.settings["steps"]:
         return result.rates["gain"]["mean"]

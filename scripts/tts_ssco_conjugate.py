@@ -1,45 +1,39 @@
 """Shows that taking TTS-SSCO's gradient at the conjugate of the precoder gives the published gain."""
 
 import torch
-from simulations import setup_from
 from torch import Tensor
 
-from zosga_torch import d_matrix, sum_rate, wmmse
-from zosga_torch.channel.streams import Purpose
-from zosga_torch.experiment.simulator import Simulator
+from zosga_torch import Scenario, d_matrix, simulate, sum_rate, wmmse
+from zosga_torch.channel.links import coefficient_gradient
+from zosga_torch.methods.model_based import TtsSsco
+from zosga_torch.methods.options import TtsSscoOptions
 
-SIMULATIONS = 1000
+SCENARIO, SIMULATIONS = Scenario.load("one_irs"), 1000
 
 
-def measure(conjugate: bool) -> tuple[float, float]:
-    """The gradient's mean cosine with finite differences, and the final gain."""
-    setup = setup_from("method=tts_ssco", "precision=double", "device=cpu")
-    simulator, power, noise = Simulator(setup, range(SIMULATIONS)), setup.scene.power, setup.scene.noise[0]
+def d_at(h: Tensor, conjugate: bool) -> Tensor:
+    w = wmmse(h, SCENARIO.power, SCENARIO.noise).precoder
+    return d_matrix(h, w.conj() if conjugate else w, SCENARIO.noise)
 
-    def coefficients() -> Tensor:
-        return torch.view_as_complex(simulator.method.relaxed)[None]
 
-    def gradient(index: int) -> Tensor:
-        h = simulator.effective(Purpose.MODEL, index, coefficients())[0]
-        w = wmmse(h, power, noise).precoder
-        return simulator.gradient(Purpose.MODEL, index, d_matrix(h, w.conj() if conjugate else w, noise))
+def cosine(conjugate: bool) -> float:
+    """The gradient's mean cosine with finite differences."""
+    links = SCENARIO.channel(SIMULATIONS, precision="double").draw(0)
+    c = torch.ones(SCENARIO.elements, dtype=torch.complex128)
+    w = wmmse(links.effective(c), SCENARIO.power, SCENARIO.noise).precoder
+    shifts = 1e-5 * torch.view_as_complex(torch.eye(2 * len(c)).double().unflatten(1, (-1, 2)))[:, None]
+    above, below = (sum_rate(links.effective(c + shift), w, SCENARIO.noise) for shift in (shifts, -shifts))
+    gradient = coefficient_gradient(links, d_at(links.effective(c), conjugate))
+    return float(torch.cosine_similarity((above - below).T, torch.view_as_real(gradient).flatten(1)).mean())
 
-    w = wmmse(simulator.effective(Purpose.MODEL, 0, coefficients())[0], power, noise).precoder
-    shifts = 1e-5 * torch.view_as_complex(torch.eye(2 * setup.scene.elements).double().unflatten(1, (-1, 2)))[:, None]
-    above, below = (
-        sum_rate(simulator.effective(Purpose.MODEL, 0, coefficients() + s), w, noise) for s in (shifts, -shifts)
-    )
-    cosine = torch.cosine_similarity((above - below).T, torch.view_as_real(gradient(0)).flatten(1))
 
-    simulator.method.sample_gradient = gradient
-    for _ in range(simulator.method.learning_steps):
-        simulator.step()
-    results = simulator.evaluate()
-    return float(cosine.mean()), float((results["sum_rate"] - results["initial_sum_rate"]).mean())
+class Slipped(TtsSsco):
+    def _precode(self, h: Tensor) -> tuple:
+        return super()._precode(h)[0], d_at(h, conjugate=True)
 
 
 if __name__ == "__main__":
-    for conjugate in (False, True):
-        cosine, gain = measure(conjugate)
-        place = "conj(W)" if conjugate else "W"
-        print(f"gradient at {place:7}: cosine with finite differences {cosine:.2f}, gain {gain:.3f}")
+    options = vars(TtsSscoOptions(name="tts_ssco"))
+    for place, method in (("W", options), ("conj(W)", options | {"name": Slipped})):
+        gain = simulate(SCENARIO, method=method, simulations=SIMULATIONS, progress=False).gain
+        print(f"gradient at {place:7}: cosine with finite differences {cosine(place != 'W'):.2f}, gain {gain}")

@@ -1,4 +1,5 @@
 import contextlib
+import csv
 import io
 import json
 import os
@@ -12,9 +13,14 @@ import pytest
 import torch
 from hypothesis import settings
 
+from zosga_torch import Scenario, backends, simulate
 from zosga_torch.cli import precode, report, run, sweeps
-from zosga_torch.cli.config_files import builtin_folder
-from zosga_torch.cli.settings import parse, resolved
+from zosga_torch.cli.config_folder import register_options
+from zosga_torch.kernels import compiler, cpu, loader
+from zosga_torch.settings.compute import Compute, choose_dtype
+from zosga_torch.settings.config_files import builtin_folder
+from zosga_torch.settings.parsing import parse, resolved
+from zosga_torch.simulation.chunk import Chunk
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -81,6 +87,11 @@ def read_run(folder):
         return Stored(folder, json.loads((folder / "summary.json").read_text()), dict(results))
 
 
+def read_csv(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
 SMALL = ["simulations=19", "steps=30", "evaluation_draws=4", "log_every=10"]
 
 
@@ -98,17 +109,46 @@ def zosga(command, tmp_path):
     return call
 
 
+def small(scenario=None, **settings):
+    """The same small run, in memory."""
+    sizes = {"simulations": 19, "steps": 30, "evaluation_draws": 4, "log_every": 10}
+    return simulate(scenario, progress=False, **sizes | settings)
+
+
+def chunk_of(*overrides, device="cpu", backend="torch"):
+    settings = compose(*overrides)
+    compute = Compute(choose_dtype(settings.precision), torch.device(device), backend)
+    return Chunk(settings, Scenario(settings.scenario), compute, range(3))
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    """Sets variables for a loader that has seen nothing yet."""
+    monkeypatch.setattr(loader, "_loaded", {})
+    monkeypatch.setattr(backends, "_reported", set())
+
+    def change(**variables):
+        for name, value in variables.items():
+            monkeypatch.setenv(name, str(value))
+        compiler.find_compiler.cache_clear()
+        cpu._runner.cache_clear()
+
+    yield change
+    change()
+
+
 def compose(*overrides):
+    register_options()
     with hydra.initialize_config_dir(str(builtin_folder()), version_base="1.3"):
         return parse(resolved(hydra.compose("config", list(overrides))))
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--nvrtc", action="store_true", help="also compile every kernel to cubin; needs the dev extra's NVRTC"
-    )
+    parser.addoption("--cross", action="store_true", help="also build the kernels for other CPUs, with other compilers")
+    parser.addoption("--nvrtc", action="store_true", help="also compile every kernel to cubin; needs a cuda extra")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("nvrtc") and not item.config.getoption("--nvrtc"):
-        pytest.skip("needs --nvrtc")
+    for marker in ("cross", "nvrtc"):
+        if item.get_closest_marker(marker) and not item.config.getoption(f"--{marker}"):
+            pytest.skip(f"needs --{marker}")

@@ -1,4 +1,4 @@
-"""Batched WMMSE precoding, and model-free learning of reflecting surfaces with ZoSGA.
+"""A differentiable simulator of reflecting surfaces, model-free learning with ZoSGA, and batched WMMSE precoding.
 
 The names in `__all__` are the public interface. Every submodule is internal.
 """
@@ -7,29 +7,41 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from zosga_torch.kernels.kernel import KernelUnavailableError
+    from zosga_torch.channel.custom import ChannelModel
+    from zosga_torch.channel.links import Links
+    from zosga_torch.checks import KernelUnavailableError
     from zosga_torch.methods.adaptive import AdaptiveZoSGA
     from zosga_torch.methods.method import Method
     from zosga_torch.methods.zosga import ZoSGA
+    from zosga_torch.precoding.api import Solution, wmmse
     from zosga_torch.precoding.linear import matched_filter, regularized_zero_forcing, zero_forcing
-    from zosga_torch.precoding.rates import d_matrix, sinr, sum_rate
-    from zosga_torch.precoding.solver import Solution, wmmse
+    from zosga_torch.precoding.scores import d_matrix, sinr, sum_rate
+    from zosga_torch.report.merging import load_run
+    from zosga_torch.settings.scenario import Scenario
+    from zosga_torch.simulation.api import simulate
+    from zosga_torch.simulation.result import Result
     from zosga_torch.surface.elements import ElementModel
     from zosga_torch.surface.feasible import Parameter
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveZoSGA",
+    "ChannelModel",
     "ElementModel",
     "KernelUnavailableError",
+    "Links",
     "Method",
     "Parameter",
+    "Result",
+    "Scenario",
     "Solution",
     "ZoSGA",
     "d_matrix",
+    "load_run",
     "matched_filter",
     "regularized_zero_forcing",
+    "simulate",
     "sinr",
     "sum_rate",
     "wmmse",
@@ -38,13 +50,19 @@ __all__ = [
 
 # Names load on first use, so that a command's --help does not wait for torch.
 _MODULES = {
-    "kernels.kernel": ["KernelUnavailableError"],
+    "channel.custom": ["ChannelModel"],
+    "channel.links": ["Links"],
+    "checks": ["KernelUnavailableError"],
     "methods.adaptive": ["AdaptiveZoSGA"],
     "methods.method": ["Method"],
     "methods.zosga": ["ZoSGA"],
+    "precoding.api": ["Solution", "wmmse"],
     "precoding.linear": ["matched_filter", "regularized_zero_forcing", "zero_forcing"],
-    "precoding.rates": ["d_matrix", "sinr", "sum_rate"],
-    "precoding.solver": ["Solution", "wmmse"],
+    "precoding.scores": ["d_matrix", "sinr", "sum_rate"],
+    "report.merging": ["load_run"],
+    "settings.scenario": ["Scenario"],
+    "simulation.api": ["simulate"],
+    "simulation.result": ["Result"],
     "surface.elements": ["ElementModel"],
     "surface.feasible": ["Parameter"],
 }

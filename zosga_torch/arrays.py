@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.checks import InputError
+from zosga_torch.tracking import has_values
 
 Array = Any
 """A torch tensor, or a NumPy array. Where it is an input, anything that NumPy can convert."""
@@ -15,7 +16,9 @@ FULL_PRECISIONS = frozenset((torch.float32, torch.float64, torch.complex64, torc
 
 def as_tensor(name: str, value: Array) -> Tensor:
     """In single or double precision: halves widen to single, and integers to double."""
-    if not isinstance(value, Tensor):
+    if not isinstance(value, Tensor) and torch.compiler.is_compiling():
+        value = torch.as_tensor(np.asarray(value))
+    elif not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
         except (TypeError, ValueError, RuntimeError) as error:
@@ -28,6 +31,8 @@ def as_tensor(name: str, value: Array) -> Tensor:
         ):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         value = torch.from_numpy(array)
+    elif value.layout != torch.strided or value.is_nested:
+        raise InputError(f"{name} must be a dense tensor; got a {'nested' if value.is_nested else value.layout} one")
     if value.dtype in FULL_PRECISIONS:
         return value
     if not (value.is_floating_point() or value.is_complex()):
@@ -57,8 +62,13 @@ def squared(z: Tensor) -> Tensor:
     return z.real.square() + z.imag.square()
 
 
+def real_product(a: Tensor, b: Tensor) -> Tensor:
+    """Re(conj(a) b). In real arithmetic, which unlike torch's complex product rounds alike all over a batch."""
+    return a.real * b.real + a.imag * b.imag
+
+
 def require_all(name: str, tensor: Tensor, good: Tensor, demand: str) -> None:
-    if not tensor.is_meta and not good.all():
+    if has_values(tensor) and not good.all():
         index = torch.nonzero(~good)[0].tolist()
         place = f"{name}{index}" if index else name
         raise InputError(f"{name} must be {demand}, but {place} is {tensor[tuple(index)].item()}")
@@ -66,7 +76,7 @@ def require_all(name: str, tensor: Tensor, good: Tensor, demand: str) -> None:
 
 def is_finite(tensor: Tensor) -> bool:
     """Waits for the device. One sum settles the usual case."""
-    if tensor.is_meta:
+    if not has_values(tensor):
         return True
     tensor = tensor.detach()
     parts = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

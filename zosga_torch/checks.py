@@ -1,5 +1,6 @@
 """Checks of plain settings, with messages that name the setting and what it takes."""
 
+import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -9,9 +10,19 @@ class InputError(ValueError):
     """Something that the user can mend. The commands print it without a traceback."""
 
 
+class KernelUnavailableError(RuntimeError):
+    """The fused backend cannot serve this call. The message says why."""
+
+
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def not_a_setting(key: str, known: Collection[str]) -> InputError:
+    close = difflib.get_close_matches(key.rpartition(".")[2], known, 1)
+    remedy = f"did you mean {close[0]}?" if close else f"there are {', '.join(known)}"
+    return InputError(f"{key} is not a setting; {remedy}")
 
 
 def require_count(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> None:

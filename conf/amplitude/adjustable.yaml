@@ -1,2 +1,3 @@
-name: adjustable
-amplitude_step_size: 0.01   # where the phases step by 0.4
+# Its keys and their defaults: AdjustableOptions in zosga_torch/surface/options.py
+defaults:
+  - /options_of_adjustable@_here_

@@ -1,1 +1,3 @@
-name: varactor
+# Its keys and their defaults: ElementOptions in zosga_torch/surface/options.py
+defaults:
+  - /options_of_varactor@_here_

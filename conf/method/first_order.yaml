@@ -1,4 +1,3 @@
-name: first_order
-tune: null        # the surfaces that learn, such as [irs2]; null is all
-step_size: null   # the first step; null is 2 for phases
-decay_steps: 100  # the step at t is step_size / (1 + t / decay_steps)
+# Its keys and their defaults: FirstOrderOptions in zosga_torch/methods/options.py
+defaults:
+  - /options_of_first_order@_here_

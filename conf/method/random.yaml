@@ -1,2 +1,3 @@
-name: random
-tune: null
+# Its keys and their defaults: MethodOptions in zosga_torch/methods/options.py
+defaults:
+  - /options_of_random@_here_

@@ -1,5 +1,3 @@
-name: zosga_adaptive
-tune: null        # the surfaces that learn, such as [irs2]; null is all
-step_size: null   # the first step in radians; null follows the number of parameters
-smoothing: null   # the probes' reach in radians; null is 0.5
-directions: 1     # pairs of probes per realization
+# Its keys and their defaults: ProbingOptions in zosga_torch/methods/options.py
+defaults:
+  - /options_of_zosga_adaptive@_here_

@@ -11,9 +11,9 @@ from zosga_torch.channel.streams import Purpose, Streams
 
 
 def estimate(channels: Tensor, error_db: float, streams: Streams, purpose: Purpose, step: int) -> Tensor:
-    """Add independent Gaussian errors to channels `[P, B, K, M]`.
+    """Ĥ_km = H_km + e_km for channels `[P, B, K, M]`, with independent e_km ~ CN(0, ε ‖h_k‖² / M).
 
-    An error's variance lies `error_db` from the mean power of that user's entries in that channel.
+    So an error's variance lies ε = `error_db` from the mean power of that user's entries in that channel.
     """
     settings, count, users, antennas = channels.shape
     errors = streams.gaussian(purpose, step, settings * users * antennas).reshape(count, settings, users, antennas)

@@ -48,7 +48,9 @@ class Surface:
 
 
 @dataclass(frozen=True)
-class Network:
+class RicianLaw:
+    """The statistics of all three links."""
+
     antennas: int
     direct: Sequence[Fading]
     """One for each user."""

@@ -1,38 +1,58 @@
-"""The three links, and the interface of anything that supplies them."""
+"""The three links of one realization, and the effective channel that they make.
 
-from typing import NamedTuple, Protocol
+The kernels effective.h and coefficient_gradient.h compute the same, and are checked against this file at first use.
+"""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
-from zosga_torch.channel.streams import Purpose
+from zosga_torch.arrays import Array, as_complex
+from zosga_torch.checks import InputError
+
+
+def as_coefficients(c: Array, elements: int, device: torch.device) -> Tensor:
+    c = as_complex("c", c).to(device)
+    if c.ndim == 0 or c.shape[-1] != elements:
+        raise InputError(f"c must have shape [..., {elements}], a coefficient for each element; got {list(c.shape)}")
+    return c
 
 
 class Links(NamedTuple):
-    """One realization. Several surfaces concatenate along N."""
+    """One realization for each of B simulations, as complex amplitude gains. Several surfaces concatenate along N."""
 
     direct: Tensor
-    """H_d `[..., K, M]`"""
+    """H_d `[B, K, M]`, from the access point to the users."""
     irs_user: Tensor
-    """H_r `[..., K, N]`"""
+    """H_r `[B, K, N]`, from the surfaces to the users."""
     ap_irs: Tensor
-    """G `[..., N, M]`"""
+    """G `[B, N, M]`, from the access point to the surfaces."""
 
-    def effective(self, coefficients: Tensor) -> Tensor:
-        """H = H_d + H_r diag(c) G, for c `[P, ..., N]`."""
-        # The settings join the users' axis, so that G is not copied for each of them.
-        reflected = (self.irs_user[..., None, :, :] * coefficients.movedim(0, -2)[..., None, :]).flatten(-3, -2)
-        return self.direct + (reflected @ self.ap_irs).unflatten(-2, (len(coefficients), -1)).movedim(-3, 0)
+    @property
+    def elements(self) -> int:
+        """N"""
+        return self.irs_user.shape[-1]
 
-    def gradient(self, d: Tensor) -> Tensor:
-        """∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, shape `[..., N]`."""
-        return (self.irs_user.conj() * (d @ self.ap_irs.mH)).sum(-2)
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Links":
+        """Each link changed, such as by `links.map(torch.Tensor.requires_grad_)`."""
+        return type(self)(*[change(link) for link in self])
+
+    def effective(self, c: Array) -> Tensor:
+        """H = H_d + H_r diag(c) G, `[..., B, K, M]`, for reflection coefficients c `[..., B, N]` or `[N]`.
+
+        It is differentiable in c and in the links.
+
+        >>> links = Links(torch.ones(1, 1, 1), torch.ones(1, 1, 2), torch.ones(1, 2, 1))
+        >>> links.effective(torch.tensor([1j, -1]))
+        tensor([[[0.+1.j]]])
+        """
+        reflected = self.irs_user * as_coefficients(c, self.elements, self.irs_user.device)[..., None, :]
+        # Unlike @, einsum does not copy G for each of c's leading axes.
+        return self.direct + torch.einsum("...kn,...nm->...km", reflected, self.ap_irs.to(reflected.dtype))
 
 
-class Channel(Protocol):
-    """A batch of B simulations' links. The same purpose and step give the same realization."""
-
-    def effective(self, purpose: Purpose, step: int, coefficients: Tensor) -> Tensor:
-        """`[P, B, K, M]` for coefficients `[P, B, N]`."""
-
-    def gradient(self, purpose: Purpose, step: int, d: Tensor) -> Tensor:
-        """`[B, N]` for D `[B, K, M]`."""
+def coefficient_gradient(links: Links, d: Tensor) -> Tensor:
+    """g_n = ∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, `[B, N]`, for D `[B, K, M]`."""
+    return (links.irs_user.conj() * (d @ links.ap_irs.mH)).sum(-2)

@@ -1,7 +1,13 @@
-"""Links replayed from stored samples."""
+"""Links replayed from stored samples.
+
+The kernel sample.h picks them too, and is checked against this file at first use.
+"""
+
+from typing import NamedTuple
 
 from torch import Tensor
 
+from zosga_torch.channel.base import Channel
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose, Streams
 
@@ -9,23 +15,43 @@ MOST_SAMPLES = 2**20
 """Keeps a draw by a 24-bit uniform number close to even."""
 
 
-class RecordedChannel:
-    """Each simulation draws its own sample at each step. Evaluation sees only the last `held_out`.
+class RecordedLinks(NamedTuple):
+    samples: Links
+    """A link's first axis counts the samples, or is 1 for a link that is stored once."""
+    held_out: int
+    """The last samples, which only evaluation sees. With none, it sees all."""
 
-    A link's first axis counts the samples, or is 1 for a link that is stored once.
-    """
+    @property
+    def total(self) -> int:
+        return max(len(link) for link in self.samples)
 
-    def __init__(self, samples: Links, held_out: int, streams: Streams) -> None:
-        self._samples, self._streams, self._held_out = samples, streams, held_out
-        self._learning = max(len(link) for link in samples) - held_out
+    def span(self, purpose: Purpose) -> range:
+        if purpose == Purpose.EVALUATION and self.held_out:
+            return range(self.total - self.held_out, self.total)
+        return range(self.total - self.held_out)
+
+
+def sample_index(uniform: Tensor, samples: int) -> Tensor:
+    """⌊uniform · samples⌋"""
+    return (uniform.double() * samples).long()
+
+
+class RecordedChannel(Channel):
+    """Each simulation draws its own sample at each step."""
+
+    def __init__(self, recorded: RecordedLinks, streams: Streams) -> None:
+        super().__init__(streams)
+        self.recorded = recorded
+
+    def pick(self, samples: Tensor, uniform: Tensor) -> Tensor:
+        """`[B, ...]` from `[samples, ...]`, for numbers `[B]` in [0, 1)."""
+        return samples[sample_index(uniform, len(samples))]
+
+    def index(self, purpose: Purpose, step: int) -> Tensor:
+        """`[B]`: the place of each simulation's sample within `recorded.span(purpose)`."""
+        return sample_index(self.streams.uniform(purpose, step, 1)[:, 0], len(self.recorded.span(purpose)))
 
     def links(self, purpose: Purpose, step: int) -> Links:
-        first, count = (self._learning, self._held_out) if purpose == Purpose.EVALUATION else (0, self._learning)
-        index = first + (self._streams.uniform(purpose, step, 1)[:, 0].double() * count).long()
-        return Links(*[link if len(link) == 1 else link[index] for link in self._samples])
-
-    def effective(self, purpose: Purpose, step: int, coefficients: Tensor) -> Tensor:
-        return self.links(purpose, step).effective(coefficients)
-
-    def gradient(self, purpose: Purpose, step: int, d: Tensor) -> Tensor:
-        return self.links(purpose, step).gradient(d)
+        samples, span = self.recorded.samples, self.recorded.span(purpose)
+        uniform = self.streams.uniform(purpose, step, 1)[:, 0]
+        return samples.map(lambda link: link if len(link) == 1 else self.pick(link[span.start : span.stop], uniform))

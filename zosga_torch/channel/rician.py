@@ -1,129 +1,70 @@
 """Correlated Rician links: a fixed part per simulation, and a scattered part per step.
 
-A realization is one row of entries in the order of the random stream: H_d, and then for each
-element its K entries of H_r and its M entries of G. The twin of kernels/source/rician.h.
+The kernel rician.h computes the same, and is checked against this file at first use.
 """
-
-import itertools
-import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.geometry import Fading, Network, Surface
+from zosga_torch.channel.base import Channel
+from zosga_torch.channel.geometry import RicianLaw
 from zosga_torch.channel.links import Links
-from zosga_torch.channel.streams import STREAM_CONSTANTS, Purpose, Streams, trial_streams
-from zosga_torch.kernels.kernel import Kernel, Spec, dense
-from zosga_torch.kernels.loader import select, trial_values
+from zosga_torch.channel.streams import Purpose, Streams
 
 
-def correlate_(x: Tensor, axis: int, r: Tensor, fresh: Tensor) -> None:
-    """x_i ← r x_{i−1} + √(1−r²) x_i gives correlation r^|i−j|, also at the singular r = 1."""
-    slices = x.unbind(axis)
-    for previous, current in itertools.pairwise(slices):
-        current.mul_(fresh).add_(previous * r)
+def correlate_(x: Tensor, axis: int, r: Tensor) -> None:
+    """x_i ← r x_{i−1} + √(1−r²) x_i along `axis` gives correlation r^|i−j|, also at the singular r = 1."""
+    pairs = torch.view_as_real(x)  # reals round the same at every place in a batch
+    memory, fresh = r[..., None].to(pairs.dtype), (1 - r * r).sqrt()[..., None].to(pairs.dtype)
+    for i in range(1, x.shape[axis]):
+        pairs.select(axis, i).mul_(fresh).add_(pairs.select(axis, i - 1) * memory)
 
 
-class RicianChannel:
-    """Links drawn in torch."""
+def white_links(law: RicianLaw, streams: Streams, purpose: Purpose, step: int) -> Links:
+    """Independent CN(0, 1) entries. The stream holds H_d, and then each element's K entries of H_r and M of G."""
+    users, antennas = law.users, law.antennas
+    entries = streams.gaussian(purpose, step, users * antennas + law.elements * (users + antennas))
+    direct = entries[:, : users * antennas].unflatten(1, (users, antennas))
+    reflected = entries[:, users * antennas :].unflatten(1, (law.elements, users + antennas))
+    return Links(direct, reflected[..., :users].mT, reflected[..., users:])
 
-    def __init__(self, network: Network, streams: Streams) -> None:
-        self.network, self.streams = network, streams
-        antennas = network.antennas
 
-        def constant(values: object) -> Tensor:
-            return torch.tensor(values, dtype=streams.dtype, device=streams.device)
+class RicianChannel(Channel):
+    def __init__(self, law: RicianLaw, streams: Streams) -> None:
+        super().__init__(streams)
+        self.law = law
+        correlations = [law.ap_correlation, law.irs_correlation, *law.user_correlations]
+        self._correlations = torch.tensor(correlations, dtype=torch.float64, device=streams.device)
+        self.spread = self._amplitudes("scattered")
+        white = white_links(law, streams, Purpose.FIXED_LINKS, 0)
+        self.fixed = Links(*[(a * z).contiguous() for a, z in zip(self._amplitudes("fixed"), white, strict=True)])
 
-        fadings = [fading for fading in network.direct for _ in range(antennas)]
-        for surface in network.surfaces:
-            fadings += [*surface.to_users, *[surface.from_ap] * antennas] * surface.elements
-        self.spread = constant([fading.scattered for fading in fadings])
-        fixed = torch.view_as_real(streams.gaussian(Purpose.FIXED_LINKS, 0, len(fadings)))
-        self.fixed = fixed * constant([fading.fixed for fading in fadings])[:, None]
-        correlations = [*network.user_correlations, *[network.irs_correlation] * antennas, network.ap_correlation]
-        self.memory = constant([[r, math.sqrt(1 - r * r)] for r in correlations])
+    def _amplitudes(self, part: str) -> Links:
+        """Of the `fixed` or the `scattered` part: `[1, K, 1]`, `[1, K, N]` and `[1, N, 1]`."""
+        law, owners = self.law, [surface for surface in self.law.surfaces for _ in range(surface.elements)]
+        amplitudes = (
+            [[getattr(fading, part)] for fading in law.direct],
+            [[getattr(surface.to_users[k], part) for surface in owners] for k in range(law.users)],
+            [[getattr(surface.from_ap, part)] for surface in owners],
+        )
+        return Links(*[torch.tensor([a], dtype=self.streams.dtype, device=self.streams.device) for a in amplitudes])
 
-    def _split(self, entries: Tensor) -> tuple[Tensor, Tensor]:
-        """Views `[B, K, M, 2]` and `[B, N, K + M, 2]` of `[B, entries, 2]`."""
-        users, antennas = self.network.users, self.network.antennas
-        direct, reflected = entries[:, : users * antennas], entries[:, users * antennas :]
-        return direct.unflatten(1, (users, antennas)), reflected.unflatten(1, (-1, users + antennas))
+    def scattered(self, purpose: Purpose, step: int) -> Links:
+        """CN(0, 1) entries, correlated along the access point's array and along both axes of each surface."""
+        links, first = white_links(self.law, self.streams, purpose, step), 0
+        r_antennas, r_elements, r_users = self._correlations[0], self._correlations[1], self._correlations[2:]
+        if self.law.ap_correlation:
+            correlate_(links.direct, 2, r_antennas)
+            correlate_(links.ap_irs, 2, r_antennas)
+        for surface in self.law.surfaces:
+            for link, r in ((links.irs_user.mT, r_users), (links.ap_irs, r_elements)):
+                grid = link[:, first : first + surface.elements].unflatten(1, surface.shape)
+                correlate_(grid, 2, r)
+                correlate_(grid, 1, r)
+            first += surface.elements
+        return links
 
     def links(self, purpose: Purpose, step: int) -> Links:
-        network, users = self.network, self.network.users
-        entries = torch.view_as_real(self.streams.gaussian(purpose, step, len(self.spread)))
-        direct, reflected = self._split(entries)
-        if network.ap_correlation:
-            for part in (direct, reflected[:, :, users:]):
-                correlate_(part, 2, *self.memory[-1])
-        r, fresh = self.memory[:-1].T[..., None].expand(-1, -1, 2).contiguous()
-        parts = reflected.split([surface.elements for surface in network.surfaces], 1)
-        for surface, part in zip(network.surfaces, parts, strict=True):
-            for axis in (2, 1):
-                correlate_(part.unflatten(1, surface.shape), axis, r, fresh)
-        direct, reflected = map(torch.view_as_complex, self._split(entries * self.spread[:, None] + self.fixed))
-        return Links(direct, reflected[..., :users].mT, reflected[..., users:])
-
-    def effective(self, purpose: Purpose, step: int, coefficients: Tensor) -> Tensor:
-        return self.links(purpose, step).effective(coefficients)
-
-    def gradient(self, purpose: Purpose, step: int, d: Tensor) -> Tensor:
-        return self.links(purpose, step).gradient(d)
-
-
-class FusedRicianChannel:
-    """The same links, drawn and applied inside one kernel."""
-
-    def __init__(self, twin: RicianChannel, kernel: Kernel, spec: Spec) -> None:
-        self._kernel, self._streams, network = kernel, twin.streams, twin.network
-        self._users, self._antennas, self._elements = network.users, network.antennas, network.elements
-        padded = torch.nn.functional.pad(twin.fixed.flatten(1), (0, 0, 0, -twin.streams.count % kernel.lanes))
-        fixed = padded.unflatten(0, (-1, kernel.lanes)).mT.contiguous()
-        shapes = torch.tensor([surface.shape for surface in network.surfaces], device=fixed.device)
-        self._constants = (self._elements, len(shapes), shapes, twin.spread, twin.memory, fixed)
-        slices = -(-self._elements // int(dict(spec.constants)["ELEMENTS_PER_SLICE"]))
-        self._workspace = 2 * (len(twin.spread) + 3 + self._elements + slices * self._users * self._antennas)
-
-    def _run(self, purpose: Purpose, step: int, settings: int, given: Tensor, shape: tuple[int, ...]) -> Tensor:
-        count, stream = self._streams.count, self._streams.kernel_arguments(purpose, step)
-        expected = (settings, count, self._elements) if settings else (count, self._users, self._antennas)
-        if given.shape != expected or given.dtype != self._streams.dtype.to_complex():
-            raise ValueError(f"the links take a complex {list(expected)}; got {given.dtype} {list(given.shape)}")
-        given, out = dense(given), given.new_empty(shape)
-        self._kernel(count, *stream, *self._constants, settings, count, given, out, workspace=self._workspace)
-        return out
-
-    def effective(self, purpose: Purpose, step: int, coefficients: Tensor) -> Tensor:
-        shape = (*coefficients.shape[:2], self._users, self._antennas)
-        return self._run(purpose, step, coefficients.shape[0], coefficients, shape)
-
-    def gradient(self, purpose: Purpose, step: int, d: Tensor) -> Tensor:
-        return self._run(purpose, step, 0, d, (len(d), self._elements))
-
-
-def rician_spec(users: int, antennas: int, dtype: torch.dtype, device_type: str) -> Spec:
-    per_slice = 8 if device_type == "cuda" else 40
-    sizes = (("USERS", users), ("ANTENNAS", antennas), ("ELEMENTS_PER_SLICE", per_slice))
-    return Spec("rician", dtype, (*sizes, *STREAM_CONSTANTS), team=128)
-
-
-def rician_trial(kernel: Kernel, spec: Spec, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
-    constants = dict(spec.constants)
-    users, antennas = int(constants["USERS"]), int(constants["ANTENNAS"])
-    fadings = [Fading(0.5 + k, 1 / (1 + k)) for k in range(users)]
-    surfaces = [Surface((5, 9), Fading(0.3, 0.2), fadings), Surface((2, 1), Fading(0.1, 0.4), fadings[::-1])]
-    network = Network(antennas, fadings, surfaces, 0.3, 0.6, [1 - k / max(1, users - 1) for k in range(users)])
-    twin = RicianChannel(network, trial_streams(spec, device))
-    fused, count, dtype = FusedRicianChannel(twin, kernel, spec), twin.streams.count, spec.dtype.to_complex()
-    c = trial_values((3, count, network.elements), dtype, device)
-    yield fused.effective(Purpose.LEARNING, 4, c), twin.effective(Purpose.LEARNING, 4, c)
-    d = trial_values((count, users, antennas), dtype, device)
-    yield fused.gradient(Purpose.MODEL, 9, d), twin.gradient(Purpose.MODEL, 9, d)
-
-
-def rician_channel(network: Network, streams: Streams) -> RicianChannel | FusedRicianChannel:
-    spec = rician_spec(network.users, network.antennas, streams.dtype, streams.device.type)
-    kernel = select(spec, streams.device, streams.backend, rician_trial)
-    twin = RicianChannel(network, streams)
-    return twin if kernel is None else FusedRicianChannel(twin, kernel, spec)
+        """Each link is √(C₀ d^−a) · (√(β/(1+β)) · fixed + √(1/(1+β)) · scattered)."""
+        parts = zip(self.fixed, self.spread, self.scattered(purpose, step), strict=True)
+        return Links(*[fixed + spread * scattered for fixed, spread, scattered in parts])

@@ -86,8 +86,8 @@ def _check_output(arguments: argparse.Namespace) -> None:
 
 
 def _read_channels(arguments: argparse.Namespace) -> Any:
-    from zosga_torch.channel.axes import arrange
-    from zosga_torch.channel.files import ArrayFile
+    from zosga_torch.storage.array_file import ArrayFile
+    from zosga_torch.storage.axes import arrange
 
     file = ArrayFile(arguments.file)
     name = file.choose(arguments.variable, "--variable NAME")
@@ -122,7 +122,7 @@ def _precode(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     import zosga_torch as zt
-    from zosga_torch.experiment.precoding_file import write_precoding
+    from zosga_torch.storage.precoding_file import write_precoding
 
     snr = power / noise * float(np.square(abs(h), dtype=np.float64).mean())
     snr_db = 10 * math.log10(snr) if snr else -math.inf

@@ -24,8 +24,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main() -> None:
     arguments = _parser().parse_args()
-    from zosga_torch.experiment.collection import find_runs, load_results
-    from zosga_torch.experiment.report import table, write_report
+    from zosga_torch.report.merging import find_runs, load_results
+    from zosga_torch.report.tables import table, write_report
 
     prepare_output()
     with short_errors():

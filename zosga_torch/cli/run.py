@@ -14,18 +14,19 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.cli.config_files import builtin_folder, readable_copy
+from zosga_torch.cli.config_folder import readable_copy, register_options
 from zosga_torch.cli.errors import prepare_output
 from zosga_torch.cli.sweeps import SweepRecord, register_resolvers
-from zosga_torch.experiment.config import is_file_key
+from zosga_torch.settings.config_files import builtin_folder
+from zosga_torch.settings.keys import is_file_key
 
 PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
 def task(config: DictConfig) -> None:
-    from zosga_torch.cli.job import Job  # loads torch, which --help and a sweep's launcher do without
+    from zosga_torch.cli.job import run_job  # loads torch, which --help and a sweep's launcher do without
 
-    Job(config).run()
+    run_job(config)
 
 
 def _quote_path(argument: str, is_sweep: bool) -> str:
@@ -69,7 +70,7 @@ def _short_message(error: Exception) -> str:
 
 
 def _report_sweep(folder: Path) -> None:
-    from zosga_torch.experiment.collection import find_runs  # loads SciPy
+    from zosga_torch.report.merging import find_runs  # loads SciPy
 
     with contextlib.suppress(InputError):
         for problem in find_runs([folder]).problems:
@@ -82,6 +83,7 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves the reporting to us
     prepare_output()
     register_resolvers()
+    register_options()
     try:
         with contextlib.ExitStack() as cleanup:
             sys.argv[1:] = _prepare_arguments(cleanup)

@@ -16,7 +16,7 @@ from hydra.core.override_parser.types import Override, ValueType
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from zosga_torch.experiment.folder import CHECKPOINT, SWEEP, write_json
+from zosga_torch.storage.folder import CHECKPOINT, SWEEP, write_json
 
 MOST_NAME_LENGTH = 120
 GROUPS = ("scenario", "amplitude", "method", "curve")

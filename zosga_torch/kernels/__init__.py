@@ -1,1 +1,1 @@
-"""The compiled kernels and their loader. Each kernel's torch twin lives with its caller."""
+"""The C++ source, and how it is built, cached and launched. Only the subjects' `fused` modules import this."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from zosga_torch.atomic import atomic_write
-from zosga_torch.kernels.kernel import headers
+from zosga_torch.kernels.build import headers
 
 DIGEST_BYTES = 32
 

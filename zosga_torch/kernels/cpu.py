@@ -1,96 +1,56 @@
-"""Kernels built by the system's C++ compiler and run on torch's own threads."""
+"""Kernels on the CPU. Each is a small library, and one runner for each precision drives them all."""
 
 import ctypes
 import functools
-import os
-import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-from typing import NamedTuple
+import struct
+from collections.abc import Sequence
 
 import torch
 
-from zosga_torch.kernels.cache import cached
-from zosga_torch.kernels.kernel import SOURCE_FOLDER, Argument, Kernel, KernelUnavailableError, Spec
+from zosga_torch.kernels.build import Build, preamble
+from zosga_torch.kernels.compiler import load_library
+from zosga_torch.kernels.launch import Module, Transfer
+from zosga_torch.kernels.threads import run_on_threads
 
-# No -ffast-math: the kernels rely on NaN and on rounding, and it can change the process's mode.
-FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions")
-LIBRARY_FLAGS = ("-shared", "-fPIC", "-fvisibility=hidden")
-NATIVE_FLAGS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
-
-
-class Compiler(NamedTuple):
-    command: tuple[str, ...]
-    identity: str
-    """The predefined macros, which name the compiler's version and the CPU's features."""
+CLAIMS_PER_THREAD = 32
 
 
-def _invoke(command: list[str], source: str) -> subprocess.CompletedProcess[str]:
-    # Its own session keeps a Ctrl-C that the run defers from killing the compiler.
-    return subprocess.run(
-        command, input=source, capture_output=True, text=True, errors="replace", start_new_session=True
+def cpu_source(build: Build) -> str:
+    entry = (
+        "EXPORT void zosga_run(const void* a, const Group& group) { kernel::run(*(const kernel::Arguments*)a, group); }"
     )
+    return f"{preamble(build.dtype)}{build.text('kernel')}{entry}\n"
+
+
+def runner_source(dtype: torch.dtype) -> str:
+    return f'{preamble(dtype)}#include "runner_cpu.h"\n'
 
 
 @functools.cache
-def find_compiler() -> Compiler:
-    chosen = shlex.split(os.environ.get("CXX", ""))
-    candidates = [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]
-    own_flags = shlex.split(os.environ.get("ZOSGA_CXXFLAGS", ""))
-    for program in candidates:
-        if not shutil.which(program[0]):
-            continue
-        for target in [own_flags] if own_flags else NATIVE_FLAGS:
-            command = [*program, *FLAGS, *target]
-            macros = _invoke([*command, "-dM", "-E", "-x", "c++", "-"], "")
-            if macros.returncode == 0:
-                return Compiler(tuple(command), repr((sorted(macros.stdout.splitlines()), platform.libc_ver())))
-    tried = ", ".join(program[0] for program in candidates)
-    flags = f" with ZOSGA_CXXFLAGS={shlex.join(own_flags)}" if own_flags else ""
-    raise KernelUnavailableError(f"no working C++ compiler (tried {tried}{flags}); install g++ or clang++, or set CXX")
+def _runner(dtype: torch.dtype) -> ctypes.CDLL:
+    library = load_library("runner", runner_source(dtype))
+    library.zosga_work.argtypes, library.zosga_work.restype = [ctypes.c_void_p], None
+    return library
 
 
-def compile_source(command: list[str], source: str) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "kernel"
-        result = _invoke([*command, f"-I{SOURCE_FOLDER}", "-x", "c++", "-", "-o", str(output)], source)
-        if result.returncode != 0:
-            errors = [line for line in result.stderr.splitlines() if "error" in line] or [result.stderr[-300:]]
-            raise KernelUnavailableError(f"{command[0]} could not build a kernel: {errors[0]}")
-        return output.read_bytes()
+class CpuModule(Module):
+    def __init__(self, build: Build) -> None:
+        self._library, runner = load_library(build.name, cpu_source(build)), _runner(build.dtype)
+        self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value
+        self.lanes, self._work = runner.zosga_lanes(), runner.zosga_work
+        self._takes_long = bool(build.callees)
 
-
-def load_library(name: str, source: str) -> ctypes.CDLL:
-    compiler = find_compiler()
-    command = [*compiler.command, *LIBRARY_FLAGS]
-    path = cached(f"{name}.so", repr((command, compiler.identity, source)), lambda: compile_source(command, source))
-    try:
-        return ctypes.CDLL(str(path.absolute()))
-    except OSError as error:
-        raise KernelUnavailableError(f"{error}; set ZOSGA_CACHE_DIR to a folder that may hold programs") from None
-
-
-@functools.cache
-def torch_openmp() -> tuple[int | None, ...]:
-    """Two entry points of torch's OpenMP runtime, if it has one. A second thread pool would fight torch's."""
-    try:
-        library = ctypes.CDLL(torch._C.__file__)
-        return tuple(ctypes.cast(f, ctypes.c_void_p).value for f in (library.GOMP_parallel, library.omp_get_thread_num))
-    except (OSError, AttributeError):
-        return None, None
-
-
-class CpuKernel(Kernel):
-    def __init__(self, spec: Spec) -> None:
-        library = load_library(spec.name, spec.source("entry_cpu"))
-        self.lanes = library.zosga_lanes()
-        self._launch = library.zosga_launch
-        self._launch.argtypes = [ctypes.c_char_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]
-        self._openmp = torch_openmp()
-
-    def __call__(self, problems: int, *arguments: Argument, workspace: int = 0) -> None:
-        if not self._launch(self.pack(problems, workspace, *arguments), torch.get_num_threads(), *self._openmp):
-            raise MemoryError("a kernel found no memory for its workspace")
+    def launch(
+        self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
+    ) -> None:
+        groups = -(-problems // self.lanes)
+        threads = min(torch.get_num_threads(), groups)
+        per_claim = self.lanes * max(1, groups // (CLAIMS_PER_THREAD * threads))
+        packed = ctypes.create_string_buffer(arguments)
+        words = [0, problems, per_claim, tape_length, len(loads), len(stores), self.address, ctypes.addressof(packed)]
+        for transfer in (*loads, *stores):
+            words += transfer.words()
+        launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words))
+        run_on_threads(self._work, launch, threads, self._takes_long)
+        if struct.unpack_from("q", launch)[0] < problems:
+            raise MemoryError("a kernel found no memory for its tape")

@@ -1,101 +1,88 @@
-"""Kernels built by NVRTC and launched on torch's current stream."""
+"""Kernels on a GPU, launched on torch's current stream."""
 
 import ctypes
-import importlib
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 
-from zosga_torch.kernels.cache import DIGEST_BYTES, cached
-from zosga_torch.kernels.kernel import Argument, Kernel, KernelUnavailableError, Spec, headers
+from zosga_torch.kernels.build import Build, preamble
+from zosga_torch.kernels.launch import Module, Transfer, aligned
+from zosga_torch.kernels.nvrtc import bindings, build_image, checked
 
-PROBLEMS_PER_BLOCK = 32
-"""Where one thread handles a whole problem. Small blocks spread a small batch over the GPU."""
-
-
-def _bindings(name: str) -> Any:
-    try:
-        return importlib.import_module(f"cuda.bindings.{name}")
-    except ImportError:
-        raise KernelUnavailableError("cuda.bindings is not installed; run pip install cuda-bindings") from None
+WARP = 32
+MOST_TRANSFERS = 32
+SHARED_BYTES = 48 * 1024
+"""What a block may have on every GPU."""
+GLOBAL_TAPE_BYTES = 2**28
+"""Longer tapes lie in global memory. Once they fill this much, each serves several problems in turn."""
 
 
-def _checked(result: tuple[Any, ...]) -> Any:
-    """Every call of the bindings returns its status first."""
-    status, *values = result
-    if int(status) != 0:
-        raise KernelUnavailableError(f"CUDA reported {getattr(status, 'name', status)}")
-    return values[0] if len(values) == 1 else values
+def block_size(build: Build) -> int:
+    return max(build.team, WARP)
 
 
-def block_size(spec: Spec) -> int:
-    return spec.team if spec.team > 1 else PROBLEMS_PER_BLOCK
+def cuda_source(build: Build, tape_is_shared: bool) -> str:
+    sizes = {"TEAM": build.team, "BLOCK": block_size(build), "MOST_TRANSFERS": MOST_TRANSFERS}
+    callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
+    return "".join(
+        [
+            preamble(build.dtype, ONE_LANE=1, TAPE_IS_SHARED=int(tape_is_shared), CALLEES=callees, **sizes),
+            *[callee.text(f"callee_{number}") for number, callee in enumerate(build.callees)],
+            build.text("kernel"),
+            '#include "runner_cuda.h"\n',
+        ]
+    )
 
 
-def cuda_source(spec: Spec) -> str:
-    return spec.source("entry_cuda", ONE_LANE=1, TEAM=spec.team, BLOCK=block_size(spec))
-
-
-def _compile(source: str, options: list[bytes]) -> bytes:
-    nvrtc = _bindings("nvrtc")
-    names, texts = [name.encode() for name in headers()], [text.encode() for text in headers().values()]
-    program = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", len(names), texts, names))
-    try:
-        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
-        if int(status) != 0:
-            log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
-            _checked(nvrtc.nvrtcGetProgramLog(program, log))
-            raise KernelUnavailableError(f"NVRTC could not build a kernel: {log.decode(errors='replace')[:500]}")
-        cubin = bytearray(_checked(nvrtc.nvrtcGetCUBINSize(program)))
-        _checked(nvrtc.nvrtcGetCUBIN(program, cubin))
-        return bytes(cubin)
-    finally:
-        nvrtc.nvrtcDestroyProgram(program)
-
-
-def build_cubin(spec: Spec, capability: tuple[int, int]) -> bytes:
-    """Needs no GPU."""
-    source = cuda_source(spec)
-    options = [b"--gpu-architecture=sm_%d%d" % capability, b"--std=c++17", b"--device-as-default-execution-space"]
-    version = _checked(_bindings("nvrtc").nvrtcVersion())
-    path = cached(f"{spec.name}.cubin", repr((source, options, version)), lambda: _compile(source, options))
-    return path.read_bytes()[:-DIGEST_BYTES]
-
-
-class CudaKernel(Kernel):
-    lanes = 1
-
-    def __init__(self, spec: Spec, device: torch.device) -> None:
-        self._spec, self._device, self._driver = spec, device, _bindings("driver")
-        cubin = build_cubin(spec, torch.cuda.get_device_capability(device))
-        driver = self._driver
-        _checked(driver.cuInit(0))
+class CudaModule(Module):
+    def __init__(self, build: Build, device: torch.device) -> None:
+        self._build, self._device, self._driver = build, device, bindings("driver")
+        checked(self._driver.cuInit(0))
         # torch works in each device's primary context, but makes it current only when it must.
-        self._context = _checked(driver.cuDevicePrimaryCtxRetain(_checked(driver.cuDeviceGet(device.index))))
-        _checked(driver.cuCtxPushCurrent(self._context))
-        try:
-            self._module = _checked(driver.cuModuleLoadData(cubin))
-            self._function = _checked(driver.cuModuleGetFunction(self._module, b"zosga_launch"))
-        finally:
-            _checked(driver.cuCtxPopCurrent())
+        self._context = checked(self._driver.cuDevicePrimaryCtxRetain(checked(self._driver.cuDeviceGet(device.index))))
+        self._functions: dict[bool, Any] = {}
 
-    def __call__(self, problems: int, *arguments: Argument, workspace: int = 0) -> None:
-        if problems == 0:
-            return
-        # torch's allocator reuses a freed block only later on the same stream, so this may be dropped.
-        scratch = torch.empty(problems * workspace, dtype=self._spec.dtype, device=self._device)
-        launch = ctypes.create_string_buffer(self.pack(problems, scratch, workspace, *arguments))
-        parameters = (ctypes.c_void_p * 1)(ctypes.addressof(launch))
-        block = block_size(self._spec)
-        grid = -(-problems * self._spec.team // block)
-        driver = self._driver
-        stream = driver.CUstream(torch.cuda.current_stream(self._device).cuda_stream)
-        _checked(driver.cuCtxPushCurrent(self._context))
+    @contextmanager
+    def _current(self) -> Iterator[Any]:
+        checked(self._driver.cuCtxPushCurrent(self._context))
         try:
-            _checked(
-                driver.cuLaunchKernel(
-                    self._function, grid, 1, 1, block, 1, 1, 0, stream, ctypes.addressof(parameters), 0
-                )
-            )
+            yield self._driver
         finally:
-            _checked(driver.cuCtxPopCurrent())
+            checked(self._driver.cuCtxPopCurrent())
+
+    def _function(self, tape_is_shared: bool) -> Any:
+        if tape_is_shared not in self._functions:
+            source = cuda_source(self._build, tape_is_shared)
+            image = build_image(self._build.name, source, torch.cuda.get_device_capability(self._device))
+            with self._current() as driver:
+                module = checked(driver.cuModuleLoadData(image))
+                self._functions[tape_is_shared] = checked(driver.cuModuleGetFunction(module, b"zosga_launch"))
+        return self._functions[tape_is_shared]
+
+    def launch(
+        self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
+    ) -> None:
+        block, dtype, tape_length = block_size(self._build), self._build.dtype, aligned(tape_length)
+        teams = block // self._build.team
+        grid, block_bytes = -(-problems // teams), teams * tape_length * dtype.itemsize
+        is_shared = block_bytes <= SHARED_BYTES
+        if not is_shared:
+            grid = min(grid, max(1, GLOBAL_TAPE_BYTES // block_bytes))
+        # torch's allocator reuses a freed block only later on the same stream, so this may be dropped.
+        tapes = torch.empty(0 if is_shared else grid * teams * tape_length, dtype=dtype, device=self._device)
+        words = [problems, tape_length, len(loads), len(stores), tapes.data_ptr()]
+        for transfer in (*loads, *stores):
+            words += transfer.words()
+        unused = MOST_TRANSFERS - len(loads) - len(stores)
+        if unused < 0:
+            raise ValueError(f"a kernel takes at most {MOST_TRANSFERS} tensors")
+        words += [0] * (unused * len(Transfer._fields))
+        launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words) + arguments)
+        parameters = (ctypes.c_void_p * 1)(ctypes.addressof(launch))
+        function, shape = self._function(is_shared), (grid, 1, 1, block, 1, 1, block_bytes * is_shared)
+        with self._current() as driver:
+            stream = driver.CUstream(torch.cuda.current_stream(self._device).cuda_stream)
+            checked(driver.cuLaunchKernel(function, *shape, stream, ctypes.addressof(parameters), 0))

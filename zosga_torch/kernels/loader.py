@@ -1,87 +1,80 @@
-"""Chooses between a kernel and its torch twin."""
+"""Chooses between a kernel and its equation in torch, and holds each kernel to that equation."""
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from zosga_torch.checks import require_choice
-from zosga_torch.kernels.cpu import CpuKernel
-from zosga_torch.kernels.cuda import CudaKernel
-from zosga_torch.kernels.kernel import Kernel, KernelUnavailableError, Spec
+from zosga_torch.backends import BACKENDS, fall_back
+from zosga_torch.checks import KernelUnavailableError, require_choice
+from zosga_torch.kernels.build import Build
+from zosga_torch.kernels.cpu import CpuModule
+from zosga_torch.kernels.cuda import CudaModule
+from zosga_torch.kernels.launch import Kernel, Module, recorder
 
-BACKENDS = ("auto", "torch", "fused")
+SelfCheck = Callable[[Kernel], Iterable[tuple[Tensor, Tensor]]]
+"""Runs a kernel and its equation on a small batch, and yields their outputs in pairs."""
+CHECKED_PROBLEMS = 19
+"""Odd, and more than any CPU has lanes."""
+TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-8}
+PASSING_FAILURES = (MemoryError, torch.OutOfMemoryError, OSError)
+"""No memory, a full disk, no room for a process: the next call tries again."""
 
-Trial = Callable[[Kernel, Spec, torch.device], Iterable[tuple[Tensor, Tensor]]]
-"""Runs a kernel and its twin on a small batch, and yields their outputs in pairs."""
-
-_loaded: dict[tuple[Spec, torch.device], Kernel | str] = {}
-_reported: set[str] = set()
-
-
-def trial_values(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The same numbers in [0, 1) every time, without touching the global generator."""
-    return torch.rand(shape, dtype=dtype, device="cpu", generator=torch.Generator().manual_seed(0)).to(device)
+_loaded: dict[tuple[Build, torch.device], Kernel | str] = {}
 
 
-def verify(kernel: Kernel, spec: Spec, device: torch.device, trial: Trial) -> None:
-    tolerance = 2e-3 if spec.dtype == torch.float32 else 1e-7
-    for fused, twin in trial(kernel, spec, device):
-        error = float((fused - twin).abs().max() / twin.abs().max())
-        if not error <= tolerance:
-            raise KernelUnavailableError(f"the {spec.name} kernel differs from torch on {device} by {error:.2g}")
+def check_values(kernel: Kernel, *shape: int, is_complex: bool = False, seed: int = 0) -> Tensor:
+    """The same standard normal numbers every time, without touching the global generator."""
+    dtype = kernel.build.dtype.to_complex() if is_complex else kernel.build.dtype
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(shape, dtype=dtype, device="cpu", generator=generator).to(kernel.device)
 
 
-def _load(spec: Spec, device: torch.device, trial: Trial) -> Kernel | str:
+def verify(kernel: Kernel, self_check: SelfCheck) -> None:
+    for fused, equation in self_check(kernel):
+        error = float((fused - equation).abs().max() / equation.abs().max()) if fused.shape == equation.shape else 1
+        if not error <= TOLERANCES[kernel.build.dtype]:
+            raise KernelUnavailableError(
+                f"the {kernel.build.name} kernel differs from its torch code on {kernel.device} by {error:.2g}. If you "
+                f"have edited that equation, make the same change in kernels/source/{kernel.build.name}.h"
+            )
+
+
+def load_module(build: Build, device: torch.device) -> Module:
+    if device.type not in ("cpu", "cuda"):
+        raise KernelUnavailableError(f"there are no kernels for the {device.type} device")
+    return CpuModule(build) if device.type == "cpu" else CudaModule(build, device)
+
+
+def _load(build: Build, device: torch.device, self_check: SelfCheck) -> Kernel | str:
     """The kernel, or the reason why there is none."""
+    paused = recorder.set(None)
     try:
-        if device.type == "cpu":
-            return CpuKernel(spec)
-        if device.type != "cuda":
-            return f"there are no kernels for the {device.type} device"
-        kernel = CudaKernel(spec, device)
-        verify(kernel, spec, device, trial)
+        kernel = Kernel(build, device, load_module(build, device))
+        with torch.inference_mode(False), torch.autocast(device.type, enabled=False):
+            verify(kernel, self_check)
         return kernel
+    except PASSING_FAILURES:
+        raise
     except Exception as error:  # a missing library or a driver can fail in any way; torch remains
         return str(error) or repr(error)
+    finally:
+        recorder.reset(paused)
 
 
-def tracking_obstacle(*tensors: Tensor | None) -> str | None:
-    """Why a kernel, which torch cannot see into, must not take these tensors."""
-    for tensor in tensors:
-        if tensor is None:
-            continue
-        if tensor.requires_grad and torch.is_grad_enabled():
-            return "an input requires grad"
-        if forward_ad.unpack_dual(tensor).tangent is not None:
-            return "an input carries a forward-mode derivative"
-        try:
-            tensor.data_ptr()
-        except RuntimeError:
-            return "an input belongs to a torch.func transform"
-    return None
-
-
-def fall_back(reason: str, backend: str) -> None:
-    """`fused` raises; `auto` says why, once."""
-    if backend == "fused":
-        message = f"backend=fused is not available: {reason}. backend=torch works without it."
-        raise KernelUnavailableError(message) from KernelUnavailableError(reason)
-    if reason not in _reported:
-        _reported.add(reason)
-        warnings.warn(f"using the slower torch backend: {reason}", RuntimeWarning, stacklevel=2)
-
-
-def select(spec: Spec, device: torch.device, backend: str, trial: Trial, obstacle: str | None = None) -> Kernel | None:
-    """The kernel to use, or None for its twin. On a GPU, `trial` vets the kernel at first use."""
+def select(
+    build: Build, device: torch.device, backend: str, self_check: SelfCheck, obstacle: str | None = None
+) -> Kernel | None:
+    """The kernel to use, or None for its equation. `obstacle` is why this call cannot use one."""
     require_choice("backend", backend, BACKENDS)
     if backend == "torch":
         return None
-    found = obstacle or _loaded.get((spec, device))
+    found = obstacle or _loaded.get((build, device))
     if found is None:
-        found = _loaded[spec, device] = _load(spec, device, trial)
+        try:
+            found = _loaded[build, device] = _load(build, device, self_check)
+        except PASSING_FAILURES as error:
+            found = f"the {build.name} kernel could not be prepared just now ({type(error).__name__})"
     if isinstance(found, str):
         fall_back(found, backend)
         return None

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array
-from zosga_torch.methods.probing import ProbingMethod
+from zosga_torch.methods.options import WIDE_SMOOTHING, ProbingOptions
+from zosga_torch.methods.zosga import ProbingMethod, estimate, move, slopes
 
 # The schedule at 40 parameters. Late steps, FIRST_STEP · DECAY_STEPS / t, must grow as √S.
 REFERENCE_SIZE, FIRST_STEP, DECAY_STEPS = 40, 0.1, 400
@@ -41,33 +42,40 @@ class AdaptiveZoSGA(ProbingMethod):
         power: Array,
         noise: Array = 1.0,
         *,
-        step_size: float | None = None,
-        smoothing: float = 0.5,
-        directions: int = 1,
+        step_size: float | None = ProbingOptions.step_size,
+        smoothing: float = WIDE_SMOOTHING,
+        directions: int = ProbingOptions.directions,
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, smoothing, directions, **common)
         size, boldness = self.theta.shape[-1] / REFERENCE_SIZE, math.sqrt(directions)
         default = FIRST_STEP * size ** (-1 / 3) * boldness
         self._first_step_size, ratios = self._step_sizes(default if step_size is None else step_size)
-        self._step_units = ratios * self._feasible.parameters[0].scale
+        self._step_units = ratios * self._feasible.parameters[0].scale * self._scales
         self._decay_steps = DECAY_STEPS * size ** (5 / 6) / boldness
         self.mean_square = self.theta.new_zeros(self.theta.shape[:-1])
         self.mean_d = self.theta.new_empty((*self.theta.shape[:-1], 0))  # K and M come with the first channels
 
     def _draw_directions(self) -> Tensor:
-        return self.normal(self._direction_count).sign_()
+        return self.normal(self._direction_count).sign()
 
     def _steadied(self, d: Tensor) -> Tensor:
-        t, d = self.steps, torch.view_as_real(d)
-        deviation = d - (self.mean_d if t else d)
-        self.mean_d = d - deviation * (1 - 1 / min(t + 1, D_MEMORY))
-        trust = FIRST_TRUST + (1 - FIRST_TRUST) * t / (t + TRUST_STEPS)
-        return torch.view_as_complex(d - deviation * (1 - trust))
+        """D̄ + κ (D − D̄), `[..., K, M]`. It also moves D̄."""
+        d = torch.view_as_real(d)
+        deviation = d - (self.mean_d if self.mean_d.numel() else d)
+        self.mean_d = d - deviation * self._scheduled(lambda t: 1 - 1 / min(t + 1, D_MEMORY))
+        distrust = self._scheduled(lambda t: (1 - FIRST_TRUST) * TRUST_STEPS / (t + TRUST_STEPS))
+        return torch.view_as_complex(d - deviation * distrust)
+
+    def _normalised(self, slopes: Tensor) -> Tensor:
+        """The slopes `[directions, ...]` over their running root mean square. It also moves that."""
+        square = functools.reduce(torch.add, slopes.square()) / self._direction_count
+        memory = self._scheduled(lambda t: min(t + 1, SLOPE_MEMORY))
+        self.mean_square = self.mean_square + (square - self.mean_square) / memory
+        return slopes / self.mean_square.sqrt().clamp(min=torch.finfo(slopes.dtype).tiny ** 0.5)
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        slopes = self._slopes(channels, self._steadied(d))
-        square = functools.reduce(torch.add, slopes.square()) / self._direction_count
-        self.mean_square = self.mean_square + (square - self.mean_square) / min(self.steps + 1, SLOPE_MEMORY)
-        typical = self.mean_square.sqrt().clamp(min=torch.finfo(slopes.dtype).tiny ** 0.5)
-        self._ascend(slopes / typical, self._step_units, self._first_step_size / (1 + self.steps / self._decay_steps))
+        normalised = self._normalised(slopes(self._steadied(d), channels[1:], self._smoothing))
+        self.step_size = step_size = self._scheduled(lambda t: self._first_step_size / (1 + t / self._decay_steps))
+        self.gradient = estimate(self._u, normalised) * self._scales.reciprocal()
+        self.theta = move(self.theta, self.gradient, step_size * self._step_units, self.project)

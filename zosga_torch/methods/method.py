@@ -1,20 +1,36 @@
 """The ask/tell interface that every method has, and the random baseline."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_real, as_tensor, like, require_finite
-from zosga_torch.channel.streams import Purpose, Streams
-from zosga_torch.checks import InputError, require_count, require_positive
-from zosga_torch.precoding.inputs import Levels, as_channel, as_levels
-from zosga_torch.precoding.solver import Options, Solution, as_solution, solve
-from zosga_torch.surface.feasible import FeasibleSet, Parameter
+from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, like, require_finite
+from zosga_torch.channel.fused import FusedStreams
+from zosga_torch.channel.streams import Purpose
+from zosga_torch.checks import InputError, not_a_setting, require_count, require_positive
+from zosga_torch.precoding.api import Solution, as_solution
+from zosga_torch.precoding.budget import LinkBudget, checked_budget
+from zosga_torch.precoding.inputs import as_channel, as_precoder
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.solver import batch_of, solve
+from zosga_torch.surface.feasible import Parameter
+from zosga_torch.surface.fused import feasible_set
 
 STATE_FORMAT = 1
+
+
+def _wmmse_options(given: Mapping[str, Any], start: Tensor) -> WmmseOptions:
+    known = [field.name for field in fields(WmmseOptions)]
+    for key in given.keys() - known:
+        raise not_a_setting(f"wmmse.{key}", known)
+    options = WmmseOptions(**given)
+    options.check("wmmse.")
+    if isinstance(options.init, str):
+        return options
+    return replace(options, init=as_complex("wmmse.init", options.init).detach().to(start.device))
 
 
 class Method:
@@ -63,18 +79,31 @@ class Method:
             require_finite("theta", start)
         require_count("seed", seed, least=0, most=2**63 - 1)
         require_count("first_simulation", first_simulation, least=0)
-        self._options = Options(**(wmmse or {}))
-        self._options.check("wmmse.")
-        self._feasible = FeasibleSet(parameters, start, backend)
-        self._streams = Streams(
+        self._options = _wmmse_options(wmmse or {}, start)
+        self._feasible = feasible_set(parameters, start, backend)
+        self._streams = FusedStreams(
             int(seed), int(first_simulation), start[..., 0].numel(), start.dtype, start.device, backend
         )
         self._kind = start.new_empty(0) if isinstance(theta, Tensor) else None
-        self._link_budget, self._check = (power, noise, weights), check
-        self._levels: Levels | None = None
+        self._given_budget, self._check = (power, noise, weights), check
+        self._budgets: dict[tuple[int, ...], LinkBudget] = {}
         self._asked = 0
-        self.theta = self.project(start)
+        self._theta = self.project(start)
         self.steps = 0
+
+    @property
+    def theta(self) -> Tensor:
+        """The setting in service, `[..., S]`. What is assigned takes the start's precision and device."""
+        return self._theta
+
+    @theta.setter
+    def theta(self, value: Array) -> None:
+        theta = as_real("theta", value)
+        if (old := vars(self).get("_theta")) is not None:
+            if theta.shape != old.shape:
+                raise InputError(f"theta must keep its shape {list(old.shape)}; got {list(theta.shape)}")
+            theta = theta.to(old.device, old.dtype)
+        self._theta = theta
 
     def ask(self) -> Array:
         """The settings `[P, ..., S]` to measure. The first is the one in service. Asking twice gives the same."""
@@ -115,14 +144,19 @@ class Method:
 
     def normal(self, count: int = 1) -> Tensor:
         """This step's N(0, 1) numbers, `[count, ..., S]`. They do not depend on how a study is split."""
+        require_count("count", count)
         *batch, size = self.theta.shape
-        return (
-            self._streams.normal(Purpose.DIRECTION, self.steps, count * size).view(*batch, count, size).movedim(-2, 0)
-        )
+        numbers = self._streams.normal(Purpose.DIRECTION, self._counter(), int(count) * size)
+        return numbers.reshape(*batch, count, size).movedim(-2, 0)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and integers only, so `torch.load(..., weights_only=True)` reads it."""
-        header = {"format": STATE_FORMAT, "steps": self.steps, "seed": self._streams.seed, "first": self._streams.first}
+        header = {
+            "format": STATE_FORMAT,
+            "steps": int(self.steps),
+            "seed": self._streams.seed,
+            "first": self._streams.first,
+        }
         return header | {name: getattr(self, name).clone() for name in self.state}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -143,14 +177,26 @@ class Method:
         self._streams = replace(self._streams, seed=int(state["seed"]), first=int(state["first"]))
         self.steps, self._asked = int(state["steps"]), 0
 
+    def _counter(self) -> int:
+        """The step, for the random streams."""
+        return int(self.steps)
+
+    def _scheduled(self, formula: Callable[[int], Any]) -> Any:
+        """`formula` of the step. Our methods read the step only here and in `_counter`, so they can be replayed."""
+        return formula(self.steps)
+
     def _precode(self, h: Tensor) -> tuple[Solution, Tensor]:
-        if self._levels is None or self._levels.noise.shape[-1] != h.shape[-2]:
-            levels = as_levels(*self._link_budget, h, self._check)
-            if levels.batch(h.shape[:-2]) != h.shape[:-2]:
-                raise InputError(f"power, noise and weights must not add batch axes to theta's {list(h.shape[:-2])}")
-            self._levels = levels
-        outcome = solve(h, self._levels, self._options, self._streams.backend, wants_d=True)
-        return as_solution(outcome, self._kind), outcome.d
+        if h.shape not in self._budgets:
+            budget, init = checked_budget(*self._given_budget, h, self._check), self._options.init
+            if not isinstance(init, str):
+                as_precoder("wmmse.init", init, h, self._check)
+            if batch_of(h, budget, init) != h.shape[:-2]:
+                raise InputError(
+                    f"power, noise, weights and init must add no batch axes to theta's {list(h.shape[:-2])}"
+                )
+            self._budgets[h.shape] = budget
+        precoding = solve(h, self._budgets[h.shape], self._options, self._streams.backend, wants_d=True)
+        return as_solution(precoding, self._kind), precoding.d
 
     def _step_sizes(self, first: float | None) -> tuple[float, Tensor]:
         """η₀ of the first kind of parameter, and every parameter's step `[S]` as a multiple of it."""

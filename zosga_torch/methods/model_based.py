@@ -1,22 +1,40 @@
 """The baselines that know the channel model, which ZoSGA does not."""
 
+import functools
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, squared
-from zosga_torch.channel.links import Channel
+from zosga_torch.arrays import Array, real_product, squared
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError, require_count, require_positive
 from zosga_torch.methods.method import Method
+from zosga_torch.methods.zosga import move
 from zosga_torch.surface.elements import AdjustableAmplitude, ElementModel, UnitAmplitude
 
 
-class Model(Channel, Protocol):
+class Model(Protocol):
     """The links of the elements that learn, and the map from θ to c."""
 
     element: ElementModel
+
+    def effective(self, purpose: Purpose, step: int, coefficients: Tensor) -> Tensor:
+        """H `[P, B, K, M]` for coefficients `[P, B, N]`."""
+
+    def gradient(self, purpose: Purpose, step: int, d: Tensor) -> Tensor:
+        """g = ∂F/∂conj(c) `[B, N]` for D `[B, K, M]`."""
+
+
+def exact_gradient(element: ElementModel, theta: Tensor, g: Tensor) -> Tensor:
+    """∂F/∂θ = 2 Re(conj(g_n) ∂c_n/∂θ), `[..., S]`, for g = ∂F/∂conj(c) `[..., N]`."""
+    derivatives = element.derivative(theta).unflatten(-1, (-1, g.shape[-1]))
+    return 2 * real_product(g[..., None, :], derivatives).flatten(-2)
+
+
+def onto_disc(pairs: Tensor) -> Tensor:
+    """Π_disc(c) = c / max(1, |c|), for c as pairs of reals `[..., 2]`."""
+    return pairs / squared(torch.view_as_complex(pairs)).sqrt().clamp(min=1)[..., None]
 
 
 class ModelBasedMethod(Method):
@@ -42,17 +60,18 @@ class FirstOrder(ModelBasedMethod):
         self._decay_steps = decay_steps
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        g = self._model.gradient(Purpose.LEARNING, self.steps, d)[..., None, :]
-        slopes = self._model.element.derivative(self.theta).unflatten(-1, (-1, g.shape[-1]))
-        self.gradient = 2 * (g.real * slopes.real + g.imag * slopes.imag).flatten(-2)
-        self.step_size = self._first_step_size / (1 + self.steps / self._decay_steps)
-        self.theta = self._feasible.move(self.theta, self.gradient, self._step_ratios, self.step_size)
+        g = self._model.gradient(Purpose.LEARNING, self._counter(), d)
+        self.gradient = exact_gradient(self._model.element, self.theta, g)
+        self.step_size = step_size = self._scheduled(lambda t: self._first_step_size / (1 + t / self._decay_steps))
+        self.theta = move(self.theta, self.gradient, step_size * self._step_ratios, self.project)
 
 
 class TtsSsco(ModelBasedMethod):
     """Stochastic successive convex approximation (Zhao, Wu, Zhao, Zhang, IEEE TWC 2021).
 
-    It optimises c inside the unit disc on realizations of its own, and deploys c/|c|.
+    It optimises c inside the unit disc on realizations of its own, and deploys c/|c|. With g their mean gradient:
+
+        f ← (1−ρ) f + ρ g,  ρ = (t+1)^−0.8         c ← (1−γ) c + γ Π_disc(c + f/τ),  γ = 1/(t+1),  t = 1, 2, ...
     """
 
     state = ("theta", "relaxed", "average")
@@ -66,7 +85,7 @@ class TtsSsco(ModelBasedMethod):
         require_positive("tau", tau)
         if not isinstance(self._model.element, UnitAmplitude | AdjustableAmplitude):
             raise InputError("tts_ssco sets phases freely, so it needs amplitude=unit or amplitude=adjustable")
-        self.learning_steps, self._samples, self._tau = iterations, samples, tau
+        self.learning_steps, self._iterations, self._samples, self._tau = iterations, iterations, samples, tau
         # c and f as pairs of reals, whose arithmetic rounds the same at every place in a batch.
         self.relaxed = torch.view_as_real(self._model.element.coefficients(self.theta))
         self.average = torch.zeros_like(self.relaxed)
@@ -77,19 +96,14 @@ class TtsSsco(ModelBasedMethod):
         return self._model.gradient(Purpose.MODEL, index, self._precode(h)[1])
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        assert self.learning_steps is not None
-        if self.steps >= self.learning_steps:
+        if self._scheduled(lambda step: step >= self._iterations):
             self.step_size = self.gradient = None
             return
-        g = torch.zeros_like(self.relaxed)
-        for index in range(self.steps * self._samples, (self.steps + 1) * self._samples):
-            g += torch.view_as_real(self.sample_gradient(index))
-        g /= self._samples
-        t = self.steps + 1
-        rho, gamma = (t + 1) ** -0.8, 1 / (t + 1)
+        gradients = (self.sample_gradient(self._counter() * self._samples + i) for i in range(self._samples))
+        g = functools.reduce(torch.add, map(torch.view_as_real, gradients)) / self._samples
+        rho, gamma = self._scheduled(lambda step: (step + 2) ** -0.8), self._scheduled(lambda step: 1 / (step + 2))
         self.average = (1 - rho) * self.average + rho * g
-        target = self.relaxed + self.average / self._tau
-        target /= squared(torch.view_as_complex(target)).sqrt().clamp(min=1)[..., None]
+        target = onto_disc(self.relaxed + self.average / self._tau)
         self.relaxed = (1 - gamma) * self.relaxed + gamma * target
         self.step_size, self.gradient = gamma, g.flatten(-2)
         # Strided halves take atan2's scalar path throughout, which again rounds alike everywhere.

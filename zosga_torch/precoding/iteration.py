@@ -1,4 +1,7 @@
-"""WMMSE in torch, for unit power and noise: the twin of kernels/source/wmmse.h."""
+"""WMMSE for unit power and noise. H is `[..., K, M]`, W is `[..., M, K]`, and the weights α are `[..., K]`.
+
+The kernel wmmse.h computes the same, and is checked against this file at first use.
+"""
 
 import torch
 from torch import Tensor
@@ -6,6 +9,7 @@ from torch import Tensor
 from zosga_torch.arrays import squared
 from zosga_torch.precoding.linear import positive, regularized_inverse, to_unit_power
 from zosga_torch.precoding.rates import signal_and_interference, unit_rates
+from zosga_torch.tracking import has_values
 
 SWITCHED_OFF = 1e-100
 """A user whose d_k falls below this share of Σd is set to zero before it reaches the denormals."""
@@ -29,6 +33,7 @@ def separate_twins(h: Tensor, w: Tensor) -> Tensor:
 
 
 def named_start(h: Tensor, name: str, priorities: Tensor | None) -> Tensor:
+    """Hᴴ if `matched`, all ones if `uniform`, or for `rzf` the regularized inverse with d = priorities²."""
     if name == "matched":
         w = h.mH
     elif name == "uniform":
@@ -55,7 +60,13 @@ def bisection_update(h: Tensor, d: Tensor, b: Tensor) -> Tensor:
 
 
 def improve(h: Tensor, w: Tensor, weights: Tensor, update: str) -> Tensor:
-    """One iteration: u_k = Y_kk/T_k, m_k = T_k/I_k, d_k = α_k m_k |u_k|², then the new W."""
+    """One iteration, with Y = H W, interference plus noise I_k, and T_k = I_k + |Y_kk|².
+
+        u_k = Y_kk / T_k      m_k = T_k / I_k      d_k = α_k m_k |u_k|²
+        W ← (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(α m u), scaled to full power
+
+    λ is Σd in closed form, or comes by bisection.
+    """
     y = h @ w
     signal, interference = signal_and_interference(y)
     d = weights * signal / ((signal + interference) * interference)
@@ -83,6 +94,6 @@ def iterate(
         counts = counts + active
         previous, rate = rate, (weights * unit_rates(h, w)).sum(-1)
         active = active & ((rate - previous).abs() >= tol)
-        if h.is_cpu and not active.any():  # on a GPU, asking would wait for the host
+        if h.is_cpu and has_values(active) and not active.any():  # on a GPU, asking would wait for the host
             break
     return w, counts

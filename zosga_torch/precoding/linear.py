@@ -1,4 +1,7 @@
-"""The linear precoders: baselines under WMMSE's power budget, and its starting points."""
+"""The linear precoders: baselines under WMMSE's power budget, and its starting points.
+
+`regularized_inverse` is also in the kernel wmmse.h, which is checked against it at first use.
+"""
 
 from collections.abc import Callable
 
@@ -6,7 +9,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, like, squared
-from zosga_torch.precoding.inputs import as_channel, as_levels, split_table
+from zosga_torch.precoding.budget import checked_budget
+from zosga_torch.precoding.inputs import as_channel
 
 
 def positive(x: Tensor) -> Tensor:
@@ -15,11 +19,15 @@ def positive(x: Tensor) -> Tensor:
 
 
 def to_unit_power(w: Tensor) -> Tensor:
+    """W / ‖W‖_F, for W `[..., M, K]`."""
     return w * positive(squared(w).sum((-2, -1), keepdim=True)).rsqrt()
 
 
 def regularized_inverse(h: Tensor, d: Tensor, b: Tensor) -> Tensor:
-    """W = (Hᴴ diag(d) H + Σd I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space."""
+    """W = (Hᴴ diag(d) H + Σd I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space.
+
+    H is `[..., K, M]`, d and b are `[..., K]`, and W is `[..., M, K]`.
+    """
     users, antennas = h.shape[-2:]
     regularizer = positive(d.sum(-1))[..., None, None]
     identity = torch.eye(min(users, antennas), dtype=d.dtype, device=d.device)
@@ -34,13 +42,11 @@ def _precode(
     direction: Callable[[Tensor], Tensor], h: Array, power: Array, noise: Array, equal_power: bool, check: bool
 ) -> Array:
     channel = as_channel(h, check)
-    levels = as_levels(power, noise, None, channel, check)
-    levels.batch(channel.shape[:-2])
-    gains, _, amplitude = split_table(levels.table)
-    w = direction(channel * gains)
+    budget = checked_budget(power, noise, None, channel, check)
+    w = direction(channel * budget.gains()[..., None])
     if equal_power:
         w = w * positive(squared(w).sum(-2, keepdim=True)).rsqrt()
-    return like(h, (to_unit_power(w) * amplitude).to(channel.dtype))
+    return like(h, (to_unit_power(w) * budget.power.sqrt()[..., None, None]).to(channel.dtype))
 
 
 def matched_filter(

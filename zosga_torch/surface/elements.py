@@ -1,14 +1,16 @@
-"""The interface of an element model, and the two ideal ones."""
+"""The interface of an element model, and the two ideal ones.
 
-import math
+The kernel phasor.h computes their coefficients too, and is checked against this file at first use.
+"""
+
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
 from zosga_torch.checks import require_positive
-from zosga_torch.surface.feasible import Parameter
-from zosga_torch.surface.phasor import phasor
+from zosga_torch.surface.feasible import Parameter, nearest
+from zosga_torch.surface.options import AdjustableOptions
 
 
 class ElementModel(ABC):
@@ -41,40 +43,56 @@ class ElementModel(ABC):
         return torch.cat(slopes, -1)
 
     def rounded(self, theta: Tensor, bits: int) -> Tensor:
-        """c `[..., N]` with `bits`-bit control. By default its phase goes to the nearest of 2^bits."""
-        c, spacing = self.coefficients(theta), 2 * math.pi / 2**bits
-        return torch.polar(c.abs(), (c.angle() / spacing).round() * spacing)
+        """c `[..., N]` with `bits`-bit control. By default θ is rounded and then mapped, so an element can take it.
+
+        Every periodic parameter goes to the nearest of 2^bits even steps; if none is periodic, the first one does.
+        """
+        is_rounded = [p.periodic for p in self.parameters]
+        is_rounded[0] |= not any(is_rounded)
+        parts = zip(self.parameters, theta.chunk(len(self.parameters), -1), is_rounded, strict=True)
+        return self.coefficients(torch.cat([nearest(p, x, 2**bits) if wanted else x for p, x, wanted in parts], -1))
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(jφ). This is faster than `torch.polar`."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def _turned(c: Tensor) -> Tensor:
+    """j c"""
+    return torch.complex(-c.imag, c.real)
 
 
 class UnitAmplitude(ElementModel):
-    """c = exp(jφ)"""
-
-    def __init__(self, backend: str = "torch") -> None:
-        self._backend = backend
+    """The paper's UA: θ is the phases φ `[..., N]`."""
 
     def coefficients(self, theta: Tensor) -> Tensor:
-        return phasor(theta, False, self._backend)
+        """c = exp(jφ)"""
+        return phasor(theta)
 
     def derivative(self, theta: Tensor) -> Tensor:
-        return 1j * self.coefficients(theta)
+        """∂c/∂φ = j c"""
+        return _turned(self.coefficients(theta))
 
 
 class AdjustableAmplitude(ElementModel):
-    """c = A exp(jφ), with A in [0, 1] starting at 1."""
+    """The paper's AA: θ `[..., 2N]` is the phases φ, and then amplitudes A in [0, 1] that start at 1."""
 
-    def __init__(self, amplitude_step_size: float = 0.01, backend: str = "torch") -> None:
+    def __init__(self, amplitude_step_size: float = AdjustableOptions.amplitude_step_size) -> None:
         require_positive("amplitude_step_size", amplitude_step_size)
         self.parameters = (Parameter(), Parameter(0.0, 1.0, periodic=False, step_size=amplitude_step_size))
-        self._backend = backend
 
     def coefficients(self, theta: Tensor) -> Tensor:
-        return phasor(theta, True, self._backend)
+        """c = A exp(jφ)"""
+        phase, amplitude = theta.chunk(2, -1)
+        return amplitude * phasor(phase)
 
     def start(self, uniform: Tensor) -> Tensor:
-        theta = super().start(uniform)
-        theta[..., theta.shape[-1] // 2 :] = 1
-        return theta
+        phase, amplitude = super().start(uniform).chunk(2, -1)
+        return torch.cat([phase, torch.ones_like(amplitude)], -1)
 
     def derivative(self, theta: Tensor) -> Tensor:
-        unit = phasor(theta.chunk(2, -1)[0], False, self._backend)
-        return torch.cat([1j * self.coefficients(theta), unit], -1)
+        """∂c/∂φ = j c, and then ∂c/∂A = exp(jφ)."""
+        phase, amplitude = theta.chunk(2, -1)
+        unit = self.coefficients(torch.cat([phase, torch.ones_like(amplitude)], -1))
+        return torch.cat([_turned(self.coefficients(theta)), unit], -1)

@@ -36,11 +36,12 @@ class Varactor(ElementModel):
     parameters = (Parameter(0.1, 0.5, periodic=False, step_size=0.005, scale=0.1 / math.pi),)
 
     def coefficients(self, theta: Tensor) -> Tensor:
+        """Γ `[..., N]`, with Y = jωC_p + 1/(jωL + 1/(jωC)) + the substrate's admittance."""
         # The branch 1/(jωL + 1/(jωC)) is imaginary, so Γ = 2/(1 + Z₀Y) − 1 needs only real arithmetic.
-        reactance = (theta.reciprocal() * (-1 / (OMEGA * PICOFARAD * Z_0))).add_(OMEGA * INDUCTANCE / Z_0)
+        reactance = OMEGA * INDUCTANCE / Z_0 - theta.reciprocal() * (1 / (OMEGA * PICOFARAD * Z_0))
         minus_imaginary = reactance.reciprocal() - FIXED_LOAD.imag
-        factor = 2 / minus_imaginary.square().add_(FIXED_LOAD.real**2)
-        return torch.complex((factor * FIXED_LOAD.real).sub_(1), factor * minus_imaginary)
+        factor = 2 / (minus_imaginary.square() + FIXED_LOAD.real**2)
+        return torch.complex(factor * FIXED_LOAD.real - 1, factor * minus_imaginary)
 
     def rounded(self, theta: Tensor, bits: int) -> Tensor:
         """The nearest of 2^bits capacitances, whose phases come closest to an even spacing."""

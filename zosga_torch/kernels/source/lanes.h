@@ -8,13 +8,14 @@ typedef SCALAR Scalar;
 
 #ifdef ONE_LANE
 #define INLINE __forceinline__
+#define OUT_OF_LINE __noinline__
 typedef float F32;
 typedef double F64;
 typedef u32 U32;
 typedef u64 U64;
 #else
-#include <utility>
 #define INLINE inline __attribute__((always_inline))
+#define OUT_OF_LINE __attribute__((noinline))
 #ifndef VECTOR_BYTES
 #if defined(__AVX512F__)
 #define VECTOR_BYTES 64
@@ -114,6 +115,35 @@ template <class V, class Mask> INLINE u32 lane_bits(Mask mask) {
   return bits;
 }
 
+// Moves between the lanes of a Real from `first` on and a V, which may be wider and so hold fewer.
+template <class V> INLINE V widened(Real x, int first) {
+  V y{};
+  if constexpr (sizeof(Element<V>) == sizeof(Scalar)) y = x;
+  else
+    for (int l = 0; l < lanes<V>; ++l) set_lane(y, l, get_lane(x, first + l));
+  return y;
+}
+template <class V> INLINE void narrow(Real& to, V x, int first, u32 used) {
+  if constexpr (sizeof(Element<V>) == sizeof(Scalar)) to = x;
+  else
+    for (int l = 0; l < lanes<V>; ++l)
+      if (used >> l & 1) set_lane(to, first + l, Scalar(get_lane(x, l)));
+}
+
+// A safe divisor: an all-zero problem stays zero.
+template <class V> INLINE V positive(V x) { return x > 0 ? x : splat<V>(1); }
+
+// Pairwise where that is short, because an iteration's time is its longest chain of dependent operations.
+template <int N, class V> INLINE V total_of(const V* terms) {
+  if constexpr (N == 1) return terms[0];
+  else if constexpr (N <= 16) return total_of<N / 2>(terms) + total_of<N - N / 2>(terms + N / 2);
+  else {
+    V sum = terms[0];
+    for (int i = 1; i < N; ++i) sum += terms[i];
+    return sum;
+  }
+}
+
 template <class V> struct Complex { V re, im; };
 template <class V> INLINE Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
 template <class V> INLINE V squared(Complex<V> a) { return a.re * a.re + a.im * a.im; }
@@ -133,19 +163,11 @@ template <class V> INLINE void add_product_conj(Complex<V>& sum, Complex<V> a, C
   sum = {sum.re + a.re * b.re + a.im * b.im, sum.im + a.im * b.re - a.re * b.im};
 }
 
-// The LANES problems that one call of a kernel's `run` handles. On CUDA a team of threads shares
-// the call: each takes every team-th item of a stage, and `sync` separates the stages.
-struct Group {
-  i64 first;  // the problem in lane 0
-  int size;   // lanes that hold a problem
-  Real* workspace;
-#ifdef ONE_LANE
-  int rank, team;
-  INLINE void sync() const { __syncthreads(); }
-#else
-  static constexpr int rank = 0, team = 1;
-  INLINE void sync() const {}
-#endif
-  INLINE u32 used() const { return (1u << size) - 1; }
-};
-#define FOR_ITEMS(item, count) for (int item = group.rank; item < (count); item += group.team)
+template <class V> INLINE Complex<V> widened(Complex<Real> z, int first) {
+  return {widened<V>(z.re, first), widened<V>(z.im, first)};
+}
+template <class V> INLINE void narrow(Complex<Real>& to, Complex<V> z, int first, u32 used) {
+  narrow(to.re, z.re, first, used), narrow(to.im, z.im, first, used);
+}
+
+typedef Complex<Real> Entry;

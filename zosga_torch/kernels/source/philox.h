@@ -1,9 +1,8 @@
 // Philox4x32-10 (Salmon, Moraes, Dror, Shaw 2011), one simulation per lane.
-// The twin of channel/streams.py: counter (block, step, simulation, purpose), key = seed.
+// Equation: channel/streams.py, with counter (block, step, simulation, purpose), key = seed.
 #pragma once
 #include "functions.h"
-
-struct Stream { i64 seed, first_simulation, step, purpose; };
+#include "group.h"
 
 // Words sit in the low halves of 64-bit lanes, and the high halves may hold anything.
 INLINE U64 multiply_words(U64 a, U64 b) {
@@ -24,14 +23,15 @@ struct Philox {
   static constexpr int HALVES = LANES * sizeof(u64) / sizeof(U64);
   U64 keys[10][2], simulation[HALVES], step, purpose;
 
-  INLINE Philox(const Stream& stream, i64 first) {
+  // `stream` is any kernel's Arguments with these four fields.
+  template <class Stream> INLINE Philox(const Stream& stream, const Group& group) {
     for (int round = 0; round < 10; ++round) {
       keys[round][0] = U64{} + u64(u32(stream.seed) + round * 0x9E3779B9u);
       keys[round][1] = U64{} + u64(u32(stream.seed >> 32) + round * 0xBB67AE85u);
     }
     for (int l = 0; l < LANES; ++l)
-      set_lane(simulation[l % HALVES], l / HALVES, u64(stream.first_simulation + first + l));
-    step = U64{} + u64(stream.step);
+      set_lane(simulation[l % HALVES], l / HALVES, u64(stream.first_simulation + group.first + l));
+    step = U64{} + u64(group.at(stream.step));
     purpose = U64{} + u64(stream.purpose);
   }
 
@@ -57,9 +57,8 @@ struct Philox {
   }
 };
 
-INLINE Real uniform(Real word) { return to_real(bit_cast<Bits>(word) >> 8) * Scalar(0x1p-24); }
-
-INLINE U32 lattice_partner(U32 word) { return word * u32(LATTICE_MULTIPLIER); }
+constexpr u32 LATTICE_MULTIPLIER = 0x9E377311;
+INLINE U32 lattice_partner(U32 word) { return word * LATTICE_MULTIPLIER; }
 INLINE U64 lattice_partner(U64 word) { return multiply_words(word, U64{} + u64(LATTICE_MULTIPLIER)); }
 
 // Box-Muller, in place, from a word in each real part. Two loops keep the dependency chains short.
@@ -77,5 +76,13 @@ INLINE void to_gaussians(Complex<Real>* z, int begin, int end) {
   }
 }
 
-// Philox blocks in one item of a stage.
-constexpr int BLOCKS_PER_ITEM = LANES == 1 ? 1 : 16;
+// z gets the four CN(0, 1) numbers of each of `count` blocks. The CPU takes several at once, for the same reason.
+INLINE void draw_gaussians(const Philox& philox, const Group& group, int first_block, int count, Entry* z) {
+  constexpr int AT_ONCE = LANES == 1 ? 1 : 24;
+  FOR_ITEMS(item, (count + AT_ONCE - 1) / AT_ONCE) {
+    const int begin = item * AT_ONCE, end = smaller(begin + AT_ONCE, count);
+    for (int i = begin; i < end; ++i) philox.block(first_block + i, (Real*)(z + 4 * i), 2);
+    to_gaussians(z, 4 * begin, 4 * end);
+  }
+  group.sync();
+}

@@ -1,8 +1,13 @@
 // Moves between tensors, which hold one problem per row, and lanes.
 #pragma once
-#include "lanes.h"
+#include "group.h"
 
 #ifndef ONE_LANE
+// The standard library's integer_sequence would be our only use of it, and some compilers must first build it.
+template <int... I> struct Indices {};
+template <int N, int... I> struct Count : Count<N - 1, N - 1, I...> {};
+template <int... I> struct Count<0, I...> { typedef Indices<I...> All; };
+
 template <class V, int... Index> INLINE V shuffle(V a, V b) {
 #ifdef __clang__
   return __builtin_shufflevector(a, b, Index...);
@@ -15,7 +20,7 @@ template <class V, int... Index> INLINE V shuffle(V a, V b) {
 template <class V> constexpr int block_lanes = 16 / sizeof(Element<V>);
 
 // Zips within each block until the blocks are transposed, and then swaps whole blocks.
-template <int Step, class V, int... I> INLINE void transpose(V* v, std::integer_sequence<int, I...> all) {
+template <int Step, class V, int... I> INLINE void transpose(V* v, Indices<I...> all) {
   constexpr int L = lanes<V>, B = block_lanes<V>;
   V before[L];
   UNROLL for (int i = 0; i < L; ++i) before[i] = v[i];
@@ -32,95 +37,68 @@ template <int Step, class V, int... I> INLINE void transpose(V* v, std::integer_
   }
   if constexpr (2 * Step < L) transpose<2 * Step>(v, all);
 }
-template <class V> INLINE void transpose(V* v) { transpose<1>(v, std::make_integer_sequence<int, lanes<V>>()); }
+template <class V> INLINE void transpose(V* v) { transpose<1>(v, typename Count<lanes<V>>::All()); }
 
-template <class V, int... I> INLINE void interleave(Complex<V> z, V* out, std::integer_sequence<int, I...>) {
-  constexpr int L = lanes<V>;
-  out[0] = shuffle<V, (I / 2 + I % 2 * L)...>(z.re, z.im);
-  out[1] = shuffle<V, (L / 2 + I / 2 + I % 2 * L)...>(z.re, z.im);
-}
 #endif
 
-// to[i] gets, in each lane of `used`, entry i of that lane's row. Other lanes repeat a used row.
-template <class V, class T> void load_rows(V* to, const T* from, i64 stride, int length, u32 used) {
-  constexpr int L = lanes<V>;
-  int i = 0;
-  if (stride == 0)
-    for (; i < length; ++i) to[i] = splat<V>(from[i]);
+// to[i] gets, in lane l, entry i of rows[l].
+INLINE void load_rows(const Group& group, Real* to, const Scalar* const (&rows)[LANES], i64 length) {
 #ifndef ONE_LANE
-  if constexpr (sizeof(T) == sizeof(Element<V>))
-    for (; used == (1u << L) - 1 && i + L <= length; i += L) {
-      V block[L];
-      UNROLL for (int l = 0; l < L; ++l) __builtin_memcpy(&block[l], from + l * stride + i, sizeof(V));
+  if (length >= LANES) {
+    for (i64 next = 0; next < length; next += LANES) {
+      const i64 i = smaller(next, length - LANES);  // the last block overlaps the one before
+      Real block[LANES];
+      UNROLL for (int l = 0; l < LANES; ++l) __builtin_memcpy(&block[l], rows[l] + i, sizeof(Real));
       transpose(block);
-      UNROLL for (int l = 0; l < L; ++l) to[i + l] = block[l];
+      UNROLL for (int l = 0; l < LANES; ++l) to[i + l] = block[l];
     }
-#endif
-  int spare = 0;
-  while (!(used >> spare & 1)) ++spare;
-  for (int l = 0; l < L && i < length; ++l) {
-    const T* row = from + (used >> l & 1 ? l : spare) * stride;
-    for (int j = i; j < length; ++j) set_lane(to[j], l, Element<V>(row[j]));
+    return;
   }
+#endif
+  FOR_ITEMS(i, length)
+    for (int l = 0; l < LANES; ++l) set_lane(to[i], l, rows[l][i]);
 }
 
-// The reverse of load_rows. Rows outside `used` are not touched.
-template <class V, class T> void store_rows(T* to, const V* from, i64 stride, int length, u32 used) {
-  constexpr int L = lanes<V>;
-  int i = 0;
+// The reverse, for the group's own rows, which follow each other from `to` on.
+INLINE void store_rows(const Group& group, Scalar* to, const Real* from, i64 length) {
 #ifndef ONE_LANE
-  if constexpr (sizeof(T) == sizeof(Element<V>))
-    for (; used == (1u << L) - 1 && i + L <= length; i += L) {
-      V block[L];
-      UNROLL for (int l = 0; l < L; ++l) block[l] = from[i + l];
+  if (length >= LANES) {
+    for (i64 next = 0; next < length; next += LANES) {
+      const i64 i = smaller(next, length - LANES);
+      Real block[LANES];
+      UNROLL for (int l = 0; l < LANES; ++l) block[l] = from[i + l];
       transpose(block);
-      UNROLL for (int l = 0; l < L; ++l) __builtin_memcpy(to + l * stride + i, &block[l], sizeof(V));
+      UNROLL for (int l = 0; l < LANES; ++l)
+        if (l < group.size) __builtin_memcpy(to + l * length + i, &block[l], sizeof(Real));
     }
+    return;
+  }
 #endif
-  for (int l = 0; l < L && i < length; ++l)
-    if (used >> l & 1)
-      for (int j = i; j < length; ++j) to[l * stride + j] = T(get_lane(from[j], l));
+  for (int l = 0; l < group.size; ++l)
+    FOR_ITEMS(i, length) to[l * length + i] = get_lane(from[i], l);
 }
 
-// Entries that one item of a stage moves: a whole row on the CPU, one complex number on CUDA.
-INLINE int piece_length(int length) { return LANES == 1 ? 2 : length; }
+// A tensor [blocks, problems or 1, length] and its place on the tape. The twin of Transfer in launch.py.
+struct Transfer {
+  Scalar* tensor;
+  i64 blocks, problems, length, offset;
 
-INLINE void team_load(const Group& group, Real* to, const Scalar* rows, int length) {
-  int piece = piece_length(length);
-  for (int i = group.rank * piece; i < length; i += group.team * piece)
-    load_rows(to + i, rows + group.first * length + i, length, smaller(piece, length - i), group.used());
-}
+  INLINE void load(const Group& group) const {
+    for (i64 block = 0; block < blocks; ++block) {
+      const Scalar* from = tensor + block * problems * length;
+      Real* to = group.tape + offset + block * length;
+      if (problems == 1) {
+        FOR_ITEMS(i, length) to[i] = from[i] - Real{};
+        continue;
+      }
+      const Scalar* rows[LANES];  // spare lanes repeat the last problem
+      for (int l = 0; l < LANES; ++l) rows[l] = from + (group.first + smaller(l, group.size - 1)) * length;
+      load_rows(group, to, rows, length);
+    }
+  }
 
-INLINE void team_store(const Group& group, Scalar* rows, const Real* from, int length) {
-  int piece = piece_length(length);
-  for (int i = group.rank * piece; i < length; i += group.team * piece)
-    store_rows(rows + group.first * length + i, from + i, length, smaller(piece, length - i), group.used());
-}
-
-// Elementwise kernels put neighbours within a row into the lanes; `length` of them remain.
-INLINE Real load_run(const Scalar* from, int length) {
-  Real v{};
-#ifndef ONE_LANE
-  if (length >= LANES) __builtin_memcpy(&v, from, sizeof v);
-  else
-#endif
-    for (int l = 0; l < length && l < LANES; ++l) set_lane(v, l, from[l]);
-  return v;
-}
-
-INLINE void store_run(Scalar* to, Real v, int length) {
-#ifndef ONE_LANE
-  if (length >= LANES) __builtin_memcpy(to, &v, sizeof v);
-  else
-#endif
-    for (int l = 0; l < length && l < LANES; ++l) to[l] = get_lane(v, l);
-}
-
-INLINE void store_run(Scalar* to, Complex<Real> z, int length) {
-  Real pairs[2] = {z.re, z.im};
-#ifndef ONE_LANE
-  interleave(z, pairs, std::make_integer_sequence<int, LANES>());
-#endif
-  store_run(to, pairs[0], 2 * length);
-  store_run(to + LANES, pairs[1], 2 * length - LANES);
-}
+  INLINE void store(const Group& group) const {
+    for (i64 block = 0; block < blocks; ++block)
+      store_rows(group, tensor + (block * problems + group.first) * length, group.tape + offset + block * length, length);
+  }
+};

@@ -1,0 +1,180 @@
+"""The zosga command: one run, its files and its refusals."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from conftest import SMALL, compose
+from scipy import stats
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+
+from zosga_torch import Scenario
+from zosga_torch.settings.config_files import builtin_folder
+from zosga_torch.simulation.chunk import Chunk
+from zosga_torch.simulation.chunking import choose_compute, fit_chunks
+
+CHOICES = [
+    f"{'+' * (path.parent.name in ('experiment', 'curve'))}{path.parent.name}={path.stem}"
+    for path in sorted(builtin_folder().glob("*/*.yaml"))
+    if path.stem != "custom"
+]
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_every_config_composes_and_passes_the_checks(choice):
+    config = compose(choice, "backend=torch")
+    if choice == "scenario=recorded":
+        assert config.scenario["held_out"] == 0.2
+    else:
+        scenario = Scenario(config.scenario)
+        assert sum(map(len, fit_chunks(config, scenario, choose_compute(config, scenario)).ranges)) == 2000
+
+
+def test_a_run_stores_and_prints_what_it_found(command, tmp_path, device):
+    ended = command("zosga", *SMALL, f"device={device}", "scenario.weights=[1,2,0,1]")
+    (folder,) = tmp_path.glob("outputs/*/*")
+    summary, results = json.loads((folder / "summary.json").read_text()), np.load(folder / "results.npz")
+    assert (summary["format"], summary["status"], summary["backend"], results["format"]) == (1, "finished", "fused", 1)
+    assert summary["steps_per_second"] == pytest.approx(19 * 30 / summary["learning_seconds"])
+    assert (summary["config"]["scenario"]["ap_irs"]["rician_db"], summary["versions"]["torch"]) == (
+        5,
+        torch.__version__,
+    )
+    assert results["curve"].shape == results["curve_sem"].shape == (30,)
+    np.testing.assert_allclose(results["coefficients"], np.exp(1j * results["theta"]), atol=1e-6)
+    np.testing.assert_allclose(results["user_rates"] @ [1, 2, 0, 1], results["sum_rate"])
+    low, high = stats.ttest_rel(results["sum_rate"], results["initial_sum_rate"]).confidence_interval()
+    assert summary["gain"] == pytest.approx({"mean": (low + high) / 2, "ci95": (high - low) / 2})
+    assert (folder / "curve.png").read_bytes().startswith(b"\x89PNG")
+    assert f"{summary['gain']['mean']:.3f}" in ended.out
+    assert str(folder) in ended.out
+    assert "step 30/30" in ended.err
+
+
+def test_the_events_read_back(zosga):
+    run = zosga("scenario.power_dbm=7")
+    events = EventAccumulator(str(run.folder)).Reload()
+
+    def values(tag):
+        return np.array([event.value for event in events.Scalars(tag)])
+
+    steps = np.array([event.step for event in events.Scalars("learning/sum_rate")])
+    assert steps.tolist() == [1, 10, 20, 30]
+    np.testing.assert_allclose(values("learning/sum_rate"), run.results["curve"][steps - 1], rtol=1e-6)
+    half_width = stats.t.ppf(0.975, 18) * run.results["curve_sem"][steps - 1]
+    np.testing.assert_allclose(
+        values("learning/sum_rate_ci95_upper") - values("learning/sum_rate_ci95_lower"), 2 * half_width, rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        sum(values(f"user_rate/{k}") for k in (1, 2, 3, 4)), values("learning/sum_rate"), rtol=1e-5
+    )
+    np.testing.assert_allclose(values("method/step_size"), 0.4 * 0.9972 ** (steps - 1), rtol=1e-6)
+    assert (values("method/gradient_norm") > 0).all()
+    assert values("learning-result/gain") == pytest.approx([run.summary["gain"]["mean"]])
+    (content,) = events.PluginTagToContent("hparams").values()
+    hparams = parse_session_start_info_plugin_data(content).hparams
+    assert (hparams["method"].string_value, hparams["scenario.power_dbm"].number_value) == ("zosga", 7)
+
+
+def test_backends_and_precisions_meet_the_same_channels(zosga, device):
+    base = ["scenario=two_irs", "amplitude=adjustable", "scenario.irs_shape=[3,3]", "steps=10", f"device={device}"]
+    fused = zosga(*base, "precision=double").results
+    for change, tolerance in ((["backend=torch", "precision=double"], 1e-9), ([], 1e-3)):
+        other = zosga(*base, *change).results
+        for name in ("curve", "coefficients", "sum_rate"):
+            np.testing.assert_allclose(other[name], fused[name], atol=tolerance)
+
+
+def test_methods_are_paired_and_a_frozen_one_skips_its_steps(zosga):
+    learned, frozen = zosga(), zosga("method=random", "steps=100000")
+    assert frozen.results["curve"][0] == learned.results["curve"][0]
+    np.testing.assert_array_equal(frozen.results["sum_rate"], learned.results["initial_sum_rate"])
+    assert (frozen.summary["gain"]["mean"], frozen.summary["steps_simulated"]) == (0, 200)
+    np.testing.assert_allclose(frozen.results["curve"][200:], frozen.summary["sum_rate"]["mean"])
+    assert zosga("seed=1").results["curve"][0] != learned.results["curve"][0]
+
+
+def test_only_the_tuned_surface_moves(zosga):
+    results = zosga("scenario=two_irs", "amplitude=adjustable", "method.tune=[irs2]").results
+    moved = (results["theta"] != results["initial_theta"]).any(0).reshape(2, 2, 40)
+    assert moved[:, 1].all()
+    assert not moved[:, 0].any()
+
+
+def test_a_single_simulation_has_no_interval(zosga):
+    assert zosga("simulations=1", "steps=1").summary["gain"]["ci95"] is None
+
+
+@pytest.mark.parametrize(
+    ("setting", "named"),
+    [
+        ("simulations=0", "simulations"),
+        ("steps=-5", "steps"),
+        ("steps=many", "steps"),
+        ("seed=-1", "seed"),
+        ("shard=1", "shard"),
+        ("scenario.antennas=0", "scenario.antennas"),
+        ("scenario.antennas=2.5", "scenario.antennas"),
+        ("scenario.irs_shape=[4,0]", "scenario.irs_shape"),
+        ("scenario.irs_shape=40", "scenario.irs_shape must be a list"),
+        ("scenario.power_dbm=nan", "scenario.power_dbm"),
+        ("scenario.noise_dbm=[-80,-80]", "scenario.noise_dbm"),
+        ("scenario.ap_irs.correlation=1.5", "scenario.ap_irs.correlation"),
+        ("scenario.irs_user.correlation=[0,0,0,-0.1]", "scenario.irs_user.correlation"),
+        ("scenario.user_positions_m.2=[50,0,3]", "scenario.user_positions_m[2] stands on scenario.surfaces.irs1"),
+        ("simulatons=5", "simulatons"),
+        ("+scenario.antenas=5", "did you mean antennas"),
+        ("+method.smothing=1", "method.smothing"),
+        ("method=zosgaa", "method/zosgaa"),
+        ("method.smoothing=1e-12", "method.smoothing"),
+        ("method.step_size=0", "method.step_size"),
+        ("method.tune=[irs2]", "method.tune"),
+        ("wmmse.update=newton", "wmmse.update"),
+        ("device=cuda:99", "device=cuda:99"),
+        ("precision=half", "precision"),
+        ("backend=fast", "backend"),
+        ("simulations=2000000000", "simulations=2000000000"),
+        ("scenario.irs_shape=[100000,100000]", "scenario.irs_shape"),
+        ("scenario=recorded", "scenario.file"),
+        ("amplitude=custom", "amplitude._target_"),
+        ("resume=nowhere", "holds no run"),
+        ("--experimental-rerun=config.pickle", "unpickle"),
+    ],
+)
+def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting, named):
+    ended = command("zosga", setting)
+    assert ended.code == 1
+    assert named in ended.err
+    assert len(ended.err) < 400
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, monkeypatch, backend):
+    effective = Chunk.effective
+
+    def spoiled(self, purpose, step, coefficients):
+        channels = effective(self, purpose, step, coefficients)
+        if step == 13:
+            channels[2, 5] = np.inf
+        return channels
+
+    monkeypatch.setattr(Chunk, "effective", spoiled)
+    ended = command("zosga", *SMALL, "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
+    assert ended.code == 1
+    assert "non-finite value arose in simulation 5 by step 15" in ended.err
+    assert json.loads((tmp_path / "run/summary.json").read_text())["status"] == "failed"
+    assert not (tmp_path / "run/results.npz").exists()
+    assert np.load(tmp_path / "run/checkpoint.npz")["curve"].shape == (10,)
+
+
+@pytest.mark.parametrize("module", ["run", "report", "precode"])
+def test_help_answers_without_loading_torch(module):
+    report = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules))"
+    code = f"{report}; from zosga_torch.cli.{module} import main; main()"
+    output = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True).stdout
+    assert "sage: zosga" in output
+    assert output.endswith("False\n")

@@ -1,0 +1,46 @@
+// Enough of CUDA to run the one-scalar-per-thread source on the CPU. A block's threads take turns
+// as fibres and switch only at a barrier, so a missing barrier gives a wrong result.
+#include <math.h>
+#include <ucontext.h>
+
+#define __global__
+#define __launch_bounds__(threads)
+#define __forceinline__ inline
+#define __noinline__
+#define __grid_constant__
+#define __shared__
+static struct { unsigned x; } threadIdx, blockIdx, gridDim;
+double shared_tapes[48 * 1024 / 8];
+static ucontext_t scheduler, fibres[1024];
+static void __syncthreads() { swapcontext(&fibres[threadIdx.x], &scheduler); }
+static void __syncwarp(unsigned mask) {
+  if (!(mask >> threadIdx.x % 32 & 1)) __builtin_trap();
+  __syncthreads();
+}
+
+#include "kernel_under_test"
+
+static const Launch* current;
+static bool ended[1024];
+static char stacks[BLOCK][1 << 16];
+static void fibre() { zosga_launch(*current), ended[threadIdx.x] = true; }
+
+extern "C" __attribute__((visibility("default"))) void emulate(unsigned grid, unsigned block, void** parameters) {
+  current = (const Launch*)parameters[0];
+  for (gridDim.x = grid, blockIdx.x = 0; blockIdx.x < grid; ++blockIdx.x) {
+    __builtin_memset(shared_tapes, 0xff, sizeof shared_tapes);  // NaN
+    for (unsigned t = 0; t < block; ++t) {
+      getcontext(&fibres[t]);
+      fibres[t].uc_stack.ss_sp = stacks[t], fibres[t].uc_stack.ss_size = sizeof stacks[t];
+      fibres[t].uc_link = &scheduler, ended[t] = false;
+      makecontext(&fibres[t], fibre, 0);
+    }
+    for (bool running = true; running;) {
+      running = false;
+      for (unsigned turn = 0; turn < block; ++turn) {
+        threadIdx.x = blockIdx.x % 2 ? turn : block - 1 - turn;  // both orders
+        if (!ended[threadIdx.x]) swapcontext(&scheduler, &fibres[threadIdx.x]), running = true;
+      }
+    }
+  }
+}

@@ -1,0 +1,159 @@
+import platform
+import shutil
+import struct
+import subprocess
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from kernel_cases import CASES, assert_matches_equation
+from reference import channels
+
+from zosga_torch import KernelUnavailableError, wmmse
+from zosga_torch.kernels import cache, compiler, launch
+from zosga_torch.kernels.cpu import CpuModule, cpu_source
+from zosga_torch.kernels.loader import load_module
+
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
+MAIN_CASES = ["gaussian", "phasor", "project", "sample", "rician", "effective", "wmmse"]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_kernel_matches_its_equation(name, dtype, device):
+    assert_matches_equation(name, dtype, lambda build: load_module(build, device), device)
+
+
+@pytest.mark.cross
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=16"},
+        {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=64"},
+        pytest.param({"CXX": "clang++"}, marks=pytest.mark.skipif(not shutil.which("clang++"), reason="no clang++")),
+    ],
+    ids=str,
+)
+def test_other_vector_widths_and_compilers_match_too(variables, environment):
+    environment(**variables)
+    for name in MAIN_CASES:
+        assert_matches_equation(name, torch.float32, CpuModule)
+
+
+@on_x86
+@pytest.mark.cross
+def test_the_source_builds_for_avx512(environment):
+    environment(ZOSGA_CXXFLAGS="-march=skylake-avx512")
+    for name in ("rician", "wmmse"):
+        source = cpu_source(CASES[name][0](torch.float32, "cpu"))
+        assert b"zmm" in compiler.compile_source([*compiler.find_compiler().command, "-S"], source)
+
+
+class NeonModule(launch.Module):
+    """Cross-compiles a kernel, and replays each launch under QEMU."""
+
+    def __init__(self, build, folder, tensors):
+        self._program, self._tensors = folder / build.name, tensors
+        source = cpu_source(build) + '#include "runner_cpu.h"\n' + (Path(__file__).parent / "replay.h").read_text()
+        self._program.write_bytes(
+            compiler.compile_source(["aarch64-linux-gnu-g++", *compiler.FLAGS, "-static"], source)
+        )
+        self._program.chmod(0o755)
+
+    def launch(self, problems, tape_length, loads, stores, arguments):
+        words = [0, problems, 8, tape_length, len(loads), len(stores), 0, 0]
+        words += [word for transfer in (*loads, *stores) for word in transfer.words()]
+        memories = {t.data_ptr(): t.view(-1).view(torch.uint8).numpy() for t in self._tensors}
+        blocks = [(0, np.array(words).tobytes()), (0, arguments), *[(old, m.tobytes()) for old, m in memories.items()]]
+        request = b"".join(struct.pack("qq", old, len(content)) + content for old, content in blocks)
+        reply = subprocess.run(["qemu-aarch64", self._program], input=request, capture_output=True, check=True).stdout
+        for memory in memories.values():
+            memory[:], reply = np.frombuffer(reply[: len(memory)], np.uint8), reply[len(memory) :]
+        self._tensors.clear()
+
+
+@pytest.mark.cross
+@pytest.mark.skipif(not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")), reason="no Arm tools")
+def test_the_neon_build_matches_under_emulation(dtype, tmp_path, monkeypatch):
+    tensors = []
+    monkeypatch.setattr(launch, "address_of", lambda tensor: tensors.append(tensor) or tensor.data_ptr())
+    for name in MAIN_CASES:
+        assert_matches_equation(name, dtype, lambda build: NeonModule(build, tmp_path, tensors))
+
+
+@pytest.mark.parametrize("shape", [(8, 16), (16, 64), (12, 4)])
+def test_large_sizes_match_torch(shape):
+    h = channels(5, *shape).astype(np.complex64)
+    np.testing.assert_allclose(
+        wmmse(h, 10.0, backend="fused").precoder, wmmse(h, 10.0, backend="torch").precoder, atol=1e-4
+    )
+
+
+def test_the_thread_count_changes_no_bit_and_the_floating_point_mode_stays():
+    h, threads = channels(203, 4, 6).astype(np.complex64), torch.get_num_threads()
+    try:
+        results = [torch.set_num_threads(count) or wmmse(h, 3.0, backend="fused").precoder for count in (1, 3)]
+        assert (torch.full((200_000,), 1e-38) / 16 > 0).all()
+    finally:
+        torch.set_num_threads(threads)
+    np.testing.assert_array_equal(*results)
+
+
+def test_without_a_compiler_auto_says_so_once_and_fused_raises(environment, zosga):
+    environment(CXX="no-such-compiler")
+    h = channels(3, 4, 6)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solutions = [wmmse(h, 1.0), wmmse(h[:, :2], 1.0)]
+        assert zosga("device=cpu").summary["backend"] == "torch"
+    assert ["no working C++ compiler" in str(warning.message) for warning in caught] == [True]
+    np.testing.assert_array_equal(solutions[0].precoder, wmmse(h, 1.0, backend="torch").precoder)
+    with pytest.raises(KernelUnavailableError, match="install g"):
+        wmmse(h, 1.0, backend="fused")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ((np.eye(129), 1.0), "past the kernel's limit"),
+        ((torch.eye(2, requires_grad=True), 1.0), "requires grad"),
+        ((torch.eye(2), torch.ones((), requires_grad=True)), "requires grad"),
+    ],
+)
+def test_what_a_kernel_cannot_take_goes_to_torch(arguments, reason, environment):
+    with pytest.warns(RuntimeWarning, match=reason):
+        assert wmmse(*arguments).sum_rate > 0
+    with pytest.raises(KernelUnavailableError, match=reason):
+        wmmse(*arguments, backend="fused")
+
+
+def test_the_cache_is_reused_keyed_and_mended(environment, tmp_path, monkeypatch):
+    environment(ZOSGA_CACHE_DIR=tmp_path)
+    builds = []
+
+    def fetch(identity):
+        return cache.cached("kernel", identity, lambda: builds.append(identity) or b"code")
+
+    path = fetch("avx2")
+    assert fetch("avx2") == path != fetch("avx512")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert fetch("avx2").read_bytes().startswith(b"code")
+    assert builds == ["avx2", "avx512", "avx2"]
+    monkeypatch.setattr(cache, "headers", lambda: {"lanes.h": "changed"})
+    assert fetch("avx2") != path
+
+
+@on_x86
+def test_cpu_features_are_part_of_the_cache_key(environment):
+    identities = set()
+    for flags in ("-march=x86-64", "-march=haswell"):
+        environment(ZOSGA_CXXFLAGS=flags)
+        identities.add(compiler.find_compiler().identity)
+    assert len(identities) == 2
+
+
+def test_an_unwritable_cache_only_costs_the_reuse(environment, tmp_path):
+    (tmp_path / "file").touch()
+    environment(ZOSGA_CACHE_DIR=tmp_path / "file" / "cache")
+    assert CpuModule(CASES["uniform"][0](torch.float32, "cpu")).lanes >= 4

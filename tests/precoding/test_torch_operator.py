@@ -1,0 +1,131 @@
+"""wmmse under torch's transforms, compilers and data loaders."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from reference import channels
+
+from zosga_torch import Solution, d_matrix, sum_rate, wmmse
+
+pytestmark = pytest.mark.filterwarnings("ignore:using the slower", "ignore::DeprecationWarning")
+H, OTHER = (torch.tensor(channels(size, 4, 6, seed=size)) for size in (5, 7))
+GRADIENTS = ["unrolled", "analytic"]
+
+
+def assert_same(solution, expected):
+    assert isinstance(solution, Solution)
+    torch.testing.assert_close(vars(solution), vars(expected))
+
+
+def gradient_of(function, h):
+    h = h.clone().requires_grad_()
+    return torch.autograd.grad(function(h).sum(), h)[0]
+
+
+@pytest.mark.parametrize("gradient", GRADIENTS)
+def test_opcheck(gradient):
+    levels = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in ([2.0] * 5, [1.0, 2, 1, 3], 1.5)]
+    options = (None, 1, None, "matched", "closed_form", 1, 0, "auto", gradient, True)
+    torch.library.opcheck(torch.ops.zosga.wmmse, (H, *[level.detach() for level in levels], *options))
+    # Its last test differentiates every output, which the analytic gradient refuses. Its first cannot follow
+    # torch's own h @ h.mH, which the unrolled gradient is made of.
+    tests = ("test_autograd_registration", "test_faketensor")
+    tests += ("test_schema",) if gradient == "analytic" else ("test_aot_dispatch_static",)
+    torch.library.opcheck(torch.ops.zosga.wmmse, (H.clone().requires_grad_(), *levels, *options), test_utils=tests)
+
+
+def test_vmap_maps_any_input_along_any_axis(backend):
+    power, noise = torch.tensor([1.0, 2, 3, 4, 5]), torch.rand(4, 5, generator=torch.Generator().manual_seed(0)) + 1
+    mapped = torch.vmap(lambda h, p, n: wmmse(h, p, n, tol=1e-3, backend=backend), (1, 0, 1))
+    assert_same(mapped(H.movedim(0, 1), power, noise), wmmse(H, power, noise.T, tol=1e-3))
+    assert_same(torch.vmap(lambda p: wmmse(OTHER, p, backend=backend))(power), wmmse(OTHER, power[:, None]))
+    nested = torch.vmap(lambda h: torch.vmap(lambda w: wmmse(h, 2.0, init=w, backend=backend))(H.mH))
+    assert_same(nested(OTHER), wmmse(OTHER[:, None], 2.0, init=H.mH))
+    with pytest.raises(ValueError, match="noise must be above 0"):
+        mapped(H.movedim(0, 1), power, -noise)
+
+
+@pytest.mark.parametrize("gradient", GRADIENTS)
+def test_gradients_pass_through_vmap_in_either_order(gradient):
+    def rate(h):
+        return wmmse(h, 10.0, iterations=3, gradient=gradient).sum_rate
+
+    expected = gradient_of(rate, H)
+    torch.testing.assert_close(gradient_of(torch.vmap(rate), H), expected)
+    torch.testing.assert_close(torch.vmap(torch.func.grad(rate))(H), expected)
+    torch.testing.assert_close(torch.func.grad(lambda h: torch.vmap(rate)(h).sum())(H), expected)
+    with pytest.raises(ValueError, match="at least 0"):
+        torch.func.grad(lambda h: wmmse(h, 1.0, weights=torch.tensor([1, -1e-3, 1, 1]), gradient=gradient).sum_rate)(
+            H[0]
+        )
+
+
+def test_forward_mode_follows_the_unrolled_gradient():
+    def rate(h):
+        return wmmse(h, 10.0, iterations=3).sum_rate
+
+    expected = (gradient_of(rate, H).conj() * OTHER[:5]).real.sum((1, 2))
+    torch.testing.assert_close(torch.func.jvp(rate, (H,), (OTHER[:5],))[1], expected)
+
+
+@pytest.mark.parametrize("gradient", GRADIENTS)
+def test_a_trace_serves_other_batches_and_gradients_and_can_be_saved(gradient):
+    def rate(h):
+        return wmmse(h, 10.0, iterations=3, gradient=gradient).sum_rate
+
+    file = io.BytesIO()
+    torch.jit.save(torch.jit.trace(rate, H), file)
+    traced = torch.jit.load(io.BytesIO(file.getvalue()))
+    torch.testing.assert_close(traced(OTHER), rate(OTHER))
+    torch.testing.assert_close(gradient_of(traced, OTHER), gradient_of(rate, OTHER))
+
+
+@pytest.mark.parametrize("gradient", GRADIENTS)
+def test_compile_takes_the_whole_graph(gradient):
+    def solve(h, power):
+        return wmmse(2 * h, power, np.array([1.0, 2, 1, 3]), weights=[1, 2, 3, 4], iterations=1, gradient=gradient)
+
+    compiled = torch.compile(solve, fullgraph=True, backend="aot_eager")
+    for h, power in ((H, 10.0), (OTHER, 3.0)):
+        assert_same(compiled(h, power), solve(h, power))
+    with pytest.raises(ValueError, match="h must be finite"):
+        compiled(OTHER * np.nan, 3.0)
+    torch.compiler.reset()
+    expected = gradient_of(lambda h: solve(h, 10.0).sum_rate, H)
+    torch.testing.assert_close(gradient_of(lambda h: compiled(h, 10.0).sum_rate, H), expected)
+    if gradient == "analytic":
+        with pytest.raises(ValueError, match="a gradient of rates"):
+            gradient_of(lambda h: compiled(h, 10.0).rates, H)
+
+
+@pytest.mark.cross
+def test_the_default_compiler_gives_the_same_values():
+    def rate(h):
+        return wmmse(h, 10.0, gradient="analytic").sum_rate.square()
+
+    compiled = torch.compile(rate, fullgraph=True)
+    torch.testing.assert_close(compiled(H), rate(H))
+    torch.testing.assert_close(gradient_of(compiled, H), gradient_of(rate, H))
+
+
+def test_the_scores_pass_through_vmap_too():
+    w = wmmse(H, 2.0).precoder
+    for score in (sum_rate, d_matrix):
+        torch.testing.assert_close(torch.vmap(score)(H, w), score(H, w))
+
+
+def solve_batch(batch):
+    return wmmse(torch.cat(batch), 10.0, backend="fused").sum_rate
+
+
+def test_a_data_loaders_worker_solves_after_its_parent_used_threads():
+    h, threads = torch.tensor(channels(2, 64, 4, 6)), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        expected = wmmse(h, 10.0).sum_rate
+        loader = torch.utils.data.DataLoader(list(h), collate_fn=solve_batch, num_workers=1)
+        assert torch.equal(torch.stack(list(loader)), expected)
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import torch
+from conftest import small
+
+from zosga_torch.simulation import chunking, run
+
+SURFACE = {"name": "two_irs", "irs_shape": [3, 5]}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"amplitude": "varactor", "method": {"output": "sampled", "directions": 3}},
+        {"method": "zosga_adaptive", "amplitude": "adjustable", "estimation_error_db": -20},
+        {"method": {"name": "tts_ssco", "samples": 2}},
+        {"method": {"name": "first_order", "tune": ["irs1"]}},
+        {"backend": "torch", "steps": 5},
+    ],
+    ids=str,
+)
+def test_chunks_change_no_simulation(settings):
+    whole, chunked = (small(SURFACE, **settings, device="cpu", chunk=chunk)._arrays for chunk in (None, 9))
+    for name in ("theta", "sum_rate", "initial_sum_rate", "user_rates"):
+        np.testing.assert_array_equal(chunked[name], whole[name])
+    for name in ("curve", "curve_sem"):
+        np.testing.assert_allclose(chunked[name], whole[name], rtol=1e-12)
+
+
+def test_a_run_that_does_not_fit_in_memory_goes_in_chunks(monkeypatch):
+    settings, fitted = {"simulations": 100, "steps": 12, "device": "cpu"}, []
+    whole = small(**settings)
+    monkeypatch.setattr(chunking, "memory_bytes", lambda device: 1_300_000)
+    monkeypatch.setattr(run, "fit_chunks", lambda *given: fitted.append(chunking.fit_chunks(*given)) or fitted[0])
+    assert torch.equal(small(**settings).theta, whole.theta)
+    assert len(fitted[0].ranges) > 2
+    assert not fitted[0].keeps_links

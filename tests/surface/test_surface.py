@@ -1,0 +1,56 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from zosga_torch import Parameter
+from zosga_torch.surface.elements import AdjustableAmplitude, UnitAmplitude
+from zosga_torch.surface.fused import feasible_set
+from zosga_torch.surface.varactor import Varactor
+
+ELEMENTS = [UnitAmplitude(), AdjustableAmplitude(), Varactor()]
+
+
+def random_theta(element):
+    uniform = torch.rand(50, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return (
+        super(AdjustableAmplitude, element).start(uniform) if len(element.parameters) == 2 else element.start(uniform)
+    )
+
+
+def test_the_varactor_reflects_as_the_authors_model_does(dtype):
+    reflection = Varactor().coefficients(torch.tensor([0.1, 0.2, 0.3, 0.4, 0.5], dtype=dtype)).numpy()
+    published = np.array([0.992, 0.966, 0.965, 0.995, 0.998]) * np.exp(
+        1j * np.radians([141.4, 93.9, -92.0, -148.6, -162.9])
+    )
+    assert abs(reflection - published).max() < 0.002 + 0.001  # the published digits round by up to 0.001
+
+
+@pytest.mark.parametrize("element", ELEMENTS)
+def test_derivatives_agree_with_autograd(element):
+    theta = random_theta(element).requires_grad_()
+    c = element.coefficients(theta)
+    real, imaginary = (torch.autograd.grad(part.sum(), theta, retain_graph=True)[0] for part in (c.real, c.imag))
+    torch.testing.assert_close(element.derivative(theta.detach()), torch.complex(real, imaginary), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3])
+@pytest.mark.parametrize("element", ELEMENTS)
+def test_rounding_picks_the_nearest_of_a_few_phases(element, bits):
+    theta = random_theta(element)
+    exact, rounded = element.coefficients(theta), element.rounded(theta, bits)
+    states = torch.view_as_real(rounded.sgn()).round(decimals=9).reshape(-1, 2).unique(dim=0)
+    assert len(states) == 2**bits
+    assert (rounded / exact).angle().abs().max() <= math.pi / 2**bits + 0.02
+
+
+def test_phases_wrap_and_amplitudes_clip(backend, dtype, device):
+    theta = torch.tensor([3.0, -3.0, 0.5, 0.9, 0.1, 0.5], dtype=dtype, device=device)
+    feasible = feasible_set([Parameter(), Parameter(0, 1, periodic=False)], theta, backend)
+    change = theta.new_tensor([1, -1, 20 * math.pi, 0.5, -0.5, 0.1])
+    expected = theta.new_tensor([4 - 2 * math.pi, 2 * math.pi - 4, 0.5, 1, 0, 0.6])
+    torch.testing.assert_close(feasible.project(theta + change), expected)
+    assert feasible.project(change * math.inf).isnan().all()
+    ends = feasible.project(theta.new_tensor([math.pi, -math.pi, 0, 0, 1, 0]))
+    assert ends.tolist() == theta.new_tensor([-math.pi, -math.pi, 0, 0, 1, 0]).tolist()

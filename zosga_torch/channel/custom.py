@@ -1,0 +1,122 @@
+"""A channel of the user's own."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import as_complex
+from zosga_torch.channel.base import Channel
+from zosga_torch.channel.links import Links
+from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.checks import InputError, require_count
+
+PURPOSES_PER_CALL = 256
+"""Each call of a `Random` has streams of its own: its number goes above the purpose in Philox's counter."""
+
+
+class Random:
+    """Random numbers `[B, *shape]` for B simulations, in the run's precision and on its device.
+
+    Each call gives new, independent numbers. They depend on the seed, the simulation and the order of the calls,
+    and not on how a study is split.
+    """
+
+    def __init__(self, streams: Streams, purpose: Purpose, step: int) -> None:
+        self._streams, self._purpose, self._step, self._calls = streams, purpose, step, 0
+
+    def _draw(self, law: Callable[[int, int, int], Tensor], shape: tuple[int, ...]) -> Tensor:
+        for length in shape:
+            require_count("the length of an axis", length)
+        purpose, self._calls = self._purpose + PURPOSES_PER_CALL * self._calls, self._calls + 1
+        return law(purpose, self._step, int(math.prod(shape))).reshape(self._streams.count, *shape)
+
+    def gaussian(self, *shape: int) -> Tensor:
+        """Complex, CN(0, 1)."""
+        return self._draw(self._streams.gaussian, shape)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Real, N(0, 1)."""
+        return self._draw(self._streams.normal, shape)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Real, in [0, 1)."""
+        return self._draw(self._streams.uniform, shape)
+
+
+class ChannelModel(ABC):
+    """The base of a channel of your own. Write `links`; the sizes follow from what it returns.
+
+    >>> class Rayleigh(ChannelModel):
+    ...     def links(self, fixed, fresh):
+    ...         return Links(1e-5 * fresh.gaussian(2, 4), 1e-3 * fixed.gaussian(2, 16), 1e-3 * fixed.gaussian(16, 4))
+    """
+
+    surfaces: Mapping[str, int] | None = None
+    """The name and the number of elements of each surface, in the order of N. By default all are `irs1`."""
+
+    @abstractmethod
+    def links(self, fixed: Random, fresh: Random) -> Links:
+        """One realization for each of B simulations, as amplitude gains. A link that all share needs no axis B.
+
+        Take all random numbers from the two arguments. Each has `gaussian(*shape)` for CN(0, 1), `normal(*shape)`
+        and `uniform(*shape)`, which return `[B, *shape]`.
+
+        Args:
+            fixed: Gives a simulation the same numbers in every realization, such as for its geometry.
+            fresh: Gives new numbers in every realization, for the fading.
+        """
+
+
+class CustomChannel(Channel):
+    def __init__(self, model: ChannelModel, streams: Streams) -> None:
+        super().__init__(streams)
+        self._model = model
+
+    def links(self, purpose: Purpose, step: int) -> Links:
+        streams, name = self.streams, f"{type(self._model).__name__}.links()"
+        drawn = self._model.links(Random(streams, Purpose.FIXED_LINKS, 0), Random(streams, purpose, step))
+        if not isinstance(drawn, tuple) or len(drawn) != 3:
+            raise InputError(f"{name} must return Links(direct, irs_user, ap_irs); got {type(drawn).__name__}")
+        tensors = [
+            as_complex(f"a link of {name}", link).to(streams.device, streams.dtype.to_complex()) for link in drawn
+        ]
+        links = Links(*[link[None] if link.ndim == 2 else link for link in tensors])
+        if all(link.ndim == 3 and len(link) in (1, streams.count) and link.numel() for link in links):
+            (_, users, antennas), elements = links.direct.shape, links.irs_user.shape[2]
+            if links.irs_user.shape[1] == users and links.ap_irs.shape[1:] == (elements, antennas):
+                return links
+        raise InputError(
+            f"{name} must return direct [B, K, M], irs_user [B, K, N] and ap_irs [B, N, M], with B = {streams.count} "
+            f"or without that axis; got {', '.join(str(list(link.shape)) for link in tensors)}"
+        )
+
+
+def sample_of(model: ChannelModel) -> Links:
+    """One realization. It refuses a model whose numbers would change with a shard, a resume or a method."""
+
+    def draw(first: int, count: int, dtype: torch.dtype, device: str) -> Links:
+        links = CustomChannel(model, Streams(0, first, count, dtype, torch.device(device))).draw(0)
+        return links.map(Tensor.detach)
+
+    errors = []  # the model's own tensors may tie it to one precision or device
+    for place in itertools.product((torch.float32, torch.float64), ["cpu", *["cuda"] * torch.cuda.is_available()]):
+        try:
+            three, last = draw(0, 3, *place), draw(2, 1, *place)
+            break
+        except RuntimeError as error:
+            errors.append(error)
+    else:
+        raise errors[0]
+    for key, whole, part in zip(Links._fields, three, last, strict=True):
+        if not whole.isfinite().all():
+            raise InputError(f"{type(model).__name__}.links() returns NaN or infinite values in {key}")
+        if not torch.allclose(whole[2:], part, rtol=1e-3, atol=1e-3 * float(part.abs().max())):
+            raise InputError(
+                f"{type(model).__name__}.links() gave one simulation two different {key} links for the same step. Take "
+                "all random numbers from its arguments, keep no state between calls, and do not mix simulations"
+            )
+    return last

@@ -1,0 +1,240 @@
+"""The kernels of the random streams and the links: their signatures, launches and self-checks."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zosga_torch.channel.base import Channel
+from zosga_torch.channel.custom import ChannelModel, CustomChannel
+from zosga_torch.channel.geometry import Fading, RicianLaw, Surface
+from zosga_torch.channel.links import Links, coefficient_gradient
+from zosga_torch.channel.recorded import RecordedChannel, RecordedLinks
+from zosga_torch.channel.rician import RicianChannel
+from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.kernels.build import Build
+from zosga_torch.kernels.launch import Kernel
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, SelfCheck, check_values, select
+from zosga_torch.kernels.signature import (
+    COMPLEX,
+    INDEX,
+    PROBLEMS,
+    REAL,
+    Field,
+    Signature,
+    Step,
+    reads,
+    scratch,
+    shares,
+    writes,
+)
+from zosga_torch.tracking import is_traced, needs_torch
+
+COUNTER: dict[str, Field] = {"seed": int, "first_simulation": int, "step": Step, "purpose": int}
+LINK_AXES = {
+    "direct": (PROBLEMS, "USERS", "ANTENNAS"),
+    "irs_user": (PROBLEMS, "USERS", "elements"),
+    "ap_irs": (PROBLEMS, "elements", "ANTENNAS"),
+}
+READS_LINKS = {name: reads(COMPLEX, *axes) for name, axes in LINK_AXES.items()}
+
+UNIFORM = Signature("uniform", **COUNTER, blocks=int, values=writes(REAL, PROBLEMS, "blocks", 4))
+GAUSSIAN = Signature("gaussian", **COUNTER, blocks=int, scale=float, values=writes(COMPLEX, PROBLEMS, "blocks", 4))
+RICIAN = Signature(
+    "rician",
+    **COUNTER,
+    columns=int,  # the most of any surface
+    places=shares(INDEX, "elements", 3),  # each element's surface, row and column
+    memory=shares(REAL, "CORRELATIONS", 2),  # r and √(1−r²): along a surface for K + M entries, then along the antennas
+    direct_spread=reads(REAL, PROBLEMS, "USERS"),
+    reflected_spread=reads(REAL, PROBLEMS, "surfaces", "SPREADS"),  # to each user, and then from the access point
+    **{f"fixed_{name}": operand for name, operand in READS_LINKS.items()},
+    **{name: writes(COMPLEX, *axes) for name, axes in LINK_AXES.items()},
+    white=scratch(COMPLEX, "WHITE"),
+    left=scratch(COMPLEX, "CORRELATIONS"),
+    above=scratch(COMPLEX, "CORRELATIONS", "columns"),
+)
+SAMPLE = Signature(
+    "sample",
+    recorded=shares(COMPLEX, "samples", "entries"),
+    uniform=reads(REAL, PROBLEMS),
+    link=writes(COMPLEX, PROBLEMS, "entries"),
+)
+EFFECTIVE = Signature(
+    "effective",
+    **READS_LINKS,
+    c=reads(COMPLEX, "settings", PROBLEMS, "elements"),
+    h=writes(COMPLEX, "settings", PROBLEMS, "USERS", "ANTENNAS"),
+)
+COEFFICIENT_GRADIENT = Signature(
+    "coefficient_gradient",
+    irs_user=READS_LINKS["irs_user"],
+    ap_irs=READS_LINKS["ap_irs"],
+    d=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
+    g=writes(COMPLEX, PROBLEMS, "elements"),
+)
+
+
+def _counter(streams: Streams, purpose: int, step: int) -> dict[str, Any]:
+    return {"seed": streams.seed, "first_simulation": streams.first, "step": step, "purpose": int(purpose)}
+
+
+def _check_streams(kernel: Kernel) -> Streams:
+    return Streams(2**40 + 3, 5, CHECKED_PROBLEMS, kernel.build.dtype, kernel.device)
+
+
+def _draw(kernel: Kernel, streams: Streams, purpose: int, step: int, length: int, **others: float) -> Tensor:
+    (values,) = kernel(streams.count, **_counter(streams, purpose, step), blocks=-(-length // 4), **others)
+    return values.flatten(1)[:, :length]
+
+
+def check_uniform(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    streams = _check_streams(kernel)
+    yield _draw(kernel, streams, Purpose.START, 7, 139), streams.uniform(Purpose.START, 7, 139)
+
+
+def check_gaussian(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    streams = _check_streams(kernel)
+    yield _draw(kernel, streams, Purpose.DIRECTION, 7, 139, scale=1.5), streams.gaussian(Purpose.DIRECTION, 7, 139, 1.5)
+
+
+@dataclass(frozen=True)
+class FusedStreams(Streams):
+    backend: str
+
+    def kernel(self, build: Build, self_check: SelfCheck, *inputs: Tensor) -> Kernel | None:
+        """None where torch must follow the computation."""
+        return None if is_traced() or needs_torch(*inputs) else select(build, self.device, self.backend, self_check)
+
+    def uniform(self, purpose: int, step: int, length: int) -> Tensor:
+        if kernel := self.kernel(Build(UNIFORM, self.dtype), check_uniform):
+            return _draw(kernel, self, purpose, step, length)
+        return super().uniform(purpose, step, length)
+
+    def gaussian(self, purpose: int, step: int, length: int, scale: float = 1.0) -> Tensor:
+        if kernel := self.kernel(Build(GAUSSIAN, self.dtype), check_gaussian):
+            return _draw(kernel, self, purpose, step, length, scale=scale)
+        return super().gaussian(purpose, step, length, scale)
+
+
+def sized_build(signature: Signature, users: int, antennas: int, dtype: torch.dtype) -> Build:
+    return Build(signature, dtype, (("USERS", users), ("ANTENNAS", antennas)))
+
+
+def _check_links(kernel: Kernel, elements: int = 23) -> Links:
+    users, antennas = (int(value) for _, value in kernel.build.constants[:2])
+    shapes = (users, antennas), (users, elements), (elements, antennas)
+    return Links(*[check_values(kernel, CHECKED_PROBLEMS, *s, is_complex=True, seed=i) for i, s in enumerate(shapes)])
+
+
+def check_effective(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    links = _check_links(kernel)
+    c = check_values(kernel, 3, *links.ap_irs.shape[:2], is_complex=True, seed=3)
+    yield kernel(CHECKED_PROBLEMS, **links._asdict(), c=c)[0], links.effective(c)
+
+
+def check_coefficient_gradient(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    d, irs_user, ap_irs = links = _check_links(kernel)
+    yield kernel(CHECKED_PROBLEMS, irs_user=irs_user, ap_irs=ap_irs, d=d)[0], coefficient_gradient(links, d)
+
+
+class FusedProducts(Channel):
+    """Applies any channel's links by kernel."""
+
+    streams: FusedStreams
+
+    def effective(self, links: Links, c: Tensor) -> Tensor:
+        build = sized_build(EFFECTIVE, links.irs_user.shape[1], links.ap_irs.shape[2], self.streams.dtype)
+        if kernel := self.streams.kernel(build, check_effective, *links, c):
+            return kernel(c.shape[1], **links._asdict(), c=c)[0]
+        return super().effective(links, c)
+
+    def gradient(self, links: Links, d: Tensor) -> Tensor:
+        build = sized_build(COEFFICIENT_GRADIENT, d.shape[1], d.shape[2], self.streams.dtype)
+        if kernel := self.streams.kernel(build, check_coefficient_gradient, *links, d):
+            return kernel(len(d), irs_user=links.irs_user, ap_irs=links.ap_irs, d=d)[0]
+        return super().gradient(links, d)
+
+
+@functools.cache
+def rician_build(users: int, antennas: int, dtype: torch.dtype, device_type: str) -> Build:
+    elements_at_once, width = 12 if device_type == "cuda" else 8, users + antennas
+    constants = {
+        "USERS": users,
+        "ANTENNAS": antennas,
+        "SLICE": elements_at_once,
+        "WHITE": max(users * antennas, elements_at_once * width) + 4,
+        "CORRELATIONS": width + 1,
+        "SPREADS": users + 1,
+    }
+    return Build(RICIAN, dtype, tuple(constants.items()))
+
+
+def rician_operands(channel: RicianChannel) -> dict[str, Any]:
+    law, spread, device = channel.law, channel.spread, channel.streams.device
+    shapes = [surface.shape for surface in law.surfaces]
+    places = [(s, *divmod(n, columns)) for s, (rows, columns) in enumerate(shapes) for n in range(rows * columns)]
+    firsts = [n for n, (_, row, column) in enumerate(places) if row == column == 0]
+    correlations = [*law.user_correlations, *[law.irs_correlation] * law.antennas, law.ap_correlation]
+    return {
+        "columns": max(columns for _, columns in shapes),
+        "places": torch.tensor(places, device=device),
+        "memory": spread.direct.new_tensor([[r, math.sqrt(1 - r * r)] for r in correlations]),
+        "direct_spread": spread.direct[..., 0],
+        "reflected_spread": torch.cat([spread.irs_user.mT[:, firsts], spread.ap_irs[:, firsts]], -1),
+        **{f"fixed_{name}": link for name, link in channel.fixed._asdict().items()},
+    }
+
+
+def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    users, antennas = (int(value) for _, value in kernel.build.constants[:2])
+    fadings = [Fading(0.5 + k / users, 1 / (1 + k)) for k in range(users)]
+    surfaces = [Surface((3, 5), Fading(0.3, 0.2), fadings), Surface((2, 1), Fading(0.1, 0.4), fadings[::-1])]
+    law = RicianLaw(antennas, fadings, surfaces, 0.3, 0.6, [1 - k / max(1, users - 1) for k in range(users)])
+    channel = RicianChannel(law, _check_streams(kernel))
+    fused = kernel(CHECKED_PROBLEMS, **_counter(channel.streams, Purpose.MODEL, 4), **rician_operands(channel))
+    yield from zip(fused, channel.links(Purpose.MODEL, 4), strict=True)
+
+
+class FusedRicianChannel(FusedProducts, RicianChannel):
+    def __init__(self, law: RicianLaw, streams: FusedStreams) -> None:
+        super().__init__(law, streams)
+        self._operands = rician_operands(self)
+
+    def links(self, purpose: Purpose, step: int) -> Links:
+        streams = self.streams
+        build = rician_build(self.law.users, self.law.antennas, streams.dtype, streams.device.type)
+        if kernel := streams.kernel(build, check_rician):
+            return Links(*kernel(streams.count, **_counter(streams, purpose, step), **self._operands))
+        return super().links(purpose, step)
+
+
+def check_sample(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    streams, samples = _check_streams(kernel), check_values(kernel, 7, 37, is_complex=True)
+    uniform = streams.uniform(Purpose.LEARNING, 0, 1)[:, 0]
+    channel = RecordedChannel(RecordedLinks(Links(samples, samples, samples), 0), streams)
+    yield kernel(CHECKED_PROBLEMS, recorded=samples, uniform=uniform)[0], channel.pick(samples, uniform)
+
+
+class FusedRecordedChannel(FusedProducts, RecordedChannel):
+    def pick(self, samples: Tensor, uniform: Tensor) -> Tensor:
+        if kernel := self.streams.kernel(Build(SAMPLE, self.streams.dtype), check_sample):
+            return kernel(len(uniform), recorded=samples.flatten(1), uniform=uniform)[0].unflatten(1, samples.shape[1:])
+        return super().pick(samples, uniform)
+
+
+class FusedCustomChannel(FusedProducts, CustomChannel):
+    pass
+
+
+def channel_of(source: RicianLaw | RecordedLinks | ChannelModel, streams: FusedStreams) -> Channel:
+    """It uses the kernels as far as the streams' backend allows."""
+    if isinstance(source, RicianLaw):
+        return FusedRicianChannel(source, streams)
+    if isinstance(source, RecordedLinks):
+        return FusedRecordedChannel(source, streams)
+    return FusedCustomChannel(source, streams)

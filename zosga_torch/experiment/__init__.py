@@ -1,1 +1,0 @@
-"""The run loop and what it stores: results, checkpoints, TensorBoard events and figures."""

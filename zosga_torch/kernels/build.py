@@ -1,0 +1,51 @@
+"""One build of a kernel, and the C++ text that makes it."""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from zosga_torch.kernels.signature import Signature
+
+SOURCE_FOLDER = Path(__file__).parent / "source"
+COMMON_HEADERS = ("philox.h", "rows.h")
+
+
+class Build(NamedTuple):
+    signature: Signature
+    dtype: torch.dtype
+    constants: tuple[tuple[str, int | float], ...] = ()
+    """Fixed when it compiles. The names are in capitals."""
+    team: int = 32
+    """The CUDA threads that share one problem: a power of two."""
+    callees: tuple["Build", ...] = ()
+    """The kernels that it calls, which CUDA must compile together with it."""
+
+    @property
+    def name(self) -> str:
+        return self.signature.name
+
+    def text(self, namespace: str) -> str:
+        return "\n".join(
+            [
+                *[f"#define {name} {value}" for name, value in self.constants],
+                f"namespace {namespace} {{",
+                self.signature.declaration(),
+                f'#include "{self.name}.h"',
+                "}",
+                *[f"#undef {name}" for name, _ in self.constants],
+                "",
+            ]
+        )
+
+
+def preamble(dtype: torch.dtype, **defines: int | str) -> str:
+    defines = {"SCALAR": "float" if dtype == torch.float32 else "double", **defines}
+    lines = [f"#define {name} {value}" for name, value in defines.items()]
+    return "\n".join([*lines, *[f'#include "{header}"' for header in COMMON_HEADERS], ""])
+
+
+@functools.cache
+def headers() -> dict[str, str]:
+    return {path.name: path.read_text(encoding="utf-8") for path in sorted(SOURCE_FOLDER.glob("*.h"))}

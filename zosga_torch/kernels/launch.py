@@ -1,0 +1,90 @@
+"""The door of a kernel: its arguments are checked, laid out on a tape, and only then passed as pointers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from zosga_torch.kernels.build import Build
+from zosga_torch.kernels.signature import PROBLEMS, Shapes
+
+
+class Transfer(NamedTuple):
+    """A dense tensor `[blocks, problems or 1, length]`, in real numbers, and its offset on the tape."""
+
+    tensor: Tensor
+    blocks: int
+    problems: int
+    length: int
+    offset: int
+
+    def words(self) -> tuple[int, ...]:
+        return address_of(self.tensor), self.blocks, self.problems, self.length, self.offset
+
+
+class Module(ABC):
+    """A compiled kernel on one device."""
+
+    @abstractmethod
+    def launch(
+        self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
+    ) -> None: ...
+
+
+class Recorder(Protocol):
+    def add_launch(self, kernel: "Kernel", arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]: ...
+
+
+recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+"""While it is set, launches are noted and not run."""
+
+
+def dense(tensor: Tensor) -> Tensor:
+    """The tensor with the memory that its values suggest: contiguous, and no lazy sign or conjugate."""
+    if tensor.is_contiguous() and not tensor.is_conj() and not tensor.is_neg():
+        return tensor
+    return tensor.resolve_conj().resolve_neg().contiguous()
+
+
+def address_of(tensor: Tensor) -> int:
+    address = tensor.data_ptr()
+    if not address and tensor.numel():
+        raise ValueError("a kernel was given a tensor that has no memory")
+    return address
+
+
+def aligned(length: int) -> int:
+    """Even, so that doubles may lie on a tape of floats."""
+    return length + length % 2
+
+
+class Kernel:
+    def __init__(self, build: Build, device: torch.device, module: Module) -> None:
+        self.build, self.device, self.module = build, device, module
+        self._constants = dict(build.constants)
+
+    def __call__(self, problems: int, /, **arguments: Any) -> list[Tensor]:
+        """Returns the operands that it writes, in the order of its signature."""
+        signature, dtype = self.build.signature, self.build.dtype
+        shapes = signature.check(arguments, self._constants | {PROBLEMS: problems}, dtype, self.device)
+        if (noting := recorder.get()) is not None:
+            return noting.add_launch(self, arguments, shapes)
+        loads, stores, shared, places, end = [], [], [], {}, 0
+        for key, shape in shapes.operands.items():
+            role, number, _, _ = signature.operands[key]
+            if role == "shares":
+                shared.append(dense(arguments[key]))
+                places[key] = address_of(shared[-1])
+                continue
+            extent = signature.extent(key, shape)
+            if role == "reads":
+                loads.append(Transfer(dense(arguments[key]), *extent, end))
+            elif role == "writes":
+                stores.append(Transfer(torch.empty(shape, dtype=number.dtype(dtype), device=self.device), *extent, end))
+            places[key], end = end, end + aligned(extent[0] * extent[2])
+        if problems:
+            self.module.launch(problems, end, loads, stores, signature.pack(arguments, shapes.sizes, places))
+        return [transfer.tensor for transfer in stores]

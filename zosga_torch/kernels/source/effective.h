@@ -1,0 +1,26 @@
+// H = H_d + H_r diag(c) G. Equation: Links.effective in channel/links.py.
+
+constexpr int K = USERS, M = ANTENNAS;
+// One item sums SLICE elements for TILE antennas: what fits the CPU's first cache and its registers.
+constexpr int TILE = LANES == 1 ? 1 : M % 6 == 0 ? 6 : M % 5 == 0 ? 5 : M % 4 == 0 ? 4 : M % 3 == 0 ? 3 : M % 2 == 0 ? 2 : 1;
+constexpr int SLICE = LANES == 1 ? 1 << 24 : 10;
+
+INLINE void run(const Arguments& a, const Group& group) {
+  const int elements = a.elements, items = a.settings * (K * M / TILE);
+  const Entry *direct = group[a.direct], *irs_user = group[a.irs_user], *ap_irs = group[a.ap_irs], *all_c = group[a.c];
+  Entry* all_h = group[a.h];
+  for (int begin = 0; begin < elements; begin += SLICE) {
+    const int end = smaller(begin + SLICE, elements);
+    FOR_ITEMS(item, items) {
+      const int setting = item / (K * M / TILE), at = item % (K * M / TILE) * TILE;
+      const Entry *c = all_c + setting * elements, *user = irs_user + at / M * elements, *g = ap_irs + at % M;
+      Entry *h = all_h + item * TILE, sum[TILE];
+      UNROLL for (int i = 0; i < TILE; ++i) sum[i] = begin ? h[i] : Entry{};
+      for (int n = begin; n < end; ++n) {
+        const Entry reflected = user[n] * c[n];
+        UNROLL for (int i = 0; i < TILE; ++i) add_product(sum[i], reflected, g[n * M + i]);
+      }
+      UNROLL for (int i = 0; i < TILE; ++i) h[i] = end < elements ? sum[i] : sum[i] + direct[at + i];
+    }
+  }
+}

@@ -1,0 +1,42 @@
+// What a kernel's `run` works on: LANES problems, whose operands lie on a tape with one Real for each number.
+#pragma once
+#include "lanes.h"
+
+// An operand's place on the tape.
+template <class T> struct Slot { i64 offset; };
+
+// A counter of the random streams. In a block of steps, it moves by `stride` with each.
+struct Step { i64 start, stride; };
+
+// On CUDA a team of threads shares the call: each takes every team-th item of a stage, and `sync` separates the
+// stages. The operands are whole when `run` begins, and its caller syncs after it.
+struct Group {
+  i64 first;  // the problem in lane 0
+  int size;   // lanes that hold a problem
+  Real* tape;
+  i64 step;
+#ifdef ONE_LANE
+  int rank;
+  static constexpr int team = TEAM;
+  INLINE void sync() const {
+    if constexpr (team > 32) __syncthreads();
+    else __syncwarp(u32((1ull << team) - 1) << (threadIdx.x % 32 - rank));
+  }
+#else
+  static constexpr int rank = 0, team = 1;
+  INLINE void sync() const {}
+#endif
+  INLINE u32 used() const { return (1u << size) - 1; }
+  INLINE i64 at(Step counter) const { return counter.start + counter.stride * step; }
+  template <class T> INLINE T* operator[](Slot<T> slot) const { return (T*)(tape + slot.offset); }
+};
+
+#define FOR_ITEMS(item, count) for (int item = group.rank; item < int(count); item += group.team)
+
+typedef void (*Run)(const void* arguments, const Group& group);
+
+#if defined(_WIN32)
+#define EXPORT extern "C" __declspec(dllexport)
+#else
+#define EXPORT extern "C" __attribute__((visibility("default")))
+#endif

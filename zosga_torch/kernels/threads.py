@@ -1,0 +1,63 @@
+"""Calls one native function from several threads at once."""
+
+import ctypes
+import functools
+import os
+import threading
+from typing import Any
+
+import torch
+
+_has_used_threads = False
+
+
+@functools.cache
+def _torch_openmp() -> Any:
+    """GOMP_parallel of the OpenMP runtime that torch loaded, if it has one."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return parallel
+
+
+def _on_python_threads(work: Any, argument: Any, count: int) -> None:
+    """ctypes releases the interpreter's lock. A thread that waits here sleeps, and leaves its core to others."""
+    others = [threading.Thread(target=work, args=(argument,)) for _ in range(count - 1)]
+    try:
+        for thread in others:
+            thread.start()
+        work(argument)
+    finally:  # even after Ctrl-C, nobody may outlive the tensors
+        interrupt = None
+        while running := [thread for thread in others if thread.is_alive()]:
+            try:
+                running[0].join()
+            except BaseException as error:
+                interrupt = error
+        if interrupt is not None:
+            raise interrupt
+
+
+def run_on_threads(work: Any, argument: Any, count: int, takes_long: bool) -> None:
+    """Short work goes to torch's own threads, which spin and so start at once. A second pool would fight them."""
+    global _has_used_threads
+    if count == 1:
+        work(argument)
+        return
+    _has_used_threads = True
+    if takes_long or (parallel := _torch_openmp()) is None:
+        _on_python_threads(work, argument, count)
+    else:  # the team keeps torch's size even where some find no work: resizing it would restart threads
+        parallel(work, argument, torch.get_num_threads(), 0)
+
+
+def _after_fork() -> None:
+    """A child inherits OpenMP's record of its threads but not the threads, and would wait for them for ever."""
+    if _has_used_threads:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

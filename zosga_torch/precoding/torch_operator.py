@@ -1,0 +1,214 @@
+"""The solver as the torch operator `zosga::wmmse`, so that autograd, vmap, compile and trace all see it whole."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import is_finite, require_finite
+from zosga_torch.checks import InputError
+from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.gradient import noise_gradient, power_gradient
+from zosga_torch.precoding.inputs import as_channel, as_precoder
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.solver import batch_of, solve
+from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_transformed, requires_grad
+
+TOO_LARGE = "the SNR, power |h|² / noise, is too large to compute with; check the units of all three"
+ONLY_SUM_RATE = (
+    "gradient='analytic' gives first derivatives of sum_rate only, and {} was asked for; detach that output, or use "
+    "gradient='unrolled'"
+)
+
+_library = torch.library.Library("zosga", "DEF")
+_library.define(
+    "wmmse(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, int iterations, float? tol, str start, "
+    "str update, int restarts, int seed, str backend, str gradient, bool check) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+)
+_library.define("refuse_any(Tensor faults, str message) -> Tensor")
+_operators = torch.ops.zosga
+
+
+class Call(NamedTuple):
+    """The operator's arguments. It returns the fields of a `Precoding`."""
+
+    h: Tensor
+    power: Tensor
+    noise: Tensor
+    weights: Tensor
+    given: Tensor | None
+    iterations: int
+    tol: float | None
+    start: str
+    update: str
+    restarts: int
+    seed: int
+    backend: str
+    gradient: str
+    check: bool
+
+    @property
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self[:5]
+
+    @property
+    def budget(self) -> LinkBudget:
+        return LinkBudget(self.power, self.noise, self.weights)
+
+    def init(self) -> Tensor | str:
+        """Checks the shapes too."""
+        as_channel(self.h, check=False)
+        return self.start if self.given is None else as_precoder("init", self.given, self.h, check=False)
+
+
+OWN_AXES = (2, 0, 1, 1, 2)
+"""Of each of `Call.tensors`: those behind its batch axes."""
+
+
+def _refuse_any(faults: Tensor, message: str) -> Tensor:
+    """Raises when the values are there, which for a traced program is when it runs. Add its 0 to a result."""
+    if faults.any():
+        raise InputError(message)
+    return torch.zeros((), device=faults.device)
+
+
+def _check_values(call: Call) -> None:
+    call.budget.check()
+    if call.given is not None:
+        require_finite("init", call.given)
+    if call.update == "bisection":  # an SVD would fail first
+        require_finite("h", call.h)
+
+
+def _deferred_checks(call: Call, sum_rate: Tensor) -> Tensor:
+    valid = (call.power >= 0).all() & (call.weights >= 0).all() & ((call.noise > 0) & call.noise.isfinite()).all()
+    message = f"power and weights must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
+    return _operators.refuse_any(~(valid & sum_rate.isfinite().all()), message)
+
+
+def _solve(*arguments: Any) -> tuple[Tensor, ...]:
+    call = Call(*arguments)
+    options = WmmseOptions(call.iterations, call.tol, call.init(), call.update, call.restarts, call.seed)
+    can_look = call.check and has_values(call.h)
+    if can_look:
+        _check_values(call)
+    precoding = solve(call.h, call.budget, options, call.backend, wants_d=call.gradient == "analytic")
+    if can_look and not is_finite(precoding.sum_rate):  # NaN and infinity reach it, where they are cheaper to notice
+        require_finite("h", call.h)
+        raise InputError(TOO_LARGE)
+    if call.check and not can_look:
+        zero = _deferred_checks(call, precoding.sum_rate.detach()).to(precoding.sum_rate.dtype)
+        return tuple(field + zero if field.is_floating_point() or field.is_complex() else field for field in precoding)
+    return tuple(field.contiguous() for field in precoding)
+
+
+def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
+    call = Call(*arguments)
+    batch, (users, antennas), real = (
+        batch_of(call.h, call.budget, call.init()),
+        call.h.shape[-2:],
+        call.h.dtype.to_real(),
+    )
+    return (
+        call.h.new_empty((*batch, antennas, users)),
+        call.h.new_empty((*batch, users), dtype=real),
+        call.h.new_empty(batch, dtype=real),
+        call.h.new_empty(batch, dtype=torch.int64),
+        call.h.new_empty((*batch, users, antennas) if call.gradient == "analytic" else (*batch, 0)),
+    )
+
+
+def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
+    """vmap's axis becomes the first batch axis."""
+    inputs = list(zip(arguments, mapped_axes, OWN_AXES, strict=False))
+    if arguments[0].ndim - (mapped_axes[0] is not None) < OWN_AXES[0]:
+        raise InputError("under vmap, each h must still have its own axes, [..., users, antennas]")
+    rank = max(tensor.ndim - (axis is not None) - own for tensor, axis, own in inputs if tensor is not None)
+    tensors = [
+        tensor if axis is None else tensor.movedim(axis, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.ndim))]
+        for tensor, axis, own in inputs
+    ]
+    return _operators.wmmse(*tensors, *arguments[len(tensors) :]), 0
+
+
+class AnalyticGradient(torch.autograd.Function):
+    """The kernel forward, and D backward.
+
+    D is an output too, so a second derivative comes back here as a gradient of D, and is refused like any other.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        return _solve(*arguments) if has_values(arguments[0]) else _operators.wmmse(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[:4], output[1], output[4])
+
+    @staticmethod
+    def backward(ctx: Any, *of_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+        h, power, noise, weights, rates, d = ctx.saved_tensors
+        of_precoder, of_rates, of_sum_rate, _, of_d = of_outputs
+        scale = torch.zeros_like(rates[..., 0]) if of_sum_rate is None else of_sum_rate
+        for asked, gradient in (
+            ("a second derivative", of_d),
+            ("a gradient of precoder", of_precoder),
+            ("a gradient of rates, or a second derivative,", of_rates),
+        ):
+            if gradient is not None:
+                scale = scale + _operators.refuse_any(gradient != 0, ONLY_SUM_RATE.format(asked))
+        budget, per_user = LinkBudget(power, noise, weights), scale[..., None]
+        formulas = (
+            lambda: torch.view_as_complex(torch.view_as_real(d) * (2 * per_user[..., None, None])),
+            lambda: scale * power_gradient(h, d, budget),
+            lambda: per_user * noise_gradient(h, d, budget),
+            lambda: per_user * rates,
+        )
+        gradients = [
+            formula().sum_to_size(tensor.shape).to(tensor.dtype) if is_needed else None
+            for formula, tensor, is_needed in zip(formulas, (h, *budget), ctx.needs_input_grad, strict=False)
+        ]
+        return (*gradients, *[None] * (len(Call._fields) - len(gradients)))
+
+
+def _differentiate(call: Call) -> tuple[Tensor, ...]:
+    if call.gradient == "unrolled":
+        return _solve(*call)
+    if has_tangent(*call.tensors):
+        raise InputError("gradient='analytic' has no forward mode; use reverse mode, or gradient='unrolled'")
+    if requires_grad(call.given):
+        raise InputError("gradient='analytic' has no gradient in init; detach it, or use gradient='unrolled'")
+    return AnalyticGradient.apply(*call)
+
+
+def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
+    """A traced program decides here, at each run, whether it needs a gradient."""
+    call = Call(*arguments)
+    if derivative_wanted(*call.tensors):
+        return _differentiate(call)
+    with torch._C._AutoDispatchBelowAutograd():
+        return _operators.wmmse(*call)
+
+
+_library.impl("wmmse", _solve, "CompositeExplicitAutograd")
+_library.impl("wmmse", _choose_by_gradient, "Autograd")
+torch.library.register_fake("zosga::wmmse", _allocate, lib=_library)
+torch.library.register_vmap("zosga::wmmse", _solve_batched, lib=_library)
+_library.impl("refuse_any", _refuse_any, "CompositeExplicitAutograd")
+torch.library.register_fake("zosga::refuse_any", lambda faults, _: torch.empty((), device=faults.device), lib=_library)
+torch.library.register_vmap(
+    "zosga::refuse_any", lambda _, __, *arguments: (_operators.refuse_any(*arguments), None), lib=_library
+)
+
+
+def run(call: Call) -> tuple[Tensor, ...]:
+    """An ordinary eager call skips the dispatcher, which would take as long as a hundred problems."""
+    if call.gradient == "analytic" and is_transformed():  # torch.func takes a Function only from outside an operator
+        return _differentiate(call)
+    if not all(tensor is None or has_values(tensor) for tensor in call.tensors):
+        return _operators.wmmse(*call)
+    return _differentiate(call) if derivative_wanted(*call.tensors) else _solve(*call)

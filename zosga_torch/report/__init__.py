@@ -1,0 +1,1 @@
+"""Merging stored runs, and their tables and figures."""

@@ -1,0 +1,81 @@
+"""Works out which settings tell a set of results apart."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from zosga_torch.simulation.output import RunOutput
+
+NAME_KEYS = ("scenario.name", "method.name", "amplitude.name")
+UNITS = {"dbm": "dBm", "db": "dB", "m": "m"}
+AXIS_LABELS = {
+    "scenario.rician_db": "Rician factor of the IRS links (dB)",
+    "scenario.power_dbm": "Transmit power (dBm)",
+    "scenario.noise_dbm": "Noise power (dBm)",
+    "scenario.irs_shape": "Elements per IRS",
+    "scenario.antennas": "Antennas",
+    "estimation_error_db": "Channel estimation error (dB)",
+}
+
+
+def _varies(results: Sequence[RunOutput], key: str) -> bool:
+    """Two methods have different options, and two scenarios different layouts. Their names say that."""
+    group, values = key.split(".")[0], defaultdict(set)
+    for result in results:
+        if key in result.settings:
+            is_option = group in ("method", "amplitude") and key not in (*NAME_KEYS, "method.tune")
+            is_layout = key.endswith(("position_m", "positions_m", "irs_user.correlation"))
+            values[result.settings[f"{group}.name"] if is_option or is_layout else None].add(repr(result.settings[key]))
+    return any(len(seen) > 1 for seen in values.values())
+
+
+def varying_keys(results: Sequence[RunOutput]) -> list[str]:
+    def repeats(key: str, other: str) -> bool:
+        """Such as the links' Rician factors, which refer to scenario.rician_db."""
+        same_name = key.rpartition(".")[2] == other.rpartition(".")[2] != "name"
+        return same_name and all(result.settings.get(key) == result.settings.get(other) for result in results)
+
+    keys = {key for result in results for key in result.settings}
+    chosen: list[str] = []
+    for key in sorted(keys, key=lambda key: ((*NAME_KEYS, key).index(key), key.count("."), key)):
+        if _varies(results, key) and not any(repeats(key, other) for other in chosen):
+            chosen.append(key)
+    return chosen
+
+
+def short_key(key: str) -> str:
+    return key.removesuffix(".name")
+
+
+def format_value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(format_value, value))}]"
+    return "null" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def label(result: RunOutput, keys: Sequence[str]) -> str:
+    parts = []
+    for key in keys or ["method.name"]:
+        if key in result.settings:
+            value = format_value(result.settings[key])
+            parts.append(
+                value if key in NAME_KEYS else f"{key.removeprefix('scenario.').removeprefix('method.')}={value}"
+            )
+    return ", ".join(parts)
+
+
+def as_number(result: RunOutput, key: str) -> float | None:
+    value = result.settings.get(key)
+    if key == "scenario.irs_shape" and value:
+        return value[0] * value[1]
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
+
+
+def swept_numbers(results: Sequence[RunOutput], keys: Sequence[str]) -> list[str]:
+    """The keys that can be a figure's horizontal axis. Seeds have no order."""
+    return [key for key in keys if key != "seed" and len({as_number(result, key) for result in results} - {None}) > 1]
+
+
+def axis_label(key: str) -> str:
+    stem, _, suffix = key.rpartition("_")
+    return AXIS_LABELS.get(key) or (f"{stem} ({UNITS[suffix]})" if stem and suffix in UNITS else key)

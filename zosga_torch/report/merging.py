@@ -1,0 +1,125 @@
+"""Finds stored runs, says which are unfinished, and merges shards."""
+
+import itertools
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zosga_torch.checks import InputError
+from zosga_torch.settings.keys import flatten, is_file_key
+from zosga_torch.simulation.output import INCIDENTAL_KEYS, RunOutput
+from zosga_torch.simulation.result import Result
+from zosga_torch.storage.folder import SUMMARY, SWEEP, RunFolder, read_json
+
+HARDWARE_KEYS = ("device", "backend")
+"""Settings that change results only by rounding, so shards may differ in them."""
+
+
+@dataclass
+class Found:
+    finished: dict[Path, dict[str, Any]] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+
+def _never_started(sweep: Path) -> list[str]:
+    planned, begun = read_json(sweep).get("jobs"), len(list(sweep.parent.glob(f"*/**/{SUMMARY}")))
+    if planned is None or begun >= planned:
+        return []
+    return [f"not started: {planned - begun} of the {planned} jobs in {sweep.parent}"]
+
+
+def find_runs(folders: Iterable[Path]) -> Found:
+    found = Found()
+    paths: dict[Path, Path] = {}
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder; give the folder of a run or a sweep")
+        inside = [path for name in (SUMMARY, SWEEP) for path in folder.rglob(name)]
+        if not inside:
+            raise InputError(f"{folder} holds no run; a run's folder has a {SUMMARY}")
+        # Job numbers sort as numbers, and a folder that is named twice counts once.
+        inside.sort(key=lambda path: [(len(p.split("_")[0]) * p[0].isdigit(), p) for p in path.parts])
+        paths |= {path.resolve(): path for path in inside}
+    for path in paths.values():
+        try:
+            if path.name == SWEEP:
+                found.problems += _never_started(path)
+                continue
+            summary = read_json(path)
+        except InputError as error:
+            found.problems.append(f"unreadable: {error}")
+            continue
+        if summary.get("status") == "finished":
+            found.finished[path.parent] = summary
+        elif summary.get("status") == "failed":
+            found.problems.append(f"failed: {path.parent}: {summary.get('error')}")
+        else:
+            found.problems.append(
+                f"unfinished: {path.parent} ({summary.get('status')}, saved at step {summary.get('steps_done')}); "
+                f"if it has stopped, continue it with {RunFolder(path.parent).resume_command}"
+            )
+    return found
+
+
+def _spans(numbers: np.ndarray) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _read(folder: Path, summary: dict[str, Any]) -> RunOutput:
+    return RunOutput(summary["config"], RunFolder(folder).read_results(), summary.get("data") or "", (folder,))
+
+
+def _merge(shards: dict[Path, dict[str, Any]]) -> RunOutput | str:
+    """The merged result, or why there is none."""
+    try:
+        outputs = {path: _read(path, summary) for path, summary in shards.items()}
+    except InputError as error:
+        return f"unreadable: {error}"
+    stored = {path: output.arrays for path, output in outputs.items()}
+    folders = sorted(stored, key=lambda path: stored[path]["simulation"][0])
+    for a, b in itertools.pairwise(folders):
+        if len(shared := np.intersect1d(stored[a]["simulation"], stored[b]["simulation"])):
+            raise InputError(f"{a} and {b} are duplicates: both hold simulations {_spans(shared)}; leave one out")
+    config, parts = shards[folders[0]]["config"], [stored[path] for path in folders]
+    missing = np.setdiff1d(np.arange(config["simulations"]), np.concatenate([part["simulation"] for part in parts]))
+    if len(missing):
+        absent = np.unique(((missing + 1) * config["shards"] - 1) // config["simulations"])
+        gap = f"shard(s) {_spans(absent)} of {config['shards']}, simulations {_spans(missing)}"
+        return f"incomplete: {folders[0]} lacks {gap}"
+    return RunOutput.joined([outputs[path] for path in folders])
+
+
+def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
+    """The whole results, and all problems. Shards with a gap give no number, as it would pass for the whole."""
+    groups: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)
+    for path, summary in found.finished.items():
+        settings = flatten(summary["config"])
+        compared = {key: value for key, value in settings.items() if not is_file_key(key)} | {
+            "data": summary.get("data")
+        }
+        identity = [(key, compared[key]) for key in sorted(compared.keys() - {*INCIDENTAL_KEYS, *HARDWARE_KEYS})]
+        groups[repr(identity if settings["shards"] > 1 else path)][path] = summary
+    merged = [_merge(shards) for shards in groups.values()]
+    problems = [item for item in merged if isinstance(item, str)]
+    return [item for item in merged if isinstance(item, RunOutput)], found.problems + problems
+
+
+def load_run(folder: str | os.PathLike[str]) -> Result:
+    """The `Result` of a finished run that any release has stored. A folder of shards gives their whole."""
+    path = Path(folder).expanduser()
+    found = find_runs([path])
+    if path in found.finished:
+        return Result(_read(path, found.finished[path]))
+    outputs, problems = load_results(found)
+    if problems:
+        raise InputError("\n".join(problems))
+    if len(outputs) != 1:
+        names = ", ".join(output.folders[0].name for output in outputs[:4])
+        raise InputError(f"{path} holds {len(outputs)} runs; give the folder of one, such as {names}")
+    return Result(outputs[0])

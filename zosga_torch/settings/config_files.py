@@ -1,0 +1,84 @@
+"""Reads conf/, and a user's scenario file, without Hydra.
+
+Hydra composes through one global instance, which a second thread or the user's own Hydra app would already hold.
+"""
+
+import functools
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from zosga_torch.checks import InputError
+from zosga_torch.settings.keys import Tree, merged
+from zosga_torch.text import decode
+
+MOST_BYTES = 2**20
+SUFFIXES = (".yaml", ".yml")
+
+
+def builtin_folder() -> Path:
+    """In a checkout, conf/ lies beside the package. A wheel has it inside."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def builtin_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((builtin_folder() / "scenario").glob("*.yaml"))}
+
+
+def yaml_text(path: Path) -> str:
+    """Text pasted from a web page or a PDF has spaces that YAML would take for part of a key or a value."""
+    if path.stat().st_size > MOST_BYTES:
+        raise InputError(f"{path} is past the limit of {MOST_BYTES >> 20} MiB for a config file")
+    lines = decode(path, comment="#").splitlines(keepends=True)
+    outside_quotes = re.compile(r"""("[^"]*"|'[^']*')|[\u00a0\u2000-\u200a\u202f\u3000]""")
+    return "".join(outside_quotes.sub(lambda match: match[1] or " ", line) for line in lines)
+
+
+def read_yaml(path: Path) -> Tree:
+    """With its interpolations as they are written."""
+    try:
+        tree: Any = OmegaConf.to_container(OmegaConf.create(yaml_text(path)))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(tree, dict):
+        raise InputError(f"{path} must hold KEY: VALUE lines, and not a list")
+    return tree
+
+
+@functools.cache
+def _main_config() -> Tree:
+    return read_yaml(builtin_folder() / "config.yaml")
+
+
+def run_defaults() -> Tree:
+    return {key: value for key, value in _main_config().items() if key not in ("defaults", "hydra")}
+
+
+def default_choice(group: str) -> str:
+    return next(entry[group] for entry in _main_config()["defaults"] if isinstance(entry, dict) and group in entry)
+
+
+def scenario_tree(path: Path, _within: tuple[Path, ...] = ()) -> Tree:
+    """The file merged with those in its `defaults`: built-in scenarios first, and then its neighbours."""
+    if path.resolve() in _within:
+        raise InputError(f"{path} names itself in its defaults, directly or through another file")
+    own = read_yaml(path)
+    tree: Tree = {}
+    defaults = own.pop("defaults", [])
+    if re.search(r"^#\s*@package\s+(?!_group_|scenario\s*$)", yaml_text(path), re.M) or not isinstance(defaults, list):
+        raise InputError(f"{path} must be a plain scenario, with no @package line, and a list as its defaults")
+    neighbours = {other.stem: other for other in path.parent.iterdir() if other.suffix.lower() in SUFFIXES}
+    known = neighbours | builtin_scenarios()
+    for entry in defaults if "_self_" in defaults else [*defaults, "_self_"]:
+        name = re.sub(r"^/scenario/|(\.yaml)?(@_here_)?$", "", entry) if isinstance(entry, str) else None
+        if name != "_self_" and name not in known:
+            raise InputError(f"{path} has {entry!r} in its defaults; list _self_ and any of {', '.join(known)}")
+        tree = merged(tree, own if name == "_self_" else scenario_tree(known[name], (*_within, path.resolve())))
+    return tree | {"name": own.get("name", path.stem)}

@@ -1,0 +1,113 @@
+"""From a tree of settings to typed ones, with errors that name the key."""
+
+import dataclasses
+import os
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
+
+from zosga_torch.checks import InputError, not_a_setting, require_choice
+from zosga_torch.methods.options import METHOD_OPTIONS
+from zosga_torch.settings.config_files import run_defaults
+from zosga_torch.settings.keys import Tree, plain, stored_form
+from zosga_torch.settings.schema import GROUPS, SCENARIO_KINDS, RecordedSettings, RunSettings, ScenarioSettings
+from zosga_torch.surface.options import AMPLITUDE_OPTIONS
+
+OPTIONS: dict[str, dict[str, Any]] = {"amplitude": AMPLITUDE_OPTIONS, "method": METHOD_OPTIONS}
+SCENARIO_KEYS = [field.name for field in dataclasses.fields(ScenarioSettings)]
+
+
+def explain(error: OmegaConfBaseException, prefix: str) -> InputError:
+    key = f"{prefix}{error.full_key or ''}".rstrip(".") or "the config"
+    if isinstance(error, MissingMandatoryValue):
+        return InputError(f"{key} is missing; set it with {key}=...")
+    if isinstance(error, ConfigKeyError) and dataclasses.is_dataclass(error.object_type):
+        return not_a_setting(key, [field.name for field in dataclasses.fields(error.object_type)])
+    if "not a ListConfig" in str(error):
+        return InputError(f"{key} must be a list in brackets, such as '{key}=[a,b]'")
+    return InputError(f"{key}: {str(error).splitlines()[0]}")
+
+
+def resolved(config: DictConfig) -> Tree:
+    try:
+        tree: Any = OmegaConf.to_container(config, resolve=True)
+    except OmegaConfBaseException as error:
+        raise explain(error, "") from None
+    return tree
+
+
+def literal(value: Any) -> Any:
+    """Text that is final must not be taken for an interpolation."""
+    if isinstance(value, dict):
+        return {key: literal(item) for key, item in value.items()}
+    return value.replace("${", r"\${") if isinstance(value, str) else value
+
+
+def _whole(value: Any) -> Any:
+    """1e2 is a whole number. A field that takes fractions turns it back."""
+    if isinstance(value, dict):
+        return {key: item if key == "name" else _whole(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_whole(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53 else value
+
+
+def typed(schema: type, values: Tree, prefix: str) -> Any:
+    config = OmegaConf.structured(schema)
+    key = ""
+    try:
+        for key, value in _whole(plain(values)).items():  # one by one, as some errors do not name their key
+            config.merge_with({key: literal(value)})
+        return OmegaConf.to_object(config)
+    except (OmegaConfBaseException, TypeError) as error:
+        if isinstance(error, OmegaConfBaseException) and error.full_key and not error.full_key.startswith("["):
+            raise explain(error, prefix) from None
+        raise InputError(f"{prefix}{key} has the wrong form: {str(error).splitlines()[0]}") from None
+
+
+def _group(tree: Tree, group: str) -> Tree:
+    if not isinstance(tree.get(group), dict):
+        raise InputError(
+            f"{group} must be chosen from its config group, such as in zosga --help; got {tree.get(group)!r}"
+        )
+    return tree[group]
+
+
+def _plugin(values: Tree, group: str) -> Tree:
+    target = values.get("_target_", "???")
+    if target == "???":
+        raise InputError(f"{group}._target_ is missing; name your class, such as {group}._target_=my_package.MyClass")
+    return values | {"name": str(values.get("name") or str(stored_form(target)).rpartition(".")[2])}
+
+
+def parse_choice(values: Tree, group: str) -> Tree:
+    """Of the group `method` or `amplitude`, with every option."""
+    if "_target_" in values:
+        return _plugin(values, group)
+    require_choice(f"{group}.name", values.get("name"), OPTIONS[group])
+    return dataclasses.asdict(typed(OPTIONS[group][values["name"]], values, f"{group}."))
+
+
+def parse_scenario(values: Tree) -> tuple[Any, Tree]:
+    """Its dataclass, and the same as a tree, which also has a plug-in's `_target_` and arguments."""
+    kind = values.get("kind", "custom" if "_target_" in values else "rician")
+    require_choice("scenario.kind", kind, SCENARIO_KINDS)
+    plugin: Tree = {}
+    if kind == "custom":
+        values = _plugin(values, "scenario")
+        plugin = {key: value for key, value in values.items() if key not in SCENARIO_KEYS}
+    settings = typed(SCENARIO_KINDS[kind], {k: v for k, v in values.items() if k not in plugin}, "scenario.")
+    if isinstance(settings, RecordedSettings):  # a resume may start in another folder
+        for source in (settings, *[value for value in vars(settings).values() if hasattr(value, "file")]):
+            source.file = source.file and os.path.abspath(os.path.expanduser(source.file))
+    return settings, dataclasses.asdict(settings) | plugin
+
+
+def parse(tree: Tree) -> RunSettings:
+    scenario = _group(tree, "scenario")
+    settings: RunSettings = typed(RunSettings, run_defaults() | tree | dict.fromkeys(GROUPS), "")
+    settings.scenario = parse_scenario(scenario)[1]
+    settings.amplitude, settings.method = (parse_choice(_group(tree, group), group) for group in OPTIONS)
+    settings.check()
+    return settings

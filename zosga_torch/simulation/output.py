@@ -1,0 +1,54 @@
+"""What a finished run leaves, whether in memory or in its folder."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from zosga_torch.settings.keys import Tree, flatten
+from zosga_torch.simulation.statistics import Moments, summarise
+
+INCIDENTAL_KEYS = ("shard", "shards", "resume", "chunk", "log_every", "checkpoint_seconds")
+"""Settings that change no result."""
+
+
+def joined_arrays(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Of consecutive batches of simulations."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@dataclass(frozen=True)
+class RunOutput:
+    """Of one run, or of all its shards."""
+
+    config: Tree
+    arrays: dict[str, np.ndarray]
+    """Those of results.npz."""
+    digest: str
+    """Of recorded links."""
+    folders: tuple[Path, ...]
+
+    @classmethod
+    def joined(cls, shards: Sequence["RunOutput"]) -> "RunOutput":
+        if len(shards) == 1:
+            return shards[0]
+        curve = functools.reduce(Moments.pooled, [shard.curve for shard in shards])
+        arrays = joined_arrays([{k: v for k, v in s.arrays.items() if not k.startswith("curve")} for s in shards])
+        config, folders = shards[0].config | {"shards": 1, "shard": 0}, sum((shard.folders for shard in shards), ())
+        return cls(config, arrays | {"curve": curve.mean, "curve_sem": curve.sem}, shards[0].digest, folders)
+
+    @functools.cached_property
+    def settings(self) -> Tree:
+        """The dotted keys that the result depends on."""
+        settings = {key: value for key, value in flatten(self.config).items() if key not in INCIDENTAL_KEYS}
+        return settings | ({"scenario.data": self.digest[:8]} if self.digest else {})
+
+    @functools.cached_property
+    def rates(self) -> Tree:
+        return summarise(self.arrays)
+
+    @property
+    def curve(self) -> Moments:
+        return Moments.from_sem(len(self.arrays["simulation"]), self.arrays["curve"], self.arrays["curve_sem"])

@@ -1,0 +1,31 @@
+"""A progress bar on a terminal or in a notebook, and plain lines anywhere else."""
+
+import sys
+import time
+
+from tqdm import tqdm
+
+SECONDS_BETWEEN_LINES = 10
+
+
+class Progress:
+    def __init__(self, done: int, goal: int, is_shown: bool) -> None:
+        redraws = is_shown and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
+        self._bar = tqdm(initial=done, total=goal, unit="step", dynamic_ncols=True) if redraws else None
+        self._is_shown = is_shown
+        self._first, self._goal = done, goal
+        self._began = self._last_line = time.monotonic()
+
+    def show(self, done: int, sum_rate: float) -> None:
+        now = time.monotonic()
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"sum rate {sum_rate:.3f}", refresh=False)
+            self._bar.update(done - self._bar.n)
+        elif self._is_shown and (done == self._goal or now - self._last_line >= SECONDS_BETWEEN_LINES):
+            left = tqdm.format_interval((now - self._began) * (self._goal - done) / (done - self._first))
+            print(f"step {done}/{self._goal}, sum rate {sum_rate:.3f}, {left} left", file=sys.stderr, flush=True)
+            self._last_line = now
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

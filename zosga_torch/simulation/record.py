@@ -1,0 +1,121 @@
+"""What a run writes to its folder as it goes: its status, checkpoints, TensorBoard events and results."""
+
+import contextlib
+import platform
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import torch
+
+from zosga_torch import __version__
+from zosga_torch.checks import InputError, KernelUnavailableError
+from zosga_torch.settings.defaults import departures
+from zosga_torch.settings.keys import Tree, flatten, override_key
+from zosga_torch.settings.schema import GROUPS
+from zosga_torch.simulation.learning import Learning
+from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.resuming import Stored, scheduler_job
+from zosga_torch.storage.folder import FIGURE, RunFolder
+
+RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
+
+
+def describe_error(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"cannot write {error.filename or 'to the run folder'}: {error.strerror}; mend that, then resume the run"
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "out of memory; resume the run with a smaller chunk=N"
+    return str(error) if isinstance(error, InputError | KernelUnavailableError) else f"{type(error).__name__}: {error}"
+
+
+class RunRecord:
+    """A context: however the run ends within it, its folder says so."""
+
+    def __init__(self, folder: RunFolder, learning: Learning, overrides: list[str], stored: Stored | None) -> None:
+        self.folder, self._learning = folder, learning
+        earlier = stored.summary if stored else {}
+        self._origin = {"overrides": earlier.get("overrides", overrides), "scheduler_job": scheduler_job()}
+        self._last_finished = earlier.get("last_finished")
+        if earlier.get("status") == "finished":
+            self._last_finished = {key: earlier[key] for key in ("steps_done", *RATES)}
+        self._has_checkpoint = bool(stored and stored.checkpoint)
+        self._saved_steps, self._saved_at = learning.done, time.perf_counter()
+
+    def _write_summary(self, status: str, **fields: Any) -> Tree:
+        learning = self._learning
+        versions = {"zosga_torch": __version__, "torch": str(torch.__version__), "numpy": np.__version__}
+        summary = {
+            "status": status,
+            "backend": learning.compute.backend,
+            "steps_per_second": learning.simulations * learning.done / learning.seconds if learning.seconds else None,
+            **fields,
+            "steps_done": learning.settings.steps if status == "finished" else self._saved_steps,
+            "steps_simulated": self._saved_steps,
+            "learning_seconds": learning.seconds,
+            "device": str(learning.compute.device),
+            "threads": torch.get_num_threads(),
+            **self._origin,
+            **({"last_finished": self._last_finished} if self._last_finished and status != "finished" else {}),
+            "data": learning.digest,
+            "config": learning.config,
+            "versions": versions | {"python": platform.python_version()},
+        }
+        self.folder.write_summary(summary)
+        return summary
+
+    def _hparams(self) -> Tree:
+        flat = flatten(self._learning.config)
+        keys = [*map(override_key, self._origin["overrides"] or []), *departures(flat)]
+        return {group: flat[f"{group}.name"] for group in GROUPS} | {key: flat[key] for key in keys if key in flat}
+
+    def __enter__(self) -> "RunRecord":
+        from zosga_torch.storage.events import EventLog  # TensorBoard is slow to load
+
+        try:
+            self._write_summary("running")
+            if not self._has_checkpoint:
+                self.save()
+            self._events = EventLog(self.folder.path, self._learning.points, self._hparams())
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, Exception):
+            with contextlib.suppress(OSError):  # a full disk must not hide the first error
+                self._write_summary("failed", error=describe_error(error))
+        elif error is not None:
+            with contextlib.suppress(OSError):
+                self._write_summary("interrupted")
+            print(
+                f"Stopped after step {self._saved_steps}. Continue with: {self.folder.resume_command}", file=sys.stderr
+            )
+
+    def log(self, point: np.ndarray) -> None:
+        self._events.add(point)
+
+    @property
+    def is_due(self) -> bool:
+        learning = self._learning
+        return (
+            learning.done == learning.goal
+            or time.perf_counter() - self._saved_at >= learning.settings.checkpoint_seconds
+        )
+
+    def save(self) -> None:
+        self.folder.write_checkpoint(self._learning.checkpoint())
+        self._saved_steps, self._saved_at = self._learning.done, time.perf_counter()
+        self._write_summary("running")
+
+    def finish(self, output: RunOutput) -> Tree:
+        """Returns the summary."""
+        from zosga_torch.simulation.plotting import draw_run, save  # Matplotlib is slow to load
+
+        steps = self._learning.settings.steps
+        self.folder.write_results(output.arrays)
+        save(draw_run(output), [self.folder.path / FIGURE])
+        self._events.finish(steps, output.rates, is_frozen=self._learning.done < steps)
+        return self._write_summary("finished", **output.rates)

@@ -1,0 +1,149 @@
+"""The public `Result`. Loading a stored one for a report needs no torch, so that is imported late."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from zosga_torch.settings.keys import Tree
+from zosga_torch.settings.schema import RunSettings
+from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.statistics import format_interval, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from torch import Tensor
+
+
+def _tensor(array: np.ndarray) -> "Tensor":
+    import torch
+
+    return torch.from_numpy(array.copy())
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A rate in bit/s/Hz, over the simulations."""
+
+    mean: float
+    ci95: float | None
+    """The half-width of Student's 95% interval over simulations. None for a single one."""
+    _values: np.ndarray = field(compare=False)
+
+    @property
+    def values(self) -> "Tensor":
+        """Each simulation's own, `[B]`."""
+        return _tensor(self._values)
+
+    def __repr__(self) -> str:
+        return f"{format_interval(vars(self))} bit/s/Hz"
+
+
+class Evaluation:
+    """The start and the learned setting of every simulation, scored on the same fresh realizations."""
+
+    def __init__(self, arrays: dict[str, np.ndarray]) -> None:
+        self._arrays, self._rates = arrays, summarise(arrays)
+
+    @property
+    def sum_rate(self) -> Estimate:
+        """Of the learned setting."""
+        return Estimate(**self._rates["sum_rate"], _values=self._arrays["sum_rate"])
+
+    @property
+    def initial_sum_rate(self) -> Estimate:
+        """Of the random start."""
+        return Estimate(**self._rates["initial_sum_rate"], _values=self._arrays["initial_sum_rate"])
+
+    @property
+    def gain(self) -> Estimate:
+        """Their paired difference."""
+        return Estimate(**self._rates["gain"], _values=self._arrays["sum_rate"] - self._arrays["initial_sum_rate"])
+
+    @property
+    def rounded_sum_rate(self) -> dict[int, Estimate]:
+        """Of the learned setting, rounded to 1, 2 and 3 bits."""
+        pairs = zip(self._rates["rounded_sum_rate"].items(), self._arrays["rounded_sum_rate"].T, strict=True)
+        return {int(bits): Estimate(**rate, _values=values) for (bits, rate), values in pairs}
+
+    @property
+    def user_rates(self) -> "Tensor":
+        """`[B, K]`, of the learned setting, unweighted."""
+        return _tensor(self._arrays["user_rates"])
+
+    def _describe_rates(self) -> str:
+        rounded = ", ".join(f"{bits}-bit {rate.mean:.3f}" for bits, rate in self.rounded_sum_rate.items())
+        return (
+            f"initial sum rate  {self.initial_sum_rate}\n"
+            f"final sum rate    {self.sum_rate} (rounded: {rounded})\n"
+            f"gain              {self.gain} (95% intervals over simulations)"
+        )
+
+    def __repr__(self) -> str:
+        return self._describe_rates()
+
+
+class Result(Evaluation):
+    """What `simulate` and `load_run` return. Its tensors are on the CPU, with a row for each of B simulations."""
+
+    def __init__(self, output: RunOutput, settings: RunSettings | None = None) -> None:
+        """Internal. `settings` may hold the user's classes, which a stored config only names."""
+        super().__init__(output.arrays)
+        self._output, self._settings = output, settings
+
+    @property
+    def settings(self) -> Tree:
+        """The run's settings by the command line's dotted keys."""
+        return dict(self._output.settings)
+
+    @property
+    def folder(self) -> Path | None:
+        """Where it is stored, if it is. Of merged shards, the first one's."""
+        return self._output.folders[0] if self._output.folders else None
+
+    @property
+    def curve(self) -> "Tensor":
+        """`[steps]`: the mean sum rate at each step of learning."""
+        return _tensor(self._arrays["curve"])
+
+    @property
+    def theta(self) -> "Tensor":
+        """The learned setting, `[B, S]`."""
+        return _tensor(self._arrays["theta"])
+
+    @property
+    def coefficients(self) -> "Tensor":
+        """Its reflection coefficients, `[B, N]`."""
+        return _tensor(self._arrays["coefficients"])
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the learning curve, by default in a new figure of pyplot's."""
+        from zosga_torch.simulation.plotting import draw_run, pyplot_axes
+
+        axes = draw_run(self._output, axes or pyplot_axes())
+        axes.legend(frameon=False)
+        return axes
+
+    def evaluate(self, scenario: Any, **settings: Any) -> Evaluation:
+        """Score the start and the learned setting of each simulation on another scenario with as many elements.
+
+        Each simulation keeps its random numbers, so a scenario of the same sizes has the same fixed parts.
+
+        Args:
+            scenario: A `Scenario`, or anything that `Scenario.load` takes.
+            settings: Changes to `evaluation_draws`, `estimation_error_db`, `wmmse`, `seed`, `device`, `precision`,
+                `backend` or `chunk`. `amplitude` maps the same θ through another element model.
+        """
+        from zosga_torch.simulation.evaluation import evaluate_elsewhere
+
+        tree = self._output.config | ({"amplitude": self._settings.amplitude} if self._settings else {})
+        return Evaluation(evaluate_elsewhere(tree, self._arrays, scenario, settings))
+
+    def __repr__(self) -> str:
+        config, simulations = self._output.config, len(self._arrays["simulation"])
+        shard = f" (shard {config['shard']} of {config['shards']})" if config["shards"] > 1 else ""
+        return (
+            f"{config['method']['name']} on {config['scenario']['name']}, {config['amplitude']['name']} elements: "
+            f"{simulations} simulations{shard} x {config['steps']} steps\n{self._describe_rates()}"
+        )

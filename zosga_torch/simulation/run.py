@@ -1,0 +1,100 @@
+"""One run, from a request to its result: new or resumed, in a folder or only in memory."""
+
+import contextlib
+import sys
+import time
+from pathlib import Path
+
+from zosga_torch.settings.keys import Tree, stored_form
+from zosga_torch.settings.parsing import literal, parse
+from zosga_torch.settings.scenario import Scenario
+from zosga_torch.settings.schema import RunSettings
+from zosga_torch.simulation.chunking import choose_compute, fit_chunks
+from zosga_torch.simulation.interrupts import DeferredSignals
+from zosga_torch.simulation.learning import Learning
+from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.progress import Progress
+from zosga_torch.simulation.record import RunRecord, describe_error
+from zosga_torch.simulation.request import Request
+from zosga_torch.simulation.result import Result
+from zosga_torch.simulation.resuming import Stored, continued_settings, read_stored, requeued, require_resumable
+from zosga_torch.storage.folder import RESULTS, RunFolder
+
+
+def prepare(request: Request, settings: RunSettings) -> Learning:
+    """Every check, and all compiling, comes before any work."""
+    scenario = request.scenario or Scenario(literal(settings.scenario))
+    compute = choose_compute(settings, scenario, request.auto_device)
+    learning = Learning(settings, scenario, compute, fit_chunks(settings, scenario, compute))
+    if request.shows_progress:
+        print(
+            f"{settings.method['name']} on {scenario.name} ({scenario.users} users, {scenario.antennas} antennas, "
+            f"{scenario.elements} {settings.amplitude['name']} elements): {learning.simulations} simulations x "
+            f"{settings.steps} steps on {compute.device}, {compute.backend} backend",
+            file=sys.stderr,
+            flush=True,
+        )
+    return learning
+
+
+def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> RunOutput:
+    progress, signals = Progress(learning.done, learning.goal, shows_progress), DeferredSignals()
+    clock = time.perf_counter()
+    with signals if record else contextlib.nullcontext(), contextlib.closing(progress):
+        while learning.done < learning.goal:
+            point = learning.advance(signals.is_pending)
+            if learning.points:
+                progress.show(learning.done, learning.latest_sum_rate)
+            if record and point is not None:
+                record.log(point)
+            now = time.perf_counter()
+            learning.seconds, clock = learning.seconds + now - clock, now
+            if record and (record.is_due or signals.is_pending()):
+                record.save()
+                signals.deliver()
+    folders = (record.folder.path,) if record else ()
+    return RunOutput(learning.config, learning.results(), learning.digest, folders)
+
+
+def _run_in(folder: RunFolder, request: Request, settings: RunSettings, stored: Stored | None) -> tuple[Result, Tree]:
+    earlier = stored.summary if stored else {}
+    if earlier.get("status") == "finished" and earlier["config"]["steps"] == settings.steps and folder.has(RESULTS):
+        if request.shows_progress:
+            print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
+        output = RunOutput(earlier["config"], folder.read_results(), earlier.get("data") or "", (folder.path,))
+        return Result(output, settings), earlier
+    learning = prepare(request, settings)
+    if stored and stored.checkpoint:
+        learning.restore(stored.checkpoint)
+    with RunRecord(folder, learning, request.overrides, stored) as record:
+        output = _learn(learning, record, request.shows_progress)
+        return Result(output, settings), record.finish(output)
+
+
+def _start(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
+    is_taken = folder.holds_a_run
+    try:
+        settings = parse(request.tree)
+        return _run_in(folder, request, settings, requeued(folder, settings) if is_taken else None)
+    except Exception as error:
+        if request.records_refusal and not folder.holds_a_run:  # it failed before it could record that itself
+            with contextlib.suppress(OSError):
+                failure = {"status": "failed", "error": describe_error(error), "overrides": request.overrides}
+                folder.write_summary(failure | {"config": stored_form(request.tree)})
+        raise
+
+
+def execute(request: Request) -> tuple[Result, Tree]:
+    """The result, and the summary if the run has a folder."""
+    if request.tree.get("resume") is not None:
+        folder = RunFolder(Path(str(request.tree["resume"])).expanduser().absolute())
+        require_resumable(folder)
+        with folder.exclusively():
+            stored = read_stored(folder)
+            return _run_in(folder, request, continued_settings(stored, request.named), stored)
+    if request.folder is not None:
+        folder = RunFolder(request.folder)
+        with folder.created(), folder.exclusively():
+            return _start(folder, request)
+    settings = parse(request.tree)
+    return Result(_learn(prepare(request, settings), None, request.shows_progress), settings), {}

@@ -1,0 +1,143 @@
+"""A run's folder and its stored formats. Nothing here is pickled, and every write is atomic."""
+
+import json
+import shlex
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
+from zosga_torch.checks import InputError
+
+FORMAT = 1
+SUMMARY, RESULTS, CHECKPOINT, FIGURE = "summary.json", "results.npz", "checkpoint.npz", "curve.png"
+LOCK = ".lock"
+SWEEP = "sweep.json"
+"""In a sweep's folder: the jobs that it was to run."""
+POINT_COLUMNS = ("wall_time", "step", "sum_rate", "ci95", "step_size", "gradient_norm")
+"""Of a checkpoint's logged points. Each user's rate follows, and NaN stands for what a method does not have."""
+
+
+class Checkpoint(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def _require_format(path: Path, version: Any) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path} was not written by zosga-torch: it has no format version")
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, newer than this release's {FORMAT}; upgrade zosga-torch")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps({"format": FORMAT, **content}, indent=2).encode() + b"\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is unreadable or damaged ({error}); restore it from a copy") from None
+    _require_format(path, content.get("format") if isinstance(content, dict) else None)
+    return content
+
+
+def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic_write(path) as file:
+        np.savez(file, format=FORMAT, **arrays)
+
+
+def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+    except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}); {remedy}") from None
+    _require_format(path, arrays.pop("format").item() if "format" in arrays else None)
+    return arrays
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def resume_command(self) -> str:
+        return f"zosga resume={shlex.quote(str(self.path))}"
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    @property
+    def holds_a_run(self) -> bool:
+        """A job that stopped before its first checkpoint leaves nothing to protect."""
+        if self.has(CHECKPOINT) or self.has(RESULTS):
+            return True
+        return self.has(SUMMARY) and self.read_summary().get("status") == "finished"
+
+    @contextmanager
+    def created(self) -> Iterator[None]:
+        """It goes again if nothing was written to it, as when a setting is refused."""
+        if self.has(SWEEP):
+            raise InputError(f"{self.path} holds a sweep; choose another folder")
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file; give a folder for the run")
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            yield
+        finally:
+            self.remove_if_empty()
+
+    def remove_if_empty(self) -> None:
+        with suppress(OSError, InputError):
+            if self.path != Path.cwd() and {path.name for path in self.path.iterdir()} <= {LOCK}:
+                with self.exclusively():  # not from under a run that is starting
+                    (self.path / LOCK).unlink(missing_ok=True)
+                    self.path.rmdir()
+
+    @contextmanager
+    def exclusively(self) -> Iterator[None]:
+        """The system drops the lock when its holder dies, so a killed run can be resumed."""
+        lock = FileLock(self.path / LOCK, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"another process is running in {self.path}; wait for it, or stop it") from None
+        except NotImplementedError:  # some cluster file systems have no locks
+            pass
+        try:
+            for leftover in self.path.glob(PARTIAL_PATTERN):
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def read_summary(self) -> dict[str, Any]:
+        return read_json(self.path / SUMMARY)
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        write_json(self.path / SUMMARY, summary)
+
+    def read_results(self) -> dict[str, np.ndarray]:
+        return _read_arrays(self.path / RESULTS, f"delete it, and {self.resume_command} writes it again")
+
+    def write_results(self, results: Mapping[str, np.ndarray]) -> None:
+        _write_arrays(self.path / RESULTS, results)
+
+    def read_checkpoint(self) -> Checkpoint:
+        remedy = "nothing was changed. Restore it from a copy, or delete it to repeat the run from step 0"
+        arrays = _read_arrays(self.path / CHECKPOINT, remedy)
+        if "header" not in arrays:
+            raise InputError(f"{self.path / CHECKPOINT} is not a checkpoint; {remedy}")
+        return Checkpoint(json.loads(arrays.pop("header").tobytes()), arrays)
+
+    def write_checkpoint(self, checkpoint: Checkpoint) -> None:
+        header = np.frombuffer(json.dumps(checkpoint.header).encode(), np.uint8)
+        _write_arrays(self.path / CHECKPOINT, {"header": header, **checkpoint.arrays})

@@ -1,0 +1,46 @@
+"""Whether torch is following a computation, to differentiate, batch or compile it."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_transformed() -> bool:
+    """Inside vmap, grad or another of torch.func's transforms."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_traced() -> bool:
+    """Then values cannot be read, and whatever bypasses torch's dispatcher would be lost."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or is_transformed()
+        or torch._C._len_torch_dispatch_stack() > 0
+    )
+
+
+def has_values(tensor: Tensor) -> bool:
+    return not (is_traced() or tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__)
+
+
+def has_tangent(*tensors: Tensor | None) -> bool:
+    return forward_ad._current_level >= 0 and any(
+        tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
+    )
+
+
+def requires_grad(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
+
+def derivative_wanted(*tensors: Tensor | None) -> str | None:
+    """Says so in words, if one is."""
+    if requires_grad(*tensors):
+        return "an input requires grad"
+    return "an input carries a forward-mode derivative" if has_tangent(*tensors) else None
+
+
+def needs_torch(*tensors: Tensor) -> bool:
+    """Whether a kernel, which torch cannot see into, must not take these."""
+    return not all(map(has_values, tensors)) or is_traced() or derivative_wanted(*tensors) is not None
