@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from reference import channels
+from torch.utils.flop_counter import FlopCounterMode
 
 from zosga_torch import Solution, d_matrix, sum_rate, wmmse
 
@@ -98,6 +99,13 @@ def test_compile_takes_the_whole_graph(gradient):
     if gradient == "analytic":
         with pytest.raises(ValueError, match="a gradient of rates"):
             gradient_of(lambda h: compiled(h, 10.0).rates, H)
+
+
+@pytest.mark.filterwarnings("error:using the slower")
+def test_a_dispatch_mode_changes_nothing_even_at_first_use(backend, environment):
+    with FlopCounterMode(display=False):
+        solution = wmmse(H.conj(), 10.0, backend=backend)
+    assert_same(solution, wmmse(H.conj(), 10.0))
 
 
 @pytest.mark.cross

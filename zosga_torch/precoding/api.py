@@ -79,11 +79,6 @@ def wmmse(
     require_choice("backend", backend, BACKENDS)
     channel = as_complex("h", h)
     start, given = (init, None) if isinstance(init, str) else ("given", as_complex("init", init).to(channel.device))
-    levels = LinkBudget.of(power, noise, weights, channel.device)
+    tensors = (channel, *LinkBudget.of(power, noise, weights, channel.device), given)
     algorithm = (int(iterations), None if tol is None else float(tol), start, update, int(restarts), int(seed))
-    return as_solution(
-        run(
-            Call(channel, levels.power, levels.noise, levels.weights, given, *algorithm, backend, gradient, bool(check))
-        ),
-        h,
-    )
+    return as_solution(run(Call._make((*tensors, *algorithm, backend, gradient, bool(check)))), h)

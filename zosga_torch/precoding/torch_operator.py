@@ -103,6 +103,13 @@ def _solve(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(field.contiguous() for field in precoding)
 
 
+def _solve_below_dispatcher(*arguments: Any) -> tuple[Tensor, ...]:
+    """A dispatch mode, which compile uses too, calls this with lazy conjugates switched off: h.mH would be h.mT."""
+    switch, keys = torch._C._SetExcludeDispatchKeyGuard, torch.DispatchKey
+    with switch(keys.Conjugate, False), switch(keys.Negative, False):
+        return _solve(*arguments)
+
+
 def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
     batch, (users, antennas), real = (
@@ -194,7 +201,7 @@ def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
         return _operators.wmmse(*call)
 
 
-_library.impl("wmmse", _solve, "CompositeExplicitAutograd")
+_library.impl("wmmse", _solve_below_dispatcher, "CompositeExplicitAutograd")
 _library.impl("wmmse", _choose_by_gradient, "Autograd")
 torch.library.register_fake("zosga::wmmse", _allocate, lib=_library)
 torch.library.register_vmap("zosga::wmmse", _solve_batched, lib=_library)
