@@ -16,7 +16,7 @@ from hypothesis import settings
 from zosga_torch import Scenario, backends, simulate
 from zosga_torch.cli import precode, report, run, sweeps
 from zosga_torch.cli.config_folder import register_options
-from zosga_torch.kernels import compiler, cpu, loader
+from zosga_torch.kernels import compiler, cpu, loader, program
 from zosga_torch.settings.compute import Compute, choose_dtype
 from zosga_torch.settings.config_files import builtin_folder
 from zosga_torch.settings.parsing import parse, resolved
@@ -132,6 +132,7 @@ def environment(monkeypatch):
             monkeypatch.setenv(name, str(value))
         compiler.find_compiler.cache_clear()
         cpu._runner.cache_clear()
+        program._module.cache_clear()
 
     yield change
     change()

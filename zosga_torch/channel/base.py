@@ -15,6 +15,8 @@ class Channel(ABC):
 
     def __init__(self, streams: Streams) -> None:
         self.streams = streams
+        self.per_simulation: dict[str, Tensor] = {}
+        """What its kernels read that differs between simulations."""
 
     @abstractmethod
     def links(self, purpose: Purpose, step: int) -> Links:

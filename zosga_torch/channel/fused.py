@@ -40,6 +40,8 @@ LINK_AXES = {
     "irs_user": (PROBLEMS, "USERS", "elements"),
     "ap_irs": (PROBLEMS, "elements", "ANTENNAS"),
 }
+PER_SIMULATION = ("spread", *LINK_AXES)
+"""The endings of those operands of the Rician kernel."""
 READS_LINKS = {name: reads(COMPLEX, *axes) for name, axes in LINK_AXES.items()}
 
 UNIFORM = Signature("uniform", **COUNTER, blocks=int, values=writes(REAL, PROBLEMS, "blocks", 4))
@@ -204,12 +206,17 @@ class FusedRicianChannel(FusedProducts, RicianChannel):
     def __init__(self, law: RicianLaw, streams: FusedStreams) -> None:
         super().__init__(law, streams)
         self._operands = rician_operands(self)
+        self.per_simulation = {
+            key: self._operands.pop(key) for key in list(self._operands) if key.endswith(PER_SIMULATION)
+        }
 
     def links(self, purpose: Purpose, step: int) -> Links:
         streams = self.streams
         build = rician_build(self.law.users, self.law.antennas, streams.dtype, streams.device.type)
         if kernel := streams.kernel(build, check_rician):
-            return Links(*kernel(streams.count, **_counter(streams, purpose, step), **self._operands))
+            return Links(
+                *kernel(streams.count, **_counter(streams, purpose, step), **self._operands, **self.per_simulation)
+            )
         return super().links(purpose, step)
 
 

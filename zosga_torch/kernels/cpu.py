@@ -38,7 +38,7 @@ class CpuModule(Module):
         self._library, runner = load_library(build.name, cpu_source(build)), _runner(build.dtype)
         self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value
         self.lanes, self._work = runner.zosga_lanes(), runner.zosga_work
-        self._takes_long = bool(build.callees)
+        self._takes_long = build.name == "program"
 
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes

@@ -32,9 +32,9 @@ class Chunk(Scorer):
             raise InputError(
                 f"amplitude: start() must keep the shape and precision of its input; got {self.start.dtype}"
             )
-        self._start_coefficients = self.coefficients(self.start)
+        self.start_coefficients = self.coefficients(self.start)
         tuned = tuned_elements(scenario._surfaces, settings.method.get("tune"))
-        self._tuned, self._tunes_all = torch.tensor(tuned, device=compute.device), len(tuned) == elements
+        self._tuned, self.tunes_all = torch.tensor(tuned, device=compute.device), len(tuned) == elements
         self._tuned_parameters = torch.cat([self._tuned + kind * elements for kind in range(kinds)])
         self._drawn: dict[tuple[Purpose, int], Links] = {}
         self.method = build_method(
@@ -60,14 +60,14 @@ class Chunk(Scorer):
         return self._drawn[purpose, step]
 
     def effective(self, purpose: Purpose, step: int, coefficients: Tensor) -> Tensor:
-        if not self._tunes_all:
-            everything = self._start_coefficients.expand(len(coefficients), -1, -1)
+        if not self.tunes_all:
+            everything = self.start_coefficients.expand(len(coefficients), -1, -1)
             coefficients = everything.index_copy(-1, self._tuned, coefficients)
         return self.channel.effective(self._links_at(purpose, step), coefficients)
 
     def gradient(self, purpose: Purpose, step: int, d: Tensor) -> Tensor:
         g = self.channel.gradient(self._links_at(purpose, step), d)
-        return g if self._tunes_all else g[:, self._tuned]
+        return g if self.tunes_all else g[:, self._tuned]
 
     def step(self) -> tuple[Tensor, Tensor]:
         """Learn from one realization. Returns the sum rates `[B]` and the users' rates `[B, K]`."""

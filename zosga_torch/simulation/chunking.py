@@ -1,5 +1,6 @@
 """What is settled before any work: the device, the backend, and chunks of simulations that fit in memory."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -86,5 +87,11 @@ def choose_compute(settings: RunSettings, scenario: Scenario, auto_device: str =
     if settings.backend != "torch":
         if (reason := _missing_kernel(settings, scenario, fused)) is None:
             return fused
+        # Plain torch launches thousands of tiny operations per step, which the CPU's kernels outrun.
+        on_cpu = fused._replace(device=torch.device("cpu"))
+        if settings.device == "auto" and device != on_cpu.device and not _missing_kernel(settings, scenario, on_cpu):
+            message = f"device=auto uses the CPU, as the GPU has no kernels: {reason}. device=cuda runs there on torch"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return on_cpu
         fall_back(reason, settings.backend)
     return fused._replace(backend="torch")

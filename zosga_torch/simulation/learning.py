@@ -16,6 +16,8 @@ from zosga_torch.settings.scenario import Scenario
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.simulation.chunk import Chunk
 from zosga_torch.simulation.chunking import MOST_BLOCK_STEPS, Chunking
+from zosga_torch.simulation.evaluation import Evaluator
+from zosga_torch.simulation.fused import ReplayedLearning
 from zosga_torch.simulation.output import joined_arrays
 from zosga_torch.simulation.statistics import Moments
 from zosga_torch.storage.folder import POINT_COLUMNS, Checkpoint
@@ -37,6 +39,7 @@ class Learning:
         self.settings, self.compute, self._keeps_links = settings, compute, chunking.keeps_links
         self.config, self.digest = stored_form(settings), scenario._digest(compute.dtype)
         self._chunks = [Chunk(settings, scenario, compute, simulations) for simulations in chunking.ranges]
+        self._replayed = ReplayedLearning.where_possible(self._chunks[0])
         self.simulations = len(settings.simulation_range)
         frozen_at = self._chunks[0].method.learning_steps
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
@@ -56,13 +59,13 @@ class Learning:
                 chunk.release()
 
     def _run_block(self, chunk: Chunk, steps: int, should_stop: Callable[[], bool]) -> Block:
-        rows = []
-        for _ in range(steps):
-            sum_rates, user_rates = chunk.step()
-            rows.append(sum_rates)
-            if should_stop():
-                break
-        rates, method = torch.stack(rows).numpy(force=True), chunk.method
+        rows, method, end = [], chunk.method, self.done + steps
+        while not rows or (method.steps < end and not should_stop()):
+            sum_rates, user_rates = (
+                self._replayed.advance(chunk, end - method.steps) if self._replayed else chunk.step()
+            )
+            rows.append(sum_rates.reshape(-1, len(chunk.simulations)))
+        rates = torch.cat(rows).numpy(force=True)
         finite = np.isfinite(rates)
         row = int(finite.all(1).argmin())
         chunk.require_finite(finite[row], f"by step {self.done + row + 1}")
@@ -76,10 +79,14 @@ class Learning:
         every = self.settings.log_every
         next_point = min(self.goal, (self.done // every + 1) * every) if self.done else 1
         steps, blocks = min(next_point - self.done, MOST_BLOCK_STEPS), []
+        before = [chunk.method.state_dict() for chunk in self._chunks] if len(self._chunks) > 1 else []
         for chunk in self._each_chunk():
-            # The first chunk may end the block early. The others must reach the same step.
             blocks.append(self._run_block(chunk, steps, should_stop))
-            steps, should_stop = len(blocks[0].sum_rates.mean), lambda: False
+            if before and should_stop():  # to bring the other chunks to the same step would keep the user waiting
+                for each, state in zip(self._chunks, before, strict=True):
+                    each.method.load_state_dict(state)
+                return None
+        steps = len(blocks[0].sum_rates.mean)
         rates = functools.reduce(Moments.pooled, [block.sum_rates for block in blocks])
         span = slice(self.done, self.done + steps)
         self._curve.mean[span], self._curve.scatter[span] = rates.mean, rates.scatter
@@ -94,7 +101,10 @@ class Learning:
         return self.points[-1]
 
     def results(self) -> dict[str, np.ndarray]:
-        results = joined_arrays([chunk.evaluate(chunk.start, chunk.learned()) for chunk in self._each_chunk()])
+        evaluator = Evaluator(self._chunks[0])
+        results = joined_arrays(
+            [evaluator.evaluate(chunk, chunk.start, chunk.learned()) for chunk in self._each_chunk()]
+        )
         frozen = Moments.of(results["sum_rate"])
         self._curve.mean[self.done :], self._curve.scatter[self.done :] = frozen.mean, frozen.scatter
         return results | {"curve": self._curve.mean, "curve_sem": self._curve.sem}

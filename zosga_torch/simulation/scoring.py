@@ -17,7 +17,6 @@ from zosga_torch.settings.compute import Compute
 from zosga_torch.settings.plugins import build_element
 from zosga_torch.settings.scenario import Scenario
 from zosga_torch.settings.schema import RunSettings
-from zosga_torch.simulation.statistics import ROUNDING_BITS
 from zosga_torch.surface.fused import fused_element
 
 
@@ -63,29 +62,6 @@ class Scorer:
         # Every setting meets the same errors, so that the gain stays a paired difference.
         seen = [estimate(one[None], error_db, self.streams, Purpose.EVALUATION_ESTIMATION, draw) for one in h]
         return self.true_rates(h, solve(torch.cat(seen), self.budget, options, backend).precoder)
-
-    def evaluate(self, start: Tensor, theta: Tensor) -> dict[str, np.ndarray]:
-        """The start, the result and its roundings, on the same realizations that learning never saw."""
-        rounded = [self.element.rounded(theta, bits).detach() for bits in ROUNDING_BITS]
-        c = torch.stack([self.coefficients(start), self.coefficients(theta), *rounded]).to(theta.dtype.to_complex())
-        draws = self.settings.evaluation_draws
-        rates = self.fresh_rates(Purpose.EVALUATION, 0, c).double()
-        for draw in range(1, draws):
-            rates += self.fresh_rates(Purpose.EVALUATION, draw, c)
-        rates /= draws
-        sum_rates = (rates * self.budget.weights).sum(-1)
-        results = {
-            "theta": theta,
-            "initial_theta": start,
-            "coefficients": c[1],
-            "initial_sum_rate": sum_rates[0],
-            "sum_rate": sum_rates[1],
-            "rounded_sum_rate": sum_rates[2:].T,
-            "user_rates": rates[1],
-        }
-        arrays = {name: values.numpy(force=True) for name, values in results.items()}
-        self.require_finite(sum_rates.isfinite().all(0).numpy(force=True), "in its evaluation")
-        return arrays | {"simulation": np.array(self.simulations)}
 
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():

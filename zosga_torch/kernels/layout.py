@@ -1,0 +1,76 @@
+"""Places a recording's buffers on the tape. Those that are no longer needed make room, so it stays in cache."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from zosga_torch.kernels.launch import aligned
+from zosga_torch.kernels.recording import Call, Recording
+
+
+class Layout:
+    def __init__(self, recording: Recording, lasting: Sequence[int]) -> None:
+        """`lasting` has a place in each buffer that outlives a step. The constants and the schedule come first."""
+        self._starts = np.array(recording.starts)
+        self._offsets = np.full(len(self._starts), -1)
+        self.calls = self._needed(recording.calls, self._buffers(lasting))
+        self.length = 0
+        self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])
+        for buffer in self._buffers([*recording.constants, *recording.columns]):
+            self._offsets[buffer], self.length = self.length, self.length + self._length_of(buffer)
+        self.length = aligned(self.length)
+        self._free: list[tuple[int, int]] = []
+        for buffer in self._buffers(lasting):
+            self._place(buffer)
+        self._place_temporaries()
+
+    def offset(self, places: int | np.ndarray) -> np.ndarray:
+        buffers = np.searchsorted(self._starts, places, "right") - 1
+        return self._offsets[buffers] + places - self._starts[buffers]
+
+    def _buffers(self, places: Sequence[int] | np.ndarray) -> list[int]:
+        return list(dict.fromkeys((np.searchsorted(self._starts, places, "right") - 1).tolist()))
+
+    def _length_of(self, buffer: int) -> int:
+        return int(self._starts[buffer + 1] - self._starts[buffer])
+
+    def _read_by(self, call: Call) -> list[int]:
+        return self._buffers(list(call.reads.values()) if call.sources is None else np.unique(call.sources))
+
+    def _needed(self, calls: list[Call], lasting: list[int]) -> list[Call]:
+        wanted, needed = set(lasting), []
+        for call in reversed(calls):
+            if wanted.intersection(self._buffers(list(call.writes.values()))):
+                wanted.update(self._read_by(call))
+                needed.append(call)
+        return needed[::-1]
+
+    def _place(self, buffer: int) -> None:
+        if self._offsets[buffer] >= 0:
+            return
+        length = aligned(self._length_of(buffer))
+        for i, (begin, end) in enumerate(self._free):
+            if end - begin >= length or end == self.length:
+                self._free[i : i + 1] = [(begin + length, end)] * (begin + length < end)
+                break
+        else:
+            begin = self.length
+        self._offsets[buffer], self.length = begin, max(self.length, begin + length)
+
+    def _release(self, buffer: int) -> None:
+        begin = int(self._offsets[buffer])
+        joined: list[tuple[int, int]] = []
+        for gap in sorted([*self._free, (begin, begin + aligned(self._length_of(buffer)))]):
+            joined += [(joined.pop()[0], gap[1]) if joined and joined[-1][1] == gap[0] else gap]
+        self._free = joined
+
+    def _place_temporaries(self) -> None:
+        written = [self._buffers(list(call.writes.values())) for call in self.calls]
+        touched = [own + self._read_by(call) for own, call in zip(written, self.calls, strict=True)]
+        last_use = {buffer: i for i, buffers in enumerate(touched) for buffer in buffers if self._offsets[buffer] < 0}
+        for i, buffers in enumerate(touched):
+            for buffer in written[i]:
+                self._place(buffer)
+            for buffer in set(buffers):
+                if last_use.get(buffer) == i:
+                    self._release(buffer)

@@ -1,0 +1,223 @@
+"""A recorded step, replayed for a block of steps with no Python and no barrier between problems."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zosga_torch.kernels.build import Build
+from zosga_torch.kernels.cpu import CpuModule
+from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorder
+from zosga_torch.kernels.layout import Layout
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, load_module, select
+from zosga_torch.kernels.recording import Call, Recording, flat_places
+from zosga_torch.kernels.signature import (
+    INDEX,
+    PROBLEMS,
+    REAL,
+    Signature,
+    reads,
+    require_plain,
+    scratch,
+    shares,
+    writes,
+)
+from zosga_torch.kernels.symbols import BINARY, OPERATIONS, UNARY, places_of
+
+ELEMENTWISE = Signature(
+    "elementwise",
+    operation=OPERATIONS,
+    sources=shares(INDEX, "count", "operands"),
+    tape=reads(REAL, PROBLEMS, "length"),
+    values=writes(REAL, PROBLEMS, "count"),
+)
+PROGRAM = Signature(
+    "program",
+    first_simulation=int,
+    first_step=int,
+    width=int,
+    calls=shares(INDEX, "words"),
+    schedule=shares(REAL, "steps", "columns"),
+    scheduled=scratch(REAL, "columns"),
+    latest=scratch(REAL, "width"),
+    history=writes(REAL, "steps", PROBLEMS, "width"),
+)
+WARP_TAPE_LENGTH = 6000
+"""On CUDA, a longer tape leaves room for few warps, so four share it."""
+
+
+def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    tape = 3 * check_values(kernel, CHECKED_PROBLEMS, 30)
+    tape[:, :10] = tape[:, :10].abs() * (torch.arange(10, device=kernel.device) % 3)
+    sources = torch.arange(30, device=kernel.device).view(3, 10).T
+    equations: dict[str, Any] = {name: getattr(torch, name, torch.clone) for name in (*UNARY, *BINARY)} | {
+        "where": lambda a, b, c: torch.where(a != 0, b, c),
+        "sum": lambda *terms: sum(terms),
+        "dot": lambda a, b, c, d: a * c + b * d,
+    }
+    for name in OPERATIONS:
+        count = 1 if name in UNARY else 2 if name in BINARY else {"where": 3, "sum": 5, "dot": 4}[name]
+        chosen = sources[
+            :, [0] if name in ("sqrt", "log1p") else [0, 1, 2] if name == "where" else [1, 2, 0, 2, 1][:count]
+        ]
+        (values,) = kernel(CHECKED_PROBLEMS, operation=name, sources=chosen, tape=tape)
+        yield values, equations[name](*tape[:, chosen].unbind(-1)).to(values.dtype)
+
+
+class Outputs(NamedTuple):
+    """Of a step, or of a block of them. The first axis of every tensor counts the problems."""
+
+    each_step: Tensor
+    """Real. A block's has the steps as another axis in front."""
+    state: dict[str, Tensor]
+    """The inputs of the same names at the next step."""
+    last: dict[str, Tensor]
+    """Of which a block keeps only the last step's."""
+
+
+class _Port(NamedTuple):
+    """One problem's part of an input or an output."""
+
+    place: int
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    @property
+    def length(self) -> int:
+        return int(np.prod(self.shape)) * (1 + self.dtype.is_complex)
+
+
+@functools.cache
+def _module(build: Build, device: torch.device) -> Module:
+    return load_module(build, device)
+
+
+class Program:
+    def __init__(
+        self, step: Callable[[dict[str, Tensor], Recording], Outputs], inputs: Mapping[str, Tensor], first_step: int
+    ) -> None:
+        """Calls `step` once, on symbols that are shaped like one problem of `inputs`, at least one of which there is.
+
+        It raises `NotRecordableError` for code that cannot be followed, and `OverflowError` for too large a step.
+        """
+        example = next(iter(inputs.values()))
+        self._dtype, self._device = example.dtype.to_real(), example.device
+        elementwise = select(Build(ELEMENTWISE, self._dtype), self._device, "fused", check_elementwise)
+        assert elementwise is not None
+        recording, symbols, self._inputs = Recording(elementwise, first_step), {}, {}
+        for name, tensor in inputs.items():
+            place, symbols[name] = recording.input((1, *tensor.shape[1:]), tensor.is_complex())
+            self._inputs[name] = _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
+        token = recorder.set(recording)
+        try:
+            self._connect(recording, step(symbols, recording))
+        finally:
+            recorder.reset(token)
+        ports = [self._each_step, *self._inputs.values(), *self._state.values(), *self._last.values()]
+        self._layout = Layout(recording, [port.place for port in ports])
+        self._columns, self._conditions = recording.columns, recording.conditions
+        self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
+        callees = tuple(dict.fromkeys(call.kernel.build for call in self._layout.calls))
+        team = 32 if self._layout.length <= WARP_TAPE_LENGTH else 128
+        self.build = Build(PROGRAM, self._dtype, team=team, callees=callees)
+        self._shared: list[Tensor] = []
+        self._calls = torch.as_tensor(
+            np.concatenate([self._encode(call) for call in self._layout.calls]), device=self._device
+        )
+
+    def _connect(self, recording: Recording, outputs: Outputs) -> None:
+        def copied(tensor: Tensor) -> _Port:
+            place = recording.add_arithmetic("copy", flat_places(places_of(tensor))[:, None])
+            return _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
+
+        def port(tensor: Tensor) -> _Port:
+            """The inputs are about to be overwritten, so what lies in them is copied."""
+            place = recording.contiguous(tensor)
+            is_input = recording.buffer_of(place) < len(self._inputs)
+            return copied(tensor) if is_input else _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
+
+        self._each_step = port(outputs.each_step)
+        self._last = {name: port(tensor) for name, tensor in outputs.last.items()}
+        self._state = {name: port(tensor) for name, tensor in outputs.state.items()}
+        self._repeats = all(new.shape == self._inputs[name].shape for name, new in self._state.items())
+        if self._repeats:
+            for name, new in self._state.items():
+                recording.add_arithmetic("copy", new.place + np.arange(new.length)[:, None], self._inputs[name].place)
+            self._state = {name: self._inputs[name] for name in self._state}
+
+    def _encode(self, call: Call) -> np.ndarray:
+        kernel, signature = call.kernel, call.kernel.build.signature
+        places = {key: int(self._layout.offset(place)) for key, place in (call.reads | call.writes).items()}
+        shared = {
+            key: call.arguments.get(key) for key, operand in signature.operands.items() if operand.role == "shares"
+        }
+        if call.sources is not None:
+            shared["sources"] = torch.as_tensor(self._layout.offset(call.sources), device=self._device).contiguous()
+        for key, tensor in shared.items():
+            assert tensor is not None
+            self._shared.append(tensor)
+            places[key] = address_of(tensor)
+        words = np.frombuffer(signature.pack(call.arguments, call.sizes, places), np.int64)
+        target = (
+            kernel.module.address if isinstance(kernel.module, CpuModule) else self.build.callees.index(kernel.build)
+        )
+        return np.concatenate([np.array([target, len(words)], np.int64), words])
+
+    @property
+    def tape_length(self) -> int:
+        return self._layout.length
+
+    def serves(self, inputs: Mapping[str, Tensor], first_step: int, steps: int) -> int:
+        """How many of these steps it can take."""
+        if any(tuple(inputs[name].shape[1:]) != port.shape for name, port in self._inputs.items()):
+            return 0
+        wanted = range(first_step, first_step + (steps if self._repeats else 1))
+        changes = (step for step in wanted for formula, truth in self._conditions if formula(step) != truth)
+        return next(changes, wanted.stop) - first_step
+
+    def run(
+        self, inputs: Mapping[str, Tensor], problems: int, first_simulation: int, first_step: int, steps: int
+    ) -> Outputs:
+        """The inputs are left as they are. One may have a first axis of 1, and then serves all problems."""
+        if not 0 < steps == self.serves(inputs, first_step, steps):
+            raise ValueError(f"this program cannot take {steps} steps from step {first_step} on these inputs")
+        layout, stores = self._layout, []
+        loads = [Transfer(self._constants, 1, 1, len(self._constants), 0)]
+        for name, port in self._inputs.items():
+            require_plain(f"{name} of a program", inputs[name], port.dtype, self._device)
+            if len(inputs[name]) not in (1, problems):
+                raise ValueError(f"{name} of a program must have {problems} rows; got {len(inputs[name])}")
+            loads.append(
+                Transfer(dense(inputs[name]), 1, len(inputs[name]), port.length, int(layout.offset(port.place)))
+            )
+
+        def stored(port: _Port, offset: int, *blocks: int) -> Tensor:
+            tensor = torch.empty((*blocks, problems, *port.shape), dtype=port.dtype, device=self._device)
+            stores.append(Transfer(tensor, blocks[0] if blocks else 1, problems, port.length, offset))
+            return tensor
+
+        state, last = (
+            {name: stored(port, int(layout.offset(port.place))) for name, port in ports.items()}
+            for ports in (self._state, self._last)
+        )
+        outputs = Outputs(stored(self._each_step, layout.length, steps), state, last)
+        rows = [[formula(step) for formula in self._columns.values()] for step in range(first_step, first_step + steps)]
+        schedule = torch.as_tensor(np.array(rows, np.float64), dtype=self._dtype, device=self._device)
+        settings = {"first_simulation": first_simulation, "first_step": first_step, "width": self._each_step.length}
+        arguments = settings | {"calls": self._calls, "schedule": schedule}
+        sizes = PROGRAM.check(arguments, {PROBLEMS: problems}, self._dtype, self._device).sizes
+        places = {
+            "calls": address_of(self._calls),
+            "schedule": address_of(schedule),
+            "scheduled": len(self._constants),
+            "latest": int(layout.offset(self._each_step.place)),
+            "history": layout.length,
+        }
+        tape_length = layout.length + steps * self._each_step.length
+        _module(self.build, self._device).launch(
+            problems, tape_length, loads, stores, PROGRAM.pack(arguments, sizes, places)
+        )
+        return outputs

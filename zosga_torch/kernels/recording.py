@@ -1,0 +1,152 @@
+"""Notes the launches and the arithmetic of one step, as calls that read and write buffers."""
+
+import bisect
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zosga_torch.kernels.launch import Kernel, dense, recorder
+from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Shapes, Step
+from zosga_torch.kernels.symbols import NotRecordableError, Symbol, as_symbol, places_of
+
+MOST_PLACES = 2**24
+"""Single precision counts exactly up to here."""
+
+
+class Call(NamedTuple):
+    kernel: Kernel
+    arguments: dict[str, Any]
+    sizes: dict[str, int]
+    reads: dict[str, int]
+    """The first place of each operand. So for `writes`, which has the scratch memory too."""
+    writes: dict[str, int]
+    sources: np.ndarray | None = None
+    """Of arithmetic: the places `[count, operands]`."""
+
+
+def flat_places(places: Tensor) -> np.ndarray:
+    parts = torch.view_as_real(places) if places.is_complex() else places
+    return parts.numpy(force=True).astype(np.int64).ravel()
+
+
+class Recording:
+    """Places count from 0 through all buffers. A `Program` later lays out those that it needs."""
+
+    def __init__(self, elementwise: Kernel, step: int) -> None:
+        self._elementwise, self._step = elementwise, step
+        self.dtype, self.device = elementwise.build.dtype, elementwise.device
+        self.starts, self.calls = [0], list[Call]()
+        """Buffer i has the places from `starts[i]` to `starts[i + 1]`."""
+        self.constants: dict[int, np.ndarray] = {}
+        self.columns: dict[int, Callable[[int], float]] = {}
+        """The formula behind each place that changes with the step alone."""
+        self.conditions: list[tuple[Callable[[int], Any], bool]] = []
+        self._known: dict[bytes, int] = {}
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        token = recorder.set(None)
+        try:
+            yield
+        finally:
+            recorder.reset(token)
+
+    def buffer_of(self, place: int) -> int:
+        return bisect.bisect_right(self.starts, place) - 1
+
+    def _allocate(self, length: int) -> int:
+        first = self.starts[-1]
+        if first + length > MOST_PLACES:
+            raise OverflowError("a step this large is not recorded")
+        self.starts.append(first + max(length, 1))
+        return first
+
+    def _places(self, first: int, shape: tuple[int, ...], is_complex: bool) -> Tensor:
+        places = torch.arange(first, first + math.prod(shape) * (1 + is_complex), device=self.device).to(self.dtype)
+        return torch.view_as_complex(places.view(*shape, 2)) if is_complex else places.view(shape)
+
+    def input(self, shape: tuple[int, ...], is_complex: bool) -> tuple[int, Tensor]:
+        first = self._allocate(math.prod(shape) * (1 + is_complex))
+        return first, as_symbol(self._places(first, shape, is_complex))
+
+    def scheduled(self, formula: Callable[[int], Any]) -> Any:
+        """A number comes from a table at each step. A truth stays as it is now, and the program ends where it changes."""
+        if isinstance(value := formula(self._step), bool):
+            self.conditions.append((formula, value))
+            return value
+        first, symbol = self.input((), False)
+        self.columns[first] = formula
+        return symbol
+
+    def _constant_buffer(self, values: np.ndarray) -> int:
+        if values.tobytes() not in self._known:
+            first = self._known[values.tobytes()] = self._allocate(values.size)
+            self.constants[first] = values
+        return self._known[values.tobytes()]
+
+    def _as_reals(self, value: Any) -> tuple[np.ndarray, Tensor]:
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        tensor = dense(tensor.detach().to(self.dtype.to_complex() if tensor.is_complex() else self.dtype))
+        return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).numpy(force=True).ravel(), tensor
+
+    def constant(self, value: Any) -> Tensor:
+        reals, tensor = self._as_reals(value)
+        distinct, index = np.unique(reals, return_inverse=True)
+        places = torch.as_tensor(self._constant_buffer(distinct) + index, dtype=self.dtype, device=self.device)
+        return (
+            torch.view_as_complex(places.view(*tensor.shape, 2)) if tensor.is_complex() else places.view(tensor.shape)
+        )
+
+    def add_arithmetic(self, operation: str, sources: np.ndarray, first: int | None = None) -> int:
+        first = self._allocate(len(sources)) if first is None else first
+        sizes = {"count": sources.shape[0], "operands": sources.shape[1]}
+        self.calls.append(Call(self._elementwise, {"operation": operation}, sizes, {}, {"values": first}, sources))
+        return first
+
+    def compute(self, operation: str, sources: Tensor) -> Tensor:
+        rows = flat_places(sources).reshape(-1, sources.shape[-1])
+        distinct, index = np.unique(rows, axis=0, return_inverse=True) if len(rows) else (rows, rows[:, 0])
+        if len(distinct) == len(rows):  # their own order is likelier to be the one that a kernel wants
+            distinct, index = rows, np.arange(len(rows))
+        places = self.add_arithmetic(operation, distinct) + index.ravel()
+        return torch.tensor(places, dtype=self.dtype, device=self.device).view(sources.shape[:-1])
+
+    def contiguous(self, tensor: Tensor) -> int:
+        """The first of consecutive places with its values."""
+        if not isinstance(tensor, Symbol):
+            return self._constant_buffer(self._as_reals(tensor)[0])
+        places = flat_places(places_of(tensor))
+        if len(places) and (np.diff(places) == 1).all() and self.buffer_of(places[0]) == self.buffer_of(places[-1]):
+            return int(places[0])
+        return self.add_arithmetic("copy", places[:, None])
+
+    def add_launch(self, kernel: Kernel, arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]:
+        """Several problems, such as a simulation's several channels, become a call for each."""
+        signature, problems = kernel.build.signature, shapes.sizes[PROBLEMS]
+        places, strides, outputs = {}, {}, []
+        for key, shape in shapes.operands.items():
+            role, number, _, _ = signature.operands[key]
+            if role == "shares":
+                if isinstance(arguments[key], Symbol):
+                    raise NotRecordableError(f"{key} of the {signature.name} kernel, which differs between problems")
+                arguments = arguments | {key: dense(arguments[key])}
+                continue
+            blocks, rows, length = signature.extent(key, shape)
+            if rows > 1 and (blocks > 1 or Step in signature.fields.values()):
+                raise NotRecordableError(f"several problems at once in the {signature.name} kernel")
+            strides[key] = length if rows > 1 else 0
+            if role == "reads":
+                places[key] = self.contiguous(arguments[key])
+            else:
+                places[key], symbol = self.input(shape, number is COMPLEX)
+                outputs += [symbol] * (role == "writes")
+        for problem in range(problems):
+            own = {key: place + problem * strides[key] for key, place in places.items()}
+            reads = {key: own.pop(key) for key in places if signature.operands[key].role == "reads"}
+            self.calls.append(Call(kernel, arguments, shapes.sizes, reads, own))
+        return outputs

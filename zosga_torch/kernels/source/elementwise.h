@@ -1,0 +1,73 @@
+// One arithmetic operation of a recorded step, on numbers from anywhere on the tape. Equations: torch's own.
+
+INLINE Real rounded(Real x) {  // to the nearest even, as torch does
+  const Real shift = x < 0 ? splat<Real>(-rounder<Real> / 1.5) : splat<Real>(rounder<Real> / 1.5);
+  return larger(x, -x) < rounder<Real> / Scalar(1.5) ? (x + shift) - shift : x;
+}
+
+template <int N, int Last> INLINE Real arctangent_series(Real square) {
+  if constexpr (N >= Last) return splat<Real>(1.0 / N);
+  else return Scalar(1.0 / N) - arctangent_series<N + 2, Last>(square) * square;
+}
+
+INLINE Real angle_of(Real y, Real x) {
+  const Real across = larger(x, -x), up = larger(y, -y);
+  Real t = smaller(up, across) / positive(larger(across, up));
+  for (int i = 0; i < 2; ++i) t = t / (1 + root(1 + t * t));  // halves the angle
+  Real angle = 4 * t * arctangent_series<1, is_single<Real> ? 9 : 23>(t * t);
+  angle = up > across ? Scalar(PI / 2) - angle : angle;
+  angle = x < 0 ? Scalar(PI) - angle : angle;
+  return y < 0 ? -angle : angle;
+}
+
+#define EACH(value)                                                         \
+  FOR_ITEMS(i, count) {                                                     \
+    const i64* from = sources + i * operands;                               \
+    values[i] = value;                                                      \
+  }                                                                         \
+  return
+#define A tape[from[0]]
+#define B tape[from[1]]
+#define C tape[from[2]]
+
+// Four partial sums keep the chain short. Their order is the same on every device.
+template <bool Products> INLINE Real summed(const Real* tape, const i64* from, int terms) {
+  Real sums[4] = {};
+  auto add = [&](Real& sum, int term) { sum += Products ? tape[from[term]] * tape[from[terms + term]] : tape[from[term]]; };
+  int term = 0;
+  for (; term + 4 <= terms; term += 4)
+    UNROLL for (int i = 0; i < 4; ++i) add(sums[i], term + i);
+  for (; term < terms; ++term) add(sums[0], term);
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+INLINE void run(const Arguments& a, const Group& group) {
+  const Real *tape = group[a.tape], zero = {}, one = splat<Real>(1);
+  const i64* sources = a.sources;
+  const int count = a.count, operands = a.operands;
+  Real* values = group[a.values];
+  switch (a.operation) {
+    case COPY: EACH(A);
+    case ADD: EACH(A + B);
+    case SUB: EACH(A - B);
+    case MUL: EACH(A * B);
+    case DIV: EACH(A / B);
+    case NEG: EACH(-A);
+    case SQRT: EACH(root(A));
+    case SIGN: EACH(A > 0 ? one : A < 0 ? -one : zero);
+    case ROUND: EACH(rounded(A));
+    case LOG1P: EACH(log2_one_plus(A) * Scalar(LN2));
+    case ATAN2: EACH(angle_of(A, B));
+    case MAXIMUM: EACH(larger(A, B));
+    case MINIMUM: EACH(smaller(A, B));
+    case LT: EACH(A < B ? one : zero);
+    case WHERE: EACH(A != 0 ? B : C);
+    case SUM: EACH(summed<false>(tape, from, operands));
+    case DOT: EACH(summed<true>(tape, from, operands / 2));
+  }
+}
+
+#undef EACH
+#undef A
+#undef B
+#undef C

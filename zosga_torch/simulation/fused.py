@@ -1,0 +1,160 @@
+"""Whole blocks of steps as one kernel. The methods' own code is recorded once, and then replayed."""
+
+import time
+import warnings
+from collections.abc import Callable, MutableMapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zosga_torch.checks import KernelUnavailableError
+from zosga_torch.kernels.program import Outputs, Program
+from zosga_torch.kernels.recording import Recording
+from zosga_torch.kernels.signature import Step
+from zosga_torch.kernels.symbols import NotRecordableError
+from zosga_torch.simulation.chunk import Chunk
+from zosga_torch.simulation.scoring import Scorer
+
+LAUNCH_SECONDS = 0.25
+"""Python answers Ctrl-C only between launches."""
+VETTED_SIMULATIONS, VETTED_STEPS, VETTED_TOLERANCE = 5, 3, 1e-2
+EACH_STEP: Any = Step()
+
+Places = dict[str, tuple[MutableMapping[str, Any], str]]
+"""Where the tensors that differ between simulations are kept."""
+
+
+def _channel_places(scorer: Scorer) -> Places:
+    return {key: (scorer.channel.per_simulation, key) for key in scorer.channel.per_simulation}
+
+
+def _chunk_places(chunk: Chunk) -> Places:
+    own = vars(chunk.method)
+    places: Places = {name: (own, name if name in own else f"_{name}") for name in chunk.method.state}
+    return places | _channel_places(chunk) | ({} if chunk.tunes_all else {"start": (vars(chunk), "start_coefficients")})
+
+
+def _values(places: Places) -> dict[str, Tensor]:
+    return {name: owner[key] for name, (owner, key) in places.items()}
+
+
+def _put(places: Places, values: dict[str, Tensor]) -> None:
+    for name in places.keys() & values.keys():
+        owner, key = places[name]
+        owner[key] = values[name]
+
+
+class Replay:
+    """One kind of step, for all chunks of a run."""
+
+    def __init__(self, step: Callable[[dict[str, Tensor], Recording], Outputs]) -> None:
+        self._step, self.programs, self._pace = step, list[Program](), 1
+
+    def run(self, inputs: dict[str, Tensor], simulations: range, first: int, steps: int) -> Outputs:
+        """It may take fewer steps, and at least one."""
+        program = next((program for program in self.programs if program.serves(inputs, first, 1)), None)
+        if program is None:
+            self.programs.append(program := Program(self._step, inputs, first))
+        steps, began = program.serves(inputs, first, min(steps, self._pace)), time.perf_counter()
+        outputs = program.run(inputs, len(simulations), simulations.start, first, steps)
+        if outputs.each_step.is_cuda:
+            torch.cuda.synchronize(outputs.each_step.device)
+        self._pace = max(1, int(steps * LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6)))
+        return outputs
+
+
+def _disagreement(ours: Tensor, theirs: Tensor) -> float:
+    """A median over simulations, as rounding may put one on the other side of a threshold."""
+    error, size = (x.abs().reshape(len(x), -1).amax(1) for x in (ours - theirs, theirs))
+    return float((error / size.clamp(min=torch.finfo(size.dtype).tiny)).nan_to_num(0).median())
+
+
+def _or_step_by_step(prepare: Callable[[], None]) -> bool:
+    try:
+        prepare()
+    except OverflowError:  # Python's share of such a step is nothing
+        return False
+    except (NotRecordableError, KernelUnavailableError) as error:
+        cause = f"a recording cannot follow {error}" if isinstance(error, NotRecordableError) else error
+        warnings.warn(f"running step by step, which is slower: {cause}", RuntimeWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _can_replay(scorer: Scorer, *groups: str) -> bool:
+    """The user's classes may do anything at each step, so they run step by step."""
+    are_ours = not any("_target_" in getattr(scorer.settings, group) for group in groups)
+    return are_ours and scorer.compute.backend == "fused"
+
+
+class ReplayedLearning:
+    def __init__(self, like: Chunk) -> None:
+        self._like = (like.settings, like.scenario, like.compute)
+        self._replay = Replay(self._record)
+
+    @classmethod
+    def where_possible(cls, like: Chunk) -> "ReplayedLearning | None":
+        """It is first held to the steps that Python takes."""
+        learning = cls(like)
+        is_possible = _can_replay(like, "scenario", "amplitude", "method") and _or_step_by_step(learning._vet)
+        return learning if is_possible else None
+
+    def _vet(self) -> None:
+        replayed, stepped = (Chunk(*self._like, range(VETTED_SIMULATIONS)) for _ in range(2))
+        for _ in range(VETTED_STEPS):
+            replayed.method.load_state_dict(stepped.method.state_dict())
+            pairs = [(self.advance(replayed, 1)[1], stepped.step()[1])]
+            pairs += [(getattr(replayed.method, name), getattr(stepped.method, name)) for name in stepped.method.state]
+            if (error := max(_disagreement(*pair) for pair in pairs)) > VETTED_TOLERANCE:
+                raise KernelUnavailableError(f"a replayed step differs from Python's by {error:.2g}")
+
+    def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
+        with recording.paused():
+            chunk = Chunk(*self._like, range(1))
+            places, method = _chunk_places(chunk), chunk.method
+        _put(places, symbols)
+        vars(method).update(_scheduled=recording.scheduled, _counter=lambda: EACH_STEP)
+        sum_rates, user_rates = chunk.step()
+        step_size: Any = method.step_size
+        last = {"user_rates": user_rates, "gradient": method.gradient, "step_size": step_size}
+        last = {name: value if value.ndim else value[None] for name, value in last.items() if value is not None}
+        return Outputs(sum_rates, {name: getattr(method, name) for name in method.state}, last)
+
+    def advance(self, chunk: Chunk, steps: int) -> tuple[Tensor, Tensor]:
+        """Up to `steps`. Returns the sum rates `[steps, B]`, and the last step's users' rates `[B, K]`."""
+        places, method = _chunk_places(chunk), chunk.method
+        sum_rates, state, last = self._replay.run(_values(places), chunk.simulations, method.steps, steps)
+        _put(places, state)
+        method.steps += len(sum_rates)
+        method.gradient, method.step_size = (
+            last.get("gradient"),
+            float(last["step_size"][0]) if "step_size" in last else None,
+        )
+        return sum_rates, last["user_rates"]
+
+
+class ReplayedDraws:
+    """A function of a scorer, a draw's number and coefficients `[P, B, N]`, whose result is real `[P, B, ...]`."""
+
+    def __init__(self, like: Scorer, function: Callable[[Scorer, int, Tensor], Tensor]) -> None:
+        self._like, self._function = (like.settings, like.scenario, like.compute), function
+        self._replay, self._is_possible = Replay(self._record), _can_replay(like, "scenario")
+
+    def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
+        with recording.paused():
+            scorer = Scorer(*self._like, range(1))
+            places = _channel_places(scorer)
+        _put(places, symbols)
+        return Outputs(self._function(scorer, EACH_STEP, symbols["c"].movedim(0, 1)).movedim(1, 0), {}, {})
+
+    def __call__(self, scorer: Scorer, first: int, draws: int, c: Tensor) -> Tensor:
+        """`[draws, P, B, ...]`, for up to `draws`."""
+        results = []
+
+        def replay() -> None:
+            inputs = {"c": c.movedim(1, 0)} | _values(_channel_places(scorer))
+            results.append(self._replay.run(inputs, scorer.simulations, first, draws).each_step.movedim(2, 1))
+
+        self._is_possible = self._is_possible and _or_step_by_step(replay)
+        return results[0] if results else self._function(scorer, first, c)[None]
