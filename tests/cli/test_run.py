@@ -12,9 +12,8 @@ from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from zosga_torch import Scenario
+from zosga_torch import Scenario, ZoSGA
 from zosga_torch.settings.config_files import builtin_folder
-from zosga_torch.simulation.chunk import Chunk
 from zosga_torch.simulation.chunking import choose_compute, fit_chunks
 
 CHOICES = [
@@ -154,18 +153,11 @@ def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting,
 
 
 def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, monkeypatch, backend):
-    effective = Chunk.effective
-
-    def spoiled(self, purpose, step, coefficients):
-        channels = effective(self, purpose, step, coefficients)
-        if step == 13:
-            channels[2, 5] = np.inf
-        return channels
-
-    monkeypatch.setattr(Chunk, "effective", spoiled)
+    step_size_at = ZoSGA._step_size_at
+    monkeypatch.setattr(ZoSGA, "_step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
     ended = command("zosga", *SMALL, "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
     assert ended.code == 1
-    assert "non-finite value arose in simulation 5 by step 15" in ended.err
+    assert "non-finite value arose in simulation 0 by step 15" in ended.err
     assert json.loads((tmp_path / "run/summary.json").read_text())["status"] == "failed"
     assert not (tmp_path / "run/results.npz").exists()
     assert np.load(tmp_path / "run/checkpoint.npz")["curve"].shape == (10,)

@@ -3,6 +3,7 @@
 import torch
 
 from zosga_torch.channel import fused as channel
+from zosga_torch.kernels import program
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.precoding import fused as precoding
@@ -10,29 +11,30 @@ from zosga_torch.surface import fused as surface
 
 CPU = torch.device("cpu")
 CASES = {
-    "uniform": (lambda dtype, _: Build(channel.UNIFORM, dtype), channel.check_uniform),
-    "gaussian": (lambda dtype, _: Build(channel.GAUSSIAN, dtype), channel.check_gaussian),
-    "phasor": (lambda dtype, _: surface.phasor_build(2, dtype), surface.check_phasor),
-    "project": (lambda dtype, _: Build(surface.PROJECT, dtype), surface.check_project),
-    "sample": (lambda dtype, _: Build(channel.SAMPLE, dtype), channel.check_sample),
-    "rician": (lambda dtype, kind: channel.rician_build(4, 6, dtype, kind), channel.check_rician),
-    "rician_odd": (lambda dtype, kind: channel.rician_build(3, 7, dtype, kind), channel.check_rician),
-    "effective": (lambda dtype, _: channel.sized_build(channel.EFFECTIVE, 4, 6, dtype), channel.check_effective),
+    "uniform": (lambda dtype: Build(channel.UNIFORM, dtype), channel.check_uniform),
+    "gaussian": (lambda dtype: Build(channel.GAUSSIAN, dtype), channel.check_gaussian),
+    "phasor": (lambda dtype: surface.phasor_build(2, dtype), surface.check_phasor),
+    "project": (lambda dtype: Build(surface.PROJECT, dtype), surface.check_project),
+    "elementwise": (lambda dtype: Build(program.ELEMENTWISE, dtype), program.check_elementwise),
+    "sample": (lambda dtype: Build(channel.SAMPLE, dtype), channel.check_sample),
+    "rician": (lambda dtype: channel.rician_build(4, 6, dtype), channel.check_rician),
+    "rician_odd": (lambda dtype: channel.rician_build(3, 7, dtype), channel.check_rician),
+    "effective": (lambda dtype: channel.sized_build(channel.EFFECTIVE, 4, 6, dtype), channel.check_effective),
     "coefficient_gradient": (
-        lambda dtype, _: channel.sized_build(channel.COEFFICIENT_GRADIENT, 4, 6, dtype),
+        lambda dtype: channel.sized_build(channel.COEFFICIENT_GRADIENT, 4, 6, dtype),
         channel.check_coefficient_gradient,
     ),
-    "wmmse": (lambda dtype, kind: precoding.wmmse_build(4, 6, dtype, "closed_form", kind), precoding.check_wmmse),
+    "wmmse": (lambda dtype: precoding.wmmse_build(4, 6, dtype, "closed_form"), precoding.check_wmmse),
     "wmmse_bisection": (
-        lambda dtype, kind: precoding.wmmse_build(5, 3, dtype, "bisection", kind),
+        lambda dtype: precoding.wmmse_build(5, 3, dtype, "bisection"),
         precoding.check_wmmse,
     ),
 }
 
 
-def assert_matches_equation(name, dtype, make_module, device=CPU, kind=None):
+def assert_matches_equation(name, dtype, make_module, device=CPU):
     make_build, self_check = CASES[name]
-    build = make_build(dtype, kind or device.type)
+    build = make_build(dtype)
     pairs = list(self_check(Kernel(build, device, make_module(build))))
     assert pairs
     for fused, equation in pairs:

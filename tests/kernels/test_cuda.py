@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,14 +10,18 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from conftest import chunk_of
+from conftest import chunk_of, compose, small
 from kernel_cases import CASES, CPU, assert_matches_equation
 from reference import channels
 
-from zosga_torch import KernelUnavailableError, wmmse
+from zosga_torch import KernelUnavailableError, Scenario, wmmse
+from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
-from zosga_torch.kernels import compiler, cuda, loader, nvrtc
+from zosga_torch.kernels import compiler, cuda, loader, nvrtc, program
 from zosga_torch.kernels.launch import Kernel
+from zosga_torch.precoding.fused import wmmse_build
+from zosga_torch.simulation import chunking
+from zosga_torch.simulation.fused import ReplayedLearning
 
 META = torch.device("meta")
 METHODS = ["zosga", "zosga_adaptive", "tts_ssco", "first_order", "random"]
@@ -43,9 +48,9 @@ STEPS = [
 def test_a_step_never_meets_the_host(overrides, tmp_path):
     """A meta tensor has no values to read, and does not mix with tensors on the CPU."""
     np.savez(tmp_path / "links.npz", H_d=channels(5, 2, 3), H_r=channels(5, 2, 4), G=channels(4, 3))
-    small = [f"scenario.file={tmp_path}/links.npz" if "scenario=recorded" in overrides else "scenario.irs_shape=[2,2]"]
-    small += ["wmmse.iterations=1", *["method.samples=1"] * ("method=tts_ssco" in overrides)]
-    chunk = chunk_of(*overrides, *small, device=META)
+    tiny = [f"scenario.file={tmp_path}/links.npz" if "scenario=recorded" in overrides else "scenario.irs_shape=[2,2]"]
+    tiny += ["wmmse.iterations=1", *["method.samples=1"] * ("method=tts_ssco" in overrides)]
+    chunk = chunk_of(*overrides, *tiny, device=META)
     sum_rates, _ = chunk.step()
     assert (sum_rates.device, sum_rates.shape, chunk.method.theta.device) == (META, (3,), META)
 
@@ -60,7 +65,7 @@ def test_wmmse_without_checks_never_meets_the_host():
 @pytest.mark.parametrize("capability", [(7, 5), (8, 0), (9, 0)], ids=str)
 @pytest.mark.parametrize("name", [name for name in CASES if name != "rician_odd"])
 def test_every_kernel_compiles_to_cubin(name, dtype, capability):
-    source = cuda.cuda_source(CASES[name][0](dtype, "cuda"), tape_is_shared=capability != (7, 5))
+    source = cuda.cuda_source(CASES[name][0](dtype), tape_is_shared=capability != (7, 5))
     cubin = nvrtc.build_image(name, source, capability)
     assert cubin.startswith(b"\x7fELF")
     assert b"zosga_launch" in cubin
@@ -122,7 +127,7 @@ def driver(monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_cuda_source_and_launch_code_match_the_equations(name, dtype, driver):
-    assert_matches_equation(name, dtype, lambda build: cuda.CudaModule(build, torch.device("cpu", 0)), kind="cuda")
+    assert_matches_equation(name, dtype, lambda build: cuda.CudaModule(build, torch.device("cpu", 0)))
     assert {launch[:2] for launch in driver.launches} == {("context of device 0", "stream 7")}
     assert not driver.contexts
 
@@ -138,7 +143,7 @@ def test_a_gpu_kernel_is_vetted_once_at_first_use(fault, driver, environment, mo
         return [(fused + 0.1 * (fault == "mismatch"), equation) for fused, equation in pairs]
 
     def select(backend):
-        return loader.select(make_build(torch.float32, "cuda"), torch.device("cuda:1"), backend, self_check)
+        return loader.select(make_build(torch.float32), torch.device("cuda:1"), backend, self_check)
 
     if fault is None:
         assert select("auto") is select("fused") is not None
@@ -149,6 +154,128 @@ def test_a_gpu_kernel_is_vetted_once_at_first_use(fault, driver, environment, mo
     with pytest.raises(KernelUnavailableError):
         select("fused")
     assert not driver.contexts
+
+
+@pytest.fixture
+def emulated_gpu(driver, environment, monkeypatch):
+    """A switch: from then on, every kernel runs as CUDA source, through the launch code."""
+
+    def switch():
+        environment()
+        monkeypatch.setattr(loader, "_loaded", {})
+        monkeypatch.setattr(loader, "verify", lambda *_: None)  # other tests do that
+        monkeypatch.setattr(loader, "CpuModule", lambda build: cuda.CudaModule(build, torch.device("cpu", 0)))
+
+    return switch
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("shared_bytes", [48 * 1024, pytest.param(0, marks=pytest.mark.cross)])
+def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(shared_bytes, emulated_gpu, driver, monkeypatch):
+    def learn():
+        chunk = chunk_of("scenario.irs_shape=[3,5]", "wmmse.iterations=3", "estimation_error_db=-20", backend="fused")
+        learning = ReplayedLearning(chunk)
+        learning.advance(chunk, 1)
+        learning._replay._pace, launches = 100, len(driver.launches)
+        return learning.advance(chunk, 4), chunk.method.theta, len(driver.launches) - launches
+
+    expected = learn()
+    emulated_gpu()
+    monkeypatch.setattr(cuda, "SHARED_BYTES", shared_bytes)
+    monkeypatch.setattr(cuda, "GLOBAL_TAPE_BYTES", 1)  # one tape then serves all problems in turn
+    monkeypatch.setattr(program, "WARP_TAPE_LENGTH", shared_bytes)
+    torch.testing.assert_close(learn(), (*expected[:2], 1), rtol=1e-3, atol=1e-4)
+
+
+def test_a_team_hands_a_hard_problem_to_double_and_stops_on_its_own(emulated_gpu):
+    h, options = (
+        channels(9, 4, 6).astype(np.complex64),
+        {"power": np.logspace(0, 8, 9), "tol": 1e-2, "backend": "fused"},
+    )
+    expected = wmmse(h, **options)
+    emulated_gpu()
+    np.testing.assert_array_equal(wmmse(h, **options).iterations, expected.iterations)
+    np.testing.assert_allclose(wmmse(h, **options).rates, expected.rates, atol=1e-3)
+
+
+@pytest.mark.nvrtc
+@pytest.mark.parametrize("size", [(4, 6), (16, 16), (128, 512), (1024, 4)], ids=str)
+def test_wmmse_spills_nothing_and_has_a_small_stack(size):
+    source = cuda.cuda_source(wmmse_build(*size, torch.float32, "closed_form"), tape_is_shared=size[0] <= 16)
+    log = nvrtc.compile_source(source, "sm_80", b"--ptxas-options=-v")[1]
+    assert set(re.findall(r"(\d+) bytes spill stores", log)) == {"0"}
+    assert sum(map(int, re.findall(r"(\d+) bytes stack frame", log))) < 2048
+
+
+@pytest.mark.nvrtc
+def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
+    chunk = chunk_of("method=tts_ssco", backend="fused")
+    learning = ReplayedLearning(chunk)
+    learning.advance(chunk, 1)
+    source = cuda.cuda_source(learning._replay.programs[0].build, tape_is_shared=True)
+    assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
+    assert re.search(
+        rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S
+    )
+
+
+@pytest.mark.parametrize(("capability", "target"), [((8, 0), "sm_80"), ((8, 8), "compute_86"), ((13, 0), "compute_90")])
+def test_the_target_is_the_newest_that_nvrtc_knows(capability, target, monkeypatch):
+    known = SimpleNamespace(nvrtcGetSupportedArchs=lambda: (0, [75, 80, 86, 90]))
+    monkeypatch.setattr(nvrtc, "bindings", lambda name: known)
+    assert nvrtc.choose_target(capability) == target
+    with pytest.raises(KernelUnavailableError, match="sm_75 and later"):
+        nvrtc.choose_target((6, 1))
+
+
+@pytest.mark.parametrize(
+    ("cuda_version", "hip", "message"), [("12.6", None, r"'\.\[cuda12\]'"), (None, "6.2", "AMD GPUs")]
+)
+def test_missing_bindings_get_the_advice_that_fits(cuda_version, hip, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cuda.bindings.nvrtc", None)
+    monkeypatch.setattr(torch.version, "cuda", cuda_version)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    with pytest.raises(KernelUnavailableError, match=message):
+        nvrtc.bindings("nvrtc")
+
+
+def test_a_passing_failure_does_not_disable_a_kernel(environment):
+    make_build, check_uniform = CASES["uniform"]
+
+    def runs_out_of_memory(kernel):
+        raise torch.OutOfMemoryError
+
+    with pytest.warns(RuntimeWarning, match="just now"):
+        assert loader.select(make_build(torch.float32), CPU, "auto", runs_out_of_memory) is None
+    assert loader.select(make_build(torch.float32), CPU, "auto", check_uniform) is not None
+
+
+def test_a_gpus_memory_is_not_capped_by_the_hosts(monkeypatch):
+    settings = compose("simulations=1000000")
+    monkeypatch.setattr(chunking, "memory_bytes", lambda device: (80 if device.type == "cuda" else 4) * 10**9)
+    monkeypatch.setattr(chunking, "_bytes_per_simulation", lambda *_: (30_000, 3000))
+    compute = chunking.Compute(torch.float32, torch.device("cuda:0"), "fused")
+    assert chunking.fit_chunks(settings, Scenario(settings.scenario), compute).ranges == [range(1_000_000)]
+
+
+def test_auto_prefers_the_cpus_kernels_to_a_gpu_without_any(monkeypatch):
+    monkeypatch.setattr(chunking, "choose_device", lambda name: META)
+    with pytest.warns(RuntimeWarning, match="device=auto uses the CPU, as the GPU has no kernels"):
+        result = small(steps=2)
+    monkeypatch.undo()
+    assert result.gain == small(steps=2, device="cpu").gain
+
+
+def test_the_gpu_check_reports_and_fails_where_a_check_does(command, monkeypatch):
+    monkeypatch.setattr(gpu_check, "TIMED_SIMULATIONS", (4,))
+    monkeypatch.setattr(gpu_check, "WMMSE_SIZES", ((4, 6),))
+    monkeypatch.setattr(gpu_check, "RUNS", {"zosga": {}})
+    ended = command("zosga", "--check-gpu", "cpu")
+    assert (ended.code, ended.out.count("ok  "), ended.out.count("FAILED")) == (0, 6, 0)
+    monkeypatch.setattr(gpu_check, "RUNS", {"broken": {"steps": -1}})
+    ended = command("zosga", "--check-gpu", "cpu")
+    assert (ended.code, ended.out.count("FAILED")) == (1, 1)
+    assert "device=cuda:99 is not available" in command("zosga", "--check-gpu", "cuda:99").err
 
 
 def test_parallel_jobs_spread_over_the_gpus(tmp_path, monkeypatch):

@@ -28,7 +28,7 @@ def without_memory():
 @pytest.fixture
 def effective():
     make_build, self_check = CASES["effective"]
-    kernel = loader.select(make_build(torch.float32, "cpu"), CPU, "fused", self_check)
+    kernel = loader.select(make_build(torch.float32), CPU, "fused", self_check)
     given = {"direct": ones(5, 4, 6), "irs_user": ones(1, 4, 3), "ap_irs": ones(5, 3, 6), "c": ones(2, 5, 3)}
     return lambda **changes: kernel(5, **given | changes)[0]
 

@@ -17,7 +17,7 @@ from zosga_torch.kernels.cpu import CpuModule, cpu_source
 from zosga_torch.kernels.loader import load_module
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
-MAIN_CASES = ["gaussian", "phasor", "project", "sample", "rician", "effective", "wmmse"]
+MAIN_CASES = ["gaussian", "phasor", "project", "sample", "elementwise", "rician", "effective", "wmmse"]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -46,7 +46,7 @@ def test_other_vector_widths_and_compilers_match_too(variables, environment):
 def test_the_source_builds_for_avx512(environment):
     environment(ZOSGA_CXXFLAGS="-march=skylake-avx512")
     for name in ("rician", "wmmse"):
-        source = cpu_source(CASES[name][0](torch.float32, "cpu"))
+        source = cpu_source(CASES[name][0](torch.float32))
         assert b"zmm" in compiler.compile_source([*compiler.find_compiler().command, "-S"], source)
 
 
@@ -156,4 +156,4 @@ def test_cpu_features_are_part_of_the_cache_key(environment):
 def test_an_unwritable_cache_only_costs_the_reuse(environment, tmp_path):
     (tmp_path / "file").touch()
     environment(ZOSGA_CACHE_DIR=tmp_path / "file" / "cache")
-    assert CpuModule(CASES["uniform"][0](torch.float32, "cpu")).lanes >= 4
+    assert CpuModule(CASES["uniform"][0](torch.float32)).lanes >= 4

@@ -163,8 +163,8 @@ class FusedProducts(Channel):
 
 
 @functools.cache
-def rician_build(users: int, antennas: int, dtype: torch.dtype, device_type: str) -> Build:
-    elements_at_once, width = 12 if device_type == "cuda" else 8, users + antennas
+def rician_build(users: int, antennas: int, dtype: torch.dtype) -> Build:
+    elements_at_once, width = 12, users + antennas
     constants = {
         "USERS": users,
         "ANTENNAS": antennas,
@@ -212,7 +212,7 @@ class FusedRicianChannel(FusedProducts, RicianChannel):
 
     def links(self, purpose: Purpose, step: int) -> Links:
         streams = self.streams
-        build = rician_build(self.law.users, self.law.antennas, streams.dtype, streams.device.type)
+        build = rician_build(self.law.users, self.law.antennas, streams.dtype)
         if kernel := streams.kernel(build, check_rician):
             return Links(
                 *kernel(streams.count, **_counter(streams, purpose, step), **self._operands, **self.per_simulation)

@@ -44,7 +44,12 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", type=Path)
     parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--check-gpu", nargs="?", const="cuda")
     known, rest = parser.parse_known_args()
+    if known.check_gpu:
+        from zosga_torch.cli.gpu_check import check_device
+
+        sys.exit(0 if check_device(known.check_gpu) else 1)
     if any(argument.startswith("--e") for argument in rest):
         raise InputError("--experimental-rerun would unpickle a file; continue a run with resume=DIR")
     flags = ["--multirun"] if known.multirun else []

@@ -15,30 +15,35 @@ from zosga_torch.kernels.threads import run_on_threads
 CLAIMS_PER_THREAD = 32
 
 
-def cpu_source(build: Build) -> str:
+def _preamble(dtype: torch.dtype, vector_bytes: int | None) -> str:
+    return preamble(dtype) if vector_bytes is None else preamble(dtype, VECTOR_BYTES=vector_bytes)
+
+
+def cpu_source(build: Build, vector_bytes: int | None = None) -> str:
     entry = (
         "EXPORT void zosga_run(const void* a, const Group& group) { kernel::run(*(const kernel::Arguments*)a, group); }"
     )
-    return f"{preamble(build.dtype)}{build.text('kernel')}{entry}\n"
-
-
-def runner_source(dtype: torch.dtype) -> str:
-    return f'{preamble(dtype)}#include "runner_cpu.h"\n'
+    return f"{_preamble(build.dtype, vector_bytes)}{build.text('kernel')}{entry}\n"
 
 
 @functools.cache
-def _runner(dtype: torch.dtype) -> ctypes.CDLL:
-    library = load_library("runner", runner_source(dtype))
+def _runner(dtype: torch.dtype, vector_bytes: int | None) -> ctypes.CDLL:
+    library = load_library("runner", f'{_preamble(dtype, vector_bytes)}#include "runner_cpu.h"\n')
     library.zosga_work.argtypes, library.zosga_work.restype = [ctypes.c_void_p], None
     return library
 
 
 class CpuModule(Module):
-    def __init__(self, build: Build) -> None:
-        self._library, runner = load_library(build.name, cpu_source(build)), _runner(build.dtype)
+    def __init__(self, build: Build, vector_bytes: int | None = None) -> None:
+        """By default it uses the widest vectors that the CPU has."""
+        self._library, runner = (
+            load_library(build.name, cpu_source(build, vector_bytes)),
+            _runner(build.dtype, vector_bytes),
+        )
         self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value
         self.lanes, self._work = runner.zosga_lanes(), runner.zosga_work
-        self._takes_long = build.name == "program"
+        self.vector_bytes = self.lanes * build.dtype.itemsize
+        self.build = build
 
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
@@ -51,6 +56,6 @@ class CpuModule(Module):
         for transfer in (*loads, *stores):
             words += transfer.words()
         launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words))
-        run_on_threads(self._work, launch, threads, self._takes_long)
+        run_on_threads(self._work, launch, threads, takes_long=self.build.name == "program")
         if struct.unpack_from("q", launch)[0] < problems:
             raise MemoryError("a kernel found no memory for its tape")

@@ -1,6 +1,8 @@
 """A recorded step, replayed for a block of steps with no Python and no barrier between problems."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorder
@@ -47,6 +50,8 @@ PROGRAM = Signature(
 )
 WARP_TAPE_LENGTH = 6000
 """On CUDA, a longer tape leaves room for few warps, so four share it."""
+NARROW_BYTES, STEPS_BEFORE_NARROWING = 32, 1000
+"""Wide vectors are slower where few problems leave them half empty. A long run is worth building narrow ones."""
 
 
 def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
@@ -74,8 +79,6 @@ class Outputs(NamedTuple):
     """Real. A block's has the steps as another axis in front."""
     state: dict[str, Tensor]
     """The inputs of the same names at the next step."""
-    last: dict[str, Tensor]
-    """Of which a block keeps only the last step's."""
 
 
 class _Port(NamedTuple):
@@ -91,8 +94,8 @@ class _Port(NamedTuple):
 
 
 @functools.cache
-def _module(build: Build, device: torch.device) -> Module:
-    return load_module(build, device)
+def _module(build: Build, device: torch.device, is_narrow: bool) -> Module:
+    return CpuModule(build, NARROW_BYTES) if is_narrow else load_module(build, device)
 
 
 class Program:
@@ -116,7 +119,7 @@ class Program:
             self._connect(recording, step(symbols, recording))
         finally:
             recorder.reset(token)
-        ports = [self._each_step, *self._inputs.values(), *self._state.values(), *self._last.values()]
+        ports = [self._each_step, *self._inputs.values(), *self._state.values()]
         self._layout = Layout(recording, [port.place for port in ports])
         self._columns, self._conditions = recording.columns, recording.conditions
         self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
@@ -124,9 +127,10 @@ class Program:
         team = 32 if self._layout.length <= WARP_TAPE_LENGTH else 128
         self.build = Build(PROGRAM, self._dtype, team=team, callees=callees)
         self._shared: list[Tensor] = []
-        self._calls = torch.as_tensor(
-            np.concatenate([self._encode(call) for call in self._layout.calls]), device=self._device
-        )
+        self._calls = {False: self._encode_all(False)}
+        self._steps_of_few = 0
+        self._narrowing: threading.Thread | None = None
+        self._may_narrow: bool | None = None
 
     def _connect(self, recording: Recording, outputs: Outputs) -> None:
         def copied(tensor: Tensor) -> _Port:
@@ -140,7 +144,6 @@ class Program:
             return copied(tensor) if is_input else _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
 
         self._each_step = port(outputs.each_step)
-        self._last = {name: port(tensor) for name, tensor in outputs.last.items()}
         self._state = {name: port(tensor) for name, tensor in outputs.state.items()}
         self._repeats = all(new.shape == self._inputs[name].shape for name, new in self._state.items())
         if self._repeats:
@@ -148,7 +151,11 @@ class Program:
                 recording.add_arithmetic("copy", new.place + np.arange(new.length)[:, None], self._inputs[name].place)
             self._state = {name: self._inputs[name] for name in self._state}
 
-    def _encode(self, call: Call) -> np.ndarray:
+    def _encode_all(self, is_narrow: bool) -> Tensor:
+        words = np.concatenate([self._encode(call, is_narrow) for call in self._layout.calls])
+        return torch.as_tensor(words, device=self._device)
+
+    def _encode(self, call: Call, is_narrow: bool) -> np.ndarray:
         kernel, signature = call.kernel, call.kernel.build.signature
         places = {key: int(self._layout.offset(place)) for key, place in (call.reads | call.writes).items()}
         shared = {
@@ -161,9 +168,8 @@ class Program:
             self._shared.append(tensor)
             places[key] = address_of(tensor)
         words = np.frombuffer(signature.pack(call.arguments, call.sizes, places), np.int64)
-        target = (
-            kernel.module.address if isinstance(kernel.module, CpuModule) else self.build.callees.index(kernel.build)
-        )
+        module = _module(kernel.build, self._device, True) if is_narrow else kernel.module
+        target = module.address if isinstance(module, CpuModule) else self.build.callees.index(kernel.build)
         return np.concatenate([np.array([target, len(words)], np.int64), words])
 
     @property
@@ -184,6 +190,36 @@ class Program:
         """The inputs are left as they are. One may have a first axis of 1, and then serves all problems."""
         if not 0 < steps == self.serves(inputs, first_step, steps):
             raise ValueError(f"this program cannot take {steps} steps from step {first_step} on these inputs")
+        launch = functools.partial(self._launch, inputs, problems, first_simulation, first_step, steps)
+        module = _module(self.build, self._device, False)
+        if not (
+            isinstance(module, CpuModule) and problems * self._dtype.itemsize <= NARROW_BYTES < module.vector_bytes
+        ):
+            return launch(False)
+        self._steps_of_few += steps
+        if self._narrowing is None and self._steps_of_few > STEPS_BEFORE_NARROWING:
+            self._narrowing = threading.Thread(target=self._build_narrow)
+            self._narrowing.start()
+        if self._may_narrow is None and True in self._calls:
+            bits = [[t.numpy().tobytes() for t in (o.each_step, *o.state.values())] for o in map(launch, (False, True))]
+            self._may_narrow = bits[0] == bits[1]  # a compiler might fuse other products at another width
+        return launch(bool(self._may_narrow))
+
+    def _build_narrow(self) -> None:
+        """The run goes on meanwhile, and without them if they fail."""
+        with contextlib.suppress(KernelUnavailableError, OSError):
+            _module(self.build, self._device, True)
+            self._calls[True] = self._encode_all(True)
+
+    def _launch(
+        self,
+        inputs: Mapping[str, Tensor],
+        problems: int,
+        first_simulation: int,
+        first_step: int,
+        steps: int,
+        is_narrow: bool,
+    ) -> Outputs:
         layout, stores = self._layout, []
         loads = [Transfer(self._constants, 1, 1, len(self._constants), 0)]
         for name, port in self._inputs.items():
@@ -199,25 +235,22 @@ class Program:
             stores.append(Transfer(tensor, blocks[0] if blocks else 1, problems, port.length, offset))
             return tensor
 
-        state, last = (
-            {name: stored(port, int(layout.offset(port.place))) for name, port in ports.items()}
-            for ports in (self._state, self._last)
-        )
-        outputs = Outputs(stored(self._each_step, layout.length, steps), state, last)
+        state = {name: stored(port, int(layout.offset(port.place))) for name, port in self._state.items()}
+        outputs = Outputs(stored(self._each_step, layout.length, steps), state)
         rows = [[formula(step) for formula in self._columns.values()] for step in range(first_step, first_step + steps)]
         schedule = torch.as_tensor(np.array(rows, np.float64), dtype=self._dtype, device=self._device)
         settings = {"first_simulation": first_simulation, "first_step": first_step, "width": self._each_step.length}
-        arguments = settings | {"calls": self._calls, "schedule": schedule}
+        arguments = settings | {"calls": self._calls[is_narrow], "schedule": schedule}
         sizes = PROGRAM.check(arguments, {PROBLEMS: problems}, self._dtype, self._device).sizes
         places = {
-            "calls": address_of(self._calls),
+            "calls": address_of(self._calls[is_narrow]),
             "schedule": address_of(schedule),
             "scheduled": len(self._constants),
             "latest": int(layout.offset(self._each_step.place)),
             "history": layout.length,
         }
         tape_length = layout.length + steps * self._each_step.length
-        _module(self.build, self._device).launch(
+        _module(self.build, self._device, is_narrow).launch(
             problems, tape_length, loads, stores, PROGRAM.pack(arguments, sizes, places)
         )
         return outputs

@@ -75,7 +75,7 @@ class Recording:
         return first, as_symbol(self._places(first, shape, is_complex))
 
     def scheduled(self, formula: Callable[[int], Any]) -> Any:
-        """A number comes from a table at each step. A truth stays as it is now, and the program ends where it changes."""
+        """A number comes from a table at each step. A truth is fixed, and the program ends where it would change."""
         if isinstance(value := formula(self._step), bool):
             self.conditions.append((formula, value))
             return value

@@ -41,14 +41,14 @@ WMMSE = Signature(
 
 
 @functools.cache
-def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str, device_type: str) -> Build:
+def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str) -> Build:
     size = min(users, antennas)
     length = 6 * users * antennas + 2 * size * size + 3 * size + 16 * users + 4
     constants = {
         "USERS": users,
         "ANTENNAS": antennas,
-        # A GPU thread's double takes two floats. A CPU's vector of doubles has half the lanes instead.
-        "SOLVER_LENGTH": length * (2 if device_type == "cuda" and dtype == torch.float32 else 1),
+        # For the fallback: a GPU thread's double takes two floats.
+        "SOLVER_LENGTH": length * (2 if dtype == torch.float32 else 1),
         "BISECTIONS": iteration.BISECTIONS if update == "bisection" else 0,
         "LAMBDA_FLOOR": iteration.LAMBDA_FLOOR,
         "SWITCHED_OFF": iteration.SWITCHED_OFF,
@@ -106,6 +106,6 @@ def solve_flat(problem: Problem, backend: str) -> Precoding:
     h = problem.h
     if backend == "torch" or problem.options.iterations == 0:  # only the start: nothing to fuse
         return solve_in_torch(problem)
-    build = wmmse_build(int(h.shape[1]), int(h.shape[2]), h.dtype.to_real(), problem.options.update, h.device.type)
+    build = wmmse_build(int(h.shape[1]), int(h.shape[2]), h.dtype.to_real(), problem.options.update)
     kernel = select(build, h.device, backend, check_wmmse, _obstacle(problem))
     return solve_in_torch(problem) if kernel is None else _launch(kernel, problem)

@@ -1,5 +1,7 @@
 """One chunk of simulations: it measures the channels that its method asks for."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -80,6 +82,14 @@ class Chunk(Scorer):
             return solution.sum_rate, solution.rates
         rates = self.true_rates(h[0], solution.precoder)
         return (self.budget.weights.to(rates.dtype) * rates).sum(-1), rates
+
+    def observed_step(self) -> Tensor:
+        """A step, as `[B, 3 + K]`: the sum rate, the step size, the gradient's norm, and the users' rates."""
+        sum_rates, user_rates = self.step()
+        zeros, step_size, gradient = torch.zeros_like(sum_rates), self.method.step_size, self.method.gradient
+        norms = math.nan if gradient is None else gradient.detach().square().sum(-1).sqrt()
+        columns = [sum_rates, zeros + (math.nan if step_size is None else step_size), zeros + norms]
+        return torch.cat([torch.stack(columns, -1), user_rates], -1)
 
     def learned(self) -> Tensor:
         """θ `[B, S]` of all elements."""

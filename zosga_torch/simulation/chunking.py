@@ -15,7 +15,7 @@ from zosga_torch.simulation.memory import memory_bytes
 
 CPU_CHUNK_BYTES = 2**28
 """Larger chunks are no faster on a CPU."""
-MOST_BLOCK_STEPS = 100
+BLOCK_STEPS = 100
 """The steps whose rates wait on the device before the host reads them."""
 CURVE_BYTES_PER_STEP = 64
 
@@ -35,7 +35,10 @@ def _bytes_per_simulation(settings: RunSettings, scenario: Scenario, compute: Co
     probe, real = Chunk(settings, scenario, compute._replace(backend="torch"), range(1)), compute.dtype.itemsize
     size, asked = probe.start.shape[-1], max(len(probe.method.ask()), 5)
     users, elements, matrix = scenario.users, scenario.elements, scenario.users * max(scenario.users, scenario.antennas)
-    working = real * (8 * _entries(scenario) + asked * (2 * size + 4 * elements + 12 * matrix)) + 20 * MOST_BLOCK_STEPS
+    working = (
+        real * (8 * _entries(scenario) + asked * (2 * size + 4 * elements + 12 * matrix))
+        + (2 * real * (3 + users) + 16) * BLOCK_STEPS
+    )
     if compute.backend == "torch" or settings.scenario["kind"] == "custom":
         working += 48 * _entries(scenario) + 4 * real * asked * users * elements + 256 * matrix
     state = sum(getattr(probe.method, name).nbytes for name in probe.method.state)

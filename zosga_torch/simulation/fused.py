@@ -1,5 +1,6 @@
 """Whole blocks of steps as one kernel. The methods' own code is recorded once, and then replayed."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, MutableMapping
@@ -67,7 +68,7 @@ class Replay:
 def _disagreement(ours: Tensor, theirs: Tensor) -> float:
     """A median over simulations, as rounding may put one on the other side of a threshold."""
     error, size = (x.abs().reshape(len(x), -1).amax(1) for x in (ours - theirs, theirs))
-    return float((error / size.clamp(min=torch.finfo(size.dtype).tiny)).nan_to_num(0).median())
+    return float((error / size.clamp(min=torch.finfo(size.dtype).tiny)).nan_to_num(math.inf).median())
 
 
 def _or_step_by_step(prepare: Callable[[], None]) -> bool:
@@ -104,7 +105,7 @@ class ReplayedLearning:
         replayed, stepped = (Chunk(*self._like, range(VETTED_SIMULATIONS)) for _ in range(2))
         for _ in range(VETTED_STEPS):
             replayed.method.load_state_dict(stepped.method.state_dict())
-            pairs = [(self.advance(replayed, 1)[1], stepped.step()[1])]
+            pairs = [(self.advance(replayed, 1)[0].nan_to_num(), stepped.observed_step().nan_to_num())]
             pairs += [(getattr(replayed.method, name), getattr(stepped.method, name)) for name in stepped.method.state]
             if (error := max(_disagreement(*pair) for pair in pairs)) > VETTED_TOLERANCE:
                 raise KernelUnavailableError(f"a replayed step differs from Python's by {error:.2g}")
@@ -115,23 +116,16 @@ class ReplayedLearning:
             places, method = _chunk_places(chunk), chunk.method
         _put(places, symbols)
         vars(method).update(_scheduled=recording.scheduled, _counter=lambda: EACH_STEP)
-        sum_rates, user_rates = chunk.step()
-        step_size: Any = method.step_size
-        last = {"user_rates": user_rates, "gradient": method.gradient, "step_size": step_size}
-        last = {name: value if value.ndim else value[None] for name, value in last.items() if value is not None}
-        return Outputs(sum_rates, {name: getattr(method, name) for name in method.state}, last)
+        observed = chunk.observed_step()
+        return Outputs(observed, {name: getattr(method, name) for name in method.state})
 
-    def advance(self, chunk: Chunk, steps: int) -> tuple[Tensor, Tensor]:
-        """Up to `steps`. Returns the sum rates `[steps, B]`, and the last step's users' rates `[B, K]`."""
+    def advance(self, chunk: Chunk, steps: int) -> Tensor:
+        """`Chunk.observed_step` for up to `steps`, `[steps, B, 3 + K]`."""
         places, method = _chunk_places(chunk), chunk.method
-        sum_rates, state, last = self._replay.run(_values(places), chunk.simulations, method.steps, steps)
+        observed, state = self._replay.run(_values(places), chunk.simulations, method.steps, steps)
         _put(places, state)
-        method.steps += len(sum_rates)
-        method.gradient, method.step_size = (
-            last.get("gradient"),
-            float(last["step_size"][0]) if "step_size" in last else None,
-        )
-        return sum_rates, last["user_rates"]
+        method.steps += len(observed)
+        return observed
 
 
 class ReplayedDraws:
@@ -146,7 +140,7 @@ class ReplayedDraws:
             scorer = Scorer(*self._like, range(1))
             places = _channel_places(scorer)
         _put(places, symbols)
-        return Outputs(self._function(scorer, EACH_STEP, symbols["c"].movedim(0, 1)).movedim(1, 0), {}, {})
+        return Outputs(self._function(scorer, EACH_STEP, symbols["c"].movedim(0, 1)).movedim(1, 0), {})
 
     def __call__(self, scorer: Scorer, first: int, draws: int, c: Tensor) -> Tensor:
         """`[draws, P, B, ...]`, for up to `draws`."""

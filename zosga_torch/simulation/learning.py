@@ -8,30 +8,30 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from zosga_torch.arrays import is_finite
 from zosga_torch.checks import InputError
 from zosga_torch.settings.compute import Compute
 from zosga_torch.settings.keys import stored_form
 from zosga_torch.settings.scenario import Scenario
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.simulation.chunk import Chunk
-from zosga_torch.simulation.chunking import MOST_BLOCK_STEPS, Chunking
+from zosga_torch.simulation.chunking import BLOCK_STEPS, Chunking
 from zosga_torch.simulation.evaluation import Evaluator
 from zosga_torch.simulation.fused import ReplayedLearning
 from zosga_torch.simulation.output import joined_arrays
 from zosga_torch.simulation.statistics import Moments
-from zosga_torch.storage.folder import POINT_COLUMNS, Checkpoint
+from zosga_torch.storage.folder import Checkpoint
 
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""
+QUICK_BLOCK_SECONDS = 0.1
 
 
 class Block(NamedTuple):
-    """One chunk's block of steps. The last two are sums over simulations, at the last step."""
+    """One chunk's block of steps."""
 
     sum_rates: Moments
-    user_rates: np.ndarray
-    gradient_norms: float
+    logged: np.ndarray
+    """`[steps to log, 3 + K]`: the sums over simulations of `Chunk.observed_step`."""
 
 
 class Learning:
@@ -50,7 +50,7 @@ class Learning:
 
     @property
     def latest_sum_rate(self) -> float:
-        return self.points[-1][POINT_COLUMNS.index("sum_rate")]
+        return float(self._curve.mean[self.done - 1])
 
     def _each_chunk(self) -> Iterator[Chunk]:
         for chunk in self._chunks:
@@ -58,47 +58,55 @@ class Learning:
             if not self._keeps_links:
                 chunk.release()
 
-    def _run_block(self, chunk: Chunk, steps: int, should_stop: Callable[[], bool]) -> Block:
-        rows, method, end = [], chunk.method, self.done + steps
-        while not rows or (method.steps < end and not should_stop()):
-            sum_rates, user_rates = (
-                self._replayed.advance(chunk, end - method.steps) if self._replayed else chunk.step()
+    def _block_end(self) -> int:
+        """The first step stands alone, so that it shows at once. Quick steps go many to a block."""
+        if not self.done:
+            return 1
+        every, steps = self.settings.log_every, BLOCK_STEPS
+        if self.settings.checkpoint_seconds < QUICK_BLOCK_SECONDS:
+            steps = min(steps, every - self.done % every)
+        elif self.compute.device.type == "cpu" and self.seconds:
+            steps = int(np.clip(QUICK_BLOCK_SECONDS * self.done / self.seconds, BLOCK_STEPS, 10 * BLOCK_STEPS))
+        return min(self.goal, self.done + steps)
+
+    def _steps_to_log(self, end: int) -> np.ndarray:
+        steps = np.arange(self.done + 1, end + 1)
+        return steps[(steps % self.settings.log_every == 0) | (steps == 1) | (steps == self.goal)]
+
+    def _run_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> Block:
+        parts, method = list[torch.Tensor](), chunk.method
+        while not parts or (method.steps < end and not should_stop()):
+            parts.append(
+                self._replayed.advance(chunk, end - method.steps) if self._replayed else chunk.observed_step()[None]
             )
-            rows.append(sum_rates.reshape(-1, len(chunk.simulations)))
-        rates = torch.cat(rows).numpy(force=True)
-        finite = np.isfinite(rates)
+        # NumPy from here on: torch would leave its threads spinning on the cores that the next block needs.
+        observed = np.concatenate([part.numpy(force=True) for part in parts])
+        finite = np.isfinite(observed[..., 0])
         row = int(finite.all(1).argmin())
         chunk.require_finite(finite[row], f"by step {self.done + row + 1}")
-        if not is_finite(method.theta):
-            chunk.require_finite(method.theta.isfinite().all(-1).numpy(force=True), f"by step {method.steps}")
-        norms = np.nan if method.gradient is None else float(method.gradient.detach().norm(dim=-1).sum())
-        return Block(Moments.of(rates), user_rates.numpy(force=True).sum(0, dtype=np.float64), norms)
+        chunk.require_finite(np.isfinite(method.theta.numpy(force=True)).all(-1), f"by step {method.steps}")
+        logged = observed[self._steps_to_log(method.steps) - self.done - 1]
+        return Block(Moments.of(observed[..., 0]), logged.sum(1, dtype=np.float64))
 
-    def advance(self, should_stop: Callable[[], bool]) -> np.ndarray | None:
-        """Run to the end of a block. Returns the new point, if that step is one to log."""
-        every = self.settings.log_every
-        next_point = min(self.goal, (self.done // every + 1) * every) if self.done else 1
-        steps, blocks = min(next_point - self.done, MOST_BLOCK_STEPS), []
+    def advance(self, should_stop: Callable[[], bool]) -> list[np.ndarray]:
+        """Run a block, or until `should_stop`. Returns the new points."""
+        end, blocks = self._block_end(), []
         before = [chunk.method.state_dict() for chunk in self._chunks] if len(self._chunks) > 1 else []
         for chunk in self._each_chunk():
-            blocks.append(self._run_block(chunk, steps, should_stop))
+            blocks.append(self._run_block(chunk, end, should_stop))
             if before and should_stop():  # to bring the other chunks to the same step would keep the user waiting
                 for each, state in zip(self._chunks, before, strict=True):
                     each.method.load_state_dict(state)
-                return None
-        steps = len(blocks[0].sum_rates.mean)
+                return []
         rates = functools.reduce(Moments.pooled, [block.sum_rates for block in blocks])
-        span = slice(self.done, self.done + steps)
-        self._curve.mean[span], self._curve.scatter[span] = rates.mean, rates.scatter
-        self.done += steps
-        if self.done != next_point:
-            return None
-        step_size = self._chunks[0].method.step_size
-        gradient_norm = sum(block.gradient_norms for block in blocks) / self.simulations
-        user_rates = np.sum([block.user_rates for block in blocks], 0) / self.simulations
-        columns = [time.time(), self.done, rates.mean[-1], rates.ci95[-1], step_size, gradient_norm, *user_rates]
-        self.points.append(np.array(columns, dtype=np.float64))
-        return self.points[-1]
+        end = self.done + len(rates.mean)
+        steps, means = self._steps_to_log(end), np.sum([block.logged for block in blocks], 0) / self.simulations
+        rows, now = steps - self.done - 1, np.full(len(steps), time.time())
+        points = list(np.column_stack([now, steps, rates.mean[rows], rates.ci95[rows], means[:, 1:]]))
+        self._curve.mean[self.done : end], self._curve.scatter[self.done : end] = rates.mean, rates.scatter
+        self.done = end
+        self.points += points
+        return points
 
     def results(self) -> dict[str, np.ndarray]:
         evaluator = Evaluator(self._chunks[0])

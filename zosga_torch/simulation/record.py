@@ -94,8 +94,8 @@ class RunRecord:
                 f"Stopped after step {self._saved_steps}. Continue with: {self.folder.resume_command}", file=sys.stderr
             )
 
-    def log(self, point: np.ndarray) -> None:
-        self._events.add(point)
+    def log(self, points: list[np.ndarray]) -> None:
+        self._events.add(points)
 
     @property
     def is_due(self) -> bool:

@@ -42,11 +42,11 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
     clock = time.perf_counter()
     with signals if record else contextlib.nullcontext(), contextlib.closing(progress):
         while learning.done < learning.goal:
-            point = learning.advance(signals.is_pending)
+            points = learning.advance(signals.is_pending)
             if learning.points:
                 progress.show(learning.done, learning.latest_sum_rate)
-            if record and point is not None:
-                record.log(point)
+            if record and points:
+                record.log(points)
             now = time.perf_counter()
             learning.seconds, clock = learning.seconds + now - clock, now
             if record and (record.is_due or signals.is_pending()):

@@ -59,12 +59,12 @@ class EventLog:
             for path in earlier:
                 path.unlink()
 
-    def _append(self, event: Event) -> None:
+    def _append(self, *events: Event) -> None:
         with open(self._path, "ab") as file:
-            _write(file, [event])
+            _write(file, events)
 
-    def add(self, point: np.ndarray) -> None:
-        self._append(_point_event(point))
+    def add(self, points: Iterable[np.ndarray]) -> None:
+        self._append(*map(_point_event, points))
 
     def finish(self, step: int, rates: Mapping[str, Any], is_frozen: bool) -> None:
         # With this name the dashboard opens on the curves, and the HParams table on the gain: they sort differently.

@@ -14,6 +14,7 @@ template: |
     zosga resume=DIR steps=20000                  finish or extend a run
     zosga --config-dir my_conf scenario=mine      your own my_conf/scenario/mine.yaml
     zosga method=tts_ssco --help                  the keys of another choice
+    zosga --check-gpu                             check and time your GPU, and print a report
 
   Runs go to outputs/ and sweeps to multirun/, or to hydra.run.dir=DIR and hydra.sweep.dir=DIR.
   Watch them with tensorboard --logdir DIR. --hydra-help lists Hydra's own flags.

@@ -61,18 +61,29 @@ constexpr u32 LATTICE_MULTIPLIER = 0x9E377311;
 INLINE U32 lattice_partner(U32 word) { return word * LATTICE_MULTIPLIER; }
 INLINE U64 lattice_partner(U64 word) { return multiply_words(word, U64{} + u64(LATTICE_MULTIPLIER)); }
 
-// Box-Muller, in place, from a word in each real part. Two loops keep the dependency chains short.
-INLINE void to_gaussians(Complex<Real>* z, int begin, int end) {
-  for (int i = begin; i < end; ++i) {
-    Bits word = bit_cast<Bits>(z[i].re);
-    z[i].re = root(-logarithm(to_real(word >> 1) * Scalar(0x1p-31) + Scalar(0x1p-32)));
-    z[i].im = bit_cast<Real>(lattice_partner(word));
+// Box-Muller, in place, from a word in each real part. Each number is one long chain of dependent operations, so
+// a block's four go side by side.
+INLINE void to_gaussians(Entry* z, int begin, int end) {
+  for (int i = begin; i < end; i += 4) {
+    Real squares[4];
+    UNROLL for (int j = 0; j < 4; ++j) {
+      const Bits word = bit_cast<Bits>(z[i + j].re);
+      squares[j] = to_real(word >> 1) * Scalar(0x1p-31) + Scalar(0x1p-32);
+      z[i + j].im = bit_cast<Real>(lattice_partner(word));
+    }
+    logarithms(squares);
+    UNROLL for (int j = 0; j < 4; ++j) z[i + j].re = root(-squares[j]);
   }
-  for (int i = begin; i < end; ++i) {
-    Bits word = bit_cast<Bits>(z[i].im);
-    Real angle = to_real(word & 0x7fffffffu) * Scalar(PI * 0x1p-31) - Scalar(PI / 2);
-    Bits sign = (word & 0x80000000u) << (8 * sizeof(Scalar) - 32);
-    z[i] = scaled(half_circle(angle), bit_cast<Real>(bit_cast<Bits>(z[i].re) ^ sign));
+  for (int i = begin; i < end; i += 4) {
+    Real angles[4], radii[4];
+    Entry turns[4];
+    UNROLL for (int j = 0; j < 4; ++j) {
+      const Bits word = bit_cast<Bits>(z[i + j].im), sign = (word & 0x80000000u) << (8 * sizeof(Scalar) - 32);
+      angles[j] = to_real(word & 0x7fffffffu) * Scalar(PI * 0x1p-31) - Scalar(PI / 2);
+      radii[j] = bit_cast<Real>(bit_cast<Bits>(z[i + j].re) ^ sign);
+    }
+    half_circles(angles, turns);
+    UNROLL for (int j = 0; j < 4; ++j) z[i + j] = scaled(turns[j], radii[j]);
   }
 }
 

@@ -1,0 +1,117 @@
+"""Blocks of steps without Python give what Python's own steps give."""
+
+import pytest
+import torch
+from conftest import chunk_of, small
+from reference import channels
+
+from zosga_torch import Scenario
+from zosga_torch.kernels import program
+from zosga_torch.methods import zosga
+from zosga_torch.simulation import fused, learning
+from zosga_torch.simulation.scoring import Scorer
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+CHOICES = [
+    *[
+        f"method={method} amplitude={amplitude}"
+        for method in ("zosga", "zosga_adaptive", "first_order", "random")
+        for amplitude in ("unit", "adjustable", "varactor")
+    ],
+    "method=tts_ssco amplitude=adjustable method.iterations=4 method.samples=2",
+    "method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.restarts=2 wmmse.tol=0.01",
+    "method=first_order method.tune=[irs2] scenario.weights=[1,2,0,3]",
+]
+
+
+def replayed(chunk, steps):
+    engine, blocks = fused.ReplayedLearning.where_possible(chunk), []
+    while chunk.method.steps < steps:
+        blocks.append(engine.advance(chunk, steps - chunk.method.steps))
+    return torch.cat(blocks)
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_a_replay_is_the_torch_backends_steps(choice):
+    settings = [
+        "scenario=two_irs",
+        "scenario.irs_shape=[2,3]",
+        "precision=double",
+        "wmmse.iterations=3",
+        *choice.split(),
+    ]
+    ours, theirs = chunk_of(*settings, backend="fused"), chunk_of(*settings)
+    expected = torch.stack([theirs.observed_step() for _ in range(6)])
+    torch.testing.assert_close(replayed(ours, 6), expected, rtol=1e-9, atol=1e-9, equal_nan=True)
+    torch.testing.assert_close(ours.method.state_dict(), theirs.method.state_dict(), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
+    scenario = (
+        Scenario.from_links(channels(9, 4, 6), channels(9, 4, 5), channels(5, 6), noise_dbm=5) if recorded else None
+    )
+    calls, links = [], Scorer.links
+    monkeypatch.setattr(Scorer, "links", lambda *given: calls.append(1) or links(*given))
+    result = small(scenario, steps=20, evaluation_draws=22, precision="double")
+    assert len(calls) < 10
+    expected = small(scenario, steps=20, evaluation_draws=22, precision="double", backend="torch")
+    torch.testing.assert_close(result.sum_rate.values, expected.sum_rate.values)
+
+
+def test_the_length_of_blocks_changes_no_bit(monkeypatch):
+    settings = {"method": "zosga_adaptive", "steps": 130, "device": "cpu"}
+    expected = small(**settings)
+    monkeypatch.setattr(learning, "BLOCK_STEPS", 7)
+    monkeypatch.setattr(fused, "LAUNCH_SECONDS", 1e-9)
+    result = small(**settings)
+    assert torch.equal(result.theta, expected.theta)
+    assert torch.equal(result.curve, expected.curve)
+    assert result.gain == expected.gain
+
+
+@pytest.mark.cross
+def test_narrow_vectors_change_no_bit(monkeypatch):
+    monkeypatch.setattr(program, "STEPS_BEFORE_NARROWING", 0)
+    chunk = chunk_of(backend="fused")
+    engine = fused.ReplayedLearning(chunk)
+    engine.advance(chunk, 1)
+    (used,) = engine._replay.programs
+    if used._narrowing is None:
+        pytest.skip("this CPU's vectors are narrow already")
+    used._narrowing.join()
+    while chunk.method.steps < 30:
+        engine.advance(chunk, 30 - chunk.method.steps)
+    assert used._may_narrow
+    assert torch.equal(chunk.method.theta, small(device="cpu").theta[:3])
+
+
+def test_an_edited_equation_is_replayed_as_edited(monkeypatch):
+    ascent = small(steps=200)
+    monkeypatch.setattr(zosga, "move", lambda theta, gradient, sizes, project: project(theta - sizes * gradient))
+    assert small(steps=200).gain.mean < -ascent.gain.mean / 2 < 0
+
+
+def test_an_edit_that_cannot_be_recorded_runs_step_by_step(monkeypatch):
+    expected, move = small(precision="double"), zosga.move
+    monkeypatch.setattr(zosga, "move", lambda theta, gradient, *rest: move(theta, gradient.sinh().asinh(), *rest))
+    with pytest.warns(RuntimeWarning, match="step by step.*cannot follow sinh"):
+        torch.testing.assert_close(small(precision="double").theta, expected.theta)
+
+
+def test_a_replay_that_differs_is_not_used(monkeypatch):
+    expected, run = small(precision="double"), program.Program.run
+
+    def spoiled(self, inputs, *rest):
+        outputs = run(self, inputs, *rest)
+        return outputs._replace(state={name: 1.1 * tensor for name, tensor in outputs.state.items()})
+
+    monkeypatch.setattr(program.Program, "run", spoiled)
+    with pytest.warns(RuntimeWarning, match="differs from Python's"):
+        torch.testing.assert_close(small(precision="double").theta, expected.theta)
+
+
+def test_a_stop_among_chunks_leaves_them_all_at_one_step(monkeypatch):
+    expected, advance, answers = small(), learning.Learning.advance, iter([False] * 4 + [True] + [False] * 999)
+    monkeypatch.setattr(learning.Learning, "advance", lambda self, _: advance(self, lambda: next(answers)))
+    assert torch.equal(small(chunk=7).theta, expected.theta)
