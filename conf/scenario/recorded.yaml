@@ -5,10 +5,14 @@ file: null         # .npz, .mat, .h5 or .pt with H_d [b,k,m], H_r [b,k,n] and G 
 power_dbm: 5
 noise_dbm: -80     # one number, or one for each user
 weights: 1         # likewise
-held_out: 0.2      # the share of samples, from the end, that only evaluation sees
+held_out: 0.2      # the share of samples, from the end, that only evaluation sees; 0 uses all for both
 has_direct: null   # false leaves the direct link out; null uses it if it is there
 
 # Only where a link has another file, name, order of axes or convention.
 direct: {file: null, variable: null, axes: null, conjugate: false}
 irs_user: {file: null, variable: null, axes: null, conjugate: false}
 ap_irs: {file: null, variable: null, axes: null, conjugate: false}
+
+# In place of the last two: their product for each element, as channel estimation gives it. Its axes come from bknm.
+# direct is first, last or null: the row along n that holds the direct link.
+cascaded: {file: null, variable: null, axes: null, conjugate: false, direct: null}

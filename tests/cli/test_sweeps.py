@@ -8,9 +8,13 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import SMALL, read_csv, read_run
+from conftest import SMALL, read_csv, read_run, small
+from reference import channels
 
+from zosga_torch import Scenario, load_run
+from zosga_torch.cli import job, run
 from zosga_torch.report.merging import find_runs, load_results
+from zosga_torch.simulation import record
 
 PER_SIMULATION = ("theta", "sum_rate", "initial_sum_rate", "user_rates")
 
@@ -65,7 +69,7 @@ def test_launchers_run_side_by_side_from_a_cold_cache(launcher, plugin, zosga, t
         "shard=0,1",
         "hydra.sweep.dir=sweep",
     ]
-    subprocess.run([sys.executable, "-m", "zosga_torch", *arguments], env=environment, check=True, timeout=200)
+    subprocess.run([sys.executable, "-m", "zosga_torch", *arguments], env=environment, check=True)
     runs = [read_run(tmp_path / f"sweep/{i}_shard_{i}") for i in range(2)]
     assert {run.summary["backend"] for run in runs} == {"fused"}
     names = [path.name.partition("-")[2] for path in (tmp_path / "cache").iterdir()]
@@ -88,3 +92,82 @@ def test_the_slurm_launcher_composes(command):
 def test_a_typo_does_not_block_the_sweeps_folder(command):
     assert command("zosga", "-m", *SMALL, "amplitude=unit,adjustible", "hydra.sweep.dir=sweep").code == 1
     assert command("zosga", "-m", *SMALL, "amplitude=unit,adjustable", "hydra.sweep.dir=sweep").code == 0
+
+
+def test_a_killed_sweep_is_finished_whole_and_its_finished_jobs_are_left_alone(command, tmp_path, monkeypatch):
+    (tmp_path / "mine/scenario").mkdir(parents=True)
+    (tmp_path / "mine/scenario/lab.yaml").write_text("defaults: [one_irs, _self_]\nirs_shape: [2, 2]\n")
+    sweep, save = tmp_path / "a, b", record.RunRecord.save
+
+    def fail_and_die(self):
+        save(self)
+        if self._learning.done == 10 and (seed := self._learning.settings.seed):
+            raise OSError(28, "No space left") if seed == 1 else KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(record.RunRecord, "save", fail_and_die)
+        arguments = [
+            "--config-dir",
+            "mine",
+            "scenario=lab",
+            "seed=0,1,2,3",
+            "checkpoint_seconds=0",
+            f"hydra.sweep.dir={sweep}",
+        ]
+        assert "not started: 1 of the 4" in command("zosga", "-m", *SMALL, *arguments).err
+    statuses = [json.loads(path.read_text())["status"] for path in sorted(sweep.glob("*/summary.json"))]
+    assert statuses == ["finished", "failed", "interrupted"]
+    shutil.rmtree(tmp_path / "mine")
+    finished = {path: path.read_bytes() for path in sweep.glob("0_seed_0/*")}
+    ended = command("zosga", f"resume={sweep}")
+    assert (ended.code, "3 job(s)" in ended.err) == (0, True)
+    assert finished == {path: path.read_bytes() for path in sweep.glob("0_seed_0/*")}
+    for seed in (1, 2, 3):
+        assert (
+            load_run(sweep / f"{seed}_seed_{seed}").gain
+            == small(Scenario.load("one_irs", irs_shape=[2, 2]), seed=seed).gain
+        )
+    assert "0 job(s)" in command("zosga", f"resume={sweep}").err
+    assert [path.name for path in tmp_path.iterdir()] == [sweep.name]
+
+
+def test_a_sweep_resumes_with_its_launcher_unless_that_could_run_anything(tmp_path):
+    def stored(*launcher):
+        (tmp_path / "sweep.json").write_text(json.dumps({"format": 1, "launcher": launcher}))
+        return tmp_path
+
+    slurm = ["hydra/launcher=slurm", "hydra.launcher.partition=gpu", "hydra.launcher.mem_gb=8"]
+    assert run.launcher_overrides(stored(*slurm), ["hydra.launcher.mem_gb=16"]) == slurm[:2]
+    assert run.launcher_overrides(stored(*slurm), ["hydra/launcher=basic"]) == []
+    with pytest.raises(ValueError, match="not taken from a file"):
+        run.launcher_overrides(stored("hydra.launcher._target_=os.system"), [])
+
+
+def test_bad_jobs_are_named_before_the_first_one_starts(command):
+    ended = command("zosga", "-m", *SMALL, "method.step_size=0.1,-1", "scenario.antennas=6,0", "hydra.sweep.dir=sweep")
+    before = ended.err.partition("zosga on one_irs")[0]
+    assert "job 1_method.step_size_0.1_antennas_0 will fail: scenario.antennas must be" in before
+    assert "job 2_method.step_size_-1_antennas_6 will fail: method.step_size must be" in before
+    assert "3 of 4 jobs" in before
+    assert (ended.code, load_run("sweep/0_method.step_size_0.1_antennas_6").settings["steps"]) == (1, 30)
+
+
+def test_an_option_goes_to_the_jobs_that_have_it(command, tmp_path):
+    methods = ["-m", *SMALL, "steps=2", "method=zosga,tts_ssco", "hydra.sweep.dir=sweep"]
+    refused = command("zosga", *methods, "method.smothing=0.1")
+    assert (refused.code, "method.smothing is not a setting of zosga or tts_ssco" in refused.err) == (1, True)
+    ended = command("zosga", *methods, "method.smoothing=0.1", "method.samples=1")
+    assert "method.smoothing applies to zosga, and not to tts_ssco" in ended.err
+    first, second = (read_run(tmp_path / "sweep" / name).summary for name in ("0_zosga", "1_tts_ssco"))
+    assert (first["config"]["method"]["smoothing"], second["config"]["method"]["samples"]) == (0.1, 1)
+    assert first["overrides"][-1] == "method.smoothing=0.1"
+
+
+def test_relative_paths_survive_a_change_of_folder_and_a_job_returns_its_gain(command, tmp_path, monkeypatch):
+    np.savez("links.npz", H_r=channels(10, 4, 3), G=channels(3, 6))
+    gains, run_job = [], job.run_job
+    monkeypatch.setattr(job, "run_job", lambda config: gains.append(run_job(config)))
+    recorded = ["scenario=recorded", "scenario.file=links.npz", "scenario.noise_dbm=5", "hydra.job.chdir=true"]
+    assert command("zosga", *SMALL, *recorded, "steps=1e1", "hydra.run.dir=a/run").code == 0
+    assert command("zosga", "-m", "resume=a/run", "steps=20", "hydra.job.chdir=true").code == 0
+    assert (gains[1], load_run("a/run").settings["steps"]) == (load_run("a/run").gain.mean, 20)

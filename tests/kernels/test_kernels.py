@@ -1,3 +1,5 @@
+import multiprocessing
+import os
 import platform
 import shutil
 import struct
@@ -98,6 +100,19 @@ def test_the_thread_count_changes_no_bit_and_the_floating_point_mode_stays():
     finally:
         torch.set_num_threads(threads)
     np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_that_is_forked_after_a_threaded_call_does_not_hang():
+    h, threads = channels(4000, 4, 6), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        expected = wmmse(h, 3.0).sum_rate
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.apply(torch.get_num_threads) == 1  # or else the next line would never return
+            np.testing.assert_array_equal(pool.apply(wmmse, (h, 3.0)).sum_rate, expected)
+    finally:
+        torch.set_num_threads(threads)
 
 
 def test_without_a_compiler_auto_says_so_once_and_fused_raises(environment, zosga):

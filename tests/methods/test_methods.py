@@ -6,7 +6,7 @@ import torch
 from conftest import chunk_of
 from reference import channels
 
-from zosga_torch import AdaptiveZoSGA, Parameter, ZoSGA, sum_rate, wmmse
+from zosga_torch import AdaptiveZoSGA, Parameter, ZoSGA, d_matrix, sum_rate, wmmse
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose
 
@@ -172,3 +172,26 @@ def test_numpy_values_serve_as_options():
     np.testing.assert_allclose(method.tell(h).precoder, wmmse(h[0], 1.0, init=init, iterations=2).precoder)
     with pytest.raises(ValueError, match="did you mean iterations"):
         ZoSGA(np.zeros(5), 1.0, wmmse={"iteration": 2})
+
+
+@pytest.mark.parametrize(("size", "directions"), [(40, 1), (320, 1), (5, 4)])
+def test_the_adaptive_step_is_its_formula(size, directions):
+    method = AdaptiveZoSGA(np.zeros(size), 1.0, directions=directions)
+    mean_d = mean_square = 0
+    for t in range(120):
+        before, u, h = (
+            method.result(),
+            np.sign(method.normal(directions).numpy()),
+            channels(1 + 2 * directions, 4, 6, seed=t),
+        )
+        np.testing.assert_allclose(np.exp(1j * method.ask()[1::2]), np.exp(1j * (before + 0.5 * u)))
+        d = d_matrix(h[0], method.tell(h).precoder)
+        trusted = mean_d + (0.2 + 0.8 * t / (t + 20_000)) * (d - mean_d) if t else d
+        mean_d += (d - mean_d) / min(t + 1, 50)
+        slopes = (trusted.conj() * (h[1::2] - h[2::2])).real.sum((1, 2)) / 0.5
+        mean_square += (np.mean(slopes**2) - mean_square) / min(t + 1, 100)
+        step = (
+            0.1 * (size / 40) ** (-1 / 3) * directions**0.5 / (1 + t * directions**0.5 / (400 * (size / 40) ** (5 / 6)))
+        )
+        expected = before + step * slopes @ u / directions / np.sqrt(mean_square)
+        np.testing.assert_allclose(np.exp(1j * method.result()), np.exp(1j * expected))

@@ -18,6 +18,10 @@ def test_the_adaptive_method_beats_the_papers_rule(zosga):
     assert zosga(*RUN, "simulations=128", "method=zosga_adaptive").summary["gain"]["mean"] > 0.261 + 0.05
 
 
+def test_first_order_ascends_far_faster(zosga):
+    assert zosga(*RUN, "simulations=64", "steps=300", "method=first_order").summary["gain"]["mean"] > 0.33
+
+
 def test_noisy_estimates_need_a_wide_probe_and_are_scored_on_the_true_channel(zosga):
     short = [*RUN, "simulations=64", "steps=400"]
     noisy = [*short, "estimation_error_db=-20"]

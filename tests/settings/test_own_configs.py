@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from conftest import SMALL
 
+from zosga_torch import Scenario
+
 SCENARIO = """\
 # Drei Flächen, acht Nutzer
 defaults:
@@ -68,6 +70,13 @@ def test_a_broken_scenario_is_named(content, message, write, command):
     ended = command("zosga", "--config-dir", "mine", "scenario=hall")
     assert ended.code == 1
     assert message in ended.err
+
+
+def test_a_file_may_end_in_capitals_hold_pasted_spaces_and_give_its_name(write, zosga, tmp_path):
+    write("mine/scenario/lab.YAML", "defaults: [two_irs, _self_]\nantennas:\u00a03\npower_dbm:\u00a0\u00a07\n".encode())
+    stored = zosga("--config-dir", "mine", "scenario=lab", "steps=1").summary["config"]["scenario"]
+    assert (stored["name"], stored["antennas"], stored["power_dbm"]) == ("lab", 3, 7)
+    assert Scenario.load(tmp_path / "mine/scenario/lab.YAML")._tree == stored
 
 
 @pytest.mark.parametrize("name", ["one_irs.yaml", "hall.yml"])

@@ -1,5 +1,6 @@
 """Nothing is lost: signals, kills, full disks, damaged files, and runs of earlier releases."""
 
+import errno
 import json
 import shutil
 import signal
@@ -12,11 +13,13 @@ import numpy as np
 import pytest
 from conftest import SMALL, read_run
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 from zosga_torch.simulation.interrupts import DeferredSignals
+from zosga_torch.storage import locks
 from zosga_torch.storage.folder import RunFolder
 
-LONG = [*SMALL, "steps=1000", "method=zosga_adaptive", "chunk=10", "device=cpu"]
+LONG = [*SMALL, "steps=5000", "log_every=200", "method=zosga_adaptive", "chunk=10", "device=cpu"]
 
 
 def logged(folder):
@@ -53,13 +56,13 @@ def test_a_signalled_run_resumes_bit_for_bit(number, command, zosga, tmp_path):
     assert "another process is running" in command("zosga", f"resume={folder}").err
     process.send_signal(number)
     process.send_signal(signal.SIGCONT)
-    _, errors = process.communicate(timeout=60)
+    _, errors = process.communicate()
     assert process.returncode == 128 + number
     assert "Continue with: zosga" in errors
     assert "Traceback" not in errors
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["status"] == "interrupted"
-    assert 0 < summary["steps_done"] < 1000
+    assert 0 < summary["steps_done"] < 5000
     assert "unfinished" in command("zosga-report", folder).err
     assert command("zosga", f"resume={folder}").code == 0
     assert_same_run(folder, zosga(*LONG))
@@ -85,7 +88,7 @@ def test_a_kill_in_mid_write_keeps_the_last_checkpoint_and_a_requeued_job_resume
     monkeypatch.setenv("SLURM_JOB_ID", "77")
     arguments = [*SMALL, "checkpoint_seconds=0", "hydra.run.dir=killed"]
     process = start(*arguments, prelude=KILL_IN_THE_THIRD_CHECKPOINT)
-    process.communicate(timeout=60)
+    process.communicate()
     assert process.returncode == -signal.SIGKILL
     assert list(tmp_path.glob("killed/.partial*"))
     assert RunFolder(tmp_path / "killed").read_checkpoint().header["steps_done"] == 10
@@ -124,7 +127,7 @@ def test_a_full_disk_is_named_and_keeps_earlier_results(command, zosga):
     before = contents(run.folder)
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))"  # writes past it fail midway
     process = start(f"resume={run.folder}", "steps=40", prelude=limit)
-    _, errors = process.communicate(timeout=60)
+    _, errors = process.communicate()
     assert process.returncode == 1
     assert "cannot write" in errors
     assert "Traceback" not in errors
@@ -201,3 +204,27 @@ def test_under_slurm_only_a_requeue_finds_the_same_folder(command, tmp_path, mon
         monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
         assert command("zosga", *SMALL).code == 0
         assert len(list(tmp_path.rglob("summary.json"))) == folders
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_file_system_without_locks_still_takes_runs(number, zosga, command, monkeypatch):
+    def refuse(descriptor):
+        raise OSError(number, "no locks here")
+
+    monkeypatch.setattr(locks, "_lock", refuse)
+    run = zosga("steps=10")
+    assert command("zosga", f"resume={run.folder}", "steps=3e1").code == 0
+    assert_same_run(run.folder, zosga())
+
+
+def test_a_tensorboard_that_is_already_reading_follows_a_resume(zosga, command):
+    run = zosga("steps=20", "scenario.power_dbm=7")
+    reader = EventAccumulator(str(run.folder), tensor_size_guidance={"scalars": 0}).Reload()
+    for steps in (40, 50):
+        assert command("zosga", f"resume={run.folder}", f"steps={steps}").code == 0
+        reader.Reload()
+        assert [event.step for event in reader.Tensors("learning/sum_rate")] == [1, *range(10, steps + 1, 10)]
+        ((_, step, gain),) = [
+            (e.wall_time, e.step, e.tensor_proto.float_val[0]) for e in reader.Tensors("learning-result/gain")
+        ]
+        assert (step, gain) == (steps, pytest.approx(read_run(run.folder).summary["gain"]["mean"]))

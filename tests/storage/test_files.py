@@ -1,35 +1,25 @@
-"""zosga-precode and scenario=recorded, on files of the kinds that users have."""
+"""zosga-precode on files of the kinds that users have."""
 
 import pickle
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import reference
 import torch
+from matlab_files import append_object, cell, save_mat73, structs
 from reference import channels
+from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from zosga_torch import wmmse
-from zosga_torch.storage import formats
-from zosga_torch.storage.axes import arrange
+from zosga_torch.storage import stored
+from zosga_torch.storage.axes import Axes
 
 H = channels(5, 4, 6)
 LEVELS = ["--power", "10", "--noise", "0.5"]
-
-
-def save_mat73(path, variables):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            if isinstance(value, str):
-                file[name], kind = np.array([[ord(letter)] for letter in value], np.uint16), b"char"
-            else:
-                value = np.atleast_2d(value).T
-                pairs = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-                file[name], kind = pairs if np.iscomplexobj(value) else value, b"double"
-            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 def save_hdf5(path):
@@ -72,7 +62,7 @@ def test_dbm_weights_and_matlab_output(command):
 
 
 @pytest.mark.parametrize(
-    ("stored", "axes", "is_matlab", "shape"),
+    ("saved", "axes", "is_matlab", "shape"),
     [
         ((7, 1, 9), "bm", False, (7, 1, 9)),
         ((7, 1, 9), "bk", False, (7, 9, 1)),
@@ -81,8 +71,9 @@ def test_dbm_weights_and_matlab_output(command):
         ((2, 7, 3, 5), "kbmb", False, (7, 5, 2, 3)),
     ],
 )
-def test_axes_of_length_one_may_be_left_out(stored, axes, is_matlab, shape):
-    assert arrange(np.zeros(stored), axes, "km", is_matlab, "h", "--axes ").shape == shape
+def test_axes_of_length_one_may_be_left_out(saved, axes, is_matlab, shape):
+    array, axes = np.zeros(saved), Axes(axes, "km", "--axes ")
+    assert axes.arrange(array, axes.letters("h", stored.Stored.of(array), is_matlab)).shape == shape
 
 
 class LeavesATrace:
@@ -112,7 +103,7 @@ def truncated(name):
         ("v5.mat", FILES["v5.mat"][0], [], "--axes kmb"),
         ("v73.mat", FILES["v73.mat"][0], [], "channel has shape [6, 4, 5]"),
         ("h.npy", FILES["h.npy"][0], ["--axes", "km"], "names 2 axes"),
-        ("h.npy", FILES["h.npy"][0], ["--axes", "bkk"], "only b may repeat"),
+        ("h.npy", FILES["h.npy"][0], ["--axes", "bkx"], "must name each stored axis"),
         ("h.npy", FILES["h.npy"][0], ["--weights", "1,2"], "2 values for 4 users"),
         ("h.npy", FILES["h.npy"][0], ["--output", "out.csv"], ".npz or .mat"),
         ("h.npz", FILES["h.npz"][0], ["--output", "h.npz", "--overwrite"], "is the input file"),
@@ -124,7 +115,7 @@ def truncated(name):
         ("h.npy", lambda path: Path(path).write_bytes(pickle.dumps(LeavesATrace())), [], "pickled"),
         ("h.pt", lambda path: torch.save(torch.ones(1).expand(2**20, 2**10, 4), path), [], "past the limit of 2 GiB"),
         ("h.npy", lambda path: np.save(path, np.stack([H.real, H.imag], -1)), [], "real and imaginary parts"),
-        ("h.csv", lambda path: Path(path).write_text("1,2"), [], "not of a known kind"),
+        ("h.xlsx", lambda path: Path(path).write_text("1,2"), [], "not of a known kind"),
         ("h.npy", lambda path: None, [], "is not a file"),
         *[truncated(name) for name in FILES],
     ],
@@ -139,67 +130,184 @@ def test_a_doubtful_file_is_refused_with_its_cause(name, save, options, message,
 
 def test_a_file_past_the_size_limit_is_refused_unread(command, monkeypatch):
     Path("h.npy").write_bytes(bytes(2000))
-    monkeypatch.setattr(formats, "MOST_BYTES", 1000)
+    monkeypatch.setattr(stored, "MOST_BYTES", 1000)
     assert "past the limit" in command("zosga-precode", "h.npy", *LEVELS).err
 
 
-RECORDED = ["scenario=recorded", "scenario.power_dbm=30", "scenario.noise_dbm=30", "precision=double"]
-LINKS = {"H_d": channels(10, 4, 6), "H_r": channels(10, 4, 3, seed=1), "G": channels(3, 6, seed=2)}
+def precoded(command, name, *options):
+    ended = command("zosga-precode", name, *LEVELS, *options, "-o", "out.npz", "--overwrite")
+    assert ended.code == 0, ended.err
+    return np.load("out.npz")["precoder"], ended.out
 
 
-def test_recorded_links_are_learned_up_to_their_optimum(zosga):
-    reflected, incoming = channels(1, 5), channels(5, 1, seed=1)
-    np.savez("links.npz", H_r=reflected[None].repeat(10, 0), G=incoming)
-    summary = zosga(*RECORDED, "scenario.file=links.npz", "method=zosga_adaptive", "steps=600").summary
-    assert summary["sum_rate"]["mean"] == pytest.approx(
-        np.log2(1 + (abs(reflected) @ abs(incoming)).item() ** 2), abs=0.02
+def refusal(command, name, *options):
+    ended = command("zosga-precode", name, *LEVELS, *options)
+    assert (ended.code, ended.out) == (1, "")
+    return ended.err
+
+
+EXPECTED = wmmse(H, 10, 0.5).precoder
+MATLAB = pytest.mark.parametrize(
+    "save", [savemat, save_mat73, partial(savemat, do_compression=True)], ids=["v5", "v7.3", "v7"]
+)
+
+
+@MATLAB
+def test_cells_and_structs_are_read_by_matlabs_names(save, command):
+    grid = cell([H[0], H[1], H[2], H[3]], (2, 2))
+    variables = {
+        "H": cell(H),
+        "pos": np.ones((4, 3)),
+        "s": {"H": H, "in": {"c": cell([1.0, H[1], grid])}},
+        "t": structs("H", H),
+    }
+    save("h.mat", variables)
+    message = refusal(command, "h.mat")
+    assert all(
+        name in message for name in ("H [5, 4, 6]", "pos [4, 3]", "s.H [5, 4, 6]", "s.in.c{2} [4, 6]", "t.H [5, 4, 6]")
     )
+    for options, expected in [
+        (["H"], EXPECTED),
+        (["H", "--axes", "km"], EXPECTED),
+        (["H{2}"], EXPECTED[1]),
+        (["s.H", "--axes", "bkm"], EXPECTED),
+        (["s.in.c{2}"], EXPECTED[1]),
+        (["s.in.c{3}{1,2}"], EXPECTED[2]),
+        (["s.in.c{3}"], EXPECTED[[[0, 2], [1, 3]]]),
+        (["t(3).H"], EXPECTED[2]),
+        (["t.H"], EXPECTED),
+    ]:
+        np.testing.assert_allclose(precoded(command, "h.mat", "--variable", *options)[0], expected, err_msg=options[0])
+    for name in ("H{0}", "H{6}", "H(1)", "s.G", "s"):
+        assert f"has no array {name}" in refusal(command, "h.mat", "--variable", name)
 
 
-def test_learning_and_evaluation_see_different_samples(zosga):
-    runs = []
-    for changed in (slice(0), slice(8, None), slice(8)):
-        direct = LINKS["H_d"].copy()
-        direct[changed] *= 2
-        np.savez("links.npz", **LINKS | {"H_d": direct})
-        runs.append(zosga(*RECORDED, "scenario.file=links.npz").results)
-    for name, same, different in (("theta", runs[1], runs[2]), ("initial_sum_rate", runs[2], runs[1])):
-        np.testing.assert_array_equal(same[name], runs[0][name])
-        assert (different[name] != runs[0][name]).all()
+@MATLAB
+def test_a_structs_channel_is_chosen_over_a_scalar_and_a_cell_of_vectors_is_asked_about(save, command):
+    save("h.mat", {"s": {"H": H}, "N": 20.0})
+    np.testing.assert_allclose(precoded(command, "h.mat", "--axes", "bkm")[0], EXPECTED)
+    save("h.mat", {"h": cell(H[0, :, None])})
+    assert "could be users or a batch" in refusal(command, "h.mat")
+    np.testing.assert_allclose(precoded(command, "h.mat", "--axes", "km")[0], EXPECTED[0])
 
 
-def test_recorded_links_from_matlab_and_from_separate_files(zosga, command):
-    np.savez("links.npz", **LINKS)
-    expected = zosga(*RECORDED, "scenario.file=links.npz")
-    save_mat73("links.mat", {"hd": LINKS["H_d"].conj().T, "H_r": LINKS["H_r"].transpose(1, 2, 0)})
-    np.save("g.npy", LINKS["G"])
-    named = ["direct.variable=hd", "direct.axes=mkb", "direct.conjugate=true", "irs_user.axes=knb", "ap_irs.file=g.npy"]
-    run = zosga(*RECORDED, "scenario.file=links.mat", *[f"scenario.{setting}" for setting in named])
-    np.testing.assert_array_equal(run.results["theta"], expected.results["theta"])
-    np.save("g.npy", 2 * LINKS["G"])
-    assert "has changed" in command("zosga", f"resume={run.folder}", "steps=40").err
+def test_nothing_is_chosen_while_something_unread_could_be_the_channel(command):
+    savemat("h.mat", {"H": sparse.csc_array(H[0]), "pos": np.ones((4, 3))})
+    assert "H (a sparse matrix, which is not read), pos [4, 3]" in refusal(command, "h.mat")
+    np.savez("h.npz", H=np.array([H[0], H[0, :2]], object), N=20)
+    assert "H (pickled objects" in refusal(command, "h.npz")
+    savemat("h.mat", {"pos": np.ones((4, 3))})
+    append_object("h.mat", "T", "table")
+    assert "T (a table" in refusal(command, "h.mat")
+
+
+def test_strings_tables_and_odd_headers_are_no_damage(command):
+    savemat("h.mat", {"H": H[0]})
+    append_object("h.mat", "note", "string")
+    append_object("h.mat", "results", "table")
+    np.testing.assert_allclose(precoded(command, "h.mat")[0], EXPECTED[0])
+    save_mat73("h.mat", {"H": H[0]}, version="7.0")
+    np.testing.assert_allclose(precoded(command, "h.mat")[0], EXPECTED[0])
+    savemat("h.mat", {"H": H[0]}, format="4")
+    np.testing.assert_allclose(precoded(command, "h.mat")[0], EXPECTED[0])
 
 
 @pytest.mark.parametrize(
-    ("links", "message"),
+    "names", ["H_re H_im", "real imag", "Hr Hi", "realH imagH", "h_real_train h_imag_train", "I Q"]
+)
+def test_parts_that_were_saved_apart_are_joined(names, command):
+    real, imaginary = names.split()
+    np.savez("h.npz", **{imaginary: H.imag, real: H.real})
+    np.save(f"{real}.npy", H.real)
+    np.save(f"{imaginary}.npy", H.imag)
+    for name in ("h.npz", f"{real}.npy", f"{imaginary}.npy"):
+        precoder, said = precoded(command, name)
+        np.testing.assert_allclose(precoder, EXPECTED)
+        assert f"joined {real} and {imaginary}" in said
+
+
+def test_any_two_real_arrays_can_be_joined_by_name(command):
+    np.savez("h.npz", a=H.real, b=H.imag)
+    assert "several arrays" in refusal(command, "h.npz")
+    np.testing.assert_allclose(precoded(command, "h.npz", "--variable", "a+b")[0], EXPECTED)
+
+
+@pytest.mark.parametrize(("axis", "axes"), enumerate(["pbkm", "bpkm", "bkpm", "bkmp"]))
+def test_a_real_axis_of_length_two_is_the_users_to_name(axis, axes, command):
+    np.save("h.npy", np.stack([H.real, H.imag], axis))
+    assert f"--axes {axes} " in refusal(command, "h.npy")
+    np.testing.assert_allclose(precoded(command, "h.npy", "--axes", axes)[0], EXPECTED)
+    np.save("h.npy", H.real[0, :2])
+    assert "real and imaginary parts" in refusal(command, "h.npy")
+    assert "length 2 of a real array" in refusal(command, "h.npy", "--axes", "kp")
+
+
+def test_four_axes_have_no_default_and_repeated_letters_merge(command):
+    np.save("h.npy", H.transpose(1, 2, 0)[:, None])  # DeepMIMO's order
+    assert "no default order" in refusal(command, "h.npy")
+    np.testing.assert_allclose(precoded(command, "h.npy", "--axes", "kmb")[0], EXPECTED)
+    np.save("h.npy", H[0].T.reshape(3, 2, 4))
+    np.testing.assert_allclose(precoded(command, "h.npy", "--axes", "mmk")[0], EXPECTED[0])
+
+
+def table(separator=",", number="{0.real!r}{0.imag:+}i", start="", end="\n"):
+    return start + "".join(separator.join(number.format(complex(x)) for x in row) + end for row in H[0])
+
+
+@pytest.mark.parametrize(
+    "content",
     [
-        ({"direct": LINKS["H_d"], "H_r": LINKS["H_r"], "G": LINKS["G"]}, "scenario.direct.variable"),
-        (LINKS | {"G": LINKS["G"].T}, "do not fit"),
-        (LINKS | {"H_d": LINKS["H_d"][:7]}, "do not fit"),
-        ({"H_r": channels(10, 3), "G": channels(10, 3, 6)}, "scenario.irs_user.axes=kn"),
-        ({"H_r": LINKS["H_r"][0], "G": LINKS["G"]}, "scenario.held_out"),
+        table().encode(),
+        table(" ", " ({0.real!r}{0.imag:+}j)", "# from NumPy\n").encode(),
+        table("   ", "{0.real!r} + {0.imag!r}i").replace("+ -", "- ").encode(),
+        table(";", start="Kanäle\r\n;;\r\na;b;c;d;e;f\r\n", end=";\r\n").replace(".", ",").encode("utf-8-sig"),
+        table(",", '"{0.real!r}{0.imag:+}i"').replace(".", ",").encode(),
+        table("\t").replace("-", "\u2212").encode("utf-16"),
     ],
 )
-def test_doubtful_recordings_are_refused(links, message, command):
-    np.savez("links.npz", **links)
-    assert message in command("zosga", *RECORDED, "scenario.file=links.npz").err
+def test_a_text_table_is_read_as_its_writer_meant(content, command):
+    Path("h.csv").write_bytes(content)
+    np.testing.assert_allclose(precoded(command, "h.csv")[0], EXPECTED[0])
+    np.testing.assert_allclose(precoded(command, "h.csv", "--axes", "bm")[0], wmmse(H[0, :, None], 10, 0.5).precoder)
 
 
-def test_recorded_links_are_known_by_their_content(zosga, command):
-    for name, scale in (("a", 1), ("moved", 1), ("other", 2)):
-        np.savez(name, **LINKS | {"G": scale * LINKS["G"]})
-    first = zosga(*RECORDED, "scenario.file=a.npz", "shards=2", "steps=2")
-    assert command("zosga", f"resume={first.folder}", "+scenario.file=moved.npz", "steps=30").code == 0
-    for name, code in (("a", 0), ("other", 1)):
-        second = zosga(*RECORDED, f"scenario.file={name}.npz", "shards=2", "shard=1")
-        assert command("zosga-report", first.folder, second.folder).code == code
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1+2i,3+4i\n5+6i\n", "line 2 of h.csv has 1 numbers"),
+        ("1+2i,3+4i\n5+6i,oops\n", "line 2 of h.csv has 'oops'"),
+        ("1+2i,,3+4i\n", "line 1 of h.csv has ''"),
+        ("1+2x,3+4x\n5+6i,7+8i\n", "line 1 of h.csv has '1+2x'"),
+        (table(start="0,1,2,3,4,5\n"), "as labels do"),
+        ("0,0.5+1i\n1,2+3i\n2,1-1i\n", "first column"),
+        ("1,234;2,500;3,100\n", "decimals or thousands"),
+        ("0.1,0.2,0.3,0.4\n" * 3, "real and imaginary parts"),
+    ],
+)
+def test_a_doubtful_table_is_refused(content, message, command):
+    Path("h.csv").write_text(content)
+    assert message in refusal(command, "h.csv")
+
+
+@pytest.mark.parametrize("noise", ["--noise 1e-3 0.01 .1 1", "--noise-dbm 0,10,20,30", "--noise-dbm -0e0 10 20 30"])
+def test_every_printed_rate_follows_each_users_noise_and_weight(noise, command):
+    np.save("h.npy", H)
+    ended = command("zosga-precode", "--power-dbm", "40", "--weights", "1", "2,3", "4", *noise.split(), "h.npy")
+    printed, noise = dict(map(str.split, ended.out.splitlines()[-4:])), np.array([1e-3, 0.01, 0.1, 1])
+    directions = {
+        "wmmse": lambda h, g: reference.wmmse(h, 10, noise, np.arange(1, 5), g.conj().T),
+        "matched_filter": lambda h, g: g.conj().T,
+        "zero_forcing": lambda h, g: np.linalg.pinv(g),
+        "regularized_zero_forcing": lambda h, g: g.conj().T @ np.linalg.inv(g @ g.conj().T + 0.4 * np.eye(4)),
+    }
+    for name, direction in directions.items():
+        beams = [direction(h, h / np.sqrt(noise)[:, None]) for h in H]
+        rates = [reference.rates(h, w * 10**0.5 / np.linalg.norm(w), noise) for h, w in zip(H, beams, strict=True)]
+        assert float(printed[name]) == pytest.approx(np.mean(rates, 0) @ np.arange(1, 5), rel=1e-5)
+    assert "3 values for 4 users" in command("zosga-precode", "h.npy", "--power", "1", "--noise", "1,2,3").err
+
+
+def test_an_unsafe_torch_reads_no_pt_file(command, monkeypatch):
+    torch.save(torch.tensor(H), "h.pt")
+    monkeypatch.setattr(torch, "__version__", "2.9.1+cpu")
+    assert "CVE-2026-24747" in refusal(command, "h.pt")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from zosga_torch import Parameter
+from zosga_torch import ElementModel, Parameter
 from zosga_torch.surface.elements import AdjustableAmplitude, UnitAmplitude
 from zosga_torch.surface.fused import feasible_set
 from zosga_torch.surface.varactor import Varactor
@@ -54,3 +54,22 @@ def test_phases_wrap_and_amplitudes_clip(backend, dtype, device):
     assert feasible.project(change * math.inf).isnan().all()
     ends = feasible.project(theta.new_tensor([math.pi, -math.pi, 0, 0, 1, 0]))
     assert ends.tolist() == theta.new_tensor([-math.pi, -math.pi, 0, 0, 1, 0]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("parameter", "theta", "expected"),
+    [
+        (Parameter(), [0.7, 0.9, -2.0, 3.0], [0, math.pi / 2, -math.pi / 2, -math.pi]),
+        (Parameter(0, 3, periodic=False), [0.4, 0.6, 2.2, 3.0], [0, 1, 2, 3]),
+    ],
+)
+def test_by_default_theta_is_rounded_and_then_mapped(parameter, theta, expected):
+    class Dipping(ElementModel):
+        parameters = (parameter,)
+
+        def coefficients(self, theta):
+            return torch.polar(0.6 + 0.1 * theta, theta)
+
+    torch.testing.assert_close(
+        Dipping().rounded(torch.tensor(theta), 2), Dipping().coefficients(torch.tensor(expected) * 1.0)
+    )

@@ -13,7 +13,7 @@ from zosga_torch.channel.base import Channel
 from zosga_torch.channel.custom import ChannelModel, CustomChannel
 from zosga_torch.channel.geometry import Fading, RicianLaw, Surface
 from zosga_torch.channel.links import Links, coefficient_gradient
-from zosga_torch.channel.recorded import RecordedChannel, RecordedLinks
+from zosga_torch.channel.recorded import CascadedChannel, RecordedChannel, RecordedLinks
 from zosga_torch.channel.rician import RicianChannel
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.kernels.build import Build
@@ -234,6 +234,10 @@ class FusedRecordedChannel(FusedProducts, RecordedChannel):
         return super().pick(samples, uniform)
 
 
+class FusedCascadedChannel(CascadedChannel, FusedRecordedChannel):
+    pass
+
+
 class FusedCustomChannel(FusedProducts, CustomChannel):
     pass
 
@@ -243,5 +247,5 @@ def channel_of(source: RicianLaw | RecordedLinks | ChannelModel, streams: FusedS
     if isinstance(source, RicianLaw):
         return FusedRicianChannel(source, streams)
     if isinstance(source, RecordedLinks):
-        return FusedRecordedChannel(source, streams)
+        return (FusedRecordedChannel if source.users is None else FusedCascadedChannel)(source, streams)
     return FusedCustomChannel(source, streams)

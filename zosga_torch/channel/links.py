@@ -53,6 +53,24 @@ class Links(NamedTuple):
         return self.direct + torch.einsum("...kn,...nm->...km", reflected, self.ap_irs.to(reflected.dtype))
 
 
+class CascadedLinks(NamedTuple):
+    """Links of which only the products are known, as after channel estimation."""
+
+    direct: Tensor
+    """H_d `[B, K, M]`"""
+    cascaded: Tensor
+    """H_r,kn G_nm, `[B, K, N, M]`"""
+
+    def as_one_user(self) -> Links:
+        """The same sums as links of one user with K · M antennas, so that all code for `Links` serves."""
+        ap_irs = self.cascaded.transpose(1, 2).flatten(2)
+        return Links(self.direct.flatten(1)[:, None], ap_irs.new_ones(1, 1, ap_irs.shape[1]), ap_irs)
+
+    def effective(self, c: Array) -> Tensor:
+        """H_km = H_d,km + Σ_n c_n H_r,kn G_nm, as in `Links.effective`."""
+        return self.as_one_user().effective(c)[..., 0, :].unflatten(-1, self.direct.shape[1:])
+
+
 def coefficient_gradient(links: Links, d: Tensor) -> Tensor:
     """g_n = ∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, `[B, N]`, for D `[B, K, M]`."""
     return (links.irs_user.conj() * (d @ links.ap_irs.mH)).sum(-2)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
 
-from zosga_torch.settings.config_files import builtin_folder, yaml_text
+from zosga_torch.settings.config_files import SUFFIXES, builtin_folder, yaml_text
 from zosga_torch.settings.parsing import OPTIONS
 from zosga_torch.settings.schema import WmmseSettings
 
@@ -24,19 +24,24 @@ def register_options() -> None:
 def _chosen_files(folder: Path) -> list[Path]:
     """The YAML files at the depths where Hydra looks for our groups."""
     groups = ["", *[str(p.relative_to(builtin_folder())) for p in builtin_folder().rglob("*") if p.is_dir()]]
-    return sorted(path for group in groups for path in (folder / group).glob("*.y*ml") if path.is_file())
+    return sorted(
+        path
+        for group in groups
+        for path in (folder / group).glob("*")
+        if path.suffix.lower() in SUFFIXES and path.is_file()
+    )
 
 
 def readable_copy(folder: Path, scratch: Path) -> Path:
     """Hydra reads only UTF-8, and passes over some files in silence. Returns the folder to give it."""
     converted = {}
     for path in _chosen_files(folder):
-        name = path.relative_to(folder)
-        if path.suffix == ".yml":
+        name = path.relative_to(folder).with_suffix(".yaml")
+        if path.suffix.lower() == ".yml":
             print(f"warning: {path} is ignored, as Hydra reads only .yaml; rename it", file=sys.stderr)
         elif (builtin_folder() / name).exists() and folder.resolve() != builtin_folder():
             print(f"warning: {path} is ignored, as the built-in {name} comes first; rename it", file=sys.stderr)
-        elif (text := yaml_text(path)).encode() != path.read_bytes():
+        elif (text := yaml_text(path)).encode() != path.read_bytes() or not (folder / name).exists():
             converted[name] = text
     if not converted:
         return folder
@@ -45,5 +50,6 @@ def readable_copy(folder: Path, scratch: Path) -> Path:
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, copy)
     for name, text in converted.items():
+        (scratch / name).parent.mkdir(parents=True, exist_ok=True)
         (scratch / name).write_bytes(text.encode())
     return scratch

@@ -26,7 +26,7 @@ TOLERANCE = 1e-3
 
 
 def _run(device: str, **settings: Any) -> Any:
-    sizes = {"simulations": 37, "steps": 20, "evaluation_draws": 2}
+    sizes: dict[str, Any] = {"simulations": 37, "steps": 20, "evaluation_draws": 2}
     return simulate(device=device, backend="fused", progress=False, **sizes | settings)
 
 

@@ -1,13 +1,13 @@
 """One Hydra job: it hands its config to the simulator, and turns errors into short messages."""
 
 import contextlib
+import itertools
 import platform
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import torch
-from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import CompactHydraException
 from hydra.types import RunMode
@@ -15,14 +15,15 @@ from omegaconf import DictConfig
 
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.cli.errors import prepare_output
+from zosga_torch.cli.job_settings import job_settings
 from zosga_torch.cli.signals import exit_on_signals
 from zosga_torch.settings.keys import Tree, flatten, override_key
-from zosga_torch.settings.parsing import resolved
 from zosga_torch.settings.schema import GROUPS
 from zosga_torch.simulation.record import describe_error
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.run import execute
 from zosga_torch.storage.folder import FIGURE, RESULTS, SUMMARY, RunFolder
+from zosga_torch.storage.locks import try_lock
 
 
 @contextlib.contextmanager
@@ -31,21 +32,11 @@ def spread_over_gpus(sweep: Path | None) -> Iterator[str]:
     if sweep is None or torch.cuda.device_count() < 2:
         yield "auto"
         return
-    slot, host = 0, platform.node()
-    while True:
-        lock = FileLock(sweep / f".gpu-slot-{host}-{slot}", timeout=0)
-        try:
-            lock.acquire()
-            break
-        except Timeout:
-            slot += 1
-        except NotImplementedError:  # a file system without locks
-            slot = int(HydraConfig.get().job.num)
-            break
-    try:
-        yield f"cuda:{slot % torch.cuda.device_count()}"
-    finally:
-        lock.release()
+    for slot in itertools.count():
+        with try_lock(sweep / f".gpu-slot-{platform.node()}-{slot}") as is_ours:
+            if is_ours is not False:
+                yield f"cuda:{(slot if is_ours else int(HydraConfig.get().job.num)) % torch.cuda.device_count()}"
+                return
 
 
 def _named_settings(tree: Tree, overrides: list[str]) -> Tree:
@@ -56,13 +47,16 @@ def _named_settings(tree: Tree, overrides: list[str]) -> Tree:
     return {key: value for key, value in flatten(tree).items() if any(f"{key}.".startswith(f"{k}.") for k in keys)}
 
 
-def run_job(composed: DictConfig) -> None:
+def run_job(composed: DictConfig) -> float:
+    """Returns the gain."""
     prepare_output()
     hydra = HydraConfig.get()
-    overrides, output = list(hydra.overrides.task), Path(hydra.runtime.output_dir)
-    sweep = Path(hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
+    output = Path(hydra.runtime.output_dir)
+    sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
     try:
-        tree = resolved(composed)
+        tree, overrides, skipped = job_settings(composed, hydra)
+        if skipped and sweep is None:
+            raise InputError(f"{skipped[0]} is not a setting; zosga --help lists them")
         with exit_on_signals(), spread_over_gpus(sweep) as device:
             named = _named_settings(tree, overrides)
             request = Request(tree, named, overrides, output, auto_device=device, records_refusal=sweep is not None)
@@ -73,6 +67,7 @@ def run_job(composed: DictConfig) -> None:
             f"files             {result.folder} ({FIGURE}, {RESULTS}, {SUMMARY}, TensorBoard events)",
             flush=True,
         )
+        return result.gain.mean
     except (InputError, KernelUnavailableError, OSError, MemoryError, torch.OutOfMemoryError) as error:
         message = f"error: {describe_error(error)}"
         if sweep is None:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -29,23 +30,32 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Example: zosga-precode channels.mat --power-dbm 30 --noise-dbm -90 --axes mkb --conjugate -o w.mat",
     )
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=".npy, .npz, .mat (v5 to v7.3), .h5 or .pt, of at most 2 GiB")
+    add("file", type=Path, metavar="FILE", help=".npy, .npz, .mat, .h5, .pt or a text table, of at most 2 GiB")
     power = parser.add_mutually_exclusive_group(required=True)
     power.add_argument(
-        "--power", type=float, metavar="P", help="the total transmit power, linear (watts, if mixed with dBm)"
+        "--power", type=_numbers, metavar="P", help="the total transmit power, linear (watts, if mixed with dBm)"
     )
-    power.add_argument("--power-dbm", type=float, metavar="DBM", help="the same in dBm")
+    power.add_argument("--power-dbm", type=_numbers, metavar="DBM", help="the same in dBm")
     noise = parser.add_mutually_exclusive_group(required=True)
-    noise.add_argument("--noise", type=float, metavar="N", help="each user's noise power, in the unit of --power")
-    noise.add_argument("--noise-dbm", type=float, metavar="DBM", help="the same in dBm")
-    add("--variable", metavar="NAME", help="the array to read, if the file holds several")
+    noise.add_argument(
+        "--noise",
+        type=_numbers,
+        metavar="N...",
+        help="noise power, in the unit of --power: one value, or one for each user",
+    )
+    noise.add_argument("--noise-dbm", type=_numbers, metavar="DBM...", help="the same in dBm")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the array to read, such as H, s.H, 'H{2}' or RE+IM, if the file holds several",
+    )
     add(
         "--axes",
-        help="the stored order, in the letters b (batch), k (users) and m (antennas), such as kmb. Axes of length 1 "
-        "may be left out. Default: batch axes first, then km; a MATLAB array of three or more axes has no default",
+        help="the stored order, in the letters b (batch), k (users), m (antennas) and p (real and imaginary parts), "
+        "such as kmb. A repeated letter merges its axes, and axes of length 1 may be left out. Default: km or bkm",
     )
     add("--conjugate", action="store_true", help="the file follows y = h^H w")
-    add("--weights", type=_numbers, nargs="+", metavar="A", help="one weight for each user (default: all 1)")
+    add("--weights", type=_numbers, metavar="A...", help="one weight for each user (default: all 1)")
     add("--iterations", type=int, default=20, metavar="N", help="WMMSE iterations (default: 20)")
     add(
         "--restarts",
@@ -65,12 +75,29 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _linear(name: str, value: float | None, dbm: float) -> float:
-    if value is not None:
+def _gathered(arguments: list[str]) -> list[str]:
+    """Joins the numbers after an option to it. argparse would take -1e2 for an option, and FILE for one more number."""
+    gathered: list[str] = []
+    for argument in arguments:
+        option, _, values = (gathered or [""])[-1].partition("=")
+        if re.match(r"--(pow|noi|wei)", option) and re.fullmatch(r"(-?[\d.]+(e[+-]?\d+)?,?)+", argument, re.I):
+            gathered[-1] = f"{option}={values + ',' if values else ''}{argument.rstrip(',')}"
+        else:
+            gathered.append(argument)
+    return gathered
+
+
+def _linear(name: str, values: list[float] | None, dbm: list[float]) -> list[float]:
+    for value in values or []:
         require_positive(f"--{name}", value)
-        return value
-    require_number(f"--{name}-dbm", dbm, -300, 300)
-    return 10 ** (dbm / 10 - 3)
+    for value in dbm or []:
+        require_number(f"--{name}-dbm", value, -300, 300)
+    return values or [10 ** (value / 10 - 3) for value in dbm]
+
+
+def _require_one_each(option: str, values: list[float], count: int, whom: str) -> None:
+    if len(values) != count:
+        raise InputError(f"{option} has {len(values)} values for {count} {whom}; give one for each, or check --axes")
 
 
 def _check_output(arguments: argparse.Namespace) -> None:
@@ -87,15 +114,17 @@ def _check_output(arguments: argparse.Namespace) -> None:
 
 def _read_channels(arguments: argparse.Namespace) -> Any:
     from zosga_torch.storage.array_file import ArrayFile
-    from zosga_torch.storage.axes import arrange
+    from zosga_torch.storage.axes import Axes
 
-    file = ArrayFile(arguments.file)
-    name = file.choose(arguments.variable, "--variable NAME")
-    h = arrange(file.read(name, arguments.axes is not None), arguments.axes, "km", file.is_matlab, name, "--axes ")
+    with ArrayFile(arguments.file) as file:
+        name = file.choose(arguments.variable, "--variable NAME")
+        h, stored_shape, notes = file.read(name, Axes(arguments.axes, "km", "--axes "))
+    for note in notes:
+        print(note)
     *batch, users, antennas = h.shape
     kind, convention = "complex" if h.imag.any() else "real", "y = h^H w" if arguments.conjugate else "y = H w"
     print(
-        f"read {name} {list(file.shapes[name])} as {math.prod(batch)} channel(s), K = {users} users, "
+        f"read {name} {list(stored_shape)} as {math.prod(batch)} channel(s), K = {users} users, "
         f"M = {antennas} antennas, {kind}, {convention}"
     )
     if users > MOST_USERS:
@@ -113,30 +142,33 @@ def _precode(arguments: argparse.Namespace) -> None:
     if arguments.output:
         _check_output(arguments)
     h = _read_channels(arguments)
-    weights = arguments.weights and [weight for group in arguments.weights for weight in group]
-    if weights and len(weights) != h.shape[-2]:
-        raise InputError(
-            f"--weights has {len(weights)} values for {h.shape[-2]} users; give one for each, or check --axes"
-        )
+    weights = arguments.weights
+    _require_one_each("--power", power, 1, "budget")
+    if len(noise) > 1:
+        _require_one_each("--noise", noise, h.shape[-2], "users")
+    if weights:
+        _require_one_each("--weights", weights, h.shape[-2], "users")
 
     import numpy as np
 
     import zosga_torch as zt
     from zosga_torch.storage.precoding_file import write_precoding
 
-    snr = power / noise * float(np.square(abs(h), dtype=np.float64).mean())
+    snr = power[0] * float((np.square(abs(h), dtype=np.float64).mean(-1) / noise).mean())
     snr_db = 10 * math.log10(snr) if snr else -math.inf
     print(f"implied SNR {snr_db:.1f} dB (power x mean |h|^2 / noise)")
     if not USUAL_SNR_DB[0] <= snr_db <= USUAL_SNR_DB[1]:
         print("warning: that SNR is unusual; check the units of the power and the noise", file=sys.stderr)
 
-    solution = zt.wmmse(h, power, noise, weights=weights, iterations=arguments.iterations, restarts=arguments.restarts)
+    solution = zt.wmmse(
+        h, power[0], noise, weights=weights, iterations=arguments.iterations, restarts=arguments.restarts
+    )
     print(f"mean {'weighted ' if weights else ''}sum rate, bit/s/Hz")
     print(f"  {'wmmse':26}{solution.sum_rate.mean(dtype=np.float64):.6g}")
     flat = h.reshape(-1, *h.shape[-2:])
     pieces = np.array_split(flat, min(len(flat), 1 + flat.size * h.shape[-2] // ENTRIES_AT_ONCE))
     for precoder in (zt.regularized_zero_forcing, zt.zero_forcing, zt.matched_filter):
-        rates = [zt.sum_rate(piece, precoder(piece, power, noise), noise, weights=weights) for piece in pieces]
+        rates = [zt.sum_rate(piece, precoder(piece, power[0], noise), noise, weights=weights) for piece in pieces]
         print(f"  {precoder.__name__:26}{np.concatenate(rates).mean(dtype=np.float64):.6g}")
     if arguments.output:
         write_precoding(arguments.output, solution.precoder, solution.rates, solution.sum_rate)
@@ -144,7 +176,7 @@ def _precode(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    arguments = _parser().parse_args()
+    arguments = _parser().parse_args(_gathered(sys.argv[1:]))
     prepare_output()
     with short_errors():
         _precode(arguments)

@@ -24,8 +24,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main() -> None:
     arguments = _parser().parse_args()
+    from zosga_torch.report.figures import write_report
     from zosga_torch.report.merging import find_runs, load_results
-    from zosga_torch.report.tables import table, write_report
+    from zosga_torch.report.tables import table
 
     prepare_output()
     with short_errors():

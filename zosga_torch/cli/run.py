@@ -3,8 +3,10 @@
 import argparse
 import contextlib
 import os
+import re
 import shutil
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import hydra
@@ -16,17 +18,28 @@ from omegaconf.errors import OmegaConfBaseException
 from zosga_torch.checks import InputError
 from zosga_torch.cli.config_folder import readable_copy, register_options
 from zosga_torch.cli.errors import prepare_output
-from zosga_torch.cli.sweeps import SweepRecord, register_resolvers
+from zosga_torch.cli.hydra_errors import missing_key, short_message
+from zosga_torch.cli.job_settings import OPTIONAL
+from zosga_torch.cli.sweep_plan import KeyIsMissing
+from zosga_torch.cli.sweep_resume import launcher_overrides, unfinished_jobs
+from zosga_torch.cli.sweeps import SweepRecord, register_resolvers, stamp
 from zosga_torch.settings.config_files import builtin_folder
-from zosga_torch.settings.keys import is_file_key
+from zosga_torch.settings.keys import is_file_key, override_key
+from zosga_torch.storage.folder import SWEEP
 
 PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
-def task(config: DictConfig) -> None:
-    from zosga_torch.cli.job import run_job  # loads torch, which --help and a sweep's launcher do without
+def task(config: DictConfig) -> float:
+    """Returns the gain, for a sweeper that optimises it."""
+    from zosga_torch.cli.job import run_job  # loads torch, which --help does without
 
-    run_job(config)
+    return run_job(config)
+
+
+def _quoted(paths: Iterable[str | Path]) -> str:
+    escaped = [str(path).rstrip("\\").replace("'", "\\'") for path in paths]
+    return ",".join(f"'{path}'" for path in escaped)
 
 
 def _quote_path(argument: str, is_sweep: bool) -> str:
@@ -36,8 +49,21 @@ def _quote_path(argument: str, is_sweep: bool) -> str:
     if not is_path or value in ("", "null") or value[0] in "'\"" or "${" in value:
         return argument
     is_list = is_sweep and "," in value and not key.startswith("hydra.") and not os.path.exists(value)
-    paths = [path.rstrip("\\").replace("'", "\\'") for path in (value.split(",") if is_list else [value])]
-    return f"{key}=" + ",".join(f"'{path}'" for path in paths)
+    return f"{key}={_quoted(value.split(',') if is_list else [value])}"
+
+
+def _resume_sweep(sweep: Path, others: list[str]) -> list[str]:
+    SweepRecord.folder = sweep
+    jobs = unfinished_jobs(sweep, extends="steps" in map(override_key, others))
+    print(f"{len(jobs)} job(s) of {sweep} are still to run.", file=sys.stderr)
+    if not jobs:
+        sys.exit(0)
+    logs = (
+        []
+        if "hydra.sweep.dir" in map(override_key, others)
+        else [f"hydra.sweep.dir={_quoted([sweep / '.resumed' / stamp()])}"]
+    )
+    return [f"resume={_quoted(jobs)}", *launcher_overrides(sweep, others), *logs, *others]
 
 
 def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
@@ -52,6 +78,10 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
         sys.exit(0 if check_device(known.check_gpu) else 1)
     if any(argument.startswith("--e") for argument in rest):
         raise InputError("--experimental-rerun would unpickle a file; continue a run with resume=DIR")
+    resumed = [argument for argument in rest if argument.startswith("resume=")]
+    sweep = Path(resumed[-1].partition("=")[2].strip("'\"")).expanduser().absolute() if resumed else None
+    if sweep is not None and os.path.isfile(sweep / SWEEP):
+        rest, known.multirun = _resume_sweep(sweep, [argument for argument in rest if argument not in resumed]), True
     flags = ["--multirun"] if known.multirun else []
     if known.config_dir is not None:
         # Beside the outputs, not in /tmp: a cluster's other nodes must see it too.
@@ -61,26 +91,31 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
     return flags + [_quote_path(argument, known.multirun) for argument in rest]
 
 
-def _short_message(error: Exception) -> str:
-    if isinstance(error, yaml.YAMLError):
-        return f"error: a config file is not valid YAML: {error}"
-    if isinstance(error, OSError) and not isinstance(error, HydraException):
-        return f"error: {error.filename}: {error.strerror}; check hydra.run.dir or hydra.sweep.dir"
-    message = str(error).split("\nConfig search path:")[0].strip()
-    if isinstance(error.__cause__, OmegaConfBaseException):
-        message += "\n" + str(error.__cause__).splitlines()[0]
-    if "To append to your config use" in message:  # appending a misspelt key would only fail later
-        message = f"{message.splitlines()[0]} There is no such setting; zosga --help lists them."
-    return message if message.startswith("error:") else f"error: {message}"
-
-
-def _report_sweep(folder: Path) -> None:
+def _report_sweep(folder: Path) -> bool:
+    """Whether all its jobs have finished."""
     from zosga_torch.report.merging import find_runs  # loads SciPy
 
+    problems = []
     with contextlib.suppress(InputError):
-        for problem in find_runs([folder]).problems:
-            print(problem, file=sys.stderr)
+        problems = find_runs([folder]).problems
+    for problem in problems:
+        print(problem, file=sys.stderr)
     print(f"Compare the runs with: zosga-report {folder}\nWatch them with: tensorboard --logdir {folder}")
+    return not problems
+
+
+def _run_hydra(arguments: list[str]) -> None:
+    """In a sweep, an option that Hydra misses in some job is tried again as one for the jobs that have it."""
+    is_sweep = any(re.match(r"--multirun|\+?experiment=|hydra.mode=MULTIRUN", argument) for argument in arguments)
+    while True:
+        sys.argv[1:] = arguments
+        try:
+            return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
+        except (HydraException, KeyIsMissing) as error:
+            key = str(error) if isinstance(error, KeyIsMissing) else missing_key(error)
+            if not is_sweep or not any(argument.startswith(f"{key}=") for argument in arguments):
+                raise
+            arguments = [f"+{OPTIONAL}.{text}" if text.startswith(f"{key}=") else text for text in arguments]
 
 
 def main() -> None:
@@ -91,15 +126,19 @@ def main() -> None:
     register_options()
     try:
         with contextlib.ExitStack() as cleanup:
-            sys.argv[1:] = _prepare_arguments(cleanup)
-            hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
+            _run_hydra(_prepare_arguments(cleanup))
     except (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
         if shows_tracebacks:
             raise
-        print(_short_message(error), file=sys.stderr)
+        print(short_message(error), file=sys.stderr)
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
     finally:
-        if SweepRecord.folder is not None:
-            _report_sweep(SweepRecord.folder)
+        ending = sys.exc_info()[1]
+        if (
+            SweepRecord.folder is not None
+            and not _report_sweep(SweepRecord.folder)
+            and not getattr(ending, "code", ending)
+        ):
+            sys.exit(1)

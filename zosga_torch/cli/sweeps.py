@@ -1,7 +1,6 @@
 """Names for run folders, and what a sweep records about its jobs."""
 
 import hashlib
-import math
 import os
 import re
 import secrets
@@ -11,12 +10,15 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, ValueType
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from zosga_torch.storage.folder import CHECKPOINT, SWEEP, write_json
+from zosga_torch.cli.job_settings import as_written
+from zosga_torch.cli.sweep_plan import explain_optional_keys, name_bad_jobs, plan_jobs
+from zosga_torch.settings.keys import override_key, stored_form
+from zosga_torch.storage.folder import CHECKPOINT, SWEEP, RunFolder, write_json
 
 MOST_NAME_LENGTH = 120
 GROUPS = ("scenario", "amplitude", "method", "curve")
@@ -37,7 +39,7 @@ def stamp() -> str:
 def job_name(number: int, overrides: Sequence[str], swept: Sequence[str]) -> str:
     """Short enough for TensorBoard's list, and with no `=` or `,`, which Hydra would refuse in `resume=DIR`."""
     parts = [str(number)]
-    for key, _, value in (text.lstrip("+~").partition("=") for text in overrides):
+    for key, _, value in (as_written(text).lstrip("+~").partition("=") for text in overrides):
         if key in swept:
             parts += [value] if key in GROUPS else [key.removeprefix("scenario."), value]
     return re.sub(r"[^A-Za-z0-9_.-]+", "-", re.sub(r"[]['\"]", "", "_".join(parts)))[:MOST_NAME_LENGTH]
@@ -55,38 +57,48 @@ def register_resolvers() -> None:
     _name_jobs_by([])
 
 
-def _count_jobs(overrides: list[Override]) -> int | None:
-    """Unknown where a sweeper draws the values itself, or takes them from a config group."""
-    sweeps = [override for override in overrides if override.is_sweep_override()]
-    if not all(override.is_choice_sweep() or override.is_range_sweep() for override in sweeps):
-        return None
-    if any(override.value_type == ValueType.GLOB_CHOICE_SWEEP for override in sweeps):
-        return None
-    return math.prod(len(list(override.sweep_iterator())) for override in sweeps)
-
-
 class SweepRecord(Callback):
-    """Names the jobs by what the sweep varies, and counts them so that a missing one is noticed."""
+    """Names the jobs by what the sweep varies, checks them, and stores them so that any can be run later."""
 
     folder: Path | None = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        texts = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
-        parsed = OverridesParser.create().parse_overrides([*texts, *config.hydra.overrides.task])
-        by_key = {override.key_or_group: override for override in parsed}
-        swept = [key for key, override in by_key.items() if override.is_sweep_override()]
+        hydra, parser = config.hydra, OverridesParser.create(GlobalHydra.instance().config_loader())
+        is_grid = hydra.sweeper._target_.endswith("BasicSweeper")  # any other draws its own values
+        params = [
+            f"{key}={value}"
+            for key, value in (hydra.sweeper.get("params") or {}).items()
+            if isinstance(value, str | int | float)
+        ]
+        by_key = {
+            override.get_key_element(): override
+            for override in parser.parse_overrides([*params, *hydra.overrides.task])
+        }
+        swept = [override_key(as_written(key)) for key, override in by_key.items() if override.is_sweep_override()]
         _name_jobs_by(swept)
         if "resume" in by_key:
             return
-        folder = Path(config.hydra.sweep.dir).absolute()
-        if any(folder.glob(f"*/{CHECKPOINT}")) and not os.environ.get("SLURM_RESTART_COUNT"):
+        folder = Path(hydra.sweep.dir).absolute()
+        if any(folder.glob(f"*/**/{CHECKPOINT}")) and not os.environ.get("SLURM_RESTART_COUNT"):
             raise SystemExit(
                 f"error: {folder} already holds a sweep, which was left as it is; choose another hydra.sweep.dir, or "
-                "continue its runs with resume=RUN"
+                f"finish it with {RunFolder(folder).resume_command}"
             )
+        launcher = [
+            text
+            for text in hydra.overrides.hydra
+            if override_key(text).startswith(("hydra/launcher", "hydra.launcher"))
+        ]
+        record: dict[str, Any] = {"swept": swept, "jobs": None, "launcher": launcher}
+        if is_grid:
+            jobs = plan_jobs(config, list(by_key.values()))
+            explain_optional_keys(jobs, list(hydra.overrides.task))
+            name_bad_jobs(jobs, runs_here=hydra.launcher._target_.endswith(("BasicLauncher", "JoblibLauncher")))
+            planned = [{"folder": name, "overrides": job.overrides, "config": job.tree} for name, job in jobs]
+            record |= {"jobs": len(jobs), "planned": stored_form(planned)}
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            write_json(folder / SWEEP, {"swept": swept, "jobs": _count_jobs(list(by_key.values()))})
+            write_json(folder / SWEEP, record)
         except OSError as error:
             raise SystemExit(f"error: cannot write to hydra.sweep.dir={folder}: {error.strerror}") from None
         SweepRecord.folder = folder

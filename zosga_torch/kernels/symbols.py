@@ -128,7 +128,7 @@ def _clamp(a: Tensor, min: Any = None, max: Any = None) -> Tensor:
 def _where(condition: Tensor, a: Any, b: Any) -> Tensor:
     if isinstance(condition, Symbol):
         return _each_part("where", a, b, before=[places_of(condition)])
-    return _join(lambda pair: torch.where(condition, *pair), [a, b])
+    return _join(lambda pair: torch.where(condition, pair[0], pair[1]), [a, b])
 
 
 def _join(function: Callable[..., Tensor], values: Sequence[Any], *arguments: Any, **keywords: Any) -> Tensor:

@@ -1,6 +1,6 @@
 """Works out which settings tell a set of results apart."""
 
-from collections import defaultdict
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,18 +18,22 @@ AXIS_LABELS = {
 }
 
 
-def _varies(results: Sequence[RunOutput], key: str) -> bool:
-    """Two methods have different options, and two scenarios different layouts. Their names say that."""
-    group, values = key.split(".")[0], defaultdict(set)
-    for result in results:
-        if key in result.settings:
-            is_option = group in ("method", "amplitude") and key not in (*NAME_KEYS, "method.tune")
-            is_layout = key.endswith(("position_m", "positions_m", "irs_user.correlation"))
-            values[result.settings[f"{group}.name"] if is_option or is_layout else None].add(repr(result.settings[key]))
-    return any(len(seen) > 1 for seen in values.values())
+def comparable(value: Any) -> str:
+    """-80 and -80.0 are the same setting."""
+    if isinstance(value, list):
+        return repr([comparable(item) for item in value])
+    return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def varying_keys(results: Sequence[RunOutput]) -> list[str]:
+    """Those that differ, unless the names say it all: where each run has the default of its own scenario or method."""
+    departing = {key for result in results for key in result.departures}
+
+    def varies(key: str) -> bool:
+        # A run of an earlier release lacks the keys that came later, and so has their defaults.
+        values = {comparable(result.settings.get(key, result.defaults.get(key))) for result in results}
+        return len(values) > 1 and (key in NAME_KEYS or key in departing)
+
     def repeats(key: str, other: str) -> bool:
         """Such as the links' Rician factors, which refer to scenario.rician_db."""
         same_name = key.rpartition(".")[2] == other.rpartition(".")[2] != "name"
@@ -38,9 +42,17 @@ def varying_keys(results: Sequence[RunOutput]) -> list[str]:
     keys = {key for result in results for key in result.settings}
     chosen: list[str] = []
     for key in sorted(keys, key=lambda key: ((*NAME_KEYS, key).index(key), key.count("."), key)):
-        if _varies(results, key) and not any(repeats(key, other) for other in chosen):
+        if varies(key) and not any(repeats(key, other) for other in chosen):
             chosen.append(key)
     return chosen
+
+
+def shared_departures(results: Sequence[RunOutput]) -> dict[str, Any]:
+    """What all runs have alike, and have changed from the defaults."""
+    first = results[0]
+    keys = [key for key in first.departures if key not in ("simulations", "steps")]
+    alike = [k for k in keys if all(comparable(r.settings.get(k)) == comparable(first.settings[k]) for r in results)]
+    return {key: first.settings[key] for key in alike}
 
 
 def short_key(key: str) -> str:
@@ -56,8 +68,8 @@ def format_value(value: Any) -> str:
 def label(result: RunOutput, keys: Sequence[str]) -> str:
     parts = []
     for key in keys or ["method.name"]:
-        if key in result.settings:
-            value = format_value(result.settings[key])
+        if result.settings.get(key) is not None or key in result.departures:
+            value = textwrap.shorten(format_value(result.settings[key]).replace(",", ", "), 40, placeholder=" ...")
             parts.append(
                 value if key in NAME_KEYS else f"{key.removeprefix('scenario.').removeprefix('method.')}={value}"
             )

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.checks import InputError
+from zosga_torch.report.comparison import NAME_KEYS, comparable
+from zosga_torch.settings.defaults import departures
 from zosga_torch.settings.keys import flatten, is_file_key
 from zosga_torch.simulation.output import INCIDENTAL_KEYS, RunOutput
 from zosga_torch.simulation.result import Result
@@ -27,10 +29,14 @@ class Found:
 
 
 def _never_started(sweep: Path) -> list[str]:
-    planned, begun = read_json(sweep).get("jobs"), len(list(sweep.parent.glob(f"*/**/{SUMMARY}")))
+    record = read_json(sweep)
+    planned, begun = record.get("jobs"), len(list(sweep.parent.glob(f"*/**/{SUMMARY}")))
     if planned is None or begun >= planned:
         return []
-    return [f"not started: {planned - begun} of the {planned} jobs in {sweep.parent}"]
+    remedy = (
+        f"run them with {RunFolder(sweep.parent).resume_command}" if "planned" in record else "run those as a new sweep"
+    )
+    return [f"not started: {planned - begun} of the {planned} jobs in {sweep.parent}; {remedy}"]
 
 
 def find_runs(folders: Iterable[Path]) -> Found:
@@ -100,11 +106,10 @@ def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
     groups: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)
     for path, summary in found.finished.items():
         settings = flatten(summary["config"])
-        compared = {key: value for key, value in settings.items() if not is_file_key(key)} | {
-            "data": summary.get("data")
-        }
-        identity = [(key, compared[key]) for key in sorted(compared.keys() - {*INCIDENTAL_KEYS, *HARDWARE_KEYS})]
-        groups[repr(identity if settings["shards"] > 1 else path)][path] = summary
+        # Only what departs from the defaults, so that a shard of an earlier release, with fewer keys, merges too.
+        keys = {*NAME_KEYS, *departures(settings)} - {*INCIDENTAL_KEYS, *HARDWARE_KEYS}
+        identity = [(key, comparable(settings[key])) for key in sorted(keys) if not is_file_key(key)]
+        groups[repr((identity, summary.get("data") or "") if settings["shards"] > 1 else path)][path] = summary
     merged = [_merge(shards) for shards in groups.values()]
     problems = [item for item in merged if isinstance(item, str)]
     return [item for item in merged if isinstance(item, RunOutput)], found.problems + problems

@@ -82,3 +82,9 @@ def scenario_tree(path: Path, _within: tuple[Path, ...] = ()) -> Tree:
             raise InputError(f"{path} has {entry!r} in its defaults; list _self_ and any of {', '.join(known)}")
         tree = merged(tree, own if name == "_self_" else scenario_tree(known[name], (*_within, path.resolve())))
     return tree | {"name": own.get("name", path.stem)}
+
+
+def names_itself(path: Path) -> bool:
+    """Whether a scenario file sets `name`, and does not only inherit one."""
+    own = read_yaml(path)
+    return "name" in own or "name" in (own.get("scenario") or {})

@@ -40,7 +40,7 @@ def defaults_of(settings: Tree) -> Tree:
 
 
 def departures(settings: Tree) -> list[str]:
-    """Without the groups' names and classes, which are the choices themselves."""
+    """Without the groups' names, which are the choices themselves."""
     defaults = defaults_of(settings)
-    chosen = [f"{group}.{key}" for group in GROUPS for key in ("name", "_target_")]
+    chosen = [f"{group}.name" for group in GROUPS]
     return [key for key, value in settings.items() if key not in chosen and defaults.get(key) != value]

@@ -29,9 +29,12 @@ def explain(error: OmegaConfBaseException, prefix: str) -> InputError:
     return InputError(f"{key}: {str(error).splitlines()[0]}")
 
 
-def resolved(config: DictConfig) -> Tree:
+def resolved(config: DictConfig, without: str | None = None) -> Tree:
     try:
-        tree: Any = OmegaConf.to_container(config, resolve=True)
+        values = {
+            str(key): "???" if OmegaConf.is_missing(config, key) else config[key] for key in config if key != without
+        }
+        tree = {k: OmegaConf.to_container(v, resolve=True) if OmegaConf.is_config(v) else v for k, v in values.items()}
     except OmegaConfBaseException as error:
         raise explain(error, "") from None
     return tree

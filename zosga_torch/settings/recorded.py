@@ -1,84 +1,157 @@
-"""Reads the three links of `scenario=recorded` from the user's files."""
+"""The links of a recorded scenario: from the user's files or from memory, checked against each other."""
 
 import hashlib
+import math
+import warnings
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.channel.links import Links
+from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.channel.recorded import MOST_SAMPLES, RecordedLinks
-from zosga_torch.checks import InputError, require_number
-from zosga_torch.settings.schema import RecordedSettings
+from zosga_torch.checks import InputError, require_choice, require_number
+from zosga_torch.settings.schema import RecordedSettings, StoredCascade
 from zosga_torch.storage.array_file import ArrayFile
-from zosga_torch.storage.axes import arrange
+from zosga_torch.storage.axes import Axes
+from zosga_torch.storage.stored import Stored
 
-LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm")}
-"""Each link's usual variable name, and its matrix axes."""
-
-
-def _read_link(config: RecordedSettings, key: str, files: dict[str, ArrayFile]) -> np.ndarray:
-    link, (usual_name, matrix) = getattr(config, key), LINKS[key]
-    file = files[str(link.file or config.file)]
-    name = link.variable or (usual_name if usual_name in file.shapes or not link.file else None)
-    name = file.choose(name, f"scenario.{key}.variable=NAME")
-    array = arrange(
-        file.read(name, link.axes is not None), link.axes, matrix, file.is_matlab, name, f"scenario.{key}.axes="
-    )
-    return (array.conj() if link.conjugate else array).reshape(-1, *array.shape[-2:])
+LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
+"""Each link's usual variable name, and its own axes."""
 
 
-def _has_direct(config: RecordedSettings, files: dict[str, ArrayFile]) -> bool:
-    if config.has_direct is not None:
-        return config.has_direct
-    if config.direct.file or config.direct.variable or (config.file and "H_d" in files[config.file].shapes):
-        return True
-    if config.file:
-        taken = {config.irs_user.variable or "H_r", config.ap_irs.variable or "G"}
-        if others := [name for name in files[config.file].candidates if name not in taken]:
-            raise InputError(
-                f"{config.file} has no H_d, but it has {files[config.file].describe(others)}. Name the direct link "
-                "with scenario.direct.variable=NAME, or say scenario.has_direct=false"
-            )
-    return False
+class LinkReader(ExitStack):
+    """`as_at_first` guesses as the first release did. Only a stored run's digest may vouch for that."""
 
+    def __init__(self, settings: RecordedSettings, as_at_first: bool) -> None:
+        super().__init__()
+        self._settings, self._as_at_first = settings, as_at_first
+        self._files: dict[str, ArrayFile] = {}
+        self._taken: set[tuple[str, str]] = set()
+        self._batches: dict[str, tuple[tuple[int, ...], bool]] = {}
 
-def read_links(config: RecordedSettings) -> Links:
-    for key in (
-        ("irs_user", "ap_irs", "direct") if config.has_direct or config.direct.variable else ("irs_user", "ap_irs")
-    ):
-        if not (config.file or getattr(config, key).file):
+    def _file(self, path: str) -> ArrayFile:
+        if path not in self._files:
+            self._files[path] = self.enter_context(ArrayFile(Path(path)))
+        return self._files[path]
+
+    def _read(self, key: str, found_in: str | None = None) -> np.ndarray:
+        link, (usual_name, own_axes) = getattr(self._settings, key), LINKS[key]
+        if not (path := link.file or found_in or self._settings.file):
             raise InputError(f"scenario=recorded needs scenario.file=PATH, or scenario.{key}.file=PATH for this link")
-    paths = {config.file, *[getattr(config, key).file for key in LINKS]}
-    files = {path: ArrayFile(Path(path)) for path in paths if path}
-    keys = list(LINKS) if _has_direct(config, files) else ["irs_user", "ap_irs"]
-    links = {key: _read_link(config, key, files) for key in keys}
-    samples = max(len(link) for link in links.values())
-    for key, link in links.items():
-        if getattr(config, key).axes is None and len(link) == 1 < samples and samples in link.shape:
-            matrix = LINKS[key][1]
+        file, letters = self._file(path), link.axes
+        name = link.variable or (usual_name if file.find(usual_name) or not (link.file or key == "cascaded") else None)
+        if self._as_at_first:
+            plain = {n: x for n in file.candidates if isinstance(x := file.listing[n], Stored) and not x.stacked_axes}
+            name = name or next((n for n in plain if not (file.is_matlab and set(n) & set(".{"))), None)
+        name = file.choose(name, f"scenario.{key}.variable=NAME")
+        if self._as_at_first and letters is None and (stored := file.find(name)):
+            letters = "b" * (len(stored.shape) - 2) + own_axes
+        array, _, notes = file.read(name, Axes(letters, own_axes, f"scenario.{key}.axes="))
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        self._taken.add((path, name))
+        self._batches[key] = (array.shape[: -len(own_axes)], file.is_matlab)
+        return (array.conj() if link.conjugate else array).reshape(-1, *array.shape[-len(own_axes) :])
+
+    def _read_direct(self) -> np.ndarray | None:
+        settings = self._settings
+        if settings.has_direct is False:
+            return None
+        if settings.direct.file:
+            return self._read("direct")
+        paths = [*[settings.file] * bool(settings.file), *([] if self._as_at_first else self._files)]
+        files, name = (
+            {str(path): self._file(str(path)) for path in paths},
+            settings.direct.variable or LINKS["direct"][0],
+        )
+        holders = [path for path, file in files.items() if file.find(name)]
+        if len(holders) > 1 and settings.file not in holders:
+            raise InputError(f"{' and '.join(holders)} both have {name}; choose with scenario.direct.file=PATH")
+        if holders or settings.has_direct or settings.direct.variable:
+            return self._read("direct", next(iter(holders or files), None))
+        for path, file in files.items():
+            others = [n for n in file.candidates if n not in ("H_r", "G") and not self._is_taken(path, n)]
+            if others and not self._as_at_first:
+                raise InputError(
+                    f"{path} has no H_d, but it has {file.describe(others)}. Name the direct link with "
+                    "scenario.direct.variable=NAME, or say scenario.has_direct=false"
+                )
+        return None
+
+    def _is_taken(self, path: str, name: str) -> bool:
+        return any(path == where and taken.lstrip("/") == name for where, taken in self._taken)
+
+    def _require_paired(self, links: dict[str, np.ndarray]) -> None:
+        samples = max(len(link) for link in links.values())
+        for key, link in links.items():
+            if getattr(self._settings, key).axes is None and len(link) == 1 < samples and samples in link.shape:
+                own_axes = LINKS[key][1]
+                raise InputError(
+                    f"scenario.{key} has shape {list(link.shape[1:])}, and another link has {samples} samples. Say "
+                    f"scenario.{key}.axes={own_axes} if it is stored once, or name its batch, as in b{own_axes[1]}"
+                )
+        batches = {key: batch for key, (batch, _) in self._batches.items() if math.prod(batch) == samples > 1}
+        nested = {batch for batch in batches.values() if len(batch) > 1}
+        # One long axis pairs with several in NumPy's order. MATLAB would count them the other way.
+        is_matlab = any(is_matlab for _, is_matlab in self._batches.values())
+        long_axes = {tuple(length for length in batch if length > 1) for batch in batches.values()}
+        if not self._as_at_first and (len(nested) > 1 or (is_matlab and len(long_axes) > 1)):
+            found = ", ".join(f"{key} {list(batch)}" for key, batch in batches.items())
+            raise InputError(f"the links' batch axes differ ({found}), so their samples do not pair; save them alike")
+
+    def _cascaded(self) -> dict[str, np.ndarray]:
+        settings, row = self._settings, self._settings.cascaded.direct
+        for key in ("irs_user", "ap_irs", *["direct"] * (row is not None)):
+            if getattr(settings, key).file or getattr(settings, key).variable:
+                raise InputError(f"scenario.cascaded takes the place of scenario.{key}; give only one of them")
+        cascaded = self._read("cascaded")
+        if row is None:
+            return {"cascaded": cascaded}
+        require_choice("scenario.cascaded.direct", row, ("first", "last"))
+        if cascaded.shape[2] < 2:
             raise InputError(
-                f"scenario.{key} has shape {list(link.shape[1:])}, and another link has {samples} samples. Say "
-                f"scenario.{key}.axes={matrix} if it is stored once, or name its batch axis, such as b{matrix[1]}"
+                "scenario.cascaded has no row along n besides the direct link; check scenario.cascaded.axes"
             )
-    return _fitted({key: torch.from_numpy(np.ascontiguousarray(link)) for key, link in links.items()})
+        at = 0 if row == "first" else -1
+        return {
+            "cascaded": np.delete(cascaded, at, 2),
+            "direct": cascaded[:, :, at] * (settings.has_direct is not False),
+        }
+
+    def links(self) -> Links | CascadedLinks:
+        is_cascaded = self._settings.cascaded != StoredCascade()
+        links = self._cascaded() if is_cascaded else {key: self._read(key) for key in ("irs_user", "ap_irs")}
+        if "direct" not in links and (direct := self._read_direct()) is not None:
+            links["direct"] = direct
+        self._require_paired(links)
+        return _fitted({key: torch.from_numpy(np.ascontiguousarray(link)) for key, link in links.items()})
 
 
-def _fitted(links: dict[str, torch.Tensor]) -> Links:
-    irs_user, ap_irs = links["irs_user"], links["ap_irs"]
-    shape = (irs_user.shape[1], ap_irs.shape[2])
-    fitted = Links(links.get("direct", irs_user.new_zeros((1, *shape))), irs_user, ap_irs)
-    sample_counts = {len(link) for link in fitted} - {1}
-    if fitted.direct.shape[1:] != shape or irs_user.shape[2] != ap_irs.shape[1] or len(sample_counts) > 1:
+def read_links(settings: RecordedSettings, as_at_first: bool = False) -> Links | CascadedLinks:
+    with LinkReader(settings, as_at_first) as reader:
+        return reader.links()
+
+
+def _fitted(links: dict[str, Tensor]) -> Links | CascadedLinks:
+    lengths = {
+        (letter, length) for key, x in links.items() for letter, length in zip(LINKS[key][1], x.shape[1:], strict=True)
+    }
+    if len(lengths) > len(dict(lengths)) or len({len(link) for link in links.values()} - {1}) > 1:
         found = ", ".join(f"{key} [b, {', '.join(LINKS[key][1])}] = {list(link.shape)}" for key, link in links.items())
         raise InputError(f"the recorded links do not fit each other: {found}; check scenario.LINK.axes")
-    return fitted
+    direct = links.pop(
+        "direct", torch.zeros(1, dict(lengths)["k"], dict(lengths)["m"], dtype=torch.complex64, device="cpu")
+    )
+    return CascadedLinks(direct, **links) if "cascaded" in links else Links(direct, **links)
 
 
-def links_in_memory(direct: Array, irs_user: Array, ap_irs: Array) -> Links:
+def links_in_memory(direct: Array, irs_user: Array, ap_irs: Array) -> Links | CascadedLinks:
     links = {}
-    for key, given in zip(LINKS, (direct, irs_user, ap_irs), strict=True):
+    for key, given in zip(Links._fields, (direct, irs_user, ap_irs), strict=True):
         if key != "direct" or given is not None:
             link = as_complex(key, given).detach().cpu().resolve_conj().clone(memory_format=torch.contiguous_format)
             if link.ndim not in (2, 3) or not link.numel():
@@ -88,17 +161,19 @@ def links_in_memory(direct: Array, irs_user: Array, ap_irs: Array) -> Links:
     return _fitted(links)
 
 
-def split_off(links: Links, share: float) -> RecordedLinks:
+def split_off(links: Links | CascadedLinks, share: float) -> RecordedLinks:
     require_number("scenario.held_out", share, 0, 1)
     samples = max(len(link) for link in links)
-    held_out = round(samples * share)
+    held_out = round(samples * share) if samples > 1 else 0
     if samples > MOST_SAMPLES:
         raise InputError(f"scenario.file holds {samples:,} samples, past the limit of {MOST_SAMPLES:,}; keep a subset")
-    if not 0 < held_out < samples:
+    if share and samples > 1 and not 0 < held_out < samples:
         raise InputError(
-            f"scenario.held_out={share} of {samples} sample(s) leaves {samples - held_out} to learn from and "
-            f"{held_out} to evaluate on; each needs at least one"
+            f"scenario.held_out={share} of {samples} samples leaves {samples - held_out} to learn from and {held_out} "
+            "to evaluate on; each needs at least one, or say scenario.held_out=0 to use all for both"
         )
+    if isinstance(links, CascadedLinks):
+        return RecordedLinks(links.as_one_user(), held_out, users=links.direct.shape[1])
     return RecordedLinks(links, held_out)
 
 
@@ -106,5 +181,5 @@ def digest_of(links: Links, dtype: torch.dtype) -> str:
     """Of the numbers in a run's precision. Stored runs depend on it."""
     digest = hashlib.sha256()
     for link in links:
-        digest.update(link.to(dtype.to_complex()).numpy().tobytes())
+        digest.update(link.to(dtype.to_complex()).contiguous().numpy().data)
     return digest.hexdigest()

@@ -11,7 +11,7 @@ from zosga_torch.channel.base import Channel
 from zosga_torch.channel.custom import ChannelModel, sample_of
 from zosga_torch.channel.fused import FusedStreams, channel_of
 from zosga_torch.channel.geometry import RicianLaw, from_dbm
-from zosga_torch.channel.links import Links
+from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.channel.recorded import RecordedLinks
 from zosga_torch.checks import InputError, require_count, require_number
 from zosga_torch.settings.composing import as_tree, resolved_scenario, unresolved_scenario
@@ -42,7 +42,7 @@ class Scenario:
     antennas: int
     """M"""
 
-    def __init__(self, tree: Tree, links: Links | None = None) -> None:
+    def __init__(self, tree: Tree, links: Links | CascadedLinks | None = None) -> None:
         """Internal. `tree` may hold interpolations, and `links` stand in for a recorded scenario's files."""
         self._unresolved, self._links = tree, links
         settings, self._tree = parse_scenario(resolved_scenario(tree))
@@ -52,11 +52,13 @@ class Scenario:
             self.users, self.antennas = law.users, law.antennas
             self._surfaces = {name: s.elements for name, s in zip(settings.surfaces, law.surfaces, strict=True)}
         elif isinstance(settings, RecordedSettings):
-            self._source = split_off(links or read_links(settings), settings.held_out)
-            self._measure(self._source.samples, None)
+            links = links or read_links(settings)
+            self._source = split_off(links, settings.held_out)
+            self._measure(links.direct, self._source.samples.elements, None)
         else:
             self._source = build_channel_model(self._tree)
-            self._measure(sample_of(self._source), self._source.surfaces)
+            sample = sample_of(self._source)
+            self._measure(sample.direct, sample.elements, self._source.surfaces)
         require_number("scenario.power_dbm", settings.power_dbm, -MOST_DECIBELS, MOST_DECIBELS)
         self._noise_dbm = per_user("scenario.noise_dbm", settings.noise_dbm, self.users, -MOST_DECIBELS, MOST_DECIBELS)
         self._weights = per_user("scenario.weights", settings.weights, self.users, 0, math.inf)
@@ -64,8 +66,8 @@ class Scenario:
             raise InputError("scenario.weights are all 0; at least one user must count")
         self._converted: dict[tuple[torch.dtype, torch.device], RecordedLinks] = {}
 
-    def _measure(self, links: Links, surfaces: Any) -> None:
-        (_, self.users, self.antennas), elements = links.direct.shape, links.elements
+    def _measure(self, direct: Tensor, elements: int, surfaces: Any) -> None:
+        _, self.users, self.antennas = direct.shape
         self._surfaces = dict(surfaces or {"irs1": elements})
         for count in self._surfaces.values():
             require_count("each of a ChannelModel's surfaces", count)
@@ -150,10 +152,10 @@ class Scenario:
     def _channel(self, streams: FusedStreams) -> Channel:
         if not isinstance(self._source, RecordedLinks):
             return channel_of(self._source, streams)
-        key, (samples, held_out) = (streams.dtype, streams.device), self._source
+        key, samples = (streams.dtype, streams.device), self._source.samples
         if key not in self._converted:
-            converted = samples.map(lambda link: link.to(streams.device, streams.dtype.to_complex()))
-            self._converted = {key: RecordedLinks(converted, held_out)}
+            converted = samples.map(lambda link: link.to(streams.device, streams.dtype.to_complex()).contiguous())
+            self._converted = {key: self._source._replace(samples=converted)}
         return channel_of(self._converted[key], streams)
 
     def _digest(self, dtype: torch.dtype) -> str:

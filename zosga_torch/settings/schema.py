@@ -64,6 +64,12 @@ class StoredLink:
 
 
 @dataclass(kw_only=True)
+class StoredCascade(StoredLink):
+    direct: str | None = None
+    """The row along n that holds the direct link: first or last."""
+
+
+@dataclass(kw_only=True)
 class RecordedSettings(ScenarioSettings):
     kind: str = "recorded"
     file: str | None = None
@@ -71,6 +77,7 @@ class RecordedSettings(ScenarioSettings):
     direct: StoredLink = field(default_factory=StoredLink)
     irs_user: StoredLink = field(default_factory=StoredLink)
     ap_irs: StoredLink = field(default_factory=StoredLink)
+    cascaded: StoredCascade = field(default_factory=StoredCascade)
     held_out: float = 0.2
 
 

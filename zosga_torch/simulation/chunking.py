@@ -74,6 +74,19 @@ def fit_chunks(settings: RunSettings, scenario: Scenario, compute: Compute) -> C
     )
 
 
+def check_settings(settings: RunSettings, scenario: Scenario, runs_here: bool) -> None:
+    """Everything that can be refused without compiling."""
+    dtype = choose_dtype(settings.precision)
+    if runs_here:
+        fit_chunks(
+            settings,
+            scenario,
+            Compute(dtype, choose_device("cpu" if settings.device == "auto" else settings.device), "fused"),
+        )
+    else:
+        Chunk(settings, scenario, Compute(dtype, torch.device("cpu"), "torch"), range(1))
+
+
 def _missing_kernel(settings: RunSettings, scenario: Scenario, compute: Compute) -> str | None:
     """One throwaway step compiles and checks every kernel that the run will use."""
     try:

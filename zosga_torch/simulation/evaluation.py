@@ -1,12 +1,13 @@
 """Scores learned settings on fresh realizations: of their own scenario, or of another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from zosga_torch.channel.recorded import RecordedChannel, RecordedLinks
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.settings.composing import named_tree
@@ -30,23 +31,31 @@ class Evaluator:
     """For all chunks of a run."""
 
     def __init__(self, like: Scorer) -> None:
-        self._fresh_rates = ReplayedDraws(like, lambda scorer, draw, c: scorer.fresh_rates(Purpose.EVALUATION, draw, c))
+        self._fresh_rates = {purpose: ReplayedDraws(like, purpose) for purpose in (Purpose.EVALUATION, Purpose.MODEL)}
+        source = like.scenario._source
+        self._recorded = source if isinstance(source, RecordedLinks) else None
+        samples = len(self._recorded.span(Purpose.EVALUATION)) if self._recorded else 0
+        self._sample_draws = np.zeros(samples, np.int64)
+        self._sample_totals = np.zeros((samples, 2 + len(ROUNDING_BITS)))
 
-    def _each_draw(self, scorer: Scorer, c: Tensor) -> Iterator[Tensor]:
+    def _mean_rates(self, scorer: Scorer, purpose: Purpose, c: Tensor) -> Tensor:
+        """The users' rates `[P, B, K]`, in double."""
+        total = c.new_zeros((*c.shape[:2], scorer.scenario.users), dtype=torch.float64)
         done, draws = 0, scorer.settings.evaluation_draws
         while done < draws:
-            block = self._fresh_rates(scorer, done, min(draws - done, DRAWS_AT_ONCE), c)
-            done += len(block)
-            yield from block
+            for rates in self._fresh_rates[purpose](scorer, done, min(draws - done, DRAWS_AT_ONCE), c):
+                if purpose == Purpose.EVALUATION and isinstance(scorer.channel, RecordedChannel):
+                    index = scorer.channel.index(purpose, done).numpy(force=True)
+                    np.add.at(self._sample_draws, index, 1)
+                    np.add.at(self._sample_totals, index, (rates * scorer.budget.weights).sum(-1).T.numpy(force=True))
+                total += rates
+                done += 1
+        return total / draws
 
-    def evaluate(self, scorer: Scorer, start: Tensor, theta: Tensor) -> dict[str, np.ndarray]:
-        """The start, the result and its roundings, on the same realizations that learning never saw."""
+    def _evaluate(self, scorer: Scorer, start: Tensor, theta: Tensor) -> dict[str, np.ndarray]:
         rounded = [scorer.element.rounded(theta, bits).detach() for bits in ROUNDING_BITS]
         c = torch.stack([scorer.coefficients(start), scorer.coefficients(theta), *rounded]).to(theta.dtype.to_complex())
-        rates = theta.new_zeros((*c.shape[:2], scorer.scenario.users), dtype=torch.float64)
-        for drawn in self._each_draw(scorer, c):
-            rates += drawn
-        rates /= scorer.settings.evaluation_draws
+        rates = self._mean_rates(scorer, Purpose.EVALUATION, c)
         sum_rates = (rates * scorer.budget.weights).sum(-1)
         scorer.require_finite(sum_rates.isfinite().all(0).numpy(force=True), "in its evaluation")
         results = {
@@ -56,10 +65,26 @@ class Evaluator:
             "initial_sum_rate": sum_rates[0],
             "sum_rate": sum_rates[1],
             "rounded_sum_rate": sum_rates[2:].T,
-            "user_rates": rates[1],
+            "user_rates": rates[1].clone(),
         }
+        if self._recorded:  # for the curve, which shows the samples that it learns from
+            seen = (self._mean_rates(scorer, Purpose.MODEL, c[:2]) * scorer.budget.weights).sum(-1)
+            results |= {"initial_learning_sum_rate": seen[0], "learning_sum_rate": seen[1]}
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
         return arrays | {"simulation": np.array(scorer.simulations)}
+
+    def evaluate(self, chunks: Iterable[tuple[Scorer, Tensor, Tensor]]) -> dict[str, np.ndarray]:
+        """Each chunk's start, its θ and the roundings of that, on the same realizations that learning never saw."""
+        results = joined_arrays([self._evaluate(*chunk) for chunk in chunks])
+        if self._recorded is None:
+            return results
+        scored = np.flatnonzero(self._sample_draws)
+        return results | {
+            "sample_counts": np.array([[self._recorded.total - self._recorded.held_out, self._recorded.held_out]]),
+            "scored_sample": scored + self._recorded.span(Purpose.EVALUATION).start,
+            "sample_draws": self._sample_draws[scored],
+            "sample_rate_totals": self._sample_totals[scored],
+        }
 
 
 def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any, given: Tree) -> dict[str, np.ndarray]:
@@ -81,17 +106,15 @@ def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any,
     }
     settings = parse(merged(config | here, changes))
     compute = choose_compute(settings, scenario)
-    parts, first = [], settings.simulation_range.start
-    evaluator = Evaluator(Scorer(settings, scenario, compute, range(1)))
-    for simulations in fit_chunks(settings, scenario, compute).ranges:
-        scorer, rows = (
-            Scorer(settings, scenario, compute, simulations),
-            slice(simulations.start - first, simulations.stop - first),
-        )
-        if len(scorer.element.parameters) * elements != arrays["theta"].shape[1]:
-            raise InputError(f"amplitude={settings.amplitude['name']} has other parameters than the result's θ")
+    like, first = Scorer(settings, scenario, compute, range(1)), settings.simulation_range.start
+    if len(like.element.parameters) * elements != arrays["theta"].shape[1]:
+        raise InputError(f"amplitude={settings.amplitude['name']} has other parameters than the result's θ")
+
+    def chunk(simulations: range) -> tuple[Scorer, Tensor, Tensor]:
+        rows = slice(simulations.start - first, simulations.stop - first)
         start, theta = (
             torch.tensor(arrays[name][rows]).to(compute.device, compute.dtype) for name in ("initial_theta", "theta")
         )
-        parts.append(evaluator.evaluate(scorer, start, theta))
-    return joined_arrays(parts)
+        return Scorer(settings, scenario, compute, simulations), start, theta
+
+    return Evaluator(like).evaluate(map(chunk, fit_chunks(settings, scenario, compute).ranges))

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.program import Outputs, Program
 from zosga_torch.kernels.recording import Recording
@@ -129,10 +130,10 @@ class ReplayedLearning:
 
 
 class ReplayedDraws:
-    """A function of a scorer, a draw's number and coefficients `[P, B, N]`, whose result is real `[P, B, ...]`."""
+    """`Scorer.fresh_rates` for a block of draws."""
 
-    def __init__(self, like: Scorer, function: Callable[[Scorer, int, Tensor], Tensor]) -> None:
-        self._like, self._function = (like.settings, like.scenario, like.compute), function
+    def __init__(self, like: Scorer, purpose: Purpose) -> None:
+        self._like, self._purpose = (like.settings, like.scenario, like.compute), purpose
         self._replay, self._is_possible = Replay(self._record), _can_replay(like, "scenario")
 
     def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
@@ -140,10 +141,10 @@ class ReplayedDraws:
             scorer = Scorer(*self._like, range(1))
             places = _channel_places(scorer)
         _put(places, symbols)
-        return Outputs(self._function(scorer, EACH_STEP, symbols["c"].movedim(0, 1)).movedim(1, 0), {})
+        return Outputs(scorer.fresh_rates(self._purpose, EACH_STEP, symbols["c"].movedim(0, 1)).movedim(1, 0), {})
 
     def __call__(self, scorer: Scorer, first: int, draws: int, c: Tensor) -> Tensor:
-        """`[draws, P, B, ...]`, for up to `draws`."""
+        """`[draws, P, B, K]`, for up to `draws`."""
         results = []
 
         def replay() -> None:
@@ -151,4 +152,4 @@ class ReplayedDraws:
             results.append(self._replay.run(inputs, scorer.simulations, first, draws).each_step.movedim(2, 1))
 
         self._is_possible = self._is_possible and _or_step_by_step(replay)
-        return results[0] if results else self._function(scorer, first, c)[None]
+        return results[0] if results else scorer.fresh_rates(self._purpose, first, c)[None]

@@ -17,7 +17,6 @@ from zosga_torch.simulation.chunk import Chunk
 from zosga_torch.simulation.chunking import BLOCK_STEPS, Chunking
 from zosga_torch.simulation.evaluation import Evaluator
 from zosga_torch.simulation.fused import ReplayedLearning
-from zosga_torch.simulation.output import joined_arrays
 from zosga_torch.simulation.statistics import Moments
 from zosga_torch.storage.folder import Checkpoint
 
@@ -109,11 +108,10 @@ class Learning:
         return points
 
     def results(self) -> dict[str, np.ndarray]:
-        evaluator = Evaluator(self._chunks[0])
-        results = joined_arrays(
-            [evaluator.evaluate(chunk, chunk.start, chunk.learned()) for chunk in self._each_chunk()]
+        results = Evaluator(self._chunks[0]).evaluate(
+            (chunk, chunk.start, chunk.learned()) for chunk in self._each_chunk()
         )
-        frozen = Moments.of(results["sum_rate"])
+        frozen = Moments.of(results.get("learning_sum_rate", results["sum_rate"]))
         self._curve.mean[self.done :], self._curve.scatter[self.done :] = frozen.mean, frozen.scatter
         return results | {"curve": self._curve.mean, "curve_sem": self._curve.sem}
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from zosga_torch.settings.defaults import defaults_of, departures
 from zosga_torch.settings.keys import Tree, flatten
 from zosga_torch.simulation.statistics import Moments, summarise
 
@@ -16,7 +17,9 @@ INCIDENTAL_KEYS = ("shard", "shards", "resume", "chunk", "log_every", "checkpoin
 
 def joined_arrays(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     """Of consecutive batches of simulations."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {
+        name: np.concatenate([part[name] for part in parts]) for name in parts[0] if all(name in part for part in parts)
+    }
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,23 @@ class RunOutput:
         return settings | ({"scenario.data": self.digest[:8]} if self.digest else {})
 
     @functools.cached_property
+    def defaults(self) -> Tree:
+        """Of its own scenario, method and amplitude mode."""
+        return defaults_of(self.settings)
+
+    @functools.cached_property
+    def departures(self) -> list[str]:
+        return departures(self.settings)
+
+    @functools.cached_property
     def rates(self) -> Tree:
         return summarise(self.arrays)
+
+    @property
+    def curve_start(self) -> float | None:
+        """The random start's rate on the realizations that the curve shows, if it is known."""
+        name = "initial_learning_sum_rate" if self.digest else "initial_sum_rate"
+        return float(self.arrays[name].mean()) if name in self.arrays else None
 
     @property
     def curve(self) -> Moments:

@@ -97,10 +97,14 @@ def save(axes: Axes, paths: Sequence[Path]) -> None:
             axes.figure.savefig(file, format=path.suffix[1:], dpi=200, bbox_inches="tight")
 
 
+def curve_label(outputs: Sequence[RunOutput]) -> str:
+    return RATE_LABEL + "\nrecorded links: on the learning samples" * any(output.digest for output in outputs)
+
+
 def draw_run(output: RunOutput, axes: Axes | None = None) -> Axes:
     label = ", ".join(output.settings[f"{group}.name"] for group in ("method", "amplitude", "scenario"))
     axes = draw_curves([Curve(label, output.curve)], axes)
-    axes.axhline(
-        output.rates["initial_sum_rate"]["mean"], color="0.4", linestyle=":", linewidth=1, label="random start"
-    )
+    if output.curve_start is not None:
+        axes.axhline(output.curve_start, color="0.4", linestyle=":", linewidth=1, label="random start")
+    axes.set_ylabel(curve_label([output]))
     return axes

@@ -68,6 +68,8 @@ class RunRecord:
     def _hparams(self) -> Tree:
         flat = flatten(self._learning.config)
         keys = [*map(override_key, self._origin["overrides"] or []), *departures(flat)]
+        # TensorBoard never reads a row again, so `steps`, which a resume changes, is a result instead.
+        keys = [key for key in keys if key != "steps"]
         return {group: flat[f"{group}.name"] for group in GROUPS} | {key: flat[key] for key in keys if key in flat}
 
     def __enter__(self) -> "RunRecord":
@@ -117,5 +119,6 @@ class RunRecord:
         steps = self._learning.settings.steps
         self.folder.write_results(output.arrays)
         save(draw_run(output), [self.folder.path / FIGURE])
-        self._events.finish(steps, output.rates, is_frozen=self._learning.done < steps)
+        frozen_end = (output.curve.mean[-1], output.curve.ci95[-1]) if self._learning.done < steps else None
+        self._events.finish(steps, output.rates, frozen_end)
         return self._write_summary("finished", **output.rates)

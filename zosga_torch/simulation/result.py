@@ -9,7 +9,7 @@ import numpy as np
 from zosga_torch.settings.keys import Tree
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.statistics import format_interval, summarise
+from zosga_torch.simulation.statistics import describe_samples, format_interval, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +30,8 @@ class Estimate:
     ci95: float | None
     """The half-width of Student's 95% interval over simulations. None for a single one."""
     _values: np.ndarray = field(compare=False)
+    recording_ci95: float | None = None
+    """For recorded links, the same over the samples that were scored: how far the recording may be from its source."""
 
     @property
     def values(self) -> "Tensor":
@@ -78,7 +80,7 @@ class Evaluation:
             f"initial sum rate  {self.initial_sum_rate}\n"
             f"final sum rate    {self.sum_rate} (rounded: {rounded})\n"
             f"gain              {self.gain} (95% intervals over simulations)"
-        )
+        ) + (f"\nsamples           {describe_samples(self._arrays)}" if "sample_counts" in self._arrays else "")
 
     def __repr__(self) -> str:
         return self._describe_rates()
@@ -104,7 +106,7 @@ class Result(Evaluation):
 
     @property
     def curve(self) -> "Tensor":
-        """`[steps]`: the mean sum rate at each step of learning."""
+        """`[steps]`: the mean sum rate at each step. For recorded links, on the samples that it learns from."""
         return _tensor(self._arrays["curve"])
 
     @property

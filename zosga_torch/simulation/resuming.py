@@ -1,9 +1,12 @@
 """What a stored run continues with: its config, and the few keys that may change."""
 
+import contextlib
 import os
+import warnings
 from typing import NamedTuple
 
 from zosga_torch.checks import InputError
+from zosga_torch.settings.compute import choose_dtype
 from zosga_torch.settings.keys import (
     RESUMABLE_CHANGES,
     Tree,
@@ -13,7 +16,9 @@ from zosga_torch.settings.keys import (
     require_same_run,
     stored_form,
 )
-from zosga_torch.settings.parsing import parse
+from zosga_torch.settings.parsing import literal, parse, parse_scenario
+from zosga_torch.settings.recorded import read_links
+from zosga_torch.settings.scenario import Scenario
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.storage.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 
@@ -29,7 +34,9 @@ class Stored(NamedTuple):
 
 def require_resumable(folder: RunFolder) -> None:
     if folder.has(SWEEP):
-        raise InputError(f"resume={folder.path} is a sweep; give one of its runs, or several with -m resume=A,B")
+        raise InputError(
+            f"resume={folder.path} is a sweep; give one of its runs, or finish all with {folder.resume_command}"
+        )
     if not (folder.has(SUMMARY) or folder.has(CHECKPOINT)):
         raise InputError(f"resume={folder.path} holds no run; give a folder with a {SUMMARY}")
 
@@ -68,6 +75,31 @@ def continued_settings(stored: Stored, named: Tree) -> RunSettings:
             f"steps={settings.steps} is below the {done} that this run has done; a resume can only extend it"
         )
     return settings
+
+
+def continued_scenario(settings: RunSettings, stored: Stored | None) -> Scenario:
+    """The first release read some files in ways that we now ask about. Its runs keep the links that they had."""
+    tree, digest = literal(settings.scenario), stored and stored.checkpoint and stored.checkpoint.header["data"]
+    if not digest:
+        return Scenario(tree)
+    dtype = choose_dtype(settings.precision)
+    with contextlib.suppress(InputError):
+        if (scenario := Scenario(tree))._digest(dtype) == digest:
+            return scenario
+    recorded = parse_scenario(settings.scenario)[0]
+    if not any(value for key, value in flatten({"scenario": settings.scenario}).items() if is_file_key(key)):
+        raise InputError(
+            "this run's links were given in memory; give them again, as in simulate(scenario, resume=FOLDER), or save "
+            "them and add +scenario.file=PATH"
+        )
+    with contextlib.suppress(InputError):
+        if (scenario := Scenario(tree, read_links(recorded, as_at_first=True)))._digest(dtype) == digest:
+            warnings.warn(
+                "this run goes on with its links as they were first read; a new run would read the file otherwise",
+                stacklevel=2,
+            )
+            return scenario
+    return Scenario(tree)
 
 
 def scheduler_job() -> str | None:

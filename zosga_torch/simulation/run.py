@@ -6,8 +6,7 @@ import time
 from pathlib import Path
 
 from zosga_torch.settings.keys import Tree, stored_form
-from zosga_torch.settings.parsing import literal, parse
-from zosga_torch.settings.scenario import Scenario
+from zosga_torch.settings.parsing import parse
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.simulation.chunking import choose_compute, fit_chunks
 from zosga_torch.simulation.interrupts import DeferredSignals
@@ -17,13 +16,20 @@ from zosga_torch.simulation.progress import Progress
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
-from zosga_torch.simulation.resuming import Stored, continued_settings, read_stored, requeued, require_resumable
+from zosga_torch.simulation.resuming import (
+    Stored,
+    continued_scenario,
+    continued_settings,
+    read_stored,
+    requeued,
+    require_resumable,
+)
 from zosga_torch.storage.folder import RESULTS, RunFolder
 
 
-def prepare(request: Request, settings: RunSettings) -> Learning:
+def prepare(request: Request, settings: RunSettings, stored: Stored | None = None) -> Learning:
     """Every check, and all compiling, comes before any work."""
-    scenario = request.scenario or Scenario(literal(settings.scenario))
+    scenario = request.scenario or continued_scenario(settings, stored)
     compute = choose_compute(settings, scenario, request.auto_device)
     learning = Learning(settings, scenario, compute, fit_chunks(settings, scenario, compute))
     if request.shows_progress:
@@ -63,7 +69,7 @@ def _run_in(folder: RunFolder, request: Request, settings: RunSettings, stored: 
             print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
         output = RunOutput(earlier["config"], folder.read_results(), earlier.get("data") or "", (folder.path,))
         return Result(output, settings), earlier
-    learning = prepare(request, settings)
+    learning = prepare(request, settings, stored)
     if stored and stored.checkpoint:
         learning.restore(stored.checkpoint)
     with RunRecord(folder, learning, request.overrides, stored) as record:

@@ -47,18 +47,44 @@ def interval(values: np.ndarray) -> dict[str, float | None]:
     return {"mean": float(moments.mean), "ci95": float(moments.ci95) if moments.samples > 1 else None}
 
 
+def _by_sample(results: Mapping[str, np.ndarray]) -> np.ndarray:
+    """`[5, samples]`: the mean rates of the start, the result and its roundings on each sample that was scored."""
+    samples, index = np.unique(results["scored_sample"], return_inverse=True)
+    totals = np.zeros((len(samples), 1 + results["sample_rate_totals"].shape[1]))
+    np.add.at(totals, index, np.column_stack([results["sample_draws"], results["sample_rate_totals"]]))
+    return (totals[:, 1:] / totals[:, :1]).T
+
+
 def summarise(results: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    return {
-        "sum_rate": interval(results["sum_rate"]),
-        "initial_sum_rate": interval(results["initial_sum_rate"]),
-        "gain": interval(results["sum_rate"] - results["initial_sum_rate"]),
-        "rounded_sum_rate": {
-            str(bits): interval(rates) for bits, rates in zip(ROUNDING_BITS, results["rounded_sum_rate"].T, strict=True)
-        },
-    }
+    """Recorded links have a second error, which more simulations do not shrink: that of the recording as a sample."""
+    views = {"ci95": [results["initial_sum_rate"], results["sum_rate"], *results["rounded_sum_rate"].T]}
+    if "scored_sample" in results:
+        views["recording_ci95"] = list(_by_sample(results))
+    start, final, *rounded, gain = (
+        interval(values[0]) | {name: interval(view)["ci95"] for name, view in zip(views, values, strict=True)}
+        for values in zip(*[[*rates, rates[1] - rates[0]] for rates in views.values()], strict=True)
+    )
+    by_bits = dict(zip(map(str, ROUNDING_BITS), rounded, strict=True))
+    return {"sum_rate": final, "initial_sum_rate": start, "gain": gain, "rounded_sum_rate": by_bits}
+
+
+def total_ci95(estimate: Mapping[str, Any]) -> float:
+    """Both errors together, for a figure. NaN where there is no interval."""
+    errors = [error for name in ("ci95", "recording_ci95") if (error := estimate.get(name)) is not None]
+    return float(np.hypot.reduce(errors)) if errors else np.nan
 
 
 def format_interval(estimate: Mapping[str, Any]) -> str:
     decimals = 3 if abs(estimate["mean"]) >= 0.01 or estimate["mean"] == 0 else 6
     spread = "" if estimate["ci95"] is None else f" +/- {estimate['ci95']:.{decimals}f}"
+    if estimate.get("recording_ci95") is not None:
+        spread += f" (recording +/- {estimate['recording_ci95']:.{decimals}f})"
     return f"{estimate['mean']:.{decimals}f}{spread}"
+
+
+def describe_samples(results: Mapping[str, np.ndarray]) -> str:
+    """What the rates of recorded links were scored on."""
+    learning, held_out = results["sample_counts"][0]
+    if held_out:
+        return f"learned on {learning} recorded samples, which the curve shows, and scored on {held_out} held out"
+    return f"learned and scored on the same {learning} recorded sample(s), so the rates need not hold on others"

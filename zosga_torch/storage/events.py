@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -46,18 +46,23 @@ def _write(file: Any, events: Iterable[Event]) -> None:
 class EventLog:
     def __init__(self, folder: Path, points: Iterable[np.ndarray], hparams: Mapping[str, Any]) -> None:
         """Starts over from the checkpoint's `points`, so that no step appears twice after a resume."""
-        now, earlier = time.time(), list(folder.glob(FILE_PATTERN))
+        now, earlier = time.time(), sorted(folder.glob(FILE_PATTERN))
         # A running TensorBoard follows a new file if its name sorts last, but not a rewritten one.
         self._path = folder / FILE_PATTERN.replace("*", f"{now:.6f}.{os.getpid()}")
+        if earlier and earlier[-1].name >= self._path.name:  # another machine's clock was ahead
+            self._path = earlier[-1].with_name(f"{earlier[-1].name}.zosga")
         plain = {
             key: value if isinstance(value, bool | int | float | str) else str(value) for key, value in hparams.items()
         }
         session = hparams_pb(plain, trial_id=str(Path(*folder.absolute().parts[-2:])), start_time_secs=now)
-        opening = [Event(wall_time=now, file_version="brain.Event:2"), Event(wall_time=now, summary=session)]
+        version = Event(wall_time=now, file_version="brain.Event:2")
+        # TensorBoard's Python loader forgets what it has read at a start, except at the first that it meets.
+        starts = [Event(wall_time=now, step=0, session_log=SessionLog(status=SessionLog.START))] * (2 if earlier else 0)
         with atomic_write(self._path) as file:
-            _write(file, [*opening, *map(_point_event, points)])
-            for path in earlier:
-                path.unlink()
+            _write(file, [version, *starts, Event(wall_time=now, summary=session), *map(_point_event, points)])
+        for path in earlier:  # emptied and not deleted: that loader would wait for a lost file for ever
+            with atomic_write(path) as file:
+                _write(file, [version])
 
     def _append(self, *events: Event) -> None:
         with open(self._path, "ab") as file:
@@ -66,9 +71,11 @@ class EventLog:
     def add(self, points: Iterable[np.ndarray]) -> None:
         self._append(*map(_point_event, points))
 
-    def finish(self, step: int, rates: Mapping[str, Any], is_frozen: bool) -> None:
+    def finish(self, step: int, rates: Mapping[str, Any], frozen_end: tuple[float, float] | None) -> None:
+        """`frozen_end` is a frozen method's last point and interval, which carry its line to the others' end."""
         # With this name the dashboard opens on the curves, and the HParams table on the gain: they sort differently.
-        values = {f"learning-result/{name}": rates[name]["mean"] for name in ("gain", "sum_rate", "initial_sum_rate")}
-        if is_frozen:  # carries the line to the end of the others
-            values |= _rate_with_interval(rates["sum_rate"]["mean"], rates["sum_rate"]["ci95"] or math.nan)
-        self._append(_scalars(time.time(), step, values))
+        values = {"learning-result/steps": float(step)}
+        for name in ("gain", "sum_rate", "initial_sum_rate"):
+            values[f"learning-result/{name}"] = rates[name]["mean"]
+            values[f"learning-result/{name}_recording_ci95"] = rates[name].get("recording_ci95") or math.nan
+        self._append(_scalars(time.time(), step, values | (_rate_with_interval(*frozen_end) if frozen_end else {})))

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
 from zosga_torch.checks import InputError
+from zosga_torch.storage.locks import try_lock
 
 FORMAT = 1
 SUMMARY, RESULTS, CHECKPOINT, FIGURE = "summary.json", "results.npz", "checkpoint.npz", "curve.png"
@@ -99,25 +99,19 @@ class RunFolder:
         with suppress(OSError, InputError):
             if self.path != Path.cwd() and {path.name for path in self.path.iterdir()} <= {LOCK}:
                 with self.exclusively():  # not from under a run that is starting
-                    (self.path / LOCK).unlink(missing_ok=True)
-                    self.path.rmdir()
+                    pass
+                (self.path / LOCK).unlink(missing_ok=True)
+                self.path.rmdir()
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
         """The system drops the lock when its holder dies, so a killed run can be resumed."""
-        lock = FileLock(self.path / LOCK, timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"another process is running in {self.path}; wait for it, or stop it") from None
-        except NotImplementedError:  # some cluster file systems have no locks
-            pass
-        try:
+        with try_lock(self.path / LOCK) as is_ours:
+            if is_ours is False:
+                raise InputError(f"another process is running in {self.path}; wait for it, or stop it")
             for leftover in self.path.glob(PARTIAL_PATTERN):
                 leftover.unlink()
             yield
-        finally:
-            lock.release()
 
     def read_summary(self) -> dict[str, Any]:
         return read_json(self.path / SUMMARY)

@@ -1,80 +1,17 @@
-"""One reader for each file format. A reader lists the numeric arrays without loading them."""
+"""Readers of NumPy's, HDF5's and torch's files. Each lists what a file holds, without loading it where it can."""
 
 import pickle
 import zipfile
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
 from zosga_torch.checks import InputError
+from zosga_torch.storage.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
 
-MOST_BYTES = 2**31
-"""For a file, and for an array once it is unpacked."""
-NO_PICKLES = "holds pickled Python objects, which could run code and are never loaded; save plain arrays instead"
-MATLAB_NUMBERS = {"double", "single", *[f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]}
-
-
-class Stored(NamedTuple):
-    shape: tuple[int, ...]
-    itemsize: int
-    load: Callable[[], np.ndarray]
-
-
-def require_within_limit(what: str, size: int) -> None:
-    if size > MOST_BYTES:
-        raise InputError(f"{what} takes {size / 2**30:.1f} GiB, past the limit of {MOST_BYTES >> 30} GiB; split it")
-
-
-def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    is_first_version = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (
-        np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
-    )(file)
-    return shape, dtype
-
-
-def read_npy(path: Path) -> dict[str, Stored]:
-    with open(path, "rb") as file:
-        shape, dtype = _npy_header(file)
-    if dtype.hasobject:
-        raise InputError(f"{path} {NO_PICKLES}")
-    stored = Stored(shape, dtype.itemsize, partial(np.load, path, allow_pickle=False))
-    return {path.stem: stored} if dtype.kind in "iufc" else {}
-
-
-def read_npz(path: Path) -> dict[str, Stored]:
-    def load(member: str) -> np.ndarray:
-        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    found, has_objects = {}, False
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
-            with archive.open(member) as file:
-                shape, dtype = _npy_header(file)
-            has_objects |= dtype.hasobject
-            if dtype.kind in "iufc":
-                found[member.removesuffix(".npy")] = Stored(shape, dtype.itemsize, partial(load, member))
-    if has_objects and not found:
-        raise InputError(f"{path} {NO_PICKLES}")
-    return found
-
-
-def read_mat5(path: Path) -> dict[str, Stored]:
-    from scipy.io import loadmat, whosmat
-
-    def load(name: str) -> np.ndarray:
-        return loadmat(path, variable_names=[name])[name]
-
-    # The listing does not say whether an array is complex, so assume that it is.
-    return {
-        name: Stored(shape, 8 if kind == "single" else 16, partial(load, name))
-        for name, shape, kind in whosmat(path)
-        if kind in MATLAB_NUMBERS and not name.startswith("__")
-    }
+SAFE_TORCH = (2, 10)
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
@@ -82,53 +19,107 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
     return next((pair for pair in pairs if set(pair) == set(dtype.names or ())), None)
 
 
-def read_hdf5(path: Path, is_matlab: bool) -> dict[str, Stored]:
-    """MATLAB v7.3 is HDF5 with the axes reversed, and complex numbers as a compound type."""
+def _described(shape: tuple[int, ...], dtype: np.dtype, load: Any) -> Stored | Unread | None:
+    """None for text and flags."""
+    if fields := _complex_fields(dtype):
+        return Stored(shape, dtype.itemsize, True, lambda: (array := load())[fields[0]] + 1j * array[fields[1]])
+    if dtype.kind in "iufc":
+        return Stored(shape, dtype.itemsize, dtype.kind == "c", load)
+    return Unread("pickled objects" if dtype.hasobject else "records") if dtype.kind in "OV" else None
+
+
+def _npy(file: IO[bytes], load: Any) -> Stored | Unread | None:
+    formats = np.lib.format
+    is_first_version = formats.read_magic(file) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0)(file)
+    return _described(shape, dtype, load)
+
+
+def _without_only_pickles(path: Path, found: dict[str, Any]) -> Listing:
+    listing = {name: item for name, item in found.items() if item is not None}
+    if set(listing.values()) == {Unread("pickled objects")}:
+        raise InputError(f"{path} {NO_PICKLES}")
+    return listing
+
+
+def read_npy(path: Path) -> Listing:
+    with open(path, "rb") as file:
+        return _without_only_pickles(path, {path.stem: _npy(file, partial(np.load, path, allow_pickle=False))})
+
+
+def read_npz(path: Path) -> Listing:
+    def load(member: str) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    found = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            with archive.open(member) as file:
+                found[member.removesuffix(".npy")] = _npy(file, partial(load, member))
+    return _without_only_pickles(path, found)
+
+
+def hdf5_dataset(dataset: Any) -> Stored | Unread | None:
     import h5py
 
-    def load(name: str) -> np.ndarray:
-        with h5py.File(path, "r") as file:
-            dataset = file[name]
-            if dataset.external or dataset.is_virtual:
-                raise InputError(f"{name} in {path} keeps its numbers in other files; save it as a plain dataset")
-            array = np.asarray(dataset)
-        if fields := _complex_fields(array.dtype):
-            array = array[fields[0]] + 1j * array[fields[1]]
-        return array.T if is_matlab else array
+    def load() -> np.ndarray:
+        if dataset.external or dataset.is_virtual:
+            raise InputError(f"{dataset.name} keeps its numbers in other files; save it as a plain dataset")
+        return np.asarray(dataset)
 
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or item.shape is None:
-            return
-        if is_matlab:
-            kind = item.attrs.get("MATLAB_class", "double")
-            kind = kind.decode() if isinstance(kind, bytes) else kind
-            if "/" in name or kind not in MATLAB_NUMBERS or item.attrs.get("MATLAB_empty"):
-                return
-        if item.dtype.kind in "iufc" or _complex_fields(item.dtype):
-            found[name] = Stored(item.shape[:: -1 if is_matlab else 1], item.dtype.itemsize, partial(load, name))
+    if dataset.shape is None or h5py.check_string_dtype(dataset.dtype):
+        return None
+    return Unread("ragged data") if dataset.dtype.kind == "O" else _described(dataset.shape, dataset.dtype, load)
 
-    found: dict[str, Stored] = {}
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
+
+def read_hdf5(file: Any) -> Listing:
+    import h5py
+
+    def visit(name: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            found[name] = Unread("a link to another file")
+        elif (
+            isinstance(link, h5py.HardLink)
+            and isinstance(file[name], h5py.Dataset)
+            and (item := hdf5_dataset(file[name]))
+        ):
+            found[name] = item
+
+    found: Listing = {}
+    file.visititems_links(visit)
     return found
 
 
-def read_torch(path: Path) -> dict[str, Stored]:
+def read_torch(path: Path) -> Listing:
     import torch
 
     def load(tensor: torch.Tensor) -> np.ndarray:
         return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
 
-    def tensors(name: str, item: Any) -> dict[str, Stored]:
+    def listing(name: str, item: Any) -> Listing:
         if isinstance(item, torch.Tensor):
-            return {name or path.stem: Stored(tuple(item.shape), item.element_size(), partial(load, item))}
+            if item.layout != torch.strided:
+                return {name or path.stem: Unread("a sparse tensor")}
+            return {
+                name or path.stem: Stored(
+                    tuple(item.shape), item.element_size(), item.is_complex(), partial(load, item)
+                )
+            }
+        if isinstance(item, list | tuple) and item and all(isinstance(x, complex) for x in item):
+            return {name or path.stem: Stored.of(np.array(item))}
         children = item.items() if isinstance(item, dict) else enumerate(item) if isinstance(item, list | tuple) else ()
-        return {k: v for key, child in children for k, v in tensors(f"{name}/{key}".lstrip("/"), child).items()}
+        return {k: v for key, child in children for k, v in listing(f"{name}/{key}".lstrip("/"), child).items()}
 
+    if tuple(int(part) for part in torch.__version__.split(".")[:2]) < SAFE_TORCH:
+        raise InputError(
+            f"{path} is not read: below torch 2.10, a crafted file can make even the weights_only loader run code "
+            f"(CVE-2026-24747), and this is torch {torch.__version__}. Upgrade torch, or save the arrays as .npz"
+        )
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             require_within_limit(f"{path}, unpacked,", sum(info.file_size for info in archive.infolist()))
     try:  # weights_only builds tensors and plain containers, and refuses everything else
-        return tensors("", torch.load(path, map_location="cpu", weights_only=True))
+        return listing("", torch.load(path, map_location="cpu", weights_only=True))
     except pickle.UnpicklingError:
         raise InputError(f"{path} is damaged or {NO_PICKLES}") from None

@@ -1,0 +1,60 @@
+"""`resume=SWEEP`: the jobs of a sweep that have not finished."""
+
+import re
+import sys
+from pathlib import Path
+
+from zosga_torch.checks import InputError
+from zosga_torch.settings.keys import override_key
+from zosga_torch.storage.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
+
+# The record may come from someone else, so it must not get to name code or shell commands.
+SAFE_LAUNCHER = re.compile(
+    r"hydra/launcher=(basic|parallel|joblib|slurm|submitit_local|submitit_slurm)"
+    r"|\+{0,2}hydra\.launcher\.(n_jobs|partition|account|qos|constraint|gres|array_parallelism|timeout_min|mem_gb"
+    r"|max_num_timeout|signal_delay_s|(cpus|gpus|mem)_per_\w+)=[\w.:-]+"
+)
+
+
+def _restore_unstarted(sweep: Path) -> None:
+    """A folder with its config and no checkpoint resumes from step 0."""
+    for job in read_json(sweep / SWEEP).get("planned", []):
+        folder = RunFolder(sweep / job["folder"])
+        if not folder.path.resolve().is_relative_to(sweep.resolve()):
+            raise InputError(
+                f"{sweep / SWEEP} names a job outside its folder, {job['folder']}; resume that one by itself"
+            )
+        if not (folder.has(SUMMARY) or folder.has(CHECKPOINT)):
+            folder.path.mkdir(parents=True, exist_ok=True)
+            folder.write_summary(
+                {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": job["config"]}
+            )
+
+
+def _has_finished(folder: RunFolder) -> bool:
+    try:
+        return folder.has(RESULTS) and folder.read_summary().get("status") == "finished"
+    except InputError:  # its job will say why
+        return False
+
+
+def unfinished_jobs(sweep: Path, extends: bool) -> list[Path]:
+    _restore_unstarted(sweep)
+    folders = {path.parent for name in (SUMMARY, CHECKPOINT) for path in sweep.glob(f"*/**/{name}")}
+    in_order = sorted(folders, key=lambda path: [part.zfill(12) for part in re.split(r"(\d+)", str(path))])
+    return [path for path in in_order if extends or not _has_finished(RunFolder(path))]
+
+
+def launcher_overrides(sweep: Path, arguments: list[str]) -> list[str]:
+    """Those that the sweep was started with, unless the arguments choose a launcher."""
+    given = set(map(override_key, arguments))
+    stored = [] if "hydra/launcher" in given else read_json(sweep / SWEEP).get("launcher", [])
+    stored = [text for text in stored if override_key(text) not in given]
+    if unsafe := [text for text in stored if not SAFE_LAUNCHER.fullmatch(text)]:
+        raise InputError(
+            f"the sweep was started with {' '.join(unsafe)}, which is not taken from a file; give hydra/launcher=NAME "
+            "and its settings again, or hydra/launcher=basic to run the jobs here in turn"
+        )
+    if stored:
+        print(f"As at its start: {' '.join(stored)}", file=sys.stderr)
+    return stored
