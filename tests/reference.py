@@ -40,3 +40,56 @@ def wmmse(h, power, noise, weights, w, iterations=20, update="closed_form"):
         )
         w = np.linalg.solve(covariance + multiplier * np.eye(h.shape[1]), target)
     return w * np.sqrt(power) / np.linalg.norm(w)
+
+
+def standard_channels(*shape):
+    """Those on which other projects' values were taken."""
+    rng = np.random.default_rng(0)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def mimo_rates(h, v, noise):
+    """h [K, R, M] and v [K, M, s], as a difference of two determinants."""
+    rates = []
+    for k, channel in enumerate(h):
+        received = [channel @ beams @ (channel @ beams).conj().T for beams in v]
+        others = noise[k] * np.eye(len(channel)) + sum(x for j, x in enumerate(received) if j != k)
+        rates.append((np.linalg.slogdet(others + received[k])[1] - np.linalg.slogdet(others)[1]) / np.log(2))
+    return np.array(rates)
+
+
+def water_filling(gains, power):
+    """The best rate of parallel channels."""
+    levels = [(power + (1 / gains[:n]).sum()) / n for n in range(1, len(gains) + 1)]
+    return max(np.log2(level * gains[:n]).sum() for n, level in enumerate(levels, 1) if level * gains[n - 1] >= 1)
+
+
+def blockwise_wmmse(h, power, owners, serving, iterations):
+    """A batch h [B, K, M] at unit noise. One transmitter's block at a time, each with its own bisection."""
+    blocks = [np.flatnonzero(np.equal(owners, t)) for t in range(len(serving))]
+    w = h.conj().mT * serving[owners]
+    for block in blocks:
+        w[:, block] *= np.sqrt(power) / np.linalg.norm(w[:, block], axis=(1, 2), keepdims=True)
+    for _ in range(iterations):
+        y = h @ w
+        own, total = y.diagonal(0, 1, 2), (abs(y) ** 2).sum(2) + 1
+        target = own / (total - abs(own) ** 2)
+        system = h.conj().mT @ ((target * own.conj() / total)[..., None] * h)
+        for t, block in enumerate(blocks):
+            w[:, block] = 0
+            values, vectors = np.linalg.eigh(system[:, block][:, :, block])
+            rest = vectors.conj().mT @ (h.conj().mT * target[:, None] - system @ w)[:, block] * serving[t]
+            low, high, mass = np.full((len(h), 1), 1e-12), np.full((len(h), 1), 1e6), (abs(rest) ** 2).sum(2)
+            for _ in range(30):
+                middle = np.sqrt(low * high)
+                is_over = (mass / (values + middle) ** 2).sum(1, keepdims=True) > power
+                low, high = np.where(is_over, middle, low), np.where(is_over, high, middle)
+            w[:, block] = vectors @ (rest / (values + high)[..., None])
+    return w
+
+
+def link_sum_rate(gains, powers):
+    """For any leading axes, at unit noise."""
+    received = gains * powers[..., None, :]
+    own = received.diagonal(0, -2, -1)
+    return np.log2(1 + own / (1 + (received * (1 - np.eye(gains.shape[-1]))).sum(-1))).sum(-1)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from zosga_torch.methods.adaptive import AdaptiveZoSGA
     from zosga_torch.methods.method import Method
     from zosga_torch.methods.zosga import ZoSGA
-    from zosga_torch.precoding.api import Solution, wmmse
+    from zosga_torch.precoding.api import Solution, power_control, wmmse, wmmse_mimo
     from zosga_torch.precoding.linear import matched_filter, regularized_zero_forcing, zero_forcing
     from zosga_torch.precoding.scores import d_matrix, sinr, sum_rate
     from zosga_torch.report.merging import load_run
@@ -40,11 +40,13 @@ __all__ = [
     "d_matrix",
     "load_run",
     "matched_filter",
+    "power_control",
     "regularized_zero_forcing",
     "simulate",
     "sinr",
     "sum_rate",
     "wmmse",
+    "wmmse_mimo",
     "zero_forcing",
 ]
 
@@ -56,7 +58,7 @@ _MODULES = {
     "methods.adaptive": ["AdaptiveZoSGA"],
     "methods.method": ["Method"],
     "methods.zosga": ["ZoSGA"],
-    "precoding.api": ["Solution", "wmmse"],
+    "precoding.api": ["Solution", "power_control", "wmmse", "wmmse_mimo"],
     "precoding.linear": ["matched_filter", "regularized_zero_forcing", "zero_forcing"],
     "precoding.scores": ["d_matrix", "sinr", "sum_rate"],
     "report.merging": ["load_run"],

@@ -67,6 +67,11 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
     return a.real * b.real + a.imag * b.imag
 
 
+def where_rows(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with one condition for each entry of the first axis."""
+    return torch.where(condition.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+
+
 def require_all(name: str, tensor: Tensor, good: Tensor, demand: str) -> None:
     if has_values(tensor) and not good.all():
         index = torch.nonzero(~good)[0].tolist()

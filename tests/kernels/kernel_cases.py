@@ -25,6 +25,13 @@ CASES = {
         channel.check_coefficient_gradient,
     ),
     "wmmse": (lambda dtype: precoding.wmmse_build(4, 6, dtype, "closed_form"), precoding.check_wmmse),
+    "greedy": (lambda dtype: precoding.greedy_build(4, 6, dtype), precoding.check_greedy),
+    "mimo": (lambda dtype: precoding.mimo_build((3, 2, 6), 2, 3, True, dtype, "closed_form"), precoding.check_mimo),
+    "mimo_few_antennas": (
+        lambda dtype: precoding.mimo_build((3, 3, 4), 2, 1, False, dtype, "closed_form"),
+        precoding.check_mimo,
+    ),
+    "power_control": (lambda dtype: precoding.power_control_build(4, dtype), precoding.check_power_control),
     "wmmse_bisection": (
         lambda dtype: precoding.wmmse_build(5, 3, dtype, "bisection"),
         precoding.check_wmmse,

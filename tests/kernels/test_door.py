@@ -8,10 +8,10 @@ from kernel_cases import CASES, CPU
 from reference import channels
 from torch._subclasses import FakeTensorMode
 
-from zosga_torch import KernelUnavailableError, ZoSGA, wmmse
+from zosga_torch import KernelUnavailableError, ZoSGA, power_control, wmmse
 from zosga_torch.channel import fused, links, rician, streams
 from zosga_torch.kernels import loader
-from zosga_torch.precoding import iteration, problem
+from zosga_torch.precoding import greedy, iteration, mimo, power_iteration, torch_backend
 from zosga_torch.surface import elements, feasible
 
 
@@ -84,7 +84,7 @@ def scaled(function):
     [
         (iteration, "improve", lambda f: lambda h, w, weights, update: f(h, w, weights**1.1, update), "wmmse"),
         (iteration, "named_start", lambda f: lambda h, name, priorities: f(h, "matched", priorities), "wmmse"),
-        (problem, "unit_d_matrix", scaled, "wmmse"),
+        (torch_backend, "unit_d_matrix", scaled, "wmmse"),
         (links.Links, "effective", scaled, "effective"),
         (rician, "correlate_", lambda f: lambda x, axis, r: f(x, axis, 0.99 * r), "rician"),
         (streams.Streams, "gaussian", scaled, "gaussian"),
@@ -99,6 +99,20 @@ def test_a_kernel_that_disagrees_with_an_edited_equation_is_caught(owner, name, 
 
 
 def test_auto_then_follows_the_edit(environment, monkeypatch):
-    monkeypatch.setattr(problem, "unit_rates", lambda h, w: torch.full_like(h.real[..., 0], 7.0))
+    monkeypatch.setattr(torch_backend, "unit_rates", lambda h, w: torch.full_like(h.real[..., 0], 7.0))
     with pytest.warns(RuntimeWarning, match="differs from its torch code"):
         assert wmmse(channels(4, 6), 1.0).sum_rate == 28
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "solve"),
+    [
+        (mimo, "d_matrix", lambda h: wmmse(h, 1.0, transmitters=range(6), backend="fused")),
+        (power_iteration, "improve", lambda h: power_control(abs(h[:, :4]), 1.0, backend="fused")),
+        (greedy, "water_filling", lambda h: wmmse(h, 1.0, init="greedy", backend="fused")),
+    ],
+)
+def test_so_are_those_of_the_other_solvers(owner, name, solve, environment, monkeypatch):
+    monkeypatch.setattr(owner, name, scaled(getattr(owner, name)))
+    with pytest.raises(KernelUnavailableError, match="differs from its torch code"):
+        solve(channels(4, 6))

@@ -19,7 +19,19 @@ from zosga_torch.kernels.cpu import CpuModule, cpu_source
 from zosga_torch.kernels.loader import load_module
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
-MAIN_CASES = ["gaussian", "phasor", "project", "sample", "elementwise", "rician", "effective", "wmmse"]
+MAIN_CASES = [
+    "gaussian",
+    "phasor",
+    "project",
+    "sample",
+    "elementwise",
+    "rician",
+    "effective",
+    "wmmse",
+    "greedy",
+    "mimo",
+    "power_control",
+]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -84,7 +96,7 @@ def test_the_neon_build_matches_under_emulation(dtype, tmp_path, monkeypatch):
         assert_matches_equation(name, dtype, lambda build: NeonModule(build, tmp_path, tensors))
 
 
-@pytest.mark.parametrize("shape", [(8, 16), (16, 64), (12, 4)])
+@pytest.mark.parametrize("shape", [(8, 16), (40, 64), (12, 4)])
 def test_large_sizes_match_torch(shape):
     h = channels(5, *shape).astype(np.complex64)
     np.testing.assert_allclose(

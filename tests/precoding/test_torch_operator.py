@@ -28,7 +28,7 @@ def gradient_of(function, h):
 @pytest.mark.parametrize("gradient", GRADIENTS)
 def test_opcheck(gradient):
     levels = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in ([2.0] * 5, [1.0, 2, 1, 3], 1.5)]
-    options = (None, 1, None, "matched", "closed_form", 1, 0, "auto", gradient, True)
+    options = (None, None, "wmmse", [], 0, 1, None, "matched", "closed_form", 1, 0, "auto", gradient, True)
     torch.library.opcheck(torch.ops.zosga.wmmse, (H, *[level.detach() for level in levels], *options))
     # Its last test differentiates every output, which the analytic gradient refuses. Its first cannot follow
     # torch's own h @ h.mH, which the unrolled gradient is made of.

@@ -19,7 +19,7 @@ CHOICES = [
         for amplitude in ("unit", "adjustable", "varactor")
     ],
     "method=tts_ssco amplitude=adjustable method.iterations=4 method.samples=2",
-    "method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.restarts=2 wmmse.tol=0.01",
+    "method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.init=best wmmse.restarts=2 wmmse.tol=0.01",
     "method=first_order method.tune=[irs2] scenario.weights=[1,2,0,3]",
 ]
 

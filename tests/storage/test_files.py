@@ -14,7 +14,7 @@ from reference import channels
 from scipy import sparse
 from scipy.io import loadmat, savemat
 
-from zosga_torch import wmmse
+from zosga_torch import power_control, wmmse, wmmse_mimo
 from zosga_torch.storage import stored
 from zosga_torch.storage.axes import Axes
 
@@ -311,3 +311,25 @@ def test_an_unsafe_torch_reads_no_pt_file(command, monkeypatch):
     torch.save(torch.tensor(H), "h.pt")
     monkeypatch.setattr(torch, "__version__", "2.9.1+cpu")
     assert "CVE-2026-24747" in refusal(command, "h.pt")
+
+
+def test_the_other_problems_are_offered_too(command):
+    h = channels(5, 3, 2, 6)
+    np.save("h.npy", h.transpose(2, 3, 1, 0))
+    several = ["--transmitters", "0,0,1,1,2,2", "--serving", "0,1+2,2", "--power", "1", "2", "3"]
+    ended = command("zosga-precode", "h.npy", "--noise", "0.5", "--axes", "rmkb", *several, "-o", "v.npz")
+    serving = [[1, 0, 0], [0, 1, 0], [0, 1, 1]]
+    expected = wmmse_mimo(h, [1, 2, 3], 0.5, transmitters=[0, 0, 1, 1, 2, 2], serving=serving)
+    np.testing.assert_allclose(np.load("v.npz")["precoder"], expected.precoder)
+    assert "K = 3 users, R = 2 antennas each, M = 6 antennas" in ended.out
+    np.save("h.npy", H)
+    np.testing.assert_allclose(
+        precoded(command, "h.npy", "--transmitters", "each")[0], wmmse(H, 10, 0.5, transmitters=range(6)).precoder
+    )
+    np.save("h.npy", H[..., :4].transpose(0, 2, 1))
+    scalar = ["h.npy", *LEVELS, "--axes", "btk", "--init", "best", "--power-control"]
+    assert command("zosga-precode", *scalar, "amplitudes", "-o", "p.npz").code == 0
+    np.testing.assert_allclose(
+        np.load("p.npz")["power"], power_control(abs(H[..., :4]) ** 2, 10, 0.5, init="best").power
+    )
+    assert "say --power-control amplitudes" in command("zosga-precode", *scalar, "gains").err

@@ -62,14 +62,12 @@ def _load(build: Build, device: torch.device, self_check: SelfCheck) -> Kernel |
         recorder.reset(paused)
 
 
-def select(
-    build: Build, device: torch.device, backend: str, self_check: SelfCheck, obstacle: str | None = None
-) -> Kernel | None:
-    """The kernel to use, or None for its equation. `obstacle` is why this call cannot use one."""
+def select(build: Build, device: torch.device, backend: str, self_check: SelfCheck) -> Kernel | None:
+    """The kernel to use, or None for its equation."""
     require_choice("backend", backend, BACKENDS)
     if backend == "torch":
         return None
-    found = obstacle or _loaded.get((build, device))
+    found = _loaded.get((build, device))
     if found is None:
         try:
             found = _loaded[build, device] = _load(build, device, self_check)

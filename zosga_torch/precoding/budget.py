@@ -43,7 +43,7 @@ def _is_plainly_positive(level: Tensor) -> bool:
 
 
 class LinkBudget(NamedTuple):
-    """Power `[...]`, and noise and weights that broadcast against `[..., K]`, in double on the channel's device."""
+    """Power `[...]` or `[..., T]`, and noise and weights that broadcast against `[..., K]`, all in double."""
 
     power: Tensor
     noise: Tensor
@@ -57,8 +57,7 @@ class LinkBudget(NamedTuple):
         )
 
     def batch(self, batch: Sequence[int], users: int) -> Batch:
-        """The batch axes of the problems, given those of their channels."""
-        batch = common_batch(batch, self.power.shape, "power")
+        """`batch` with the batch axes of the noise and the weights."""
         for name, level in (("noise", self.noise), ("weights", self.weights)):
             if level.ndim and level.shape[-1] != 1 and level.shape[-1] != users:
                 raise InputError(
@@ -66,7 +65,7 @@ class LinkBudget(NamedTuple):
                     f"For one value per problem, pass {name}[..., None]."
                 )
             batch = common_batch(batch, level.shape[:-1], name)
-        return batch
+        return tuple(batch)
 
     def check(self) -> None:
         for name, level in zip(self._fields, self, strict=True):
@@ -81,7 +80,7 @@ class LinkBudget(NamedTuple):
 
 def checked_budget(power: Array, noise: Array, weights: Array, h: Tensor, check: bool) -> LinkBudget:
     budget = LinkBudget.of(power, noise, weights, h.device)
-    budget.batch(h.shape[:-2], h.shape[-2])
+    budget.batch(common_batch(h.shape[:-2], budget.power.shape, "power"), h.shape[-2])
     if check:
         budget.check()
     return budget

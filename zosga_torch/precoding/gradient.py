@@ -7,23 +7,34 @@ from torch import Tensor
 
 from zosga_torch.arrays import real_product, squared
 from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.form import BEAMS, MIMO, POWERS, Form
 from zosga_torch.precoding.linear import positive
 
 
-def sensitivities(h: Tensor, d: Tensor) -> Tensor:
-    """s_k = Re Σ_m conj(D_km) H_km, `[..., K]`: the derivative of F in the logarithm of user k's SNR."""
-    return real_product(d, h).sum(-1)
+def sensitivities(h: Tensor, d: Tensor, form: Form) -> Tensor:
+    """s_km = Re conj(D_km) H_km, `[..., K, M]`: the derivative of F in the logarithm of the power gain from m to k."""
+    if form.kind == POWERS:
+        return 2 * d * h
+    return real_product(d, h).sum(-2) if form.kind == MIMO else real_product(d, h)
 
 
-def noise_gradient(h: Tensor, d: Tensor, budget: LinkBudget) -> Tensor:
-    """∂F/∂σ_k² = −s_k / σ_k², `[..., K]`."""
-    return -sensitivities(h, d) / budget.noise
+def noise_gradient(h: Tensor, d: Tensor, budget: LinkBudget, form: Form) -> Tensor:
+    """∂F/∂σ_k² = −Σ_m s_km / σ_k², `[..., K]`."""
+    return -sensitivities(h, d, form).sum(-1) / budget.noise
 
 
-def power_gradient(h: Tensor, d: Tensor, budget: LinkBudget) -> Tensor:
-    """∂F/∂P = Σ_k s_k / P, `[...]`.
+def power_gradient(h: Tensor, d: Tensor, budget: LinkBudget, form: Form) -> Tensor:
+    """∂F/∂P_t = Σ s_km / P_t over the antennas of transmitter t, shaped like the power.
 
-    The first watt goes to one user, so at P = 0 it is max_k α_k ‖h_k‖² / (σ_k² ln 2).
+    At P_t = 0 that is NaN. With one budget and single antennas, the first watt goes to one user, which gives
+    max_k α_k ‖h_k‖² / (σ_k² ln 2).
     """
+    by_antenna = sensitivities(h, d, form).sum(-2)
+    if form.kind == POWERS:
+        return by_antenna / budget.power
+    if form.transmitters:
+        return by_antenna @ form.owners(h).to(by_antenna.dtype) / budget.power
+    if form.kind != BEAMS:
+        return by_antenna.sum(-1) / budget.power
     first_watt = (budget.weights * squared(h).sum(-1) / budget.noise).amax(-1) / math.log(2)
-    return torch.where(budget.power > 0, sensitivities(h, d).sum(-1) / positive(budget.power), first_watt)
+    return torch.where(budget.power > 0, by_antenna.sum(-1) / positive(budget.power), first_watt)

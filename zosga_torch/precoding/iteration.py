@@ -3,13 +3,17 @@
 The kernel wmmse.h computes the same, and is checked against this file at first use.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import squared
+from zosga_torch.arrays import squared, where_rows
 from zosga_torch.precoding.linear import positive, regularized_inverse, to_unit_power
-from zosga_torch.precoding.rates import signal_and_interference, unit_rates
+from zosga_torch.precoding.rates import signal_and_interference
 from zosga_torch.tracking import has_values
+
+State = tuple[Tensor, ...]
 
 SWITCHED_OFF = 1e-100
 """A user whose d_k falls below this share of Σd is set to zero before it reaches the denormals."""
@@ -77,23 +81,26 @@ def improve(h: Tensor, w: Tensor, weights: Tensor, update: str) -> Tensor:
 
 
 def iterate(
-    h: Tensor, w: Tensor, weights: Tensor, iterations: int, tol: float | None, update: str
-) -> tuple[Tensor, Tensor]:
-    """The final W, and each problem's count of iterations."""
-    w = to_unit_power(w)
+    state: State,
+    step: Callable[[State], State],
+    sum_rate: Callable[[State], Tensor],
+    iterations: int,
+    tol: float | None,
+) -> tuple[State, Tensor]:
+    """The final state, and each problem's count of iterations. Every tensor's first axis counts the problems."""
+    first = state[0]
     if tol is None:
         for _ in range(iterations):
-            w = improve(h, w, weights, update)
-        return w, torch.full(h.shape[:-2], iterations, device=h.device)
+            state = step(state)
+        return state, torch.full(first.shape[:1], iterations, device=first.device)
 
-    counts = torch.zeros(h.shape[:-2], dtype=torch.int64, device=h.device)
-    active = torch.ones_like(counts, dtype=torch.bool)
-    rate = (weights * unit_rates(h, w)).sum(-1)
+    counts = torch.zeros(first.shape[:1], dtype=torch.int64, device=first.device)
+    active, rate = torch.ones_like(counts, dtype=torch.bool), sum_rate(state)
     for _ in range(iterations):
-        w = torch.where(active[..., None, None], improve(h, w, weights, update), w)
+        state = tuple(where_rows(active, new, old) for new, old in zip(step(state), state, strict=True))
         counts = counts + active
-        previous, rate = rate, (weights * unit_rates(h, w)).sum(-1)
+        previous, rate = rate, sum_rate(state)
         active = active & ((rate - previous).abs() >= tol)
-        if h.is_cpu and has_values(active) and not active.any():  # on a GPU, asking would wait for the host
+        if first.is_cpu and has_values(active) and not active.any():  # on a GPU, asking would wait for the host
             break
-    return w, counts
+    return state, counts

@@ -23,17 +23,17 @@ def to_unit_power(w: Tensor) -> Tensor:
     return w * positive(squared(w).sum((-2, -1), keepdim=True)).rsqrt()
 
 
-def regularized_inverse(h: Tensor, d: Tensor, b: Tensor) -> Tensor:
-    """W = (Hᴴ diag(d) H + Σd I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space.
+def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | None = None) -> Tensor:
+    """W = (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space.
 
-    H is `[..., K, M]`, d and b are `[..., K]`, and W is `[..., M, K]`.
+    H is `[..., K, M]`, d and b are `[..., K]`, and W is `[..., M, K]`. λ `[...]` is Σd by default.
     """
     users, antennas = h.shape[-2:]
-    regularizer = positive(d.sum(-1))[..., None, None]
+    regularizer = (positive(d.sum(-1)) if multiplier is None else multiplier)[..., None, None]
     identity = torch.eye(min(users, antennas), dtype=d.dtype, device=d.device)
     if users <= antennas:
         system = (d[..., None] * h) @ h.mH + regularizer * identity
-        return h.mH @ torch.linalg.solve_ex(system, torch.diag_embed(b).to(h.dtype)).result
+        return h.mH @ torch.linalg.solve_ex(system, torch.diag_embed(b).to(h.dtype).expand(system.shape)).result
     system = h.mH @ (d[..., None] * h) + regularizer * identity
     return torch.linalg.solve_ex(system, h.mH * b[..., None, :]).result
 

@@ -5,7 +5,9 @@ from typing import Any
 
 from zosga_torch.checks import require_choice, require_count, require_number
 
-STARTS = ("matched", "rzf", "uniform")
+STARTS = ("matched", "rzf", "uniform", "greedy", "best")
+POWER_STARTS = ("full", "greedy", "best")
+POWER_ITERATIONS = 100
 UPDATES = ("closed_form", "bisection")
 
 
@@ -21,12 +23,12 @@ class WmmseOptions:
     seed: int = 0
     """Of the restarts."""
 
-    def check(self, prefix: str = "") -> None:
+    def check(self, prefix: str = "", starts: tuple[str, ...] = STARTS) -> None:
         require_count(f"{prefix}iterations", self.iterations, least=0)
         if self.tol is not None:
             require_number(f"{prefix}tol", self.tol, least=0)
         if isinstance(self.init, str):
-            require_choice(f"{prefix}init", self.init, STARTS)
+            require_choice(f"{prefix}init", self.init, starts)
         require_choice(f"{prefix}update", self.update, UPDATES)
         require_count(f"{prefix}restarts", self.restarts)
         require_count(f"{prefix}seed", self.seed, least=0, most=2**63 - 1)

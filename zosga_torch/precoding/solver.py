@@ -1,19 +1,27 @@
 """WMMSE on checked input: batch axes, starts and restarts."""
 
+import functools
 import math
 import random
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import where_rows
 from zosga_torch.checks import InputError
+from zosga_torch.precoding import mimo
 from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.form import BEAMS, MIMO, POWERS, TOTAL_POWER, Form
 from zosga_torch.precoding.fused import solve_flat
-from zosga_torch.precoding.inputs import Batch, common_batch
-from zosga_torch.precoding.linear import to_unit_power
+from zosga_torch.precoding.inputs import Batch
+from zosga_torch.precoding.linear import positive, to_unit_power
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Precoding, Problem
 from zosga_torch.tracking import derivative_wanted
+
+MOST_FIRST_LINKS = 32
+"""Power control's `best` flips from this many of the strongest links."""
 
 
 def _flat(tensor: Tensor, batch: Batch, *shape: int) -> Tensor:
@@ -41,43 +49,80 @@ def _restart_priorities(restart: int, users: int, seed: int, device: torch.devic
 
 def _better(best: Precoding, other: Precoding) -> Precoding:
     wins = other.sum_rate > best.sum_rate
-    return Precoding(*[torch.where(wins.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(other, best, strict=True)])
+    return Precoding(*[where_rows(wins, a, b) for a, b in zip(other, best, strict=True)])
 
 
-def batch_of(h: Tensor, budget: LinkBudget, init: Tensor | str) -> Batch:
-    batch = budget.batch(h.shape[:-2], h.shape[-2])
-    return batch if isinstance(init, str) else common_batch(batch, init.shape[:-2], "init")
+def _starts(problem: Problem) -> Iterator[Problem]:
+    """Those of `init`, and then the restarts."""
+    options, users, is_scalar = problem.options, problem.h.shape[1], problem.form.kind == POWERS
+
+    def restarted(number: int) -> Problem:
+        priorities = _restart_priorities(number + is_scalar, users, options.seed, problem.h.device)
+        if is_scalar:
+            return problem._replace(start="given", given=priorities.clamp(max=1).to(problem.h.dtype))
+        return problem._replace(start="rzf", priorities=priorities, given=None)
+
+    if problem.start == "best":
+        yield problem._replace(start="full" if is_scalar else "matched")
+        for rank in range(min(users, MOST_FIRST_LINKS) if is_scalar else 1):
+            yield problem._replace(start="greedy", rank=rank)
+    elif problem.start != "rzf":
+        yield problem
+    yield from map(restarted, range(options.restarts - (problem.start != "rzf")))
 
 
-def solve(h: Tensor, budget: LinkBudget, options: WmmseOptions, backend: str, wants_d: bool = False) -> Precoding:
-    """It never waits for the device, unless the update is torch's bisection."""
-    init, (users, antennas) = options.init, h.shape[-2:]
-    batch = batch_of(h, budget, init)
+def _unit_start(init: Tensor, amplitude: Tensor, form: Form, h: Tensor) -> Tensor:
+    """The caller's start, flat, for budgets of 1."""
+    if form.kind == POWERS:
+        return (positive(init).sqrt() * (init > 0) / positive(amplitude)).clamp(max=1).to(h.dtype)
+    init = init.to(torch.complex128)
+    if h.ndim == 3:
+        return to_unit_power(init).to(h.dtype)
+    v, owners = init if form.kind == MIMO else mimo.by_user(init, h.shape[1]), form.owners(h)
+    v = mimo.scale_transmitters(v, (amplitude > 0) / positive(amplitude), owners)
+    return mimo.fill_tightest(v, owners).to(h.dtype)
+
+
+def batch_of(
+    h: Tensor, budget: LinkBudget, init: Tensor | str, form: Form = TOTAL_POWER, serving: Tensor | None = None
+) -> Batch:
+    return budget.batch(form.batch(h, budget.power, None if isinstance(init, str) else init, serving), form.users(h))
+
+
+def solve(
+    h: Tensor,
+    budget: LinkBudget,
+    options: WmmseOptions,
+    backend: str,
+    wants_d: bool = False,
+    form: Form = TOTAL_POWER,
+    serving: Tensor | None = None,
+) -> Precoding:
+    """It waits for the device only where torch takes a decomposition."""
+    init = options.init
+    batch, own = batch_of(h, budget, init, form, serving), h.shape[-form.channel_axes :]
+    users, budgets, solution = form.users(h), form.budgets(h), form.solution_shape(h)
+    is_simple = form == TOTAL_POWER and serving is None
+    flat, amplitude = _flat(h if h.ndim > len(own) else h[None], batch or (1,), *own), budget.power.sqrt()
     problem = Problem(
-        _flat(h, batch, users, antennas),
-        _flat(budget.gains(), batch, users),
+        flat[:, :, None] if form.kind == BEAMS and not is_simple else flat,
+        _flat(budget.gains() if is_simple else budget.noise.rsqrt(), batch, users),
         _flat(budget.weights, batch, users),
-        _flat(budget.power.sqrt(), batch),
+        _flat(amplitude if form.power_axes else amplitude[..., None], batch, budgets),
         options,
         wants_d,
         init if isinstance(init, str) else "given",
+        form=form._replace(streams=solution[-1] if form.kind == MIMO else 1),
+        serving=None if serving is None else _flat(serving.to(h.dtype.to_real()), batch, budgets, users),
     )
-    if h.ndim == 2 and batch:
-        problem = problem._replace(h=problem.h.expand(math.prod(batch), -1, -1))
     if problem.start == "given":
-        given = to_unit_power(init.to(torch.complex128)).to(h.dtype)
-        problem = problem._replace(given=_flat(given, batch, antennas, users))
+        problem = problem._replace(given=_unit_start(_flat(init, batch, *solution), problem.amplitude, form, problem.h))
     if options.update == "bisection" and (reason := derivative_wanted(h, *budget, problem.given)):
         raise InputError(
             f"update='bisection' is not differentiable, but {reason}; use 'closed_form' or gradient='analytic'"
         )
 
-    def restarted(number: int) -> Problem:
-        priorities = _restart_priorities(number, users, options.seed, h.device)
-        return problem._replace(start="rzf", priorities=priorities, given=None)
-
-    begins_with_rzf = problem.start == "rzf"
-    best = solve_flat(restarted(0) if begins_with_rzf else problem, backend)
-    for number in range(begins_with_rzf, begins_with_rzf + options.restarts - 1):
-        best = _better(best, solve_flat(restarted(number), backend))
+    best = functools.reduce(_better, (solve_flat(start, backend) for start in _starts(problem)))
+    if form.kind == BEAMS and not is_simple:
+        best = best._replace(precoder=mimo.columns(best.precoder), d=best.d[:, :, 0] if wants_d else best.d)
     return best if len(batch) == 1 else Precoding(*[field.reshape((*batch, *field.shape[1:])) for field in best])

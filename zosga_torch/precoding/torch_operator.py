@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import is_finite, require_finite
+from zosga_torch.arrays import is_finite, require_all, require_finite
 from zosga_torch.checks import InputError
 from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.form import POWERS, Form
 from zosga_torch.precoding.gradient import noise_gradient, power_gradient
-from zosga_torch.precoding.inputs import as_channel, as_precoder
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solver import batch_of, solve
 from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_transformed, requires_grad
@@ -22,9 +22,9 @@ ONLY_SUM_RATE = (
 
 _library = torch.library.Library("zosga", "DEF")
 _library.define(
-    "wmmse(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, int iterations, float? tol, str start, "
-    "str update, int restarts, int seed, str backend, str gradient, bool check) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    "wmmse(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, Tensor? serving, str kind, "
+    "int[] transmitters, int streams, int iterations, float? tol, str start, str update, int restarts, int seed, "
+    "str backend, str gradient, bool check) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 )
 _library.define("refuse_any(Tensor faults, str message) -> Tensor")
 _operators = torch.ops.zosga
@@ -38,6 +38,10 @@ class Call(NamedTuple):
     noise: Tensor
     weights: Tensor
     given: Tensor | None
+    serving: Tensor | None
+    kind: str
+    transmitters: list[int]
+    streams: int
     iterations: int
     tol: float | None
     start: str
@@ -50,20 +54,19 @@ class Call(NamedTuple):
 
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
-        return self[:5]
+        return self[:6]
 
     @property
     def budget(self) -> LinkBudget:
         return LinkBudget(self.power, self.noise, self.weights)
 
+    @property
+    def form(self) -> Form:
+        return Form(self.kind, tuple(self.transmitters), self.streams)
+
+    @property
     def init(self) -> Tensor | str:
-        """Checks the shapes too."""
-        as_channel(self.h, check=False)
-        return self.start if self.given is None else as_precoder("init", self.given, self.h, check=False)
-
-
-OWN_AXES = (2, 0, 1, 1, 2)
-"""Of each of `Call.tensors`: those behind its batch axes."""
+        return self.start if self.given is None else self.given
 
 
 def _refuse_any(faults: Tensor, message: str) -> Tensor:
@@ -77,25 +80,30 @@ def _check_values(call: Call) -> None:
     call.budget.check()
     if call.given is not None:
         require_finite("init", call.given)
-    if call.update == "bisection":  # an SVD would fail first
-        require_finite("h", call.h)
+    if call.update == "bisection" or call.kind == POWERS:  # an SVD would fail first
+        require_finite(call.form.channel_name, call.h)
+    for name, powers in (("gains", call.h), ("init", call.given)) if call.kind == POWERS else ():
+        if powers is not None:
+            require_all(name, powers, powers >= 0, "at least 0")
 
 
 def _deferred_checks(call: Call, sum_rate: Tensor) -> Tensor:
     valid = (call.power >= 0).all() & (call.weights >= 0).all() & ((call.noise > 0) & call.noise.isfinite()).all()
-    message = f"power and weights must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
+    if call.kind == POWERS:
+        valid = valid & (call.h >= 0).all()
+    message = f"power, weights and gains must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
     return _operators.refuse_any(~(valid & sum_rate.isfinite().all()), message)
 
 
 def _solve(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
-    options = WmmseOptions(call.iterations, call.tol, call.init(), call.update, call.restarts, call.seed)
+    options = WmmseOptions(call.iterations, call.tol, call.init, call.update, call.restarts, call.seed)
     can_look = call.check and has_values(call.h)
     if can_look:
         _check_values(call)
-    precoding = solve(call.h, call.budget, options, call.backend, wants_d=call.gradient == "analytic")
+    precoding = solve(call.h, call.budget, options, call.backend, call.gradient == "analytic", call.form, call.serving)
     if can_look and not is_finite(precoding.sum_rate):  # NaN and infinity reach it, where they are cheaper to notice
-        require_finite("h", call.h)
+        require_finite(call.form.channel_name, call.h)
         raise InputError(TOO_LARGE)
     if call.check and not can_look:
         zero = _deferred_checks(call, precoding.sum_rate.detach()).to(precoding.sum_rate.dtype)
@@ -112,25 +120,25 @@ def _solve_below_dispatcher(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
-    batch, (users, antennas), real = (
-        batch_of(call.h, call.budget, call.init()),
-        call.h.shape[-2:],
-        call.h.dtype.to_real(),
-    )
+    h, form, real = call.h, call.form, call.h.dtype.to_real()
+    batch = batch_of(h, call.budget, call.init, form, call.serving)
     return (
-        call.h.new_empty((*batch, antennas, users)),
-        call.h.new_empty((*batch, users), dtype=real),
-        call.h.new_empty(batch, dtype=real),
-        call.h.new_empty(batch, dtype=torch.int64),
-        call.h.new_empty((*batch, users, antennas) if call.gradient == "analytic" else (*batch, 0)),
+        h.new_empty((*batch, *form.solution_shape(h))),
+        h.new_empty((*batch, form.users(h)), dtype=real),
+        h.new_empty(batch, dtype=real),
+        h.new_empty(batch, dtype=torch.int64),
+        h.new_empty((*batch, *h.shape[-form.channel_axes :]) if call.gradient == "analytic" else (*batch, 0)),
     )
 
 
 def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
     """vmap's axis becomes the first batch axis."""
-    inputs = list(zip(arguments, mapped_axes, OWN_AXES, strict=False))
-    if arguments[0].ndim - (mapped_axes[0] is not None) < OWN_AXES[0]:
-        raise InputError("under vmap, each h must still have its own axes, [..., users, antennas]")
+    form = Call(*arguments).form
+    own_axes = (form.channel_axes, form.power_axes, 1, 1, form.solution_axes, 2)
+    inputs = list(zip(arguments, mapped_axes, own_axes, strict=False))
+    for tensor, axis, own in (inputs[0], *inputs[4:]):
+        if tensor is not None and tensor.ndim - (axis is not None) < own:
+            raise InputError(f"under vmap, each {form.channel_name}, init and serving must still have its own axes")
     rank = max(tensor.ndim - (axis is not None) - own for tensor, axis, own in inputs if tensor is not None)
     tensors = [
         tensor if axis is None else tensor.movedim(axis, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.ndim))]
@@ -154,6 +162,7 @@ class AnalyticGradient(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.set_materialize_grads(False)
+        ctx.form = Call(*inputs).form
         ctx.save_for_backward(*inputs[:4], output[1], output[4])
 
     @staticmethod
@@ -163,16 +172,16 @@ class AnalyticGradient(torch.autograd.Function):
         scale = torch.zeros_like(rates[..., 0]) if of_sum_rate is None else of_sum_rate
         for asked, gradient in (
             ("a second derivative", of_d),
-            ("a gradient of precoder", of_precoder),
+            ("a gradient of power" if ctx.form.kind == POWERS else "a gradient of precoder", of_precoder),
             ("a gradient of rates, or a second derivative,", of_rates),
         ):
             if gradient is not None:
                 scale = scale + _operators.refuse_any(gradient != 0, ONLY_SUM_RATE.format(asked))
-        budget, per_user = LinkBudget(power, noise, weights), scale[..., None]
+        budget, per_user, form = LinkBudget(power, noise, weights), scale[..., None], ctx.form
         formulas = (
-            lambda: torch.view_as_complex(torch.view_as_real(d) * (2 * per_user[..., None, None])),
-            lambda: scale * power_gradient(h, d, budget),
-            lambda: per_user * noise_gradient(h, d, budget),
+            lambda: d * (2 * scale[(..., *[None] * form.channel_axes)]),
+            lambda: (per_user if form.power_axes else scale) * power_gradient(h, d, budget, form),
+            lambda: per_user * noise_gradient(h, d, budget, form),
             lambda: per_user * rates,
         )
         gradients = [

@@ -1,5 +1,6 @@
 """Stores precoders and their rates for NumPy or MATLAB."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -7,20 +8,23 @@ import numpy as np
 from zosga_torch.atomic import atomic_write
 from zosga_torch.storage.folder import FORMAT
 
+CONVENTIONS = {
+    "wmmse": "y = H W x; precoder [batch..., antennas, users]",
+    "wmmse_mimo": "y_k = H_k sum_j V_j x_j; precoder [batch..., users, antennas, streams]",
+    "power_control": "power [batch..., transmitters] in the unit of the budget",
+}
 
-def write_precoding(path: Path, precoder: np.ndarray, rates: np.ndarray, sum_rate: np.ndarray) -> None:
+
+def write_precoding(path: Path, solver: str, solution: Mapping[str, np.ndarray]) -> None:
     """In our axes and convention, whatever the input's were. The file names both."""
-    arrays = {
-        "precoder": precoder,
-        "rates": rates,
-        "sum_rate": sum_rate,
+    arrays = {name: values for name, values in solution.items() if name != "iterations"} | {
         "format": np.array(FORMAT),
-        "convention": np.array("y = H W x; precoder [batch..., antennas, users]; rates [batch..., users] in bit/s/Hz"),
+        "convention": np.array(f"{CONVENTIONS[solver]}; rates [batch..., users] in bit/s/Hz"),
     }
     with atomic_write(path) as file:
         if path.suffix.lower() == ".mat":
             from scipy.io import savemat
 
-            savemat(file, arrays, oned_as="column" if sum_rate.ndim else "row")
+            savemat(file, arrays, oned_as="column" if solution["sum_rate"].ndim else "row")
         else:
             np.savez(file, **arrays)  # type: ignore[arg-type]

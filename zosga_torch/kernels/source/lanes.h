@@ -144,8 +144,19 @@ template <int N, class V> INLINE V total_of(const V* terms) {
   }
 }
 
+// Moves `rate` on to `next`, and stops the lanes in which it changed by less than `tolerance`.
+template <class V> INLINE bool all_have_stopped(V& active, V& rate, V next, double tolerance, u32 used) {
+  active = larger(next - rate, rate - next) < Element<V>(tolerance) ? V{} : active;
+  rate = next;
+  return !(lane_bits<V>(active > 0) & used);
+}
+
 template <class V> struct Complex { V re, im; };
 template <class V> INLINE Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
+template <class V> INLINE Complex<V> negated(Complex<V> a) { return {-a.re, -a.im}; }
+template <class V, class Mask> INLINE Complex<V> choose(Mask mask, Complex<V> a, Complex<V> b) {
+  return {mask ? a.re : b.re, mask ? a.im : b.im};
+}
 template <class V> INLINE V squared(Complex<V> a) { return a.re * a.re + a.im * a.im; }
 template <class V> INLINE Complex<V> operator+(Complex<V> a, Complex<V> b) {
   return {a.re + b.re, a.im + b.im};

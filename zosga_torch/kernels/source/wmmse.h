@@ -4,6 +4,8 @@
 // Single precision hands a problem to double past these; the first is the total SNR.
 constexpr double SINGLE_SNR = 1e6, SINGLE_CANCELLATION = 300, SINGLE_LAMBDA = 1e-12;
 
+constexpr bool ALWAYS_DOUBLE = BISECTIONS > 0;
+
 // It lies on the tape, where a team shares it. What a function keeps in local variables, every thread computes.
 template <class V> struct Solver : Space<V> {
   typedef Element<V> T;
@@ -116,12 +118,7 @@ template <class V> struct Solver : Space<V> {
       least = smaller(least, sum), count += active;
       const Update<V> update = this->update(group, lambda);
       power = update.power, cancellation = larger(cancellation, update.cancellation);
-      if (stops) {
-        const V previous = rate;
-        rate = sum_rate(group, power);
-        active = larger(rate - previous, previous - rate) < T(a.tolerance) ? V{} : active;
-        if (!(lane_bits<V>(active > 0) & used)) break;
-      }
+      if (stops && all_have_stopped(active, rate, sum_rate(group, power), a.tolerance, used)) break;
     }
     this->precode(group);
     normalise(group);
@@ -158,29 +155,14 @@ template <class V> struct Solver : Space<V> {
     group.sync();
     return total_of<K>(terms);
   }
+
+  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& total, V& iterations_taken) {
+    load(a, group, lane);
+    V strain = start(a, group, lane);
+    strain = larger(strain, iterate(a, group, used, iterations_taken));
+    total = finish(a, group, lane, used);
+    return strain;
+  }
 };
 
-// Solves the lanes `used`, counted from `lane`. Returns those that need more precision than single.
-template <class V> INLINE u32 solve(const Arguments& a, const Group& group, int lane, u32 used) {
-  static_assert(sizeof(Solver<V>) <= SOLVER_LENGTH * sizeof(Real));
-  Solver<V>& solver = *(Solver<V>*)group[a.solver];
-  V iterations;
-  solver.load(a, group, lane);
-  V strain = solver.start(a, group, lane);
-  strain = larger(strain, solver.iterate(a, group, used, iterations));
-  const V sum_rate = solver.finish(a, group, lane, used);
-  if (group.rank == 0) narrow(*group[a.sum_rate], sum_rate, lane, used), narrow(*group[a.counts], iterations, lane, used);
-  group.sync();
-  return used & ~lane_bits<V>(strain + (sum_rate - sum_rate) <= 1);  // NaN counts as strained
-}
-
-OUT_OF_LINE void solve_in_double(const Arguments& a, const Group group, u32 pending) {
-  for (int lane = 0; lane < LANES; lane += lanes<F64>)
-    if (u32 part = pending >> lane & ((1u << lanes<F64>) - 1)) solve<F64>(a, group, lane, part);
-}
-
-INLINE void run(const Arguments& a, const Group& group) {
-  u32 pending = group.used();
-  if constexpr (is_single<Real> && !BISECTIONS) pending = solve<Real>(a, group, 0, pending);
-  if (pending) solve_in_double(a, group, pending);
-}
+#include "fallback.h"
