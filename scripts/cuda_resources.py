@@ -15,12 +15,11 @@ from zosga_torch.kernels.cpu import CpuModule
 SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (128, 512), (1024, 4)]
 
 
-def last_launch(name: str, work: object) -> tuple[Build, int]:
-    """The build and the tape's length of the last launch of that kernel which `work` makes on the CPU."""
+def launches(name: str, work: object) -> list[tuple[Build, int]]:
+    """The build and the tape's length of each launch of that kernel which `work` makes on the CPU."""
     with mock.patch.object(CpuModule, "launch", autospec=True, side_effect=CpuModule.launch) as launch:
         work()
-    module, _, tape_length, *_ = [call.args for call in launch.call_args_list if call.args[0].build.name == name][-1]
-    return module.build, tape_length
+    return [(call.args[0].build, call.args[2]) for call in launch.call_args_list if call.args[0].build.name == name]
 
 
 def report(title: str, build: Build, tape_length: int, target: str) -> None:
@@ -45,12 +44,11 @@ def main() -> None:
     )
     for size in SIZES:
         h = torch.randn(1, *size, dtype=torch.complex64)
-        report(f"WMMSE, {size[0]} × {size[1]}", *last_launch("wmmse", lambda h=h: wmmse(h, 1.0, iterations=1)), target)
-    with mock.patch(
-        "zosga_torch.simulation.evaluation.ReplayedDraws.__call__", lambda _, s, f, n, c: c.real[None, ..., :1]
-    ):
-        steps = last_launch("program", lambda: simulate(simulations=16, steps=101, device="cpu", progress=False))
-    report("100 steps of ZoSGA on `one_irs`", *steps, target)
+        report(f"WMMSE, {size[0]} × {size[1]}", *launches("wmmse", lambda h=h: wmmse(h, 1.0, iterations=1))[-1], target)
+    programs = launches(
+        "program", lambda: simulate(simulations=16, steps=101, evaluation_draws=1, device="cpu", progress=False)
+    )
+    report("100 steps of ZoSGA on `one_irs`", *max(programs, key=lambda launch: launch[1]), target)
 
 
 if __name__ == "__main__":

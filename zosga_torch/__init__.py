@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from zosga_torch.checks import KernelUnavailableError
     from zosga_torch.methods.adaptive import AdaptiveZoSGA
     from zosga_torch.methods.method import Method
+    from zosga_torch.methods.response_fit import ResponseFit
     from zosga_torch.methods.zosga import ZoSGA
     from zosga_torch.precoding.api import Solution, power_control, wmmse, wmmse_mimo
     from zosga_torch.precoding.linear import matched_filter, regularized_zero_forcing, zero_forcing
     from zosga_torch.precoding.scores import d_matrix, sinr, sum_rate
+    from zosga_torch.report.api import plot
     from zosga_torch.report.merging import load_run
     from zosga_torch.settings.scenario import Scenario
     from zosga_torch.simulation.api import simulate
@@ -33,6 +35,7 @@ __all__ = [
     "Links",
     "Method",
     "Parameter",
+    "ResponseFit",
     "Result",
     "Scenario",
     "Solution",
@@ -40,6 +43,7 @@ __all__ = [
     "d_matrix",
     "load_run",
     "matched_filter",
+    "plot",
     "power_control",
     "regularized_zero_forcing",
     "simulate",
@@ -57,10 +61,12 @@ _MODULES = {
     "checks": ["KernelUnavailableError"],
     "methods.adaptive": ["AdaptiveZoSGA"],
     "methods.method": ["Method"],
+    "methods.response_fit": ["ResponseFit"],
     "methods.zosga": ["ZoSGA"],
     "precoding.api": ["Solution", "power_control", "wmmse", "wmmse_mimo"],
     "precoding.linear": ["matched_filter", "regularized_zero_forcing", "zero_forcing"],
     "precoding.scores": ["d_matrix", "sinr", "sum_rate"],
+    "report.api": ["plot"],
     "report.merging": ["load_run"],
     "settings.scenario": ["Scenario"],
     "simulation.api": ["simulate"],

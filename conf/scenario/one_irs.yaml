@@ -1,4 +1,9 @@
 # The paper's network: one access point, four users and one surface.
+defaults:   # more keys, with their defaults: RicianSettings and SurfaceSettings in zosga_torch/settings/schema.py
+  - /options_of_rician@_here_
+  - /options_of_surface@surfaces.irs1
+  - _self_
+
 name: one_irs
 antennas: 6
 power_dbm: 5
@@ -12,8 +17,9 @@ user_positions_m:    # (50 - 3 cos a, 3 sin a, 0) for a = 60, 30, 30 and 60 degr
   - [47.401923788646684, 1.5, 0]
   - [47.401923788646684, 1.5, 0]
   - [48.5, 2.598076211353316, 0]
+user_drop: {centre_m: [48, 2, 0], radius_m: 2}   # with a count, users fall on this disc instead
 surfaces:
-  irs1: {position_m: [50, 0, 3], shape: null}
+  irs1: {position_m: [50, 0, 3]}
 
 reference_gain_db: -30   # at 1 m
 rician_db: 5             # of both IRS links

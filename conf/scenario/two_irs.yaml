@@ -1,7 +1,8 @@
 defaults:
   - one_irs
+  - /options_of_surface@surfaces.irs2
   - _self_
 
 name: two_irs
 surfaces:
-  irs2: {position_m: [50, -5, 3], shape: null}
+  irs2: {position_m: [50, -5, 3]}

@@ -10,7 +10,7 @@ from scipy import stats
 from zosga_torch import d_matrix, sum_rate
 from zosga_torch.channel.estimation import estimate
 from zosga_torch.channel.fused import FusedStreams as Streams
-from zosga_torch.channel.geometry import Propagation, RicianLaw, Surface
+from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw
 from zosga_torch.channel.links import Links, coefficient_gradient
 from zosga_torch.channel.rician import RicianChannel
 from zosga_torch.channel.streams import LATTICE_MULTIPLIER, Purpose, philox
@@ -76,11 +76,8 @@ def assert_law(first, second, gain, factor_db, correlation):
 def test_links_have_their_powers_rician_factors_and_correlations():
     ap, users, surfaces = (0, 0, 0), [(10, 0, 0), (0, 20, 0), (3, 4, 0)], {(5, 5, 2): (2, 3), (-4, 1, 2): (2, 1)}
     direct, incoming, outgoing = Propagation(-30, 3.4, -5), Propagation(-30, 2.2, 5), Propagation(-30, 3, 2)
-    built = [
-        Surface(shape, incoming.between(ap, at), [outgoing.between(at, u) for u in users])
-        for at, shape in surfaces.items()
-    ]
-    law = RicianLaw(2, [direct.between(ap, user) for user in users], built, 0.4, 0.5, [0, 0.7, 1])
+    built = [PlanarArray(at, shape) for at, shape in surfaces.items()]
+    law = RicianLaw(PlanarArray(ap, (1, 2)), built, users, direct, outgoing, incoming, 0.4, 0.5, [0, 0.7, 1])
     channel = RicianChannel(law, Streams(0, 0, 20_000, torch.float32, CPU, "fused"))
     a, b = channel.links(Purpose.LEARNING, 0), channel.links(Purpose.LEARNING, 1)
     for k, user in enumerate(users):

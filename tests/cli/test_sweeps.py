@@ -32,11 +32,11 @@ def test_shards_merge_into_the_unsharded_run(command, zosga, tmp_path):
     np.testing.assert_allclose(merged.curve.sem, whole.results["curve_sem"], rtol=1e-12)
 
     shutil.copytree(sweep / "1_shard_1", tmp_path / "copy")
-    duplicate = command("zosga-report", sweep, "copy")
+    duplicate = command("zosga-report", sweep, "copy", "--figures")
     assert (duplicate.code, duplicate.out) == (1, "")
     assert "duplicates: both hold simulations 6-11" in duplicate.err
     shutil.rmtree(sweep / "1_shard_1")
-    gap = command("zosga-report", sweep)
+    gap = command("zosga-report", sweep, "--figures")
     assert (gap.code, gap.out) == (1, "")
     assert "lacks shard(s) 1 of 3, simulations 6-11" in gap.err
     assert "not started: 1 of the 3 jobs" in gap.err
@@ -48,7 +48,7 @@ def test_every_job_records_its_own_end(command, tmp_path):
     summaries = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("sweep/*/summary.json"))]
     assert [summary["status"] for summary in summaries] == ["failed", "finished", "failed"]
     assert "got -1" in summaries[2]["error"]
-    report = command("zosga-report", "sweep")
+    report = command("zosga-report", "sweep", "--figures")
     assert (report.code, report.err.count("failed: ")) == (1, 2)
     assert len(read_csv(tmp_path / "sweep/report/results.csv")) == 1
     assert "already holds a sweep" in command("zosga", *arguments).err

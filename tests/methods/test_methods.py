@@ -6,7 +6,7 @@ import torch
 from conftest import chunk_of
 from reference import channels
 
-from zosga_torch import AdaptiveZoSGA, Parameter, ZoSGA, d_matrix, sum_rate, wmmse
+from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, ZoSGA, d_matrix, sum_rate, wmmse
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose
 
@@ -69,7 +69,12 @@ def test_the_sampled_iterate_is_drawn_in_proportion_to_its_step(decay):
 
 
 @pytest.mark.parametrize(
-    ("make", "options"), [(ZoSGA, {"output": "sampled"}), (AdaptiveZoSGA, {"directions": np.int64(2)})]
+    ("make", "options"),
+    [
+        (ZoSGA, {"output": "sampled"}),
+        (AdaptiveZoSGA, {"directions": np.int64(2)}),
+        (ResponseFit, {"align_phase": True, "memory": 12}),
+    ],
 )
 def test_a_saved_state_continues_exactly(make, options):
     def run(method, steps):

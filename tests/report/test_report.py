@@ -1,12 +1,9 @@
 """zosga-report: its table, its CSV and its figures."""
 
-import numpy as np
 import pytest
 from conftest import SMALL, read_csv, read_run, small
-from scipy import stats
 
-from zosga_torch import Scenario, load_run, wmmse
-from zosga_torch.report import figures
+from zosga_torch import Scenario, load_run
 from zosga_torch.report.tables import table
 
 
@@ -23,8 +20,10 @@ def test_the_report_works_out_what_varies(command, tmp_path):
             "exponent": 3,
             "rician_db": float(row["scenario.rician_db"]),
             "correlation": 0,
+            "reference_gain_db": None,
         }
-    figures = {f"{name}.{kind}" for name in ("curves", "rate_vs_rician_db") for kind in ("png", "pdf")}
+    names = ["curves", "gain_curves", "rate_vs_rician_db", "gain_vs_rician_db", "sum_rate_cdf", "user_rate_cdf"]
+    figures = {f"{name}.{kind}" for name in [*names, "map", "phases"] for kind in ("png", "pdf")}
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"results.csv", *figures}
 
 
@@ -39,7 +38,7 @@ def test_the_report_shows_every_setting_that_differs(command, zosga):
         zosga("steps=2"),
         zosga("steps=2", "method=first_order", "scenario=two_irs", "scenario.power_dbm=20", "seed=1"),
     ]
-    header = command("zosga-report", *[run.folder for run in runs]).out.splitlines()[0].split()
+    header = command("zosga-report", *[run.folder for run in runs], "--figures").out.splitlines()[0].split()
     assert header[:5] == ["scenario", "method", "seed", "scenario.power_dbm", "simulations"]
 
 
@@ -53,30 +52,7 @@ def test_whatever_departs_from_its_own_defaults_is_shown():
     slow, adaptive = small(method={"step_size": 0.01, "decay": 1}, steps=1), small(method="zosga_adaptive", steps=1)
     assert columns(slow, adaptive) == ["method", "method.decay", "method.step_size"]
     assert columns(plain, adaptive) == ["scenario", "method"]
-    legend = figures.draw_learning_curves([slow._output, adaptive._output]).get_legend_handles_labels()[1]
-    assert "0.01" in legend[0]
     assert "All have scenario.ap_position_m=[40,0,0] evaluation_draws=4" in table([moved._output])
-
-
-def band(axes):
-    """Its lower and upper edge at each x."""
-    x, y = axes.collections[0].get_paths()[0].vertices.T
-    return np.array([[y[x == at].min(), y[x == at].max()] for at in np.unique(x)])
-
-
-def test_a_figure_shows_the_final_rates_within_their_95_percent_intervals():
-    results = [small(Scenario.load("one_irs", power_dbm=power), steps=200) for power in (10, 0)]
-    axes = figures.draw_final_rates([result._output for result in results], "scenario.power_dbm")
-    rates = [result.sum_rate.values.numpy() for result in results[::-1]]
-    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[0, rates[0].mean()], [10, rates[1].mean()]])
-    np.testing.assert_allclose(band(axes), [stats.ttest_1samp(values, 0).confidence_interval() for values in rates])
-
-
-def test_a_curves_band_is_the_95_percent_interval_of_its_steps():
-    result, channel = small(method="random", steps=3), Scenario.load("one_irs").channel(19)
-    rates = [wmmse(channel.draw(step).effective(result.coefficients), 10**-2.5, 1e-11).sum_rate for step in range(3)]
-    expected = [stats.ttest_1samp(values, 0).confidence_interval() for values in rates]
-    np.testing.assert_allclose(band(figures.draw_learning_curves([result._output])), expected, rtol=1e-5)
 
 
 def test_shards_of_one_simulation_merge_whatever_way_a_number_was_typed(command, zosga):

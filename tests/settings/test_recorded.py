@@ -73,7 +73,7 @@ def test_recorded_links_are_known_by_their_content(zosga, command):
     assert command("zosga", f"resume={first.folder}", "+scenario.file=moved.npz", "steps=30").code == 0
     for name, code in (("a", 0), ("other", 1)):
         second = zosga(*RECORDED, f"scenario.file={name}.npz", "shards=2", "shard=1")
-        assert command("zosga-report", first.folder, second.folder).code == code
+        assert command("zosga-report", first.folder, second.folder, "--figures").code == code
 
 
 def recorded(**settings):
@@ -152,7 +152,7 @@ def test_the_recordings_own_error_is_reported_wherever_the_rates_are(command, tm
     result, expected = load_run("s"), stats.t.ppf(0.975, 4) * stats.sem([16, 17, 18, 19, 20])
     assert (result.sum_rate.recording_ci95, result.gain.recording_ci95) == pytest.approx((expected, 0), abs=1e-4)
     assert read_run(tmp_path / "s/0").summary["sum_rate"]["recording_ci95"] == pytest.approx(expected, abs=1e-4)
-    for text in (repr(result), command("zosga-report", "s").out):
+    for text in (repr(result), command("zosga-report", "s", "--figures").out):
         assert f"(recording +/- {expected:.3f})" in text
         assert "learned on 15 recorded samples, which the curve shows, and scored on 5 held out" in text
     assert float(read_csv("s/report/results.csv")[0]["sum_rate_recording_ci95"]) == pytest.approx(expected, abs=1e-4)

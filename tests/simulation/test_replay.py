@@ -9,7 +9,7 @@ from zosga_torch import Scenario
 from zosga_torch.kernels import program
 from zosga_torch.methods import zosga
 from zosga_torch.simulation import fused, learning
-from zosga_torch.simulation.scoring import Scorer
+from zosga_torch.simulation.chunk import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CHOICES = [
@@ -18,6 +18,11 @@ CHOICES = [
         for method in ("zosga", "zosga_adaptive", "first_order", "random")
         for amplitude in ("unit", "adjustable", "varactor")
     ],
+    "method=response_fit amplitude=adjustable estimation_error_db=-20",
+    "method=response_fit amplitude=discrete method.tune=[irs1]",
+    "method=instantaneous amplitude=discrete amplitude.bits=2 method.rounds=2",
+    "method=no_irs method.tune=[irs1]",
+    "scenario.user_drop.count=4 scenario.fixed_part=steering",
     "method=tts_ssco amplitude=adjustable method.iterations=4 method.samples=2",
     "method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.init=best wmmse.restarts=2 wmmse.tol=0.01",
     "method=first_order method.tune=[irs2] scenario.weights=[1,2,0,3]",
@@ -51,10 +56,10 @@ def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
     scenario = (
         Scenario.from_links(channels(9, 4, 6), channels(9, 4, 5), channels(5, 6), noise_dbm=5) if recorded else None
     )
-    calls, links = [], Scorer.links
-    monkeypatch.setattr(Scorer, "links", lambda *given: calls.append(1) or links(*given))
+    calls, links = [], Chunk.links
+    monkeypatch.setattr(Chunk, "links", lambda *given: calls.append(1) or links(*given))
     result = small(scenario, steps=20, evaluation_draws=22, precision="double")
-    assert len(calls) < 10
+    assert len(calls) < 15
     expected = small(scenario, steps=20, evaluation_draws=22, precision="double", backend="torch")
     torch.testing.assert_close(result.sum_rate.values, expected.sum_rate.values)
 

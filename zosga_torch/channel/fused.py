@@ -11,7 +11,7 @@ from torch import Tensor
 
 from zosga_torch.channel.base import Channel
 from zosga_torch.channel.custom import ChannelModel, CustomChannel
-from zosga_torch.channel.geometry import Fading, RicianLaw, Surface
+from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw, UserDrop
 from zosga_torch.channel.links import Links, coefficient_gradient
 from zosga_torch.channel.recorded import CascadedChannel, RecordedChannel, RecordedLinks
 from zosga_torch.channel.rician import RicianChannel
@@ -181,22 +181,25 @@ def rician_operands(channel: RicianChannel) -> dict[str, Any]:
     shapes = [surface.shape for surface in law.surfaces]
     places = [(s, *divmod(n, columns)) for s, (rows, columns) in enumerate(shapes) for n in range(rows * columns)]
     firsts = [n for n, (_, row, column) in enumerate(places) if row == column == 0]
+    to_users = spread.irs_user.mT[:, firsts]
     correlations = [*law.user_correlations, *[law.irs_correlation] * law.antennas, law.ap_correlation]
     return {
         "columns": max(columns for _, columns in shapes),
         "places": torch.tensor(places, device=device),
         "memory": spread.direct.new_tensor([[r, math.sqrt(1 - r * r)] for r in correlations]),
         "direct_spread": spread.direct[..., 0],
-        "reflected_spread": torch.cat([spread.irs_user.mT[:, firsts], spread.ap_irs[:, firsts]], -1),
+        "reflected_spread": torch.cat([to_users, spread.ap_irs[:, firsts].expand(len(to_users), -1, -1)], -1),
         **{f"fixed_{name}": link for name, link in channel.fixed._asdict().items()},
     }
 
 
 def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     users, antennas = (int(value) for _, value in kernel.build.constants[:2])
-    fadings = [Fading(0.5 + k / users, 1 / (1 + k)) for k in range(users)]
-    surfaces = [Surface((3, 5), Fading(0.3, 0.2), fadings), Surface((2, 1), Fading(0.1, 0.4), fadings[::-1])]
-    law = RicianLaw(antennas, fadings, surfaces, 0.3, 0.6, [1 - k / max(1, users - 1) for k in range(users)])
+    surfaces = [PlanarArray((2, 0, 1), (3, 5)), PlanarArray((1, 2, 1), (2, 1))]
+    links = [Propagation(0, 1, rician_db) for rician_db in (-2, 1, 3)]
+    correlations = [1 - k / max(1, users - 1) for k in range(users)]
+    ap, drop = PlanarArray((0, 0, 1), (1, antennas)), UserDrop(users, (1, 1, 0), 2)
+    law = RicianLaw(ap, surfaces, drop, links[0], links[1], links[2], 0.3, 0.6, correlations)
     channel = RicianChannel(law, _check_streams(kernel))
     fused = kernel(CHECKED_PROBLEMS, **_counter(channel.streams, Purpose.MODEL, 4), **rician_operands(channel))
     yield from zip(fused, channel.links(Purpose.MODEL, 4), strict=True)

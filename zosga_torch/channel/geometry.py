@@ -1,10 +1,16 @@
-"""From positions and link parameters to the statistics of every entry of the links."""
+"""Where everything stands, and what that makes of each link's mean power and line of sight."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
+from zosga_torch.channel.streams import Purpose, Streams
+
 Position = Sequence[float]
+SPEED_OF_LIGHT = 299_792_458.0
 
 
 def from_db(decibels: float) -> float:
@@ -16,12 +22,21 @@ def from_dbm(dbm: float) -> float:
     return from_db(dbm - 30)
 
 
-@dataclass(frozen=True)
-class Fading:
-    """A link's entries are `fixed` · a + `scattered` · b, with a and b from CN(0, 1)."""
+def as_points(positions: Sequence[Position], device: torch.device) -> Tensor:
+    """`[1, len(positions), 3]`, in double."""
+    return torch.tensor([positions], dtype=torch.float64, device=device)
 
-    fixed: float
-    scattered: float
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """`[B, I, J]` between points `[B, I, 3]` and `[B, J, 3]`."""
+    x, y, z = (a[:, :, None] - b[:, None]).square().unbind(-1)
+    return (x + y + z).sqrt()
+
+
+def steering(distance: Tensor, wavelength: float) -> Tensor:
+    """The line of sight between two antennas, exp(−2πj d/λ). It is right in the near field too."""
+    phase = (distance / wavelength).frac() * (-2 * math.pi)
+    return torch.complex(phase.cos(), phase.sin())
 
 
 @dataclass(frozen=True)
@@ -29,43 +44,86 @@ class Propagation:
     reference_gain_db: float
     exponent: float
     rician_db: float
+    blocked: bool = False
 
-    def between(self, a: Position, b: Position) -> Fading:
-        """√(C₀ d^−a), shared between the two parts by the Rician factor β."""
-        gain, factor = from_db(self.reference_gain_db) * math.dist(a, b) ** -self.exponent, from_db(self.rician_db)
-        return Fading(math.sqrt(gain * factor / (1 + factor)), math.sqrt(gain / (1 + factor)))
+    def amplitudes(self, distance: Tensor) -> tuple[Tensor, Tensor]:
+        """√(C₀ d^−a) · √(β/(1+β)) of the fixed part, and √(C₀ d^−a) · √(1/(1+β)) of the scattered one."""
+        gain = from_db(self.reference_gain_db) * (not self.blocked) * (distance.log() * -self.exponent).exp()
+        factor = from_db(self.rician_db)
+        return (gain * (factor / (1 + factor))).sqrt(), (gain / (1 + factor)).sqrt()
 
 
 @dataclass(frozen=True)
-class Surface:
+class PlanarArray:
+    """Antennas or elements on a grid about a centre, counted row by row."""
+
+    centre: Position
     shape: tuple[int, int]
-    from_ap: Fading
-    to_users: Sequence[Fading]
+    spacing: float = 0.0
+    """In metres."""
+    along_row: Position = (1, 0, 0)
+    across_rows: Position = (0, 0, 1)
 
     @property
     def elements(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    def points(self, device: torch.device) -> Tensor:
+        """`[1, elements, 3]`"""
+        centre, *axes = as_points([self.centre, self.across_rows, self.along_row], device)[0]
+        rows, columns = (
+            (torch.arange(length, device=device)[:, None] - (length - 1) / 2) * (self.spacing * axis / axis.norm())
+            for length, axis in zip(self.shape, axes, strict=True)
+        )
+        return (centre + rows[:, None] + columns).flatten(0, 1)[None]
+
+
+@dataclass(frozen=True)
+class UserDrop:
+    count: int
+    centre: Position
+    radius: float
+
+    def points(self, streams: Streams) -> Tensor:
+        """`[B, K, 3]`, uniform on a level disc. A larger count keeps the users of a smaller one."""
+        uniform = streams.uniform(Purpose.USER_POSITIONS, 0, 2 * self.count).double()
+        radius, angle = self.radius * uniform[:, 0::2].sqrt(), 2 * math.pi * uniform[:, 1::2]
+        offsets = torch.stack([radius * angle.cos(), radius * angle.sin(), torch.zeros_like(radius)], -1)
+        return as_points([self.centre], streams.device) + offsets
 
 
 @dataclass(frozen=True)
 class RicianLaw:
     """The statistics of all three links."""
 
-    antennas: int
-    direct: Sequence[Fading]
-    """One for each user."""
-    surfaces: Sequence[Surface]
+    ap: PlanarArray
+    surfaces: Sequence[PlanarArray]
+    user_places: Sequence[Position] | UserDrop
+    ap_user: Propagation
+    irs_user: Propagation
+    ap_irs: Propagation
     ap_correlation: float
     """r between neighbouring antennas, in the AP→IRS and AP→user links."""
     irs_correlation: float
     """r between neighbouring elements, in the AP→IRS link."""
     user_correlations: Sequence[float]
     """r between neighbouring elements, in each user's IRS→user link."""
+    wavelength: float | None = None
+    """Where the fixed part is the line of sight. Otherwise that part is Gaussian."""
 
     @property
     def users(self) -> int:
-        return len(self.direct)
+        return len(self.user_correlations)
+
+    @property
+    def antennas(self) -> int:
+        return self.ap.elements
 
     @property
     def elements(self) -> int:
         return sum(surface.elements for surface in self.surfaces)
+
+    def user_points(self, streams: Streams) -> Tensor:
+        """`[B or 1, K, 3]`"""
+        places = self.user_places
+        return places.points(streams) if isinstance(places, UserDrop) else as_points(places, streams.device)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.channel.base import Channel
-from zosga_torch.channel.geometry import RicianLaw
+from zosga_torch.channel.geometry import RicianLaw, as_points, distances, steering
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose, Streams
 
@@ -35,19 +35,30 @@ class RicianChannel(Channel):
         self.law = law
         correlations = [law.ap_correlation, law.irs_correlation, *law.user_correlations]
         self._correlations = torch.tensor(correlations, dtype=torch.float64, device=streams.device)
-        self.spread = self._amplitudes("scattered")
-        white = white_links(law, streams, Purpose.FIXED_LINKS, 0)
-        self.fixed = Links(*[(a * z).contiguous() for a, z in zip(self._amplitudes("fixed"), white, strict=True)])
-
-    def _amplitudes(self, part: str) -> Links:
-        """Of the `fixed` or the `scattered` part: `[1, K, 1]`, `[1, K, N]` and `[1, N, 1]`."""
-        law, owners = self.law, [surface for surface in self.law.surfaces for _ in range(surface.elements)]
-        amplitudes = (
-            [[getattr(fading, part)] for fading in law.direct],
-            [[getattr(surface.to_users[k], part) for surface in owners] for k in range(law.users)],
-            [[getattr(surface.from_ap, part)] for surface in owners],
+        users = law.user_points(streams)
+        fixed, scattered = zip(*self._amplitudes(users), strict=True)
+        self.spread = Links(*[amplitude.to(streams.dtype) for amplitude in scattered])
+        unit = (
+            white_links(law, streams, Purpose.FIXED_LINKS, 0)
+            if law.wavelength is None
+            else self._line_of_sight(users, law.wavelength)
         )
-        return Links(*[torch.tensor([a], dtype=self.streams.dtype, device=self.streams.device) for a in amplitudes])
+        parts = zip(fixed, unit.map(lambda link: link.to(streams.dtype.to_complex())), strict=True)
+        self.fixed = Links(*[(amplitude.to(streams.dtype) * link).contiguous() for amplitude, link in parts])
+
+    def _amplitudes(self, users: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Of each link's two parts, by the distance between centres: `[B, K, 1]`, `[B, K, N]` and `[1, N, 1]`."""
+        law, device = self.law, self.streams.device
+        ap = as_points([law.ap.centre], device)
+        surfaces = as_points([surface.centre for surface in law.surfaces for _ in range(surface.elements)], device)
+        ends = ((law.ap_user, users, ap), (law.irs_user, users, surfaces), (law.ap_irs, surfaces, ap))
+        return [propagation.amplitudes(distances(a, b)) for propagation, a, b in ends]
+
+    def _line_of_sight(self, users: Tensor, wavelength: float) -> Links:
+        antennas = self.law.ap.points(users.device)
+        elements = torch.cat([surface.points(users.device) for surface in self.law.surfaces], 1)
+        ends = ((users, antennas), (users, elements), (elements, antennas))
+        return Links(*[steering(distances(a, b), wavelength) for a, b in ends])
 
     def scattered(self, purpose: Purpose, step: int) -> Links:
         """CN(0, 1) entries, correlated along the access point's array and along both axes of each surface."""

@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     OUTPUT = 6
     ESTIMATION = 7
     EVALUATION_ESTIMATION = 8
+    USER_POSITIONS = 9
 
 
 def philox(counter: list[Tensor], key: int) -> list[Tensor]:

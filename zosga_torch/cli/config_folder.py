@@ -4,18 +4,34 @@ import dataclasses
 import shutil
 import sys
 from pathlib import Path
+from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
 from zosga_torch.settings.config_files import SUFFIXES, builtin_folder, yaml_text
 from zosga_torch.settings.parsing import OPTIONS
-from zosga_torch.settings.schema import WmmseSettings
+from zosga_torch.settings.schema import RicianSettings, SurfaceSettings, WmmseSettings
+
+
+def _defaults(schema: Any) -> dict[str, Any]:
+    """Of the fields that have one, also within a field that must be given."""
+    defaults: dict[str, Any] = {}
+    for field in dataclasses.fields(schema):
+        if dataclasses.is_dataclass(field.type):
+            defaults[field.name] = _defaults(field.type)
+        elif field.default_factory is not dataclasses.MISSING:
+            defaults[field.name] = field.default_factory()
+        elif field.default is not dataclasses.MISSING:
+            defaults[field.name] = field.default
+    return defaults
 
 
 def register_options() -> None:
     """The files of conf/ name these in their defaults, so that no default stands twice."""
     store = ConfigStore.instance()
     store.store("options_of_wmmse", dataclasses.asdict(WmmseSettings()))
+    store.store("options_of_rician", _defaults(RicianSettings))
+    store.store("options_of_surface", _defaults(SurfaceSettings))
     for choices in OPTIONS.values():
         for name, schema in choices.items():
             store.store(f"options_of_{name}", dataclasses.asdict(schema(name=name)))

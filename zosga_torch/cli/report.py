@@ -5,13 +5,13 @@ import sys
 from pathlib import Path
 
 from zosga_torch.cli.errors import prepare_output, short_errors
+from zosga_torch.report.api import FIGURES
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="zosga-report",
-        description="Compare runs of zosga: a table, a CSV, the learning curves, and the final rate against each "
-        "swept number, as PNG and PDF. Shards of one run are merged.",
+        description="Compare runs of zosga: a table, a CSV, and figures as PNG and PDF. Shards of one run are merged.",
         epilog="Failed, unfinished and incomplete runs are named and left out, and the exit status is then 1. "
         "Example: zosga-report multirun/2026-01-31/12-00-00_ab12",
     )
@@ -19,14 +19,22 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="OUT", help="where to write (default: report/ in the first DIR)"
     )
+    parser.add_argument(
+        "--figures",
+        nargs="*",
+        choices=FIGURES,
+        default=FIGURES,
+        metavar="NAME",
+        help=f"only these of {', '.join(FIGURES)}",
+    )
     return parser
 
 
 def main() -> None:
     arguments = _parser().parse_args()
-    from zosga_torch.report.figures import write_report
     from zosga_torch.report.merging import find_runs, load_results
     from zosga_torch.report.tables import table
+    from zosga_torch.report.writing import write_report
 
     prepare_output()
     with short_errors():
@@ -35,6 +43,7 @@ def main() -> None:
             print(problem, file=sys.stderr)
         if results:
             print(table(results))
-            written = write_report(results, arguments.output or arguments.folders[0] / "report")
-            print(f"Wrote {', '.join(path.name for path in written)} to {written[0].parent}")
+            folder = arguments.output or arguments.folders[0] / "report"
+            written, left_out = write_report(results, folder, arguments.figures)
+            print("\n".join([*left_out, f"Wrote {', '.join(path.name for path in written)} to {folder}"]))
     sys.exit(1 if problems or not results else 0)

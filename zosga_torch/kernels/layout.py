@@ -9,20 +9,24 @@ from zosga_torch.kernels.recording import Call, Recording
 
 
 class Layout:
-    def __init__(self, recording: Recording, lasting: Sequence[int]) -> None:
-        """`lasting` has a place in each buffer that outlives a step. The constants and the schedule come first."""
+    def __init__(self, recording: Recording, outputs: Sequence[int], inputs: Sequence[int]) -> None:
+        """The arguments have a place in each buffer that outlives a step. The constants and the schedule come first."""
         self._starts = np.array(recording.starts)
         self._offsets = np.full(len(self._starts), -1)
-        self.calls = self._needed(recording.calls, self._buffers(lasting))
+        self.calls = self._needed(recording.calls, self._buffers(outputs))
+        read = {buffer for call in self.calls for buffer in self._read_by(call)}
         self.length = 0
         self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])
         for buffer in self._buffers([*recording.constants, *recording.columns]):
             self._offsets[buffer], self.length = self.length, self.length + self._length_of(buffer)
         self.length = aligned(self.length)
         self._free: list[tuple[int, int]] = []
-        for buffer in self._buffers(lasting):
+        for buffer in [*self._buffers(outputs), *[buffer for buffer in self._buffers(inputs) if buffer in read]]:
             self._place(buffer)
         self._place_temporaries()
+
+    def holds(self, place: int) -> bool:
+        return bool(self._offsets[self._buffers([place])[0]] >= 0)
 
     def offset(self, places: int | np.ndarray) -> np.ndarray:
         buffers = np.searchsorted(self._starts, places, "right") - 1

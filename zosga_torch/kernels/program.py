@@ -60,11 +60,12 @@ def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     sources = torch.arange(30, device=kernel.device).view(3, 10).T
     equations: dict[str, Any] = {name: getattr(torch, name, torch.clone) for name in (*UNARY, *BINARY)} | {
         "where": lambda a, b, c: torch.where(a != 0, b, c),
+        "addcmul": torch.addcmul,
         "sum": lambda *terms: sum(terms),
         "dot": lambda a, b, c, d: a * c + b * d,
     }
     for name in OPERATIONS:
-        count = 1 if name in UNARY else 2 if name in BINARY else {"where": 3, "sum": 5, "dot": 4}[name]
+        count = 1 if name in UNARY else 2 if name in BINARY else {"where": 3, "addcmul": 3, "sum": 5, "dot": 4}[name]
         chosen = sources[
             :, [0] if name in ("sqrt", "log1p") else [0, 1, 2] if name == "where" else [1, 2, 0, 2, 1][:count]
         ]
@@ -119,8 +120,11 @@ class Program:
             self._connect(recording, step(symbols, recording))
         finally:
             recorder.reset(token)
-        ports = [self._each_step, *self._inputs.values(), *self._state.values()]
-        self._layout = Layout(recording, [port.place for port in ports])
+        inputs_places = [port.place for port in self._inputs.values()]
+        self._layout = Layout(
+            recording, [port.place for port in (self._each_step, *self._state.values())], inputs_places
+        )
+        self._unused = {place for place in inputs_places if not self._layout.holds(place)}
         self._columns, self._conditions = recording.columns, recording.conditions
         self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
         callees = tuple(dict.fromkeys(call.kernel.build for call in self._layout.calls))
@@ -226,6 +230,8 @@ class Program:
             require_plain(f"{name} of a program", inputs[name], port.dtype, self._device)
             if len(inputs[name]) not in (1, problems):
                 raise ValueError(f"{name} of a program must have {problems} rows; got {len(inputs[name])}")
+            if port.place in self._unused:
+                continue
             loads.append(
                 Transfer(dense(inputs[name]), 1, len(inputs[name]), port.length, int(layout.offset(port.place)))
             )
@@ -237,8 +243,13 @@ class Program:
 
         state = {name: stored(port, int(layout.offset(port.place))) for name, port in self._state.items()}
         outputs = Outputs(stored(self._each_step, layout.length, steps), state)
-        rows = [[formula(step) for formula in self._columns.values()] for step in range(first_step, first_step + steps)]
-        schedule = torch.as_tensor(np.array(rows, np.float64), dtype=self._dtype, device=self._device)
+        columns = [
+            np.array([formula(step) for step in range(first_step, first_step + steps)])
+            for formula in self._columns.values()
+        ]
+        schedule = torch.as_tensor(
+            np.column_stack([np.zeros((steps, 0)), *columns]), dtype=self._dtype, device=self._device
+        ).contiguous()
         settings = {"first_simulation": first_simulation, "first_step": first_step, "width": self._each_step.length}
         arguments = settings | {"calls": self._calls[is_narrow], "schedule": schedule}
         sizes = PROGRAM.check(arguments, {PROBLEMS: problems}, self._dtype, self._device).sizes

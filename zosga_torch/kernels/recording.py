@@ -43,8 +43,8 @@ class Recording:
         self.starts, self.calls = [0], list[Call]()
         """Buffer i has the places from `starts[i]` to `starts[i + 1]`."""
         self.constants: dict[int, np.ndarray] = {}
-        self.columns: dict[int, Callable[[int], float]] = {}
-        """The formula behind each place that changes with the step alone."""
+        self.columns: dict[int, Callable[[int], Any]] = {}
+        """The formula behind each buffer that changes with the step alone."""
         self.conditions: list[tuple[Callable[[int], Any], bool]] = []
         self._known: dict[bytes, int] = {}
 
@@ -75,11 +75,11 @@ class Recording:
         return first, as_symbol(self._places(first, shape, is_complex))
 
     def scheduled(self, formula: Callable[[int], Any]) -> Any:
-        """A number comes from a table at each step. A truth is fixed, and the program ends where it would change."""
+        """Numbers come from a table at each step. A truth is fixed, and the program ends where it would change."""
         if isinstance(value := formula(self._step), bool):
             self.conditions.append((formula, value))
             return value
-        first, symbol = self.input((), False)
+        first, symbol = self.input(np.shape(value), False)
         self.columns[first] = formula
         return symbol
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array
+from zosga_torch.checks import require_count
 from zosga_torch.methods.options import WIDE_SMOOTHING, ProbingOptions
 from zosga_torch.methods.zosga import ProbingMethod, estimate, move, slopes
 
@@ -30,6 +31,7 @@ class AdaptiveZoSGA(ProbingMethod):
         step_size: η₀ of the first kind of parameter, in units of its `Parameter.scale`.
         smoothing: μ, in the same units. The default also serves noisy channel estimates.
         directions: Probe directions per realization; `ask` gives 1 + 2 · directions settings.
+        memory: Follow a channel whose statistics change: the step stops shrinking after this many steps.
 
     The other arguments are those of `Method`.
     """
@@ -45,6 +47,7 @@ class AdaptiveZoSGA(ProbingMethod):
         step_size: float | None = ProbingOptions.step_size,
         smoothing: float = WIDE_SMOOTHING,
         directions: int = ProbingOptions.directions,
+        memory: int | None = None,
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, smoothing, directions, **common)
@@ -53,6 +56,9 @@ class AdaptiveZoSGA(ProbingMethod):
         self._first_step_size, ratios = self._step_sizes(default if step_size is None else step_size)
         self._step_units = ratios * self._feasible.parameters[0].scale * self._scales
         self._decay_steps = DECAY_STEPS * size ** (5 / 6) / boldness
+        if memory is not None:
+            require_count("memory", memory)
+        self._memory = memory or math.inf
         self.mean_square = self.theta.new_zeros(self.theta.shape[:-1])
         self.mean_d = self.theta.new_empty((*self.theta.shape[:-1], 0))  # K and M come with the first channels
 
@@ -64,7 +70,7 @@ class AdaptiveZoSGA(ProbingMethod):
         d = torch.view_as_real(d)
         deviation = d - (self.mean_d if self.mean_d.numel() else d)
         self.mean_d = d - deviation * self._scheduled(lambda t: 1 - 1 / min(t + 1, D_MEMORY))
-        distrust = self._scheduled(lambda t: (1 - FIRST_TRUST) * TRUST_STEPS / (t + TRUST_STEPS))
+        distrust = self._scheduled(lambda t: (1 - FIRST_TRUST) * TRUST_STEPS / (min(t, self._memory) + TRUST_STEPS))
         return torch.view_as_complex(d - deviation * distrust)
 
     def _normalised(self, slopes: Tensor) -> Tensor:
@@ -76,6 +82,8 @@ class AdaptiveZoSGA(ProbingMethod):
 
     def update(self, channels: Tensor, d: Tensor) -> None:
         normalised = self._normalised(slopes(self._steadied(d), channels[1:], self._smoothing))
-        self.step_size = step_size = self._scheduled(lambda t: self._first_step_size / (1 + t / self._decay_steps))
+        self.step_size = step_size = self._scheduled(
+            lambda t: self._first_step_size / (1 + min(t, self._memory) / self._decay_steps)
+        )
         self.gradient = estimate(self._u, normalised) * self._scales.reciprocal()
         self.theta = move(self.theta, self.gradient, step_size * self._step_units, self.project)

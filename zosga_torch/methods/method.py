@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,15 +12,17 @@ from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, like, requ
 from zosga_torch.channel.fused import FusedStreams
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError, not_a_setting, require_count, require_positive
+from zosga_torch.methods.phase_reference import PhaseWatch, turn_towards
 from zosga_torch.precoding.api import Solution, as_solution
 from zosga_torch.precoding.budget import LinkBudget, checked_budget
 from zosga_torch.precoding.inputs import as_channel, as_precoder
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solver import batch_of, solve
-from zosga_torch.surface.feasible import Parameter
+from zosga_torch.surface.feasible import Parameter, snap
 from zosga_torch.surface.fused import feasible_set
 
 STATE_FORMAT = 1
+CHANNEL_MEMORY = 50
 
 
 def _wmmse_options(given: Mapping[str, Any], start: Tensor) -> WmmseOptions:
@@ -47,6 +50,7 @@ class Method:
         wmmse: Options for the solve at each step, such as `{"iterations": 50}`.
         seed: Keys the random numbers, together with each surface's place in the batch.
         first_simulation: The place of this batch's first surface, where a study is split.
+        align_phase: For measurements that share no phase reference: turn each channel to match the others.
     """
 
     state: tuple[str, ...] = ("theta",)
@@ -57,6 +61,7 @@ class Method:
     """The last step's η, for logging."""
     gradient: Tensor | None = None
     """The last step's gradient estimate `[..., S]`, for logging."""
+    _has_opposite_probes = False
 
     def __init__(
         self,
@@ -71,6 +76,7 @@ class Method:
         first_simulation: int = 0,
         backend: str = "auto",
         check: bool = True,
+        align_phase: bool = False,
     ) -> None:
         start = as_real("theta", theta).detach()
         if start.ndim == 0 or start.numel() == 0:
@@ -89,6 +95,10 @@ class Method:
         self._budgets: dict[tuple[int, ...], LinkBudget] = {}
         self._asked = 0
         self._theta = self.project(start)
+        self._aligns, self._phase_watch = bool(align_phase), PhaseWatch(bool(align_phase))
+        if align_phase:
+            self.state = (*self.state, "mean_channel")
+            self.mean_channel = start.new_zeros((*start.shape[:-1], 1, 1), dtype=start.dtype.to_complex())
         self.steps = 0
 
     @property
@@ -122,6 +132,10 @@ class Method:
         if list(h.shape[:-2]) != expected:
             raise InputError(f"channels must have shape {expected} + [users, antennas]; got {list(h.shape)}")
         solution, d = self._precode(h[0])
+        if self._check and self._has_opposite_probes:
+            self._phase_watch.observe(h)
+        if self._aligns:
+            h, d = self._aligned(h, d)
         self.update(h, d)
         self.steps += 1
         self._asked = 0
@@ -139,8 +153,8 @@ class Method:
         """Learn from the channels at `settings`, and from the D matrix at the first of them."""
 
     def project(self, theta: Tensor) -> Tensor:
-        """Π: wrap periodic parameters and clip the others."""
-        return self._feasible.project(theta)
+        """Π: wrap periodic parameters, clip the others, and move discrete ones to their nearest level."""
+        return snap(self._feasible.parameters, self._feasible.project(theta))
 
     def normal(self, count: int = 1) -> Tensor:
         """This step's N(0, 1) numbers, `[count, ..., S]`. They do not depend on how a study is split."""
@@ -177,13 +191,28 @@ class Method:
         self._streams = replace(self._streams, seed=int(state["seed"]), first=int(state["first"]))
         self.steps, self._asked = int(state["steps"]), 0
 
+    def _aligned(self, channels: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+        """The channel in service turns towards the earlier ones, so that means hold. The probes follow it."""
+        turn = turn_towards(self.mean_channel, channels[0])
+        in_service = channels[0] * turn
+        self.mean_channel = self.mean_channel + (in_service - self.mean_channel) / min(self.steps + 1, CHANNEL_MEMORY)
+        return channels * turn_towards(in_service, channels), d * turn
+
+    def _require_continuous(self, name: str) -> None:
+        if any(parameter.levels for parameter in self._feasible.parameters):
+            raise InputError(
+                f"{name} takes steps that are too small to reach another level of a discrete surface; use response_fit "
+                "(ResponseFit), or learn on a continuous surface and round the result"
+            )
+
     def _counter(self) -> int:
         """The step, for the random streams."""
         return int(self.steps)
 
     def _scheduled(self, formula: Callable[[int], Any]) -> Any:
         """`formula` of the step. Our methods read the step only here and in `_counter`, so they can be replayed."""
-        return formula(self.steps)
+        value = formula(self.steps)
+        return self.theta.new_tensor(value) if isinstance(value, np.ndarray) else value
 
     def _precode(self, h: Tensor) -> tuple[Solution, Tensor]:
         if h.shape not in self._budgets:

@@ -11,7 +11,7 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError, require_count, require_positive
 from zosga_torch.methods.method import Method
 from zosga_torch.methods.zosga import move
-from zosga_torch.surface.elements import AdjustableAmplitude, ElementModel, UnitAmplitude
+from zosga_torch.surface.elements import ElementModel, IdealElement
 
 
 class Model(Protocol):
@@ -43,27 +43,57 @@ class ModelBasedMethod(Method):
         self._model = model
 
 
+def require_free_phases(name: str, element: ElementModel) -> IdealElement:
+    if not isinstance(element, IdealElement):
+        raise InputError(f"{name} sets phases freely, so it needs amplitude=unit, adjustable or discrete")
+    return element
+
+
 class FirstOrder(ModelBasedMethod):
-    """ZoSGA with the exact gradient of F in θ, and the step η₀ / (1 + t / decay_steps)."""
+    """ZoSGA with the exact gradient of F in θ, and the step η₀ / (1 + t / decay_steps).
+
+    By default each parameter's gradient is divided by its running root mean square, so that η₀ is in radians at any
+    SNR and for any surface.
+    """
 
     STEP_OVER_ZOSGA = 5
-    """η₀ is 2 for a phase, and as many times ZoSGA's for any other parameter."""
+    """Without that, η₀ is 2 for a phase, and as many times ZoSGA's for any other parameter."""
+    FIRST_STEP, MEMORY = 0.3, 100
 
     def __init__(
-        self, theta: Array, power: Array, noise: Array, *, step_size: float | None, decay_steps: int, **common: Any
+        self,
+        theta: Array,
+        power: Array,
+        noise: Array,
+        *,
+        step_size: float | None,
+        decay_steps: int,
+        follows_gradient: bool,
+        **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
+        self._require_continuous("first_order")
         require_count("decay_steps", decay_steps)
-        self._first_step_size, self._step_ratios = self._step_sizes(step_size)
-        if step_size is None:
+        self._first_step_size, self._step_units = self._step_sizes(step_size)
+        self._decay_steps, self._normalises = decay_steps, follows_gradient and step_size is None
+        if self._normalises:
+            self._first_step_size = self.FIRST_STEP
+            self._step_units = self._feasible.spread([parameter.scale for parameter in self._feasible.parameters])
+            self.state, self.mean_square = (*self.state, "mean_square"), torch.zeros_like(self.theta)
+        elif step_size is None:
             self._first_step_size *= self.STEP_OVER_ZOSGA
-        self._decay_steps = decay_steps
+
+    def _normalised(self, gradient: Tensor) -> Tensor:
+        memory = self._scheduled(lambda t: min(t + 1, self.MEMORY))
+        self.mean_square = self.mean_square + (gradient.square() - self.mean_square) / memory
+        return gradient / self.mean_square.sqrt().clamp(min=torch.finfo(gradient.dtype).tiny ** 0.5)
 
     def update(self, channels: Tensor, d: Tensor) -> None:
         g = self._model.gradient(Purpose.LEARNING, self._counter(), d)
-        self.gradient = exact_gradient(self._model.element, self.theta, g)
+        self.gradient = gradient = exact_gradient(self._model.element, self.theta, g)
         self.step_size = step_size = self._scheduled(lambda t: self._first_step_size / (1 + t / self._decay_steps))
-        self.theta = move(self.theta, self.gradient, step_size * self._step_ratios, self.project)
+        direction = self._normalised(gradient) if self._normalises else gradient
+        self.theta = move(self.theta, direction, step_size * self._step_units, self.project)
 
 
 class TtsSsco(ModelBasedMethod):
@@ -83,8 +113,7 @@ class TtsSsco(ModelBasedMethod):
         require_count("iterations", iterations, most=2**20)
         require_count("samples", samples, most=2**11)
         require_positive("tau", tau)
-        if not isinstance(self._model.element, UnitAmplitude | AdjustableAmplitude):
-            raise InputError("tts_ssco sets phases freely, so it needs amplitude=unit or amplitude=adjustable")
+        self._element = require_free_phases("tts_ssco", self._model.element)
         self.learning_steps, self._iterations, self._samples, self._tau = iterations, iterations, samples, tau
         # c and f as pairs of reals, whose arithmetic rounds the same at every place in a batch.
         self.relaxed = torch.view_as_real(self._model.element.coefficients(self.theta))
@@ -108,4 +137,4 @@ class TtsSsco(ModelBasedMethod):
         self.step_size, self.gradient = gamma, g.flatten(-2)
         # Strided halves take atan2's scalar path throughout, which again rounds alike everywhere.
         phases = torch.atan2(self.relaxed[..., 1], self.relaxed[..., 0])
-        self.theta = self.project(torch.cat([phases, self.theta[..., phases.shape[-1] :]], -1))
+        self.theta = self.project(self._element.of_phase(phases))

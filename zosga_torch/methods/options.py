@@ -37,9 +37,17 @@ class ZosgaOptions(ProbingOptions):
 @dataclass(kw_only=True)
 class FirstOrderOptions(MethodOptions):
     step_size: float | None = None
-    """The first step. None is 2 for phases."""
+    """The first step, times the gradient. None leaves it to `follows_gradient`."""
     decay_steps: int = 100
     """The step at t is step_size / (1 + t / decay_steps)."""
+    follows_gradient: bool = True
+    """Without a step_size: divide by the gradient's running size. False is a step_size of 2 for phases."""
+
+
+@dataclass(kw_only=True)
+class InstantaneousOptions(MethodOptions):
+    rounds: int = 20
+    """Of WMMSE and new phases, for each realization."""
 
 
 @dataclass(kw_only=True)
@@ -57,4 +65,7 @@ METHOD_OPTIONS = {
     "tts_ssco": TtsSscoOptions,
     "first_order": FirstOrderOptions,
     "random": MethodOptions,
+    "response_fit": MethodOptions,
+    "no_irs": MethodOptions,
+    "instantaneous": InstantaneousOptions,
 }

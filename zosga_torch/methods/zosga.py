@@ -60,10 +60,13 @@ def move(theta: Tensor, gradient: Tensor, step_sizes: Tensor, project: Projectio
 class ProbingMethod(Method, ABC):
     """What ZoSGA shares with its adaptive form. Both count u in units of each parameter's scale."""
 
+    _has_opposite_probes = True
+
     def __init__(
         self, theta: Array, power: Array, noise: Array, smoothing: float, directions: int, **common: Any
     ) -> None:
         super().__init__(theta, power, noise, **common)
+        self._require_continuous(type(self).__name__)
         require_count("directions", directions, most=MOST_DIRECTIONS)
         require_positive("smoothing", smoothing)
         parameters = self._feasible.parameters

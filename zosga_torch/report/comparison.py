@@ -1,21 +1,11 @@
 """Works out which settings tell a set of results apart."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from zosga_torch.simulation.output import RunOutput
 
 NAME_KEYS = ("scenario.name", "method.name", "amplitude.name")
-UNITS = {"dbm": "dBm", "db": "dB", "m": "m"}
-AXIS_LABELS = {
-    "scenario.rician_db": "Rician factor of the IRS links (dB)",
-    "scenario.power_dbm": "Transmit power (dBm)",
-    "scenario.noise_dbm": "Noise power (dBm)",
-    "scenario.irs_shape": "Elements per IRS",
-    "scenario.antennas": "Antennas",
-    "estimation_error_db": "Channel estimation error (dB)",
-}
 
 
 def comparable(value: Any) -> str:
@@ -30,8 +20,7 @@ def varying_keys(results: Sequence[RunOutput]) -> list[str]:
     departing = {key for result in results for key in result.departures}
 
     def varies(key: str) -> bool:
-        # A run of an earlier release lacks the keys that came later, and so has their defaults.
-        values = {comparable(result.settings.get(key, result.defaults.get(key))) for result in results}
+        values = {comparable(result.setting(key)) for result in results}
         return len(values) > 1 and (key in NAME_KEYS or key in departing)
 
     def repeats(key: str, other: str) -> bool:
@@ -63,31 +52,3 @@ def format_value(value: Any) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(format_value, value))}]"
     return "null" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def label(result: RunOutput, keys: Sequence[str]) -> str:
-    parts = []
-    for key in keys or ["method.name"]:
-        if result.settings.get(key) is not None or key in result.departures:
-            value = textwrap.shorten(format_value(result.settings[key]).replace(",", ", "), 40, placeholder=" ...")
-            parts.append(
-                value if key in NAME_KEYS else f"{key.removeprefix('scenario.').removeprefix('method.')}={value}"
-            )
-    return ", ".join(parts)
-
-
-def as_number(result: RunOutput, key: str) -> float | None:
-    value = result.settings.get(key)
-    if key == "scenario.irs_shape" and value:
-        return value[0] * value[1]
-    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
-
-
-def swept_numbers(results: Sequence[RunOutput], keys: Sequence[str]) -> list[str]:
-    """The keys that can be a figure's horizontal axis. Seeds have no order."""
-    return [key for key in keys if key != "seed" and len({as_number(result, key) for result in results} - {None}) > 1]
-
-
-def axis_label(key: str) -> str:
-    stem, _, suffix = key.rpartition("_")
-    return AXIS_LABELS.get(key) or (f"{stem} ({UNITS[suffix]})" if stem and suffix in UNITS else key)

@@ -1,51 +1,120 @@
-"""The figures of a set of results, and the files of a report."""
+"""Figures of rates: along the steps, against a swept number, and as distributions."""
 
-import re
-from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
-from zosga_torch.report.comparison import as_number, axis_label, label, swept_numbers, varying_keys
-from zosga_torch.report.tables import write_csv
-from zosga_torch.simulation import plotting
+from zosga_torch.checks import InputError
+from zosga_torch.report.comparison import varying_keys
+from zosga_torch.report.labels import quantity
+from zosga_torch.report.panels import Canvas, Line, grouped, small_multiples
+from zosga_torch.report.swept import swept, swept_keys
 from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.plotting import (
+    GAIN_LABEL,
+    RATE_LABEL,
+    STEP_LABEL,
+    Series,
+    draw_line,
+    look_of,
+    on_which_samples,
+    thinned,
+)
 from zosga_torch.simulation.statistics import total_ci95
 
-FORMATS = (".png", ".pdf")
+MOST_STAIRS, GAIN_WINDOWS = 1000, 50
 
 
-def draw_learning_curves(results: Sequence[RunOutput]) -> Axes:
-    keys = varying_keys(results)
-    axes = plotting.draw_curves([plotting.Curve(label(result, keys), result.curve) for result in results])
-    axes.set_ylabel(plotting.curve_label(results))
-    return axes
+def draw_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
+    def draw(axes: Axes, line: Line) -> None:
+        for result in line.results:
+            draw_line(axes, thinned(result.curve), line.style)
+
+    panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
+    return canvas.finish(panels, STEP_LABEL, RATE_LABEL + on_which_samples(results))
 
 
-def draw_final_rates(results: Sequence[RunOutput], key: str) -> Axes:
-    others, lines = [other for other in varying_keys(results) if other != key], defaultdict(list)
-    for result in results:
-        if (x := as_number(result, key)) is not None:
-            rate = result.rates["sum_rate"]
-            lines[label(result, others)].append((x, rate["mean"], total_ci95(rate)))
-    series = [plotting.Series(name, *zip(*sorted(points), strict=True)) for name, points in lines.items()]
-    axes = plotting.draw(series, axis_label(key), with_markers=True)
-    numbers = [x for line in series for x in line.x]
-    if min(numbers) > 0 and max(numbers) >= 50 * min(numbers) and not key.endswith(("_db", "_dbm")):
-        axes.set_xscale("log")
-    return axes
+def draw_gain_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
+    """A step's own interval is that of the level, and says nothing of a gain. The final gain's stands at the end."""
+    if any(result.curve_start is None for result in results):
+        raise InputError("an earlier release stored recorded links without their start's rate; plot 'curves' instead")
+
+    def draw(axes: Axes, line: Line) -> None:
+        for result in line.results:
+            x, mean, _ = thinned(result.curve, GAIN_WINDOWS)
+            draw_line(axes, Series(x, mean - result.curve_start), line.style)
+            if not result.digest:  # its final gain is of other samples than its curve
+                gain, end = result.rates["gain"], result.settings["steps"]
+                axes.errorbar(end, gain["mean"], total_ci95(gain), color=line.style["color"], capsize=3, linewidth=1)
+
+    panels = small_multiples(results, varying_keys(results), canvas, draw)
+    return canvas.finish(panels, STEP_LABEL, GAIN_LABEL + on_which_samples(results))
 
 
-def write_report(results: Sequence[RunOutput], folder: Path) -> list[Path]:
-    folder.mkdir(parents=True, exist_ok=True)
-    written = [folder / "results.csv"]
-    write_csv(results, written[0])
-    drawings = {"curves": draw_learning_curves(results)}
-    for key in swept_numbers(results, varying_keys(results)):
-        drawings["rate_vs_" + re.sub(r"\W", "_", key.removeprefix("scenario."))] = draw_final_rates(results, key)
-    for name, axes in drawings.items():
-        paths = [folder / f"{name}{suffix}" for suffix in FORMATS]
-        plotting.save(axes, paths)
-        written += paths
-    return written
+def _horizontal_key(results: Sequence[RunOutput], against: str | None) -> str:
+    keys = swept_keys(results)
+    named = [key for key in keys if against in (None, key, key.removeprefix("scenario."))]
+    if len(named) != 1:
+        raise InputError(
+            f"against must name one swept number of these results: {', '.join(keys)}; got {against!r}"
+            if keys
+            else "these results differ in no number to plot against; plot 'curves' or 'sum_rate_cdf' instead"
+        )
+    return named[0]
+
+
+def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, against: str | None) -> list[Axes]:
+    """The final `sum_rate` or `gain`."""
+    key = _horizontal_key(results, against)
+    axis = swept(results, key)
+    assert axis is not None
+    places = {id(result): x for result, x in zip(results, axis.places, strict=True) if x is not None}
+    placed = [result for result in results if id(result) in places]
+
+    def moves_with_key(other: str) -> bool:
+        sizes = {len(grouped(placed, keys)) for keys in ([key], [other], [key, other])}
+        return len(sizes) == 1 and not other.endswith(".name")
+
+    others = [other for other in varying_keys(results) if other != key]
+    companions = list(filter(moves_with_key, others))
+    ends = sorted(set(places.values()))
+
+    def draw(axes: Axes, line: Line) -> None:
+        # A method without the swept option is a level to compare with.
+        points = [
+            (x, result.rates[rate]["mean"], total_ci95(result.rates[rate]))
+            for result in line.results
+            for x in ([places[id(result)]] if id(result) in places else [ends[0], ends[-1]])
+        ]
+        marker = look_of(line.results[0].settings["method.name"]).marker if id(line.results[0]) in places else None
+        draw_line(axes, Series(*zip(*sorted(points), strict=True)), line.style | {"marker": marker})
+        if ends[0] > 0 and ends[-1] >= 50 * ends[0] and not key.endswith(("_db", "_dbm", "_m")):
+            axes.set_xscale("log")
+        elif all(x.is_integer() for x in ends):
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 2.5, 5, 10]))
+
+    is_option = key.startswith(("method.", "amplitude."))
+    has_it = {result.setting(key.partition(".")[0] + ".name") for result in placed} if is_option else set()
+    levels = [r for r in results if is_option and r.setting(key.partition(".")[0] + ".name") not in has_it]
+    keys = [other for other in varying_keys([*placed, *levels]) if other != key and other not in companions]
+    panels = small_multiples([*placed, *levels], keys, canvas, draw)
+    label = axis.label + "".join(f",\nwith {quantity(other)[0]}" for other in companions)
+    return canvas.finish(panels, label, GAIN_LABEL if rate == "gain" else RATE_LABEL)
+
+
+def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) -> list[Axes]:
+    """Of the simulations' `sum_rate`, or of the `user_rates` of all their users."""
+
+    def draw(axes: Axes, line: Line) -> None:
+        for result in line.results:
+            rates = np.sort(result.arrays[array], None)
+            ranks = np.unique(np.linspace(0, len(rates) - 1, MOST_STAIRS).round().astype(int))
+            stairs = Series(np.r_[rates[0], rates[ranks]], np.r_[0, ranks + 1] / len(rates))
+            draw_line(axes, stairs, line.style | {"drawstyle": "steps-post"})
+
+    panels = small_multiples(results, varying_keys(results), canvas, draw)
+    if array == "sum_rate":
+        return canvas.finish(panels, RATE_LABEL, "Share of simulations (CDF)")
+    return canvas.finish(panels, "A user's mean rate (bit/s/Hz)", "Share of users (CDF)")

@@ -14,6 +14,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.report.comparison import NAME_KEYS, comparable
 from zosga_torch.settings.defaults import departures
 from zosga_torch.settings.keys import flatten, is_file_key
+from zosga_torch.settings.migration import migrated
 from zosga_torch.simulation.output import INCIDENTAL_KEYS, RunOutput
 from zosga_torch.simulation.result import Result
 from zosga_torch.storage.folder import SUMMARY, SWEEP, RunFolder, read_json
@@ -61,7 +62,7 @@ def find_runs(folders: Iterable[Path]) -> Found:
             found.problems.append(f"unreadable: {error}")
             continue
         if summary.get("status") == "finished":
-            found.finished[path.parent] = summary
+            found.finished[path.parent] = summary | {"config": migrated(summary["config"])}
         elif summary.get("status") == "failed":
             found.problems.append(f"failed: {path.parent}: {summary.get('error')}")
         else:

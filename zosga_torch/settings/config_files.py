@@ -77,6 +77,8 @@ def scenario_tree(path: Path, _within: tuple[Path, ...] = ()) -> Tree:
     neighbours = {other.stem: other for other in path.parent.iterdir() if other.suffix.lower() in SUFFIXES}
     known = neighbours | builtin_scenarios()
     for entry in defaults if "_self_" in defaults else [*defaults, "_self_"]:
+        if isinstance(entry, str) and entry.startswith("/options_of_"):  # the dataclasses fill these in
+            continue
         name = re.sub(r"^/scenario/|(\.yaml)?(@_here_)?$", "", entry) if isinstance(entry, str) else None
         if name != "_self_" and name not in known:
             raise InputError(f"{path} has {entry!r} in its defaults; list _self_ and any of {', '.join(known)}")

@@ -8,19 +8,22 @@ from typing import Any
 from zosga_torch.channel.custom import ChannelModel
 from zosga_torch.checks import InputError
 from zosga_torch.methods.adaptive import AdaptiveZoSGA
+from zosga_torch.methods.bounds import Instantaneous, NoIrs
 from zosga_torch.methods.method import Method, RandomSurface
 from zosga_torch.methods.model_based import FirstOrder, Model, ModelBasedMethod, TtsSsco
 from zosga_torch.methods.options import WIDE_SMOOTHING
+from zosga_torch.methods.response_fit import ResponseFit
 from zosga_torch.methods.zosga import ZoSGA
 from zosga_torch.settings.keys import LIVE_PREFIX, Tree, stored_form
 from zosga_torch.settings.parsing import SCENARIO_KEYS
-from zosga_torch.surface.elements import AdjustableAmplitude, ElementModel, UnitAmplitude
+from zosga_torch.surface.elements import AdjustableAmplitude, DiscretePhases, ElementModel, UnitAmplitude
 from zosga_torch.surface.varactor import Varactor
 
 ELEMENT_CLASSES: dict[str, type[ElementModel]] = {
     "unit": UnitAmplitude,
     "adjustable": AdjustableAmplitude,
     "varactor": Varactor,
+    "discrete": DiscretePhases,
 }
 METHOD_CLASSES: dict[str, type[Method]] = {
     "zosga": ZoSGA,
@@ -28,6 +31,9 @@ METHOD_CLASSES: dict[str, type[Method]] = {
     "tts_ssco": TtsSsco,
     "first_order": FirstOrder,
     "random": RandomSurface,
+    "response_fit": ResponseFit,
+    "no_irs": NoIrs,
+    "instantaneous": Instantaneous,
 }
 
 

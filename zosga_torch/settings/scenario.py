@@ -10,7 +10,7 @@ from zosga_torch.arrays import Array
 from zosga_torch.channel.base import Channel
 from zosga_torch.channel.custom import ChannelModel, sample_of
 from zosga_torch.channel.fused import FusedStreams, channel_of
-from zosga_torch.channel.geometry import RicianLaw, from_dbm
+from zosga_torch.channel.geometry import RicianLaw, UserDrop, from_dbm
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.channel.recorded import RecordedLinks
 from zosga_torch.checks import InputError, require_count, require_number
@@ -21,7 +21,7 @@ from zosga_torch.settings.keys import Tree
 from zosga_torch.settings.parsing import parse_scenario
 from zosga_torch.settings.plugins import build_channel_model
 from zosga_torch.settings.recorded import digest_of, links_in_memory, read_links, split_off
-from zosga_torch.settings.rician import per_user, rician_law
+from zosga_torch.settings.rician import INVERSE_DIRECT_GAIN, inverse_direct_gains, per_user, rician_law
 from zosga_torch.settings.schema import MOST_DECIBELS, RecordedSettings, RicianSettings
 
 
@@ -60,8 +60,14 @@ class Scenario:
             sample = sample_of(self._source)
             self._measure(sample.direct, sample.elements, self._source.surfaces)
         require_number("scenario.power_dbm", settings.power_dbm, -MOST_DECIBELS, MOST_DECIBELS)
-        self._noise_dbm = per_user("scenario.noise_dbm", settings.noise_dbm, self.users, -MOST_DECIBELS, MOST_DECIBELS)
-        self._weights = per_user("scenario.weights", settings.weights, self.users, 0, math.inf)
+        weights, in_turn = settings.weights, False
+        if isinstance(self._source, RicianLaw):
+            weights = inverse_direct_gains(self._source) if weights == INVERSE_DIRECT_GAIN else weights
+            in_turn = isinstance(self._source.user_places, UserDrop)
+        self._noise_dbm = per_user(
+            "scenario.noise_dbm", settings.noise_dbm, self.users, -MOST_DECIBELS, MOST_DECIBELS, in_turn
+        )
+        self._weights = per_user("scenario.weights", weights, self.users, 0, math.inf, in_turn)
         if not any(self._weights):
             raise InputError("scenario.weights are all 0; at least one user must count")
         self._converted: dict[tuple[torch.dtype, torch.device], RecordedLinks] = {}

@@ -25,6 +25,13 @@ class ScenarioSettings:
 class LinkSettings:
     exponent: float
     rician_db: float
+    reference_gain_db: float | None = None
+    """At 1 m. None is the scenario's."""
+
+
+@dataclass(kw_only=True)
+class DirectLinkSettings(LinkSettings):
+    blocked: bool = False
 
 
 @dataclass(kw_only=True)
@@ -36,6 +43,19 @@ class IrsLinkSettings(LinkSettings):
 class SurfaceSettings:
     position_m: list[float]
     shape: list[int] | None = None
+    """None is the scenario's `irs_shape`."""
+    spacing: float = 0.5
+    """In wavelengths."""
+    along_row: list[float] = field(default_factory=lambda: [1, 0, 0])
+    across_rows: list[float] = field(default_factory=lambda: [0, 0, 1])
+
+
+@dataclass(kw_only=True)
+class UserDropSettings:
+    count: int | None = None
+    """None keeps the users at `user_positions_m`."""
+    centre_m: list[float] | None = None
+    radius_m: float | None = None
 
 
 @dataclass(kw_only=True)
@@ -44,7 +64,8 @@ class RicianSettings(ScenarioSettings):
     antennas: int
     irs_shape: list[int]
     ap_position_m: list[float]
-    user_positions_m: list[Any]
+    user_positions_m: list[Any] = field(default_factory=list)
+    user_drop: UserDropSettings = field(default_factory=UserDropSettings)
     surfaces: dict[str, SurfaceSettings]
     reference_gain_db: float = -30.0
     rician_db: float | None = None
@@ -52,7 +73,12 @@ class RicianSettings(ScenarioSettings):
     ap_correlation: float = 0.0
     ap_irs: IrsLinkSettings
     irs_user: IrsLinkSettings
-    ap_user: LinkSettings
+    ap_user: DirectLinkSettings
+    fixed_part: str = "gaussian"
+    """Or steering: the line of sight. Only then do the carrier, the spacings and the orientations count."""
+    carrier_ghz: float = 6.0
+    ap_spacing: float = 0.5
+    ap_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
 
 
 @dataclass(kw_only=True)

@@ -41,6 +41,8 @@ def _bytes_per_simulation(settings: RunSettings, scenario: Scenario, compute: Co
     )
     if compute.backend == "torch" or settings.scenario["kind"] == "custom":
         working += 48 * _entries(scenario) + 4 * real * asked * users * elements + 256 * matrix
+    if not all(getattr(probe.method, name).numel() for name in probe.method.state):  # it grows with the first step
+        probe.step()
     state = sum(getattr(probe.method, name).nbytes for name in probe.method.state)
     return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + 16 * (users + 6)
 

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any
 
 import torch
@@ -16,8 +16,8 @@ from zosga_torch.kernels.recording import Recording
 from zosga_torch.kernels.signature import Step
 from zosga_torch.kernels.symbols import NotRecordableError
 from zosga_torch.simulation.chunk import Chunk
-from zosga_torch.simulation.scoring import Scorer
 
+DRAWS_AT_ONCE = 20
 LAUNCH_SECONDS = 0.25
 """Python answers Ctrl-C only between launches."""
 VETTED_SIMULATIONS, VETTED_STEPS, VETTED_TOLERANCE = 5, 3, 1e-2
@@ -27,14 +27,15 @@ Places = dict[str, tuple[MutableMapping[str, Any], str]]
 """Where the tensors that differ between simulations are kept."""
 
 
-def _channel_places(scorer: Scorer) -> Places:
-    return {key: (scorer.channel.per_simulation, key) for key in scorer.channel.per_simulation}
+def _channel_places(chunk: Chunk) -> Places:
+    places: Places = {key: (chunk.channel.per_simulation, key) for key in chunk.channel.per_simulation}
+    return places | {"start": (vars(chunk), "start_coefficients")}
 
 
 def _chunk_places(chunk: Chunk) -> Places:
     own = vars(chunk.method)
     places: Places = {name: (own, name if name in own else f"_{name}") for name in chunk.method.state}
-    return places | _channel_places(chunk) | ({} if chunk.tunes_all else {"start": (vars(chunk), "start_coefficients")})
+    return places | _channel_places(chunk)
 
 
 def _values(places: Places) -> dict[str, Tensor]:
@@ -84,10 +85,10 @@ def _or_step_by_step(prepare: Callable[[], None]) -> bool:
     return True
 
 
-def _can_replay(scorer: Scorer, *groups: str) -> bool:
+def _can_replay(chunk: Chunk, *groups: str) -> bool:
     """The user's classes may do anything at each step, so they run step by step."""
-    are_ours = not any("_target_" in getattr(scorer.settings, group) for group in groups)
-    return are_ours and scorer.compute.backend == "fused"
+    are_ours = not any("_target_" in getattr(chunk.settings, group) for group in groups)
+    return are_ours and chunk.compute.backend == "fused"
 
 
 class ReplayedLearning:
@@ -130,26 +131,34 @@ class ReplayedLearning:
 
 
 class ReplayedDraws:
-    """`Scorer.fresh_rates` for a block of draws."""
+    """`Chunk.rates` for a block of draws. Number i is the realization `i * stride + offset`."""
 
-    def __init__(self, like: Scorer, purpose: Purpose) -> None:
+    def __init__(self, like: Chunk, purpose: Purpose, stride: int = 1, offset: int = 0) -> None:
+        self._stride, self._offset = stride, offset
         self._like, self._purpose = (like.settings, like.scenario, like.compute), purpose
         self._replay, self._is_possible = Replay(self._record), _can_replay(like, "scenario")
 
     def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
         with recording.paused():
-            scorer = Scorer(*self._like, range(1))
-            places = _channel_places(scorer)
+            chunk = Chunk(*self._like, range(1))
+            places = _channel_places(chunk)
         _put(places, symbols)
-        return Outputs(scorer.fresh_rates(self._purpose, EACH_STEP, symbols["c"].movedim(0, 1)).movedim(1, 0), {})
+        draw = EACH_STEP * self._stride + self._offset
+        return Outputs(chunk.rates(self._purpose, draw, symbols["c"].movedim(0, 1)).movedim(1, 0), {})
 
-    def __call__(self, scorer: Scorer, first: int, draws: int, c: Tensor) -> Tensor:
-        """`[draws, P, B, K]`, for up to `draws`."""
+    def __call__(self, chunk: Chunk, numbers: range, c: Tensor) -> Iterator[Tensor]:
+        """`[P, B, K]` for each."""
+        while numbers:
+            block = self._block(chunk, numbers.start, min(len(numbers), DRAWS_AT_ONCE), c)
+            numbers = numbers[len(block) :]
+            yield from block
+
+    def _block(self, chunk: Chunk, first: int, draws: int, c: Tensor) -> Tensor:
         results = []
 
         def replay() -> None:
-            inputs = {"c": c.movedim(1, 0)} | _values(_channel_places(scorer))
-            results.append(self._replay.run(inputs, scorer.simulations, first, draws).each_step.movedim(2, 1))
+            inputs = {"c": c.movedim(1, 0)} | _values(_channel_places(chunk))
+            results.append(self._replay.run(inputs, chunk.simulations, first, draws).each_step.movedim(2, 1))
 
         self._is_possible = self._is_possible and _or_step_by_step(replay)
-        return results[0] if results else scorer.fresh_rates(self._purpose, first, c)[None]
+        return results[0] if results else chunk.rates(self._purpose, first * self._stride + self._offset, c)[None]

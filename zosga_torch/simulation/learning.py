@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.settings.compute import Compute
 from zosga_torch.settings.keys import stored_form
@@ -16,7 +17,7 @@ from zosga_torch.settings.schema import RunSettings
 from zosga_torch.simulation.chunk import Chunk
 from zosga_torch.simulation.chunking import BLOCK_STEPS, Chunking
 from zosga_torch.simulation.evaluation import Evaluator
-from zosga_torch.simulation.fused import ReplayedLearning
+from zosga_torch.simulation.fused import ReplayedDraws, ReplayedLearning
 from zosga_torch.simulation.statistics import Moments
 from zosga_torch.storage.folder import Checkpoint
 
@@ -31,6 +32,8 @@ class Block(NamedTuple):
     sum_rates: Moments
     logged: np.ndarray
     """`[steps to log, 3 + K]`: the sums over simulations of `Chunk.observed_step`."""
+    gains: Moments
+    """At those steps, over the random start on the same realization."""
 
 
 class Learning:
@@ -39,13 +42,14 @@ class Learning:
         self.config, self.digest = stored_form(settings), scenario._digest(compute.dtype)
         self._chunks = [Chunk(settings, scenario, compute, simulations) for simulations in chunking.ranges]
         self._replayed = ReplayedLearning.where_possible(self._chunks[0])
+        self._start_draws = ReplayedDraws(self._chunks[0], Purpose.LEARNING, settings.log_every, offset=-1)
         self.simulations = len(settings.simulation_range)
         frozen_at = self._chunks[0].method.learning_steps
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
         self.done, self.seconds = 0, 0.0
         self._curve = Moments(self.simulations, np.zeros(settings.steps), np.zeros(settings.steps))
         self.points: list[np.ndarray] = []
-        """What TensorBoard has been given, in the columns of `POINT_COLUMNS`."""
+        """What TensorBoard has been given, in the columns of `POINT_COLUMNS`, and then the gain and its interval."""
 
     @property
     def latest_sum_rate(self) -> float:
@@ -85,7 +89,21 @@ class Learning:
         chunk.require_finite(finite[row], f"by step {self.done + row + 1}")
         chunk.require_finite(np.isfinite(method.theta.numpy(force=True)).all(-1), f"by step {method.steps}")
         logged = observed[self._steps_to_log(method.steps) - self.done - 1]
-        return Block(Moments.of(observed[..., 0]), logged.sum(1, dtype=np.float64))
+        gains = logged[..., 0] - self._start_rates(chunk, self._steps_to_log(method.steps))
+        return Block(Moments.of(observed[..., 0]), logged.sum(1, dtype=np.float64), Moments.of(gains))
+
+    def _start_rates(self, chunk: Chunk, steps: np.ndarray) -> np.ndarray:
+        """`[steps, B]`: the sum rates that the random start would have had."""
+        every, c, weights = self.settings.log_every, chunk.start_coefficients[None], chunk.scenario.weights.numpy()
+        regular = steps[steps % every == 0] // every
+        replayed = self._start_draws(chunk, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c)
+        rates = [
+            next(replayed) if step % every == 0 else chunk.rates(Purpose.LEARNING, step - 1, c)
+            for step in steps.tolist()
+        ]
+        return (
+            np.array([one.numpy(force=True)[0] for one in rates]).reshape(-1, c.shape[1], len(weights)) * weights
+        ).sum(-1)
 
     def advance(self, should_stop: Callable[[], bool]) -> list[np.ndarray]:
         """Run a block, or until `should_stop`. Returns the new points."""
@@ -101,7 +119,10 @@ class Learning:
         end = self.done + len(rates.mean)
         steps, means = self._steps_to_log(end), np.sum([block.logged for block in blocks], 0) / self.simulations
         rows, now = steps - self.done - 1, np.full(len(steps), time.time())
-        points = list(np.column_stack([now, steps, rates.mean[rows], rates.ci95[rows], means[:, 1:]]))
+        gains = functools.reduce(Moments.pooled, [block.gains for block in blocks])
+        points = list(
+            np.column_stack([now, steps, rates.mean[rows], rates.ci95[rows], means[:, 1:], gains.mean, gains.ci95])
+        )
         self._curve.mean[self.done : end], self._curve.scatter[self.done : end] = rates.mean, rates.scatter
         self.done = end
         self.points += points
@@ -123,13 +144,16 @@ class Learning:
         }
         arrays |= {"curve": self._curve.mean[: self.done], "curve_scatter": self._curve.scatter[: self.done]}
         header = {"steps_done": self.done, "seconds": self.seconds, "data": self.digest, "config": self.config}
-        return Checkpoint(header, arrays | {"points": np.array(self.points)})
+        points = np.array(self.points).reshape(len(self.points), -1 if self.points else 2)
+        return Checkpoint(header, arrays | {"points": points[:, :-2], "gain_points": points[:, -2:]})
 
     def restore(self, checkpoint: Checkpoint) -> None:
         header, arrays = checkpoint
         if header["data"] != self.digest:
             raise InputError("scenario.file has changed since this run began; restore it, or start a new run")
-        self.done, self.seconds, self.points = header["steps_done"], header["seconds"], list(arrays["points"])
+        self.done, self.seconds = header["steps_done"], header["seconds"]
+        gains = arrays.get("gain_points", np.full((len(arrays["points"]), 2), np.nan))  # the first release logged none
+        self.points = [np.concatenate(parts) for parts in zip(arrays["points"], gains, strict=True)]
         self._curve.mean[: self.done], self._curve.scatter[: self.done] = arrays["curve"], arrays["curve_scatter"]
         first = self.settings.simulation_range.start
         state = {name.removeprefix("method."): values for name, values in arrays.items() if name.startswith("method.")}

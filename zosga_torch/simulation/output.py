@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,10 @@ class RunOutput:
     def defaults(self) -> Tree:
         """Of its own scenario, method and amplitude mode."""
         return defaults_of(self.settings)
+
+    def setting(self, key: str) -> Any:
+        """A run of an earlier release lacks the keys that came later, and so has their defaults."""
+        return self.settings.get(key, self.defaults.get(key))
 
     @functools.cached_property
     def departures(self) -> list[str]:

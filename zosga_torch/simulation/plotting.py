@@ -1,6 +1,7 @@
-"""Figures for a paper. Those that are only saved use no pyplot, so they need no display and leave no global state."""
+"""The look of every figure, and one run's curve. Saving uses no pyplot, so it needs no display and leaves no state."""
 
 import textwrap
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,31 +9,43 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from zosga_torch.atomic import atomic_write
 from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.statistics import Moments
 
-# Okabe and Ito's colour-blind safe palette. Line styles keep the curves apart in grey print too.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-LINE_STYLES = ("-", "--", "-.", ":")
-MARKERS = "osD^vP"
-RATE_LABEL = "Sum rate (bit/s/Hz)"
-FIGURE_SIZE = (5.6, 3.6)
+
+class Look(NamedTuple):
+    label: str
+    colour: str
+    marker: str
+
+
+# Okabe and Ito's colour-blind safe palette. Markers keep the lines apart in grey print too.
+METHOD_LOOKS = {
+    "instantaneous": Look("Set for each realization", "#CC79A7", "^"),
+    "first_order": Look("First order", "#000000", "x"),
+    "response_fit": Look("Response fit", "#009E73", "D"),
+    "zosga_adaptive": Look("Adaptive ZoSGA", "#56B4E9", "s"),
+    "zosga": Look("ZoSGA", "#0072B2", "o"),
+    "tts_ssco": Look("TTS-SSCO", "#D55E00", "P"),
+    "random": Look("Random phases", "#E69F00", "*"),
+    "no_irs": Look("No IRS", "#888888", "v"),
+}
+OTHER_COLOURS = ("#882255", "#332288", "#999933", "#117733", "#AA4499")
+DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1, 1, 1, 1, 1)))
+RATE_LABEL, GAIN_LABEL = "Sum rate (bit/s/Hz)", "Gain over the random start (bit/s/Hz)"
+STEP_LABEL = "Step (channel realizations)"
+FIGURE_SIZE = (5.6, 3.9)
 MOST_POINTS, MOST_LEGEND_ENTRIES = 200, 60
 
 
-class Curve(NamedTuple):
-    label: str
-    rates: Moments
-
-
 class Series(NamedTuple):
-    label: str
-    x: Sequence[float]
-    mean: Sequence[float]
-    ci95: Sequence[float]
+    x: Any
+    mean: Any
+    ci95: Any = None
 
 
 def plain(text: str) -> str:
@@ -40,71 +53,87 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def style(index: int) -> dict[str, Any]:
+def look_of(method: str) -> Look:
+    return METHOD_LOOKS.get(method) or Look(
+        method, OTHER_COLOURS[zlib.crc32(method.encode()) % len(OTHER_COLOURS)], "h"
+    )
+
+
+def line_style(method: str, label: str, variant: int = 0) -> dict[str, Any]:
+    """A method has one colour everywhere. Its variants differ in their dashes, and once those run out, in shade."""
+    rounds, dashes = divmod(variant, len(DASHES))
     return {
-        "color": COLOURS[index % len(COLOURS)],
-        "linestyle": LINE_STYLES[index % len(LINE_STYLES)],
+        "color": tuple(1 - (1 - part) * (0.35 + 0.65 * 0.4**rounds) for part in to_rgb(look_of(method).colour)),
+        "linestyle": DASHES[dashes],
         "linewidth": 1.4,
+        "markersize": 4.5,
+        # Matplotlib would drop a label that starts with an underscore.
+        "label": " " * label.startswith("_") + plain(textwrap.fill(label, 70)),
     }
 
 
-def pyplot_axes() -> Axes:
-    """For the user's own session, where pyplot shows it."""
+def new_figure(size: tuple[float, float] = FIGURE_SIZE, is_shown: bool = False) -> Figure:
+    """pyplot shows it in the user's own program or notebook."""
+    if not is_shown:
+        return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    return pyplot.figure(figsize=size, layout="constrained")
 
 
-def draw(series: Sequence[Series], x_label: str, with_markers: bool = False, axes: Axes | None = None) -> Axes:
-    axes = axes or Figure(figsize=FIGURE_SIZE).add_subplot()
-    for index, (label, x, mean, ci95) in enumerate(series):
-        look = style(index)
-        marker = MARKERS[index % len(MARKERS)] if with_markers or len(x) == 1 else None
-        # Matplotlib would drop a label that starts with an underscore.
-        axes.plot(x, mean, label=" " + plain(textwrap.fill(label, 70)), marker=marker, markersize=4, **look)
-        axes.fill_between(x, np.subtract(mean, ci95), np.add(mean, ci95), color=look["color"], alpha=0.2, linewidth=0)
-    axes.set(xlabel=plain(x_label), ylabel=RATE_LABEL)
+def draw_line(axes: Axes, series: Series, style: dict[str, Any]) -> None:
+    axes.plot(
+        series.x, series.mean, **style | {"marker": "o"} if len(series.x) == 1 and "marker" not in style else style
+    )
+    if series.ci95 is not None:
+        edges = np.subtract(series.mean, series.ci95), np.add(series.mean, series.ci95)
+        axes.fill_between(series.x, *edges, color=style["color"], alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
-    return axes
 
 
-def thinned(curve: Curve) -> Series:
+def thinned(curve: Moments, windows: int = MOST_POINTS) -> Series:
     """Means over windows of steps, with the mean interval of a single step, which is the wider one."""
-    steps = len(curve.rates.mean)
-    edges = np.unique(np.linspace(0, steps, MOST_POINTS + 1).astype(int))
-    x, mean, ci95 = (
-        (np.add.reduceat(values, edges[:-1]) / np.diff(edges)).tolist()
-        for values in (np.arange(1.0, steps + 1), curve.rates.mean, curve.rates.ci95)
+    steps = len(curve.mean)
+    edges = np.unique(np.linspace(0, steps, windows + 1).astype(int))
+    columns = np.arange(1.0, steps + 1), curve.mean, curve.ci95
+    return Series(*[np.add.reduceat(values, edges[:-1]) / np.diff(edges) for values in columns])
+
+
+def add_legend(figure: Figure) -> None:
+    """One for all panels, below them."""
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if not 0 < len(entries) <= MOST_LEGEND_ENTRIES:
+        return
+    width, height = figure.get_size_inches()
+    longest = max(len(line) for label in entries for line in label.splitlines() or [""])
+    columns = int(np.clip(width // (0.7 + 0.068 * longest), 1, len(entries)))
+    lines = -(-sum(label.count("\n") + 1 for label in entries) // columns)
+    figure.set_size_inches(width, height + 0.2 * (lines - 1))
+    figure.legend(
+        entries.values(), entries, frameon=False, fontsize=9, ncols=columns, handlelength=3, loc="outside lower center"
     )
-    return Series(curve.label, x, mean, ci95)
 
 
-def draw_curves(curves: Sequence[Curve], axes: Axes | None = None) -> Axes:
-    return draw([thinned(curve) for curve in curves], "Step (channel realizations)", axes=axes)
-
-
-def save(axes: Axes, paths: Sequence[Path]) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    if len(labels) <= MOST_LEGEND_ENTRIES:
-        columns = 2 if max(map(len, labels)) <= 36 else 1
-        axes.legend(
-            handles, labels, frameon=False, fontsize=8, ncols=columns, loc="upper center", bbox_to_anchor=(0.5, -0.16)
-        )
-    assert isinstance(axes.figure, Figure)
+def save(figure: Figure, paths: Sequence[Path]) -> None:
     for path in paths:
         with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_write(path) as file:  # publishers refuse Type 3 fonts
-            axes.figure.savefig(file, format=path.suffix[1:], dpi=200, bbox_inches="tight")
+            figure.savefig(file, format=path.suffix[1:], dpi=min(200, 3000 / max(figure.get_size_inches())))
+        figure.set_layout_engine("none")  # it is laid out now, which is most of the time that saving takes
 
 
-def curve_label(outputs: Sequence[RunOutput]) -> str:
-    return RATE_LABEL + "\nrecorded links: on the learning samples" * any(output.digest for output in outputs)
+def on_which_samples(outputs: Sequence[RunOutput]) -> str:
+    """For the label of a curve's axis."""
+    return "\nrecorded links: on the learning samples" * any(output.digest for output in outputs)
 
 
-def draw_run(output: RunOutput, axes: Axes | None = None) -> Axes:
-    label = ", ".join(output.settings[f"{group}.name"] for group in ("method", "amplitude", "scenario"))
-    axes = draw_curves([Curve(label, output.curve)], axes)
+def draw_run(output: RunOutput, axes: Axes) -> Axes:
+    method = output.settings["method.name"]
+    draw_line(axes, thinned(output.curve), line_style(method, look_of(method).label))
     if output.curve_start is not None:
-        axes.axhline(output.curve_start, color="0.4", linestyle=":", linewidth=1, label="random start")
-    axes.set_ylabel(curve_label([output]))
+        axes.axhline(output.curve_start, color="0.4", linestyle=":", linewidth=1, label="Random start")
+    axes.set(xlabel=STEP_LABEL, ylabel=RATE_LABEL + on_which_samples([output]))
+    axes.legend(frameon=False)
     return axes

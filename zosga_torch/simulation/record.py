@@ -114,11 +114,12 @@ class RunRecord:
 
     def finish(self, output: RunOutput) -> Tree:
         """Returns the summary."""
-        from zosga_torch.simulation.plotting import draw_run, save  # Matplotlib is slow to load
+        from zosga_torch.simulation.plotting import draw_run, new_figure, save  # Matplotlib is slow to load
 
         steps = self._learning.settings.steps
         self.folder.write_results(output.arrays)
-        save(draw_run(output), [self.folder.path / FIGURE])
+        draw_run(output, (figure := new_figure()).add_subplot())
+        save(figure, [self.folder.path / FIGURE])
         frozen_end = (output.curve.mean[-1], output.curve.ci95[-1]) if self._learning.done < steps else None
         self._events.finish(steps, output.rates, frozen_end)
         return self._write_summary("finished", **output.rates)

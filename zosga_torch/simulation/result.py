@@ -121,11 +121,9 @@ class Result(Evaluation):
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the learning curve, by default in a new figure of pyplot's."""
-        from zosga_torch.simulation.plotting import draw_run, pyplot_axes
+        from zosga_torch.simulation.plotting import draw_run, new_figure
 
-        axes = draw_run(self._output, axes or pyplot_axes())
-        axes.legend(frameon=False)
-        return axes
+        return draw_run(self._output, axes or new_figure(is_shown=True).add_subplot())
 
     def evaluate(self, scenario: Any, **settings: Any) -> Evaluation:
         """Score the start and the learned setting of each simulation on another scenario with as many elements.

@@ -16,6 +16,7 @@ from zosga_torch.settings.keys import (
     require_same_run,
     stored_form,
 )
+from zosga_torch.settings.migration import migrated
 from zosga_torch.settings.parsing import literal, parse, parse_scenario
 from zosga_torch.settings.recorded import read_links
 from zosga_torch.settings.scenario import Scenario
@@ -51,7 +52,7 @@ def read_stored(folder: RunFolder) -> Stored:
     if checkpoint is not None:
         remedy = f"the config in {SUMMARY} no longer fits the checkpoint, so change it back"
         require_same_run(checkpoint.header["config"], summary["config"], remedy)
-    return Stored(summary, checkpoint)
+    return Stored(summary | {"config": migrated(summary["config"])}, checkpoint)
 
 
 def continued_settings(stored: Stored, named: Tree) -> RunSettings:

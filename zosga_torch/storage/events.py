@@ -23,17 +23,18 @@ def _scalars(wall_time: float, step: int, values: Mapping[str, float]) -> Event:
     return Event(wall_time=wall_time, step=step, summary=Summary(value=entries))
 
 
-def _rate_with_interval(mean: float, ci95: float) -> dict[str, float]:
+def _rate_with_interval(mean: float, ci95: float, name: str = "sum_rate") -> dict[str, float]:
     return {
-        "learning/sum_rate": mean,
-        "learning/sum_rate_ci95_lower": mean - ci95,
-        "learning/sum_rate_ci95_upper": mean + ci95,
+        f"learning/{name}": mean,
+        f"learning/{name}_ci95_lower": mean - ci95,
+        f"learning/{name}_ci95_upper": mean + ci95,
     }
 
 
 def _point_event(point: np.ndarray) -> Event:
-    wall_time, step, mean, ci95, step_size, gradient_norm, *user_rates = point.tolist()
+    wall_time, step, mean, ci95, step_size, gradient_norm, *user_rates, gain, gain_ci95 = point.tolist()
     values = _rate_with_interval(mean, ci95) | {"method/step_size": step_size, "method/gradient_norm": gradient_norm}
+    values |= _rate_with_interval(gain, gain_ci95, "gain")
     return _scalars(wall_time, int(step), values | {f"user_rate/{k}": rate for k, rate in enumerate(user_rates, 1)})
 
 

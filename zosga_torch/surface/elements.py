@@ -1,4 +1,4 @@
-"""The interface of an element model, and the two ideal ones.
+"""The interface of an element model, and the ideal ones.
 
 The kernel phasor.h computes their coefficients too, and is checked against this file at first use.
 """
@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from zosga_torch.checks import require_positive
-from zosga_torch.surface.feasible import Parameter, nearest
-from zosga_torch.surface.options import AdjustableOptions
+from zosga_torch.checks import require_count, require_positive
+from zosga_torch.surface.feasible import Parameter, nearest, snap
+from zosga_torch.surface.options import AdjustableOptions, DiscreteOptions
 
 
 class ElementModel(ABC):
@@ -29,7 +29,7 @@ class ElementModel(ABC):
     def start(self, uniform: Tensor) -> Tensor:
         """The first θ, from numbers `[..., S]` in [0, 1). By default uniform over the feasible set."""
         parts = zip(self.parameters, uniform.chunk(len(self.parameters), -1), strict=True)
-        return torch.cat([p.lower + (p.upper - p.lower) * part for p, part in parts], -1)
+        return snap(self.parameters, torch.cat([p.lower + (p.upper - p.lower) * part for p, part in parts], -1))
 
     def derivative(self, theta: Tensor) -> Tensor:
         """`[..., S]`: the derivative of each parameter's own c_n. By default a central difference."""
@@ -63,7 +63,15 @@ def _turned(c: Tensor) -> Tensor:
     return torch.complex(-c.imag, c.real)
 
 
-class UnitAmplitude(ElementModel):
+class IdealElement(ElementModel, ABC):
+    """Its first parameter is the phase itself."""
+
+    def of_phase(self, phase: Tensor) -> Tensor:
+        """The θ `[..., S]` that comes nearest to phases `[..., N]`, at full amplitude."""
+        return snap(self.parameters, torch.cat([phase, *[torch.ones_like(phase) for _ in self.parameters[1:]]], -1))
+
+
+class UnitAmplitude(IdealElement):
     """The paper's UA: θ is the phases φ `[..., N]`."""
 
     def coefficients(self, theta: Tensor) -> Tensor:
@@ -75,7 +83,15 @@ class UnitAmplitude(ElementModel):
         return _turned(self.coefficients(theta))
 
 
-class AdjustableAmplitude(ElementModel):
+class DiscretePhases(UnitAmplitude):
+    """θ is phases that can only be the 2^bits multiples of 2π / 2^bits."""
+
+    def __init__(self, bits: int = DiscreteOptions.bits) -> None:
+        require_count("bits", bits, most=16)
+        self.parameters = (Parameter(levels=2**bits),)
+
+
+class AdjustableAmplitude(IdealElement):
     """The paper's AA: θ `[..., 2N]` is the phases φ, and then amplitudes A in [0, 1] that start at 1."""
 
     def __init__(self, amplitude_step_size: float = AdjustableOptions.amplitude_step_size) -> None:
@@ -88,11 +104,9 @@ class AdjustableAmplitude(ElementModel):
         return amplitude * phasor(phase)
 
     def start(self, uniform: Tensor) -> Tensor:
-        phase, amplitude = super().start(uniform).chunk(2, -1)
-        return torch.cat([phase, torch.ones_like(amplitude)], -1)
+        return self.of_phase(super().start(uniform).chunk(2, -1)[0])
 
     def derivative(self, theta: Tensor) -> Tensor:
         """∂c/∂φ = j c, and then ∂c/∂A = exp(jφ)."""
-        phase, amplitude = theta.chunk(2, -1)
-        unit = self.coefficients(torch.cat([phase, torch.ones_like(amplitude)], -1))
+        unit = self.coefficients(self.of_phase(theta.chunk(2, -1)[0]))
         return torch.cat([_turned(self.coefficients(theta)), unit], -1)

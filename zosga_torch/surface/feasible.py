@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zosga_torch.checks import InputError, require_number, require_positive
+from zosga_torch.checks import InputError, require_count, require_number, require_positive
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Parameter:
     """η₀ of the paper's rule."""
     scale: float = 1.0
     """The change that moves the reflection coefficient about as far as one radian of phase. μ counts these."""
+    levels: int | None = None
+    """For a discrete control, how many evenly spaced values it takes: from `lower` round a period, or else from
+    `lower` to `upper`."""
 
     def __post_init__(self) -> None:
         require_number("a parameter's lower", self.lower)
@@ -32,14 +35,28 @@ class Parameter:
         require_positive("a parameter's upper - lower", self.upper - self.lower)
         require_positive("a parameter's step_size", self.step_size)
         require_positive("a parameter's scale", self.scale)
+        if self.levels is not None:
+            require_count("a parameter's levels", self.levels, least=2, most=2**16)
 
 
 def nearest(parameter: Parameter, values: Tensor, levels: int) -> Tensor:
     """The nearest of `levels` evenly spaced values: from the lower end round a period, or else from end to end."""
     spacing = (parameter.upper - parameter.lower) / (levels if parameter.periodic else levels - 1)
     index = ((values - parameter.lower) / spacing).round()
-    index = index - (index / levels).floor() * levels if parameter.periodic else index.clamp(0, levels - 1)
+    index = (
+        index - ((index - (levels - 1) / 2) / levels).round() * levels
+        if parameter.periodic
+        else index.clamp(0, levels - 1)
+    )
     return parameter.lower + index * spacing
+
+
+def snap(parameters: Sequence[Parameter], theta: Tensor) -> Tensor:
+    """θ `[..., S]` with each discrete parameter at its nearest level."""
+    if not any(p.levels for p in parameters):
+        return theta
+    parts = zip(parameters, theta.chunk(len(parameters), -1), strict=True)
+    return torch.cat([nearest(p, part, p.levels) if p.levels else part for p, part in parts], -1)
 
 
 class FeasibleSet:

@@ -12,7 +12,7 @@ from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, select
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, REAL, Signature, reads, shares, writes
-from zosga_torch.surface.elements import AdjustableAmplitude, ElementModel, UnitAmplitude
+from zosga_torch.surface.elements import AdjustableAmplitude, ElementModel, IdealElement, UnitAmplitude
 from zosga_torch.surface.feasible import FeasibleSet, Parameter
 from zosga_torch.tracking import needs_torch
 
@@ -58,8 +58,8 @@ def check_phasor(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def fused_element(element: ElementModel, dtype: torch.dtype, device: torch.device, backend: str) -> ElementModel:
-    """The same model, with the kernel behind `coefficients` if it is one of the ideal two."""
-    if type(element) not in (UnitAmplitude, AdjustableAmplitude):
+    """The same model, with the kernel behind `coefficients` if it is an ideal one."""
+    if not isinstance(element, IdealElement):
         return element
     kernel = select(phasor_build(len(element.parameters), dtype), device, backend, check_phasor)
     if kernel is None:

@@ -14,4 +14,14 @@ class AdjustableOptions(ElementOptions):
     """Where the phases step by 0.4."""
 
 
-AMPLITUDE_OPTIONS = {"unit": ElementOptions, "adjustable": AdjustableOptions, "varactor": ElementOptions}
+@dataclass(kw_only=True)
+class DiscreteOptions(ElementOptions):
+    bits: int = 1
+
+
+AMPLITUDE_OPTIONS = {
+    "unit": ElementOptions,
+    "adjustable": AdjustableOptions,
+    "varactor": ElementOptions,
+    "discrete": DiscreteOptions,
+}

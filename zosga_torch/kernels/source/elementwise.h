@@ -55,6 +55,7 @@ INLINE void run(const Arguments& a, const Group& group) {
     case NEG: EACH(-A);
     case SQRT: EACH(root(A));
     case SIGN: EACH(A > 0 ? one : A < 0 ? -one : zero);
+    case ABS: EACH(larger(A, -A));
     case ROUND: EACH(rounded(A));
     case LOG1P: EACH(log2_one_plus(A) * Scalar(LN2));
     case ATAN2: EACH(angle_of(A, B));
@@ -62,6 +63,7 @@ INLINE void run(const Arguments& a, const Group& group) {
     case MINIMUM: EACH(smaller(A, B));
     case LT: EACH(A < B ? one : zero);
     case WHERE: EACH(A != 0 ? B : C);
+    case ADDCMUL: EACH(A + B * C);
     case SUM: EACH(summed<false>(tape, from, operands));
     case DOT: EACH(summed<true>(tape, from, operands / 2));
   }

@@ -1,0 +1,3 @@
+# Its keys and their defaults: DiscreteOptions in zosga_torch/surface/options.py
+defaults:
+  - /options_of_discrete@_here_

@@ -1,0 +1,50 @@
+"""The baselines below and above the static methods."""
+
+import pytest
+import torch
+from conftest import small
+from reference import channels
+
+from zosga_torch import Scenario, wmmse
+
+LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
+
+
+def test_no_irs_is_the_direct_link_alone():
+    result = small(Scenario.from_links(*LINKS, power_dbm=30, noise_dbm=30, held_out=0), method="no_irs")
+    assert result.sum_rate.mean == pytest.approx(wmmse(LINKS[0], 1.0).sum_rate[0], rel=1e-5)
+    assert result.curve.tolist() == pytest.approx([result.sum_rate.mean] * 30, rel=1e-5)
+    assert not result.coefficients.any()
+
+
+@pytest.mark.parametrize("is_recorded", [False, True])
+def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
+    scenario = Scenario.load("one_irs")
+    if is_recorded:
+        draws = [scenario.channel(1).draw(step) for step in range(50)]
+        scenario = Scenario.from_links(*map(torch.cat, zip(*draws, strict=True)), power_dbm=5, noise_dbm=-80)
+    methods = ("no_irs", "response_fit", "first_order", "instantaneous")
+    lowest, *static, highest = [small(scenario, method=method, steps=200, evaluation_draws=20) for method in methods]
+    for result in static:
+        assert (lowest.sum_rate.values < result.sum_rate.values).all()
+        assert (result.sum_rate.values < highest.sum_rate.values).all()
+        assert lowest.initial_sum_rate == result.initial_sum_rate == highest.initial_sum_rate
+    assert highest.evaluate(scenario).sum_rate == highest.sum_rate
+
+
+def test_more_rounds_never_lose():
+    rates = [small(method={"name": "instantaneous", "rounds": n}, steps=1).sum_rate.values for n in (1, 2, 3)]
+    assert (torch.stack(rates).diff(dim=0) >= 0).all()
+
+
+@pytest.mark.parametrize("power_dbm", [-20, 30])
+def test_first_order_is_the_ceiling_at_any_snr(power_dbm):
+    scenario, sizes = Scenario.load("one_irs", power_dbm=power_dbm), {"steps": 2000, "evaluation_draws": 100}
+    ceiling, adaptive = (small(scenario, method=method, **sizes).gain for method in ("first_order", "zosga_adaptive"))
+    assert ceiling.mean > adaptive.mean > 0
+
+
+def test_an_explicit_step_size_keeps_the_first_releases_rule():
+    explicit = small(method={"name": "first_order", "step_size": 2})
+    assert torch.equal(explicit.theta, small(method={"name": "first_order", "follows_gradient": False}).theta)
+    assert not torch.equal(explicit.theta, small(method="first_order").theta)

@@ -1,0 +1,100 @@
+"""Response fit, and discrete surfaces."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+from conftest import small
+from reference import channels
+
+from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, Scenario, ZoSGA, simulate
+from zosga_torch.methods.patterns import Patterns
+
+
+@pytest.mark.parametrize("elements", [1, 4, 5, 40, 101])
+def test_consecutive_patterns_are_orthogonal(elements):
+    patterns = Patterns(elements, seed=3)
+    rows = np.array([patterns.at(step) for step in range(5, 5 + patterns.order)])
+    assert patterns.order >= elements
+    np.testing.assert_array_equal(rows @ rows.T, patterns.order * np.eye(patterns.order))
+
+
+def test_the_patterns_stay_what_stored_runs_depend_on():
+    assert Patterns(8, seed=0).at(1).tolist() == [1, -1, 1, 1, 1, -1, 1, -1]
+
+
+@pytest.mark.parametrize(
+    ("parameter", "phase_of"),
+    [
+        (Parameter(), lambda theta: theta),
+        (Parameter(0, 360), np.radians),
+        (Parameter(levels=2), lambda theta: theta),
+        (Parameter(levels=3), lambda theta: theta),
+        (Parameter(0, 4, levels=4), lambda state: state * np.pi / 2),
+        (Parameter(0, 5, periodic=False, levels=2), lambda volts: 1 + volts * np.pi / 5),
+    ],
+)
+def test_it_asks_only_for_states_that_exist_and_finds_the_best(parameter, phase_of):
+    paths, optimiser, asked = 0.01 * channels(5), ResponseFit(np.zeros(5), 1.0, parameters=[parameter]), set()
+
+    def measure(settings):
+        return 1j + np.exp(1j * phase_of(settings)) @ paths
+
+    for _ in range(40):
+        asked |= set(optimiser.ask().round(9).flat)
+        optimiser.tell(measure(optimiser.ask())[:, None, None])
+    best = 1 + abs(paths).sum()
+    if parameter.levels:
+        states = np.linspace(parameter.lower, parameter.upper, parameter.levels, endpoint=not parameter.periodic)
+        assert asked <= set(states.round(9))
+        best = abs(measure(np.array(list(itertools.product(states, repeat=5))))).max()
+    assert abs(measure(optimiser.result())) == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "steps", "least"),
+    [
+        ("unit", 512, 0.405),
+        ({"name": "discrete", "bits": 1}, 1000, 0.245),
+        ({"name": "discrete", "bits": 2}, 1000, 0.36),
+    ],
+)
+def test_it_needs_only_hundreds_of_steps(amplitude, steps, least):
+    result = small(
+        method="response_fit", amplitude=amplitude, steps=steps, simulations=1000, evaluation_draws=20, log_every=steps
+    )
+    assert result.gain.mean > least
+
+
+def test_it_learns_from_correlation_alone():
+    links = {"ap_user": {"blocked": True}, "irs_user": {"correlation": 0.9}, "ap_irs": {"correlation": 0.9}}
+    scenario = Scenario.load("one_irs", rician_db=-300, noise_dbm=-100, **links)
+    ours, adaptive = (small(scenario, method=name, steps=1000).gain for name in ("response_fit", "zosga_adaptive"))
+    assert ours.mean > 0.95 * adaptive.mean > 3
+
+
+def test_shards_chunks_and_a_resume_change_no_bit(tmp_path):
+    method = {"name": "response_fit", "tune": ["irs2"]}
+    settings = {"method": method, "amplitude": "discrete", "estimation_error_db": -20, "device": "cpu"}
+    whole = small("two_irs", **settings, steps=50)
+    small("two_irs", **settings, steps=7, shards=2, shard=1, chunk=4, folder=tmp_path)
+    assert torch.equal(simulate(resume=tmp_path, steps=50, progress=False).theta, whole.theta[9:])
+    assert set(whole.theta.flatten().tolist()) == {0, np.float32(-math.pi)}
+    assert torch.equal(whole.theta[:, :40], small("two_irs", method="random", amplitude="discrete").theta[:, :40])
+
+
+@pytest.mark.parametrize("method", ["zosga", "zosga_adaptive", "first_order"])
+def test_small_steps_refuse_a_discrete_surface_by_name(method):
+    with pytest.raises(ValueError, match="discrete surface; use response_fit"):
+        small(method=method, amplitude="discrete")
+
+
+def test_the_others_learn_on_it_or_say_why_not():
+    assert small(method="tts_ssco", amplitude="discrete", steps=200).gain.mean > 0.1
+    for make in (ZoSGA, AdaptiveZoSGA):
+        with pytest.raises(ValueError, match=make.__name__):
+            make(np.zeros(4), 1.0, parameters=[Parameter(levels=2)])
+    with pytest.raises(ValueError, match="must know the phase"):
+        small(method="response_fit", amplitude="varactor")

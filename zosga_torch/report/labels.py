@@ -1,0 +1,117 @@
+"""Settings in the words of a figure."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.plotting import look_of
+
+UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz"}
+QUANTITIES = {
+    "scenario.power_dbm": "transmit power",
+    "scenario.noise_dbm": "noise power",
+    "scenario.rician_db": "Rician factor of the IRS links",
+    "scenario.user_drop.centre_m": "users' centre",
+    "scenario.user_drop.radius_m": "users' radius",
+    "scenario.user_drop.count": "users",
+    "estimation_error_db": "channel estimation error",
+    "method.directions": "probe directions",
+    "method.tune": "tuning",
+}
+COUNTED = {
+    *("steps", "simulations", "evaluation_draws", "scenario.antennas", "scenario.user_drop.count"),
+    *(
+        "method.directions",
+        "method.iterations",
+        "method.samples",
+        "method.rounds",
+        "wmmse.iterations",
+        "wmmse.restarts",
+    ),
+}
+WORDS = {
+    "ap.irs": "AP–IRS",
+    "irs.user": "IRS–user",
+    "ap.user": "direct link",
+    "ap": "AP",
+    r"irs(\d*)": r"IRS \1",
+    "wmmse": "WMMSE",
+    "rician": "Rician factor",
+    "exponent": "path-loss exponent",
+}
+PHRASES = {
+    ("scenario.name", "one_irs"): "one IRS",
+    ("scenario.name", "two_irs"): "two IRSs",
+    ("scenario.name", "line_of_sight"): "line of sight",
+    ("amplitude.name", "unit"): "unit amplitude",
+    ("amplitude.name", "adjustable"): "adjustable amplitude",
+    ("amplitude.name", "discrete"): "discrete phases",
+    ("estimation_error_db", None): "exact channel estimates",
+    ("scenario.ap_user.blocked", True): "no direct link",
+    ("scenario.ap_user.blocked", False): "with the direct link",
+    ("scenario.fixed_part", "gaussian"): "Gaussian fixed part",
+    ("scenario.fixed_part", "steering"): "line-of-sight fixed part",
+    ("precision", "single"): "single precision",
+    ("precision", "double"): "double precision",
+}
+
+
+def is_shape(key: str) -> bool:
+    return key == "scenario.irs_shape" or bool(re.fullmatch(r"scenario\.surfaces\..*\.shape", key))
+
+
+def in_words(name: str) -> str:
+    name = re.sub(r"[._]", " ", name)
+    for short, long in WORDS.items():
+        name = re.sub(rf"\b{short}\b", long, name)
+    return " ".join(name.split())
+
+
+def quantity(key: str) -> tuple[str, str]:
+    """Its name and its unit."""
+    name = re.sub(r"^(scenario\.surfaces|scenario|method|amplitude)\.", "", key)
+    stem, _, suffix = name.rpartition("_")
+    name, unit = (stem, UNITS[suffix]) if stem and suffix in UNITS else (name, "")
+    return QUANTITIES.get(key) or in_words(name), unit
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(_value, value))})"
+    is_number = type(value) in (int, float)
+    return (f"{value:.6g}" if isinstance(value, float) else str(value)).replace("-", "−" if is_number else "-")
+
+
+def phrase(key: str, value: Any) -> str:
+    name, unit = quantity(key)
+    if not isinstance(value, list | dict) and (key, value) in PHRASES:
+        return PHRASES[key, value]
+    if value is None:
+        return ""
+    if key in ("scenario.name", "amplitude.name", "method.name"):
+        return look_of(value).label if key == "method.name" else value
+    if is_shape(key):
+        count = f"{max(value)} elements" if min(value) == 1 else f"{value[0]} × {value[1]} elements"
+        return count if key == "scenario.irs_shape" else f"{name.removesuffix(' shape')} of {count}"
+    if key == "amplitude.bits":
+        return f"{value}-bit phases"
+    if key == "method.tune":
+        return f"{name} {' and '.join(map(in_words, value))}"
+    if key in COUNTED and isinstance(value, int):
+        return f"{value:,} {name.removesuffix('s') if value == 1 else name}"
+    return f"{name} {textwrap.shorten(_value(value), 40, placeholder=' ...')} {unit}".rstrip()
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def describe(result: RunOutput, keys: Sequence[str]) -> str:
+    settings = result.defaults | result.settings
+    said_by_bits = "amplitude.name" if "amplitude.bits" in keys and "amplitude.bits" in settings else None
+    parts = [(key, text) for key in keys if key != said_by_bits and (text := phrase(key, settings.get(key)))]
+    text = ", ".join(text for _, text in parts)
+    is_users_name = parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]]
+    return text if is_users_name else capitalised(text)
