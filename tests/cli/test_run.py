@@ -1,5 +1,6 @@
 """The zosga command: one run, its files and its refusals."""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -25,12 +26,13 @@ CHOICES = [
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_composes_and_passes_the_checks(choice):
-    config = compose(choice, "backend=torch")
+    config = compose(choice, "backend=torch", *["method=response_fit"] * ("discrete" in choice))
     if choice == "scenario=recorded":
         assert config.scenario["held_out"] == 0.2
     else:
         scenario = Scenario(config.scenario)
-        assert sum(map(len, fit_chunks(config, scenario, choose_compute(config, scenario)).ranges)) == 2000
+        chunks = fit_chunks(config, scenario, choose_compute(config, scenario)).ranges
+        assert sum(map(len, chunks)) == config.simulations
 
 
 def test_a_run_stores_and_prints_what_it_found(command, tmp_path, device):
@@ -74,6 +76,10 @@ def test_the_events_read_back(zosga):
     np.testing.assert_allclose(values("method/step_size"), 0.4 * 0.9972 ** (steps - 1), rtol=1e-6)
     assert (values("method/gradient_norm") > 0).all()
     assert values("learning-result/gain") == pytest.approx([run.summary["gain"]["mean"]])
+    start = EventAccumulator(str(zosga("scenario.power_dbm=7", "method=random").folder)).Reload()
+    assert [event.value for event in start.Scalars("learning/gain")] == pytest.approx([0] * 4, abs=1e-6)
+    start_rates = [event.value for event in start.Scalars("learning/sum_rate")]
+    np.testing.assert_allclose(values("learning/gain"), values("learning/sum_rate") - start_rates, atol=1e-5)
     (content,) = events.PluginTagToContent("hparams").values()
     hparams = parse_session_start_info_plugin_data(content).hparams
     assert (hparams["method"].string_value, hparams["scenario.power_dbm"].number_value) == ("zosga", 7)
@@ -170,3 +176,11 @@ def test_help_answers_without_loading_torch(module):
     output = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True).stdout
     assert "sage: zosga" in output
     assert output.endswith("False\n")
+
+
+def test_hydra_passes_the_check_of_help_texts_that_python_3_14_makes(zosga, monkeypatch):
+    parser, add = argparse.ArgumentParser, argparse.ArgumentParser.add_argument
+    if not hasattr(parser, "_check_help"):
+        monkeypatch.setattr(parser, "_check_help", lambda _, action: "%" in (action.help or ""), raising=False)
+        monkeypatch.setattr(parser, "add_argument", lambda self, *a, **k: self._check_help(add(self, *a, **k)))
+    assert zosga("steps=2").summary["steps_done"] == 2

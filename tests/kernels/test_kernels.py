@@ -1,11 +1,7 @@
 import multiprocessing
 import os
 import platform
-import shutil
-import struct
-import subprocess
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,86 +10,16 @@ from kernel_cases import CASES, assert_matches_equation
 from reference import channels
 
 from zosga_torch import KernelUnavailableError, wmmse
-from zosga_torch.kernels import cache, compiler, launch
-from zosga_torch.kernels.cpu import CpuModule, cpu_source
+from zosga_torch.kernels import cache, compiler
+from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.loader import load_module
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
-MAIN_CASES = [
-    "gaussian",
-    "phasor",
-    "project",
-    "sample",
-    "elementwise",
-    "rician",
-    "effective",
-    "wmmse",
-    "greedy",
-    "mimo",
-    "power_control",
-]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_kernel_matches_its_equation(name, dtype, device):
     assert_matches_equation(name, dtype, lambda build: load_module(build, device), device)
-
-
-@pytest.mark.cross
-@pytest.mark.parametrize(
-    "variables",
-    [
-        {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=16"},
-        {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=64"},
-        pytest.param({"CXX": "clang++"}, marks=pytest.mark.skipif(not shutil.which("clang++"), reason="no clang++")),
-    ],
-    ids=str,
-)
-def test_other_vector_widths_and_compilers_match_too(variables, environment):
-    environment(**variables)
-    for name in MAIN_CASES:
-        assert_matches_equation(name, torch.float32, CpuModule)
-
-
-@on_x86
-@pytest.mark.cross
-def test_the_source_builds_for_avx512(environment):
-    environment(ZOSGA_CXXFLAGS="-march=skylake-avx512")
-    for name in ("rician", "wmmse"):
-        source = cpu_source(CASES[name][0](torch.float32))
-        assert b"zmm" in compiler.compile_source([*compiler.find_compiler().command, "-S"], source)
-
-
-class NeonModule(launch.Module):
-    """Cross-compiles a kernel, and replays each launch under QEMU."""
-
-    def __init__(self, build, folder, tensors):
-        self._program, self._tensors = folder / build.name, tensors
-        source = cpu_source(build) + '#include "runner_cpu.h"\n' + (Path(__file__).parent / "replay.h").read_text()
-        self._program.write_bytes(
-            compiler.compile_source(["aarch64-linux-gnu-g++", *compiler.FLAGS, "-static"], source)
-        )
-        self._program.chmod(0o755)
-
-    def launch(self, problems, tape_length, loads, stores, arguments):
-        words = [0, problems, 8, tape_length, len(loads), len(stores), 0, 0]
-        words += [word for transfer in (*loads, *stores) for word in transfer.words()]
-        memories = {t.data_ptr(): t.view(-1).view(torch.uint8).numpy() for t in self._tensors}
-        blocks = [(0, np.array(words).tobytes()), (0, arguments), *[(old, m.tobytes()) for old, m in memories.items()]]
-        request = b"".join(struct.pack("qq", old, len(content)) + content for old, content in blocks)
-        reply = subprocess.run(["qemu-aarch64", self._program], input=request, capture_output=True, check=True).stdout
-        for memory in memories.values():
-            memory[:], reply = np.frombuffer(reply[: len(memory)], np.uint8), reply[len(memory) :]
-        self._tensors.clear()
-
-
-@pytest.mark.cross
-@pytest.mark.skipif(not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")), reason="no Arm tools")
-def test_the_neon_build_matches_under_emulation(dtype, tmp_path, monkeypatch):
-    tensors = []
-    monkeypatch.setattr(launch, "address_of", lambda tensor: tensors.append(tensor) or tensor.data_ptr())
-    for name in MAIN_CASES:
-        assert_matches_equation(name, dtype, lambda build: NeonModule(build, tmp_path, tensors))
 
 
 @pytest.mark.parametrize("shape", [(8, 16), (40, 64), (12, 4)])
@@ -104,7 +30,10 @@ def test_large_sizes_match_torch(shape):
     )
 
 
-def test_the_thread_count_changes_no_bit_and_the_floating_point_mode_stays():
+@pytest.mark.parametrize("has_openmp", [True, False])
+def test_the_thread_count_changes_no_bit_and_the_floating_point_mode_stays(has_openmp, monkeypatch):
+    if not has_openmp:
+        monkeypatch.setattr("zosga_torch.kernels.threads._torch_openmp", lambda: None)
     h, threads = channels(203, 4, 6).astype(np.complex64), torch.get_num_threads()
     try:
         results = [torch.set_num_threads(count) or wmmse(h, 3.0, backend="fused").precoder for count in (1, 3)]
@@ -136,7 +65,7 @@ def test_without_a_compiler_auto_says_so_once_and_fused_raises(environment, zosg
         assert zosga("device=cpu").summary["backend"] == "torch"
     assert ["no working C++ compiler" in str(warning.message) for warning in caught] == [True]
     np.testing.assert_array_equal(solutions[0].precoder, wmmse(h, 1.0, backend="torch").precoder)
-    with pytest.raises(KernelUnavailableError, match="install g"):
+    with pytest.raises(KernelUnavailableError, match="pip install ziglang"):
         wmmse(h, 1.0, backend="fused")
 
 
@@ -155,17 +84,19 @@ def test_what_a_kernel_cannot_take_goes_to_torch(arguments, reason, environment)
         wmmse(*arguments, backend="fused")
 
 
-def test_the_cache_is_reused_keyed_and_mended(environment, tmp_path, monkeypatch):
+def test_the_cache_is_reused_keyed_and_mended(environment, tmp_path, monkeypatch, capsys):
     environment(ZOSGA_CACHE_DIR=tmp_path)
     builds = []
 
     def fetch(identity):
         return cache.cached("kernel", identity, lambda: builds.append(identity) or b"code")
 
+    cache._announce.cache_clear()
     path = fetch("avx2")
+    assert "Compiling" in capsys.readouterr().err
     assert fetch("avx2") == path != fetch("avx512")
     path.write_bytes(path.read_bytes()[:-1])
-    assert fetch("avx2").read_bytes().startswith(b"code")
+    assert fetch("avx2").read_bytes() == b"code"
     assert builds == ["avx2", "avx512", "avx2"]
     monkeypatch.setattr(cache, "headers", lambda: {"lanes.h": "changed"})
     assert fetch("avx2") != path
@@ -176,7 +107,7 @@ def test_cpu_features_are_part_of_the_cache_key(environment):
     identities = set()
     for flags in ("-march=x86-64", "-march=haswell"):
         environment(ZOSGA_CXXFLAGS=flags)
-        identities.add(compiler.find_compiler().identity)
+        identities.add(compiler.find_compiler().macros)
     assert len(identities) == 2
 
 

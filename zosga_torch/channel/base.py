@@ -11,7 +11,7 @@ from zosga_torch.checks import require_count
 
 
 class Channel(ABC):
-    """The links of a batch of B simulations. The same purpose and step give the same realization."""
+    """The links of a batch of B simulations."""
 
     def __init__(self, streams: Streams) -> None:
         self.streams = streams
@@ -20,7 +20,7 @@ class Channel(ABC):
 
     @abstractmethod
     def links(self, purpose: Purpose, step: int) -> Links:
-        """A link that all simulations share may have a first axis of 1."""
+        """The same arguments give the same realization. A link that all share may have a first axis of 1."""
 
     def draw(self, step: int) -> Links:
         """The realization that a run with this seed learns from at `step`, which counts from 0."""

@@ -8,6 +8,7 @@ import shutil
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from unittest import mock
 
 import hydra
 import yaml
@@ -110,7 +111,9 @@ def _run_hydra(arguments: list[str]) -> None:
     while True:
         sys.argv[1:] = arguments
         try:
-            return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
+            # From Python 3.14 on, argparse would refuse a help text of Hydra 1.3 that is not a string.
+            with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+                return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
         except (HydraException, KeyIsMissing) as error:
             key = str(error) if isinstance(error, KeyIsMissing) else missing_key(error)
             if not is_sweep or not any(argument.startswith(f"{key}=") for argument in arguments):

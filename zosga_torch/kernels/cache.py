@@ -1,18 +1,18 @@
 """Compiled kernels on disk, shared between processes and between machines with one home."""
 
 import atexit
+import contextlib
 import functools
 import hashlib
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 from zosga_torch.atomic import atomic_write
 from zosga_torch.kernels.build import headers
-
-DIGEST_BYTES = 32
 
 
 def cache_folder() -> Path:
@@ -28,31 +28,40 @@ def _temporary_folder() -> Path:
     return Path(folder)
 
 
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:24]
+
+
 def _is_whole(path: Path) -> bool:
     try:
-        content = path.read_bytes()
+        return _digest(path.read_bytes()) == path.name.split("-")[1]
     except OSError:
         return False
-    return hashlib.sha256(content[:-DIGEST_BYTES]).digest() == content[-DIGEST_BYTES:]
+
+
+@functools.cache
+def _announce() -> None:
+    """Once in a process, as the wait would otherwise look like a hang."""
+    print("Compiling kernels, which happens once for each size and takes some seconds...", file=sys.stderr, flush=True)
 
 
 def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
     """The file with `build`'s output. `identity` is all that it depends on besides the headers.
 
-    The file ends in a digest, because loading a truncated library kills the process. Jobs that
-    race each build and rename the same bytes, so no lock is needed.
+    The file's name holds a digest, because loading a truncated library kills the process. Jobs that
+    race each build and rename a whole file, so no lock is needed.
     """
-    key = hashlib.sha256(repr((identity, headers())).encode()).hexdigest()[:24]
-    path = cache_folder() / f"{key}-{name}"
-    if _is_whole(path):
-        return path
+    key = _digest(repr((identity, headers())).encode())
+    with contextlib.suppress(OSError, StopIteration):
+        return next(filter(_is_whole, cache_folder().glob(f"{key}-*")))
+    _announce()
     content = build()
-    content += hashlib.sha256(content).digest()
+    path = cache_folder() / f"{key}-{_digest(content)}-{name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as file:
             file.write(content)
     except OSError:  # a read-only or full home only costs the reuse
-        path = _temporary_folder() / path.name
-        path.write_bytes(content)
+        if not _is_whole(path := _temporary_folder() / path.name):
+            path.write_bytes(content)
     return path

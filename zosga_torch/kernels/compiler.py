@@ -2,12 +2,15 @@
 
 import ctypes
 import functools
+import importlib.util
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,45 +20,99 @@ from zosga_torch.kernels.cache import cached
 
 # No -ffast-math: the kernels rely on NaN and on rounding, and it can change the process's mode.
 FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions")
-LIBRARY_FLAGS = ("-shared", "-fPIC", "-fvisibility=hidden")
 NATIVE_FLAGS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
+IS_WINDOWS = sys.platform == "win32"
+ZIG_ADVICE = "pip install ziglang, which is the extra [zig]"
 
 
 class Compiler(NamedTuple):
     command: tuple[str, ...]
-    identity: str
-    """The predefined macros, which name the compiler's version and the CPU's features."""
+    macros: tuple[str, ...]
+    """The predefined ones, which name the compiler's version, the system and the CPU's features."""
+
+    def defines(self, name: str) -> bool:
+        return any(line.startswith(f"#define {name} ") for line in self.macros)
+
+    @property
+    def suffix(self) -> str:
+        return ".dll" if self.defines("_WIN32") else ".dylib" if self.defines("__APPLE__") else ".so"
+
+    @property
+    def library_command(self) -> list[str]:
+        if not self.defines("_WIN32"):
+            return [*self.command, "-shared", "-fPIC", "-fvisibility=hidden"]
+        if Path(self.command[0]).stem == "zig":  # it would first spend minutes on a C library's start-up code
+            return [*self.command, "-shared", "-nostdlib", "-lucrtbase", "-DNO_STARTUP_CODE"]
+        # Python would not find MinGW's own DLLs, and its GCC cannot align the stack for AVX.
+        for_gcc = [] if self.defines("__clang__") else ["-static", "-Wa,-muse-unaligned-vector-move"]
+        return [*self.command, "-shared", *for_gcc]
 
 
-def _invoke(command: list[str], source: str) -> subprocess.CompletedProcess[str]:
-    # Its own session keeps a Ctrl-C that the run defers from killing the compiler.
+def split_command(text: str) -> list[str]:
+    """A program's whole path may hold spaces, and on Windows a backslash escapes nothing."""
+    if shutil.which(text):
+        return [text]
+    try:
+        return shlex.split(text.replace("\\", "\\\\") if IS_WINDOWS else text)
+    except ValueError as error:
+        raise KernelUnavailableError(f"cannot read {text!r} in CXX or ZOSGA_CXXFLAGS: {error}") from None
+
+
+def zig_command() -> list[str]:
+    """`cc`, because `c++` would first build a C++ library that the kernels do not need."""
+    package = importlib.util.find_spec("ziglang")
+    folder = Path(package.origin).parent if package and package.origin else Path("ziglang")
+    return [str(folder / ("zig.exe" if IS_WINDOWS else "zig")), "cc"]
+
+
+def _candidates() -> list[list[str]]:
+    if chosen := split_command(os.environ.get("CXX", "")):
+        return [zig_command() if chosen == ["zig"] else chosen]
+    system = [["g++"], ["clang++"], ["c++"]]
+    return [zig_command(), *system] if IS_WINDOWS else [*system, zig_command()]
+
+
+def _invoke(command: Sequence[str], source: str, folder: str) -> subprocess.CompletedProcess[str]:
+    (path := Path(folder) / "kernel.cpp").write_text(source, encoding="utf-8")
     return subprocess.run(
-        command, input=source, capture_output=True, text=True, errors="replace", start_new_session=True
+        [*command, str(path)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        # Apart, so that a Ctrl-C that the run defers does not kill the compiler.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
+
+
+def probe(command: Sequence[str]) -> Compiler | None:
+    with tempfile.TemporaryDirectory() as folder:
+        macros = _invoke([*command, "-dM", "-E"], "", folder)
+    compiler = Compiler(tuple(command), tuple(sorted(macros.stdout.splitlines())))
+    return compiler if macros.returncode == 0 and compiler.defines("__cplusplus") else None
 
 
 @functools.cache
 def find_compiler() -> Compiler:
-    chosen = shlex.split(os.environ.get("CXX", ""))
-    candidates = [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]
-    own_flags = shlex.split(os.environ.get("ZOSGA_CXXFLAGS", ""))
-    for program in candidates:
-        if not shutil.which(program[0]):
-            continue
+    candidates, own_flags = _candidates(), split_command(os.environ.get("ZOSGA_CXXFLAGS", ""))
+    for program in [program for program in candidates if shutil.which(program[0])]:
         for target in [own_flags] if own_flags else NATIVE_FLAGS:
-            command = [*program, *FLAGS, *target]
-            macros = _invoke([*command, "-dM", "-E", "-x", "c++", "-"], "")
-            if macros.returncode == 0:
-                return Compiler(tuple(command), repr((sorted(macros.stdout.splitlines()), platform.libc_ver())))
-    tried = ", ".join(program[0] for program in candidates)
+            if compiler := probe([*program, *FLAGS, *target]):
+                return compiler
+    tried = ", ".join(Path(program[0]).name for program in candidates)
     flags = f" with ZOSGA_CXXFLAGS={shlex.join(own_flags)}" if own_flags else ""
-    raise KernelUnavailableError(f"no working C++ compiler (tried {tried}{flags}); install g++ or clang++, or set CXX")
+    remedy = "correct or unset CXX" if os.environ.get("CXX") else "set CXX"
+    raise KernelUnavailableError(
+        f"no working C++ compiler (tried {tried}{flags}); {ZIG_ADVICE}, or install g++ or clang++, or {remedy}"
+    )
 
 
-def compile_source(command: list[str], source: str) -> bytes:
+def compile_source(command: Sequence[str], source: str, suffix: str = ".out") -> bytes:
+    """Without a suffix, MinGW would add one."""
     with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "kernel"
-        result = _invoke([*command, f"-I{SOURCE_FOLDER}", "-x", "c++", "-", "-o", str(output)], source)
+        output = Path(folder) / f"kernel{suffix}"
+        result = _invoke([*command, f"-I{SOURCE_FOLDER}", "-o", str(output)], source, folder)
         if result.returncode != 0:
             errors = [line for line in result.stderr.splitlines() if "error" in line] or [result.stderr[-300:]]
             raise KernelUnavailableError(f"{command[0]} could not build a kernel: {errors[0]}")
@@ -64,8 +121,9 @@ def compile_source(command: list[str], source: str) -> bytes:
 
 def load_library(name: str, source: str) -> ctypes.CDLL:
     compiler = find_compiler()
-    command = [*compiler.command, *LIBRARY_FLAGS]
-    path = cached(f"{name}.so", repr((command, compiler.identity, source)), lambda: compile_source(command, source))
+    command, suffix = compiler.library_command, compiler.suffix
+    identity = repr((command, compiler.macros, platform.libc_ver(), source))
+    path = cached(name + suffix, identity, lambda: compile_source(command, source, suffix))
     try:
         return ctypes.CDLL(str(path.absolute()))
     except OSError as error:

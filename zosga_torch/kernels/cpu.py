@@ -26,9 +26,13 @@ def cpu_source(build: Build, vector_bytes: int | None = None) -> str:
     return f"{_preamble(build.dtype, vector_bytes)}{build.text('kernel')}{entry}\n"
 
 
+def runner_source(dtype: torch.dtype, vector_bytes: int | None = None) -> str:
+    return f'{_preamble(dtype, vector_bytes)}#include "runner_cpu.h"\n'
+
+
 @functools.cache
 def _runner(dtype: torch.dtype, vector_bytes: int | None) -> ctypes.CDLL:
-    library = load_library("runner", f'{_preamble(dtype, vector_bytes)}#include "runner_cpu.h"\n')
+    library = load_library("runner", runner_source(dtype, vector_bytes))
     library.zosga_work.argtypes, library.zosga_work.restype = [ctypes.c_void_p], None
     return library
 
@@ -36,10 +40,8 @@ def _runner(dtype: torch.dtype, vector_bytes: int | None) -> ctypes.CDLL:
 class CpuModule(Module):
     def __init__(self, build: Build, vector_bytes: int | None = None) -> None:
         """By default it uses the widest vectors that the CPU has."""
-        self._library, runner = (
-            load_library(build.name, cpu_source(build, vector_bytes)),
-            _runner(build.dtype, vector_bytes),
-        )
+        self._library = load_library(build.name, cpu_source(build, vector_bytes))
+        runner = _runner(build.dtype, vector_bytes)
         self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value
         self.lanes, self._work = runner.zosga_lanes(), runner.zosga_work
         self.vector_bytes = self.lanes * build.dtype.itemsize

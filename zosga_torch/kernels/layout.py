@@ -11,8 +11,8 @@ from zosga_torch.kernels.recording import Call, Recording
 class Layout:
     def __init__(self, recording: Recording, outputs: Sequence[int], inputs: Sequence[int]) -> None:
         """The arguments have a place in each buffer that outlives a step. The constants and the schedule come first."""
-        self._starts = np.array(recording.starts)
-        self._offsets = np.full(len(self._starts), -1)
+        self._starts = np.array(recording.starts, np.int64)  # NumPy 1 would take 32 bits on Windows
+        self._offsets = np.full_like(self._starts, -1)
         self.calls = self._needed(recording.calls, self._buffers(outputs))
         read = {buffer for call in self.calls for buffer in self._read_by(call)}
         self.length = 0

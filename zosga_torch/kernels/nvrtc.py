@@ -7,7 +7,7 @@ import torch
 
 from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.build import headers
-from zosga_torch.kernels.cache import DIGEST_BYTES, cached
+from zosga_torch.kernels.cache import cached
 
 OPTIONS = (b"--std=c++17", b"--device-as-default-execution-space")
 
@@ -67,4 +67,4 @@ def choose_target(capability: tuple[int, int]) -> str:
 def build_image(name: str, source: str, capability: tuple[int, int]) -> bytes:
     target, version = choose_target(capability), checked(bindings("nvrtc").nvrtcVersion())
     path = cached(f"{name}.{target}", repr((source, OPTIONS, version)), lambda: compile_source(source, target)[0])
-    return path.read_bytes()[:-DIGEST_BYTES]
+    return path.read_bytes()

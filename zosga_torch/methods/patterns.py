@@ -20,7 +20,7 @@ class Patterns:
         prime = next(q for q in candidates if all(q % factor for factor in range(3, math.isqrt(q) + 1, 2)))
         self.order = prime + 1
         self._residues = np.full(prime, -1.0)
-        self._residues[np.arange(prime) ** 2 % prime] = 1
+        self._residues[np.arange(prime, dtype=np.int64) ** 2 % prime] = 1
         draws = random.Random(f"patterns/{seed}")  # only random() is promised to stay the same in every Python
         self._rows = np.argsort([draws.random() for _ in range(self.order)])
         self._signs = np.sign([draws.random() - 0.5 for _ in range(self.order)])

@@ -87,7 +87,10 @@ class Evaluation:
 
 
 class Result(Evaluation):
-    """What `simulate` and `load_run` return. Its tensors are on the CPU, with a row for each of B simulations."""
+    """What `simulate` and `load_run` return: an `Evaluation`, and more.
+
+    Its tensors are on the CPU, with a row for each of B simulations.
+    """
 
     def __init__(self, output: RunOutput, settings: RunSettings | None = None) -> None:
         """Internal. `settings` may hold the user's classes, which a stored config only names."""

@@ -1,5 +1,6 @@
 """TensorBoard events. They are written at once, without a thread, so a full disk is an error here."""
 
+import contextlib
 import math
 import os
 import time
@@ -62,7 +63,8 @@ class EventLog:
         with atomic_write(self._path) as file:
             _write(file, [version, *starts, Event(wall_time=now, summary=session), *map(_point_event, points)])
         for path in earlier:  # emptied and not deleted: that loader would wait for a lost file for ever
-            with atomic_write(path) as file:
+            # Windows refuses for as long as a TensorBoard follows the file. The next resume tries again.
+            with contextlib.suppress(PermissionError), atomic_write(path) as file:
                 _write(file, [version])
 
     def _append(self, *events: Event) -> None:

@@ -1,7 +1,9 @@
 """A run's folder and its stored formats. Nothing here is pickled, and every write is atomic."""
 
 import json
+import os
 import shlex
+import subprocess
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -70,7 +72,8 @@ class RunFolder:
 
     @property
     def resume_command(self) -> str:
-        return f"zosga resume={shlex.quote(str(self.path))}"
+        quoted = subprocess.list2cmdline([str(self.path)]) if os.name == "nt" else shlex.quote(str(self.path))
+        return f"zosga resume={quoted}"
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()

@@ -37,6 +37,9 @@ typedef void (*Run)(const void* arguments, const Group& group);
 
 #if defined(_WIN32)
 #define EXPORT extern "C" __declspec(dllexport)
+#ifdef NO_STARTUP_CODE
+extern "C" int DllMainCRTStartup(void*, unsigned, void*) { return 1; }
+#endif
 #else
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #endif
