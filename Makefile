@@ -19,10 +19,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python scripts/api_reference.py --check
 
 bench: $(VENV)/.installed
 	$(BIN)/python scripts/benchmark_run.py $(ARGS)
 	$(BIN)/python scripts/benchmark_wmmse.py $(ARGS)
+	$(BIN)/python scripts/benchmark_family.py
 
 figures: $(VENV)/.installed
 	for figure in fig3a fig3b fig3c; do \

@@ -1,6 +1,7 @@
 """Times real runs of zosga. Run it with nothing else on the machine."""
 
 import argparse
+import importlib.util
 import json
 import os
 import platform
@@ -10,37 +11,54 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from timing import BASELINE_HELP, print_header, print_ratios, print_row, run_baseline
 
+from zosga_torch import Scenario
 from zosga_torch.storage.folder import RunFolder
 
 
 class Case(NamedTuple):
     overrides: str
     environment: dict[str, str] | None = None
+    copies: int = 1
 
 
-MAIN = {"default": Case("steps=2000"), "backend=torch": Case("backend=torch steps=30")}
+AGAINST_BASELINE = {
+    "default": Case("steps=2000"),
+    "128 simulations": Case("simulations=128 steps=25000"),
+    "1 simulation": Case("simulations=1 steps=100000"),
+}
+MAIN = AGAINST_BASELINE | {
+    "two runs at once, each": Case("steps=2000", copies=2),
+    "recorded links": Case("scenario=recorded scenario.file={links} steps=2000"),
+    "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
+    "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
+    "`response_fit`": Case("method=response_fit steps=1500"),
+    "`first_order`": Case("method=first_order steps=1500"),
+    "`tts_ssco`, while it learns": Case("method=tts_ssco steps=200"),
+    "`instantaneous`": Case("method=instantaneous steps=100"),
+    "`backend=torch`": Case("backend=torch steps=30"),
+}
 if torch.cuda.is_available():
     MAIN |= {f"CUDA, {name}": Case(f"device=cuda backend={name} steps=1000") for name in ("fused", "torch")}
 VARIANTS = {
     "one thread": Case("steps=1000", {"OMP_NUM_THREADS": "1"}),
-    "double precision": Case("precision=double steps=800"),
-    "adjustable amplitude": Case("amplitude=adjustable steps=1000"),
-    "varactor": Case("amplitude=varactor steps=1000"),
-    "zosga_adaptive": Case("method=zosga_adaptive steps=1000"),
-    "two IRSs": Case("scenario=two_irs steps=800"),
-    "400 elements": Case("scenario.irs_shape=[20,20] steps=200"),
-    "20,000 simulations": Case("simulations=20000 steps=200"),
+    "double precision": Case("precision=double steps=1000"),
+    "varactor": Case("amplitude=varactor steps=1500"),
+    "steering, dropped users": Case("scenario.fixed_part=steering scenario.user_drop.count=4 steps=2000"),
+    "400 elements": Case("scenario.irs_shape=[20,20] steps=300"),
     "200,000 simulations": Case("simulations=200000 steps=100"),
 }
+if importlib.util.find_spec("ziglang"):
+    VARIANTS["built by `ziglang`"] = Case("steps=2000", {"CXX": "zig"})
 if platform.machine() == "x86_64":
     VARIANTS["AVX2 build"] = Case("steps=1000", {"ZOSGA_CXXFLAGS": "-march=haswell"})
-    VARIANTS["SSE2 build"] = Case("steps=500", {"ZOSGA_CXXFLAGS": "-march=x86-64"})
 
 
 class Measured(NamedTuple):
@@ -49,9 +67,13 @@ class Measured(NamedTuple):
     seconds_to_first_step: float
 
 
-def run(case: Case) -> Measured:
+def run(case: Case, links: Path | None = None) -> Measured:
+    if case.copies > 1:
+        with ThreadPoolExecutor(case.copies) as pool:
+            return max(pool.map(run, [case._replace(copies=1)] * case.copies))
     with tempfile.TemporaryDirectory() as folder:
-        overrides = ["device=cpu", "evaluation_draws=1", f"hydra.run.dir={folder}", *case.overrides.split()]
+        own = [word.format(links=links) for word in case.overrides.split()]
+        overrides = ["device=cpu", "evaluation_draws=1", f"hydra.run.dir={folder}", *own]
         start, quiet = time.time(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         process = subprocess.Popen(
             [sys.executable, "-m", "zosga_torch", *overrides], env=os.environ | (case.environment or {}), **quiet
@@ -64,33 +86,31 @@ def run(case: Case) -> Measured:
     return Measured(1e6 / rate, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), first_point_time - start)
 
 
-def compare_runs(cases: dict[str, Case], rounds: int, baseline: str | None) -> None:
+def compare_runs(cases: dict[str, Case], rounds: int, baseline: str | None, links: Path) -> None:
     """The cases take turns, so that a busy spell of the machine meets them all."""
     measured, baselines = defaultdict(list), []
     for _ in range(rounds):
         if baseline:
             baselines.append(run_baseline(baseline)["step"])
         for name, case in cases.items():
-            measured[name].append(run(case))
-    default = statistics.median(m.microseconds for m in measured["default"])
-    print_header("Run", "µs per simulation-step", "Range", "Against the default", "Peak memory (MB)")
+            measured[name].append(run(case, links))
+    default = [m.microseconds for m in measured["default"]]
+    print_header("Run", "Time per simulation-step, over the default's", "Range", "Peak memory (MB)")
     for name, results in measured.items():
-        times = [m.microseconds for m in results]
-        middle = statistics.median(times)
-        print_row(
-            name, middle, f"{min(times):.3g}–{max(times):.3g}", middle / default, max(m.megabytes for m in results)
-        )
-    if baseline:
-        for name in MAIN:
-            ratios = [theirs / ours.microseconds for theirs, ours in zip(baselines, measured[name], strict=True)]
-            print_ratios(name, ratios)
+        ratios = [m.microseconds / usual for m, usual in zip(results, default, strict=True)]
+        spread = f"{min(ratios):.3g}–{max(ratios):.3g}"
+        print_row(name, statistics.median(ratios), spread, max(m.megabytes for m in results))
+    print(f"\nThe default takes {statistics.median(default):.3g} µs per simulation-step.")
+    for name in AGAINST_BASELINE if baseline else ():
+        print_ratios(name, [theirs / ours.microseconds for theirs, ours in zip(baselines, measured[name], strict=True)])
 
 
 def time_start() -> None:
-    print_header("Kernel cache", "Seconds from the command to the first step")
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("cold", "warm"):
-            print_row(name, run(Case("steps=1", {"ZOSGA_CACHE_DIR": cache})).seconds_to_first_step)
+    print_header("Compiler", "Seconds to the first step, cold caches", "Warm")
+    for compiler in ["", *["zig"] * bool(importlib.util.find_spec("ziglang"))]:
+        with tempfile.TemporaryDirectory() as cache:
+            case = Case("steps=1", {"CXX": compiler, "ZOSGA_CACHE_DIR": cache, "ZIG_GLOBAL_CACHE_DIR": cache})
+            print_row(compiler or "the system's", *[run(case).seconds_to_first_step for _ in range(2)])
 
 
 def main() -> None:
@@ -100,7 +120,10 @@ def main() -> None:
     parser.add_argument("--baseline", metavar="SCRIPT", help=BASELINE_HELP)
     arguments = parser.parse_args()
     print(f"{torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}, torch {torch.__version__}")
-    compare_runs(MAIN | VARIANTS if arguments.all else MAIN, arguments.rounds, arguments.baseline)
+    with tempfile.TemporaryDirectory() as folder:
+        links, samples = Path(folder) / "links.npz", Scenario.load("one_irs").channel(1000).draw(0)
+        np.savez(links, H_d=samples.direct, H_r=samples.irs_user, G=samples.ap_irs)
+        compare_runs(MAIN | VARIANTS if arguments.all else MAIN, arguments.rounds, arguments.baseline, links)
     if arguments.all:
         time_start()
 

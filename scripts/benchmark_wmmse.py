@@ -81,7 +81,7 @@ def peak_memory_over_input(backend: str) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--all", action="store_true", help="every size and batch; the largest needs 17 GB")
+    parser.add_argument("--all", action="store_true", help="more sizes, single problems, and the peak memory")
     parser.add_argument("--baseline", metavar="SCRIPT", help=BASELINE_HELP)
     arguments = parser.parse_args()
     if arguments.all:  # before this process grows: a child inherits its peak
@@ -96,14 +96,14 @@ def main() -> None:
             start = time.perf_counter()
             wmmse(channels(1, *size), POWER)
             compile_seconds[size] = round(time.perf_counter() - start, 1)
-            for batch in (1, 2000, 1_000_000) if arguments.all else (2000,):
+            for batch in (1, 2000) if arguments.all else (2000,):
                 h = channels(batch, *size)
                 times = [microseconds(solve, h[:most].to(device)) for solve, most, device in racers.values()]
                 print_row(f"{size[0]}, {size[1]}", f"{batch:,}", *times)
         print(f"\nSeconds to compile: {compile_seconds}")
     if arguments.baseline:
         h = channels(2000, 4, 6)
-        ratios = [run_baseline(arguments.baseline)["wmmse"] / microseconds(racers["`auto`"][0], h) for _ in range(3)]
+        ratios = [run_baseline(arguments.baseline)["wmmse"] / microseconds(racers["`auto`"][0], h) for _ in range(5)]
         print_ratios("wmmse", ratios)
 
 

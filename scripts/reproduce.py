@@ -1,5 +1,6 @@
 """Draws the paper's three figures from our sweeps, with the published points, and tabulates the gains.
 
+The table's rows that no sweep ends at come from shorter runs, which it makes in the study's folder `table`.
 published.csv holds the curves of Hashmi, Pougkakiotis and Kalogerias, read from the vector paths of the
 figures at github.com/hassaanhashmi/zosga.
 """
@@ -8,27 +9,29 @@ import argparse
 import csv
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
+from timing import print_header, print_row
 
-from zosga_torch.report.comparison import axis_label
+from zosga_torch import Result, simulate
 from zosga_torch.report.merging import find_runs, load_results
-from zosga_torch.simulation import plotting as figures
-from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation import plotting
+from zosga_torch.simulation.result import Estimate
 
-LABELS = {
-    "zosga_unit": "ZoSGA, unit amplitude",
-    "zosga_adjustable": "ZoSGA, adjustable amplitude",
-    "zosga_both": "ZoSGA, both IRSs",
-    "zosga_irs1": "ZoSGA, IRS 1",
-    "zosga_irs2": "ZoSGA, IRS 2",
-    "tts_ssco": "TTS-SSCO",
-    "random": "Random",
+CURVES = {
+    "zosga_unit": ("ZoSGA, unit amplitude", 0),
+    "zosga_adjustable": ("ZoSGA, adjustable amplitude", 1),
+    "zosga_both": ("ZoSGA, both IRSs", 0),
+    "zosga_irs1": ("ZoSGA, IRS 1", 1),
+    "zosga_irs2": ("ZoSGA, IRS 2", 2),
+    "tts_ssco": ("TTS-SSCO", 0),
+    "random": ("Random phases", 0),
 }
-TABLE_STEPS = {"3a": (1000, 2000, 10_000, 60_000), "3c": (100_000,)}
-TABLE_FACTORS = (-6, 4, 14)
-HALF_WINDOW = 100
+"""Each one's label, and which variant of its method it is."""
+EARLY_STEPS, PACE_STEPS, TABLE_FACTORS = (1000, 2000, 10_000), (1000, 2000, 5000, 10_000), (-6, 4, 14)
+VARACTOR_STEPS, PUBLISHED_VARACTOR_GAIN = 60_000, 0.287
+INFERRED_STEP_SIZE = 0.2
 
 Published = dict[str, dict[int, float]]
 
@@ -42,85 +45,111 @@ def read_published(figure: str) -> Published:
     return curves
 
 
-def by_curve(folder: Path) -> dict[str, list[RunOutput]]:
-    results, problems = load_results(find_runs([folder]))
+def by_curve(folder: Path) -> dict[str, list[Result]]:
+    outputs, problems = load_results(find_runs([folder]))
     if problems:
         raise SystemExit("\n".join(problems))
     curves = defaultdict(list)
-    for result in results:
-        name, tune = result.settings["method.name"], result.settings["method.tune"]
+    for output in outputs:
+        name, tune = output.settings["method.name"], output.settings["method.tune"]
         if name == "zosga":
-            name += "_" + (result.settings["amplitude.name"] if not tune else "both" if len(tune) > 1 else tune[0])
-        curves[name].append(result)
-    return {name: curves[name] for name in LABELS if name in curves}
+            name += "_" + (output.settings["amplitude.name"] if not tune else "both" if len(tune) > 1 else tune[0])
+        curves[name].append(Result(output))
+    return {name: curves[name] for name in CURVES if name in curves}
 
 
-def gain_at(result: RunOutput, step: int) -> float:
-    """At the end, on fresh realizations. Before it, the curve's mean around that step."""
-    if step == result.settings["steps"]:
-        return result.rates["gain"]["mean"]
-    return result.curve.mean[step - HALF_WINDOW : step + HALF_WINDOW].mean() - result.rates["initial_sum_rate"]["mean"]
+def gain_of(like: Result, folder: Path, **changes: Any) -> Estimate:
+    """Of a run like a sweep's, which is kept for the next call."""
+    if (folder / "summary.json").exists():
+        return simulate(resume=folder, progress=False).gain
+    settings = {key: like.settings[key] for key in ("simulations", "seed")} | {
+        "amplitude": like.settings["amplitude.name"]
+    }
+    method = {"tune": like.settings["method.tune"]} | changes.pop("method", {})
+    return simulate(
+        like.settings["scenario.name"], method=method, folder=folder, progress=False, **settings | changes
+    ).gain
 
 
-def overlay(axes: Axes, names: list[str], published: Published, last: float = np.inf) -> None:
-    for index, name in enumerate(names):
-        if points := [(x, rate) for x, rate in published[name].items() if x <= last]:
-            axes.plot(
-                *zip(*points, strict=True), "o", fillstyle="none", markersize=6, color=figures.style(index)["color"]
-            )
-    axes.plot([], [], "o", fillstyle="none", color="0.3", label=" Published")
+def print_gain(figure: str, label: str, at: str, theirs: float, ours: Estimate) -> None:
+    print_row(figure, label, at, f"{theirs:.3f}", f"{ours.mean:.3f} ± {ours.ci95:.3f}", f"{ours.mean - theirs:+.3f}")
 
 
-def row(figure: str, name: str, at: str, theirs: float, ours: float) -> str:
-    return f"| {figure[0]}({figure[1]}) | {LABELS[name]} | {at} | {theirs:.3f} | {ours:.3f} | {ours - theirs:+.3f} |"
+def draw(axes: Axes, name: str, series: plotting.Series, published: Published) -> None:
+    style = plotting.line_style("zosga" if name.startswith("zosga") else name, *CURVES[name])
+    plotting.draw_line(axes, series, style)
+    if points := [(x, rate) for x, rate in published[name].items() if x <= 1.01 * max(series.x)]:
+        marker = "os^"[CURVES[name][1]]
+        axes.plot(*zip(*points, strict=True), marker, fillstyle="none", markersize=6, color=style["color"])
 
 
-def learning_figure(figure: str, folder: Path) -> tuple[Axes, list[str]]:
-    curves, published, rows = by_curve(folder), read_published(figure), []
-    axes = figures.draw_curves([figures.Curve(LABELS[name], result.curve) for name, (result,) in curves.items()])
-    for name, (result,) in curves.items():
-        last = result.settings["steps"]
-        for step in [step for step in TABLE_STEPS[figure] if step <= last]:
-            if name == "random" and step == last:
-                rows.append(
-                    row(figure, name, "the level itself", published[name][step], result.rates["sum_rate"]["mean"])
-                )
-            elif name.startswith("zosga") or (name == "tts_ssco" and step == last):
-                theirs = published[name][step] - published["random"][step]
-                rows.append(row(figure, name, f"{step:,} steps", theirs, gain_at(result, step)))
-    overlay(axes, list(curves), published, last)
-    return axes, rows
+def learning_figure(axes: Axes, figure: str, study: Path) -> None:
+    published, title = read_published(figure), f"3({figure[1]})"
+    for name, (result,) in by_curve(study / f"fig{figure}").items():
+        draw(axes, name, plotting.thinned(result._output.curve), published)
+        last, label = result.settings["steps"], CURVES[name][0]
+        early = [step for step in EARLY_STEPS if step < last and figure == "3a" and name.startswith("zosga")]
+        for step in [step for step in (*early, last) if step in published[name]]:
+            if name == "random":
+                print_gain(title, label, "the level itself", published[name][step], result.sum_rate)
+            else:
+                ours = result.gain if step == last else gain_of(result, study / f"table/{name}_{step}", steps=step)
+                print_gain(title, label, f"{step:,} steps", published[name][step] - published["random"][step], ours)
+    axes.set_xlabel(plotting.STEP_LABEL)
 
 
-def rician_figure(folder: Path) -> tuple[Axes, list[str]]:
-    curves, published, series, rows = by_curve(folder), read_published("3b"), [], []
-    for name, results in curves.items():
-        rates = {int(result.settings["scenario.rician_db"]): result.rates for result in results}
-        factors = sorted(rates)
-        bands = [[rates[factor]["sum_rate"][part] for factor in factors] for part in ("mean", "ci95")]
-        series.append(figures.Series(LABELS[name], factors, *bands))
+def rician_figure(axes: Axes, figure: str, study: Path) -> None:
+    published = read_published(figure)
+    for name, results in by_curve(study / f"fig{figure}").items():
+        runs = dict(sorted((int(result.settings["scenario.rician_db"]), result) for result in results))
+        rates = [run.sum_rate for run in runs.values()]
+        draw(axes, name, plotting.Series(list(runs), [r.mean for r in rates], [r.ci95 for r in rates]), published)
         if published[name] and name != "random":
-            gains = {x: (published[name][x] - published["random"][x], rates[x]["gain"]["mean"]) for x in factors}
-            furthest = max(gains, key=lambda x: abs(gains[x][1] - gains[x][0]))
-            shown = [x for x in factors if x in TABLE_FACTORS or (x == furthest and name != "tts_ssco")]
-            rows += [row("3b", name, f"{x} dB" + ", the furthest" * (x == furthest), *gains[x]) for x in shown]
-    axes = figures.draw(series, axis_label("scenario.rician_db"))
-    overlay(axes, list(curves), published)
-    return axes, rows
+            theirs = {x: published[name][x] - published["random"][x] for x in runs}
+            furthest = max(runs, key=lambda x: abs(runs[x].gain.mean - theirs[x]))
+            for x in [x for x in runs if x in TABLE_FACTORS or x == furthest]:
+                at = f"{x} dB" + ", the furthest" * (x == furthest)
+                print_gain("3(b)", CURVES[name][0], at, theirs[x], runs[x].gain)
+    axes.set_xlabel("Rician factor of the IRS links (dB)")
+
+
+def varactor(study: Path) -> None:
+    (like,) = by_curve(study / "fig3a")["zosga_unit"]
+    if like.settings["steps"] == VARACTOR_STEPS:
+        ours = gain_of(like, study / "table/varactor", steps=VARACTOR_STEPS, amplitude="varactor")
+        print_gain("Journal version", "ZoSGA, varactor", f"{VARACTOR_STEPS:,} steps", PUBLISHED_VARACTOR_GAIN, ours)
+
+
+def pace(study: Path) -> None:
+    published, sizes = read_published("3c"), (0.4, INFERRED_STEP_SIZE)
+    print_header("Curve of 3(c)", "Steps", "Published", *[f"η₀ = {size}" for size in sizes])
+    for name, (like,) in by_curve(study / "fig3c").items():
+        for step in [step for step in PACE_STEPS if name != "random" and step <= like.settings["steps"]]:
+            gains = [
+                gain_of(like, study / f"table/{name}_{step}_{size}", steps=step, method={"step_size": size})
+                for size in sizes
+            ]
+            theirs = published[name][step] - published["random"][step]
+            print_row(CURVES[name][0], f"{step:,}", f"{theirs:.3f}", *[f"{g.mean:.3f} ± {g.ci95:.3f}" for g in gains])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", type=Path, help="the folder with the sweeps fig3a, fig3b and fig3c")
     study = parser.parse_args().study
-    lines = ["| Figure | Curve | At | Published | Measured | Difference |", "| --- | --- | --- | --- | --- | --- |"]
-    for figure in ("3a", "3b", "3c"):
-        folder = study / f"fig{figure}"
-        if folder.is_dir():
-            axes, rows = rician_figure(folder) if figure == "3b" else learning_figure(figure, folder)
-            figures.save(axes, [folder.with_suffix(".png"), folder.with_suffix(".pdf")])
-            lines += rows
-    print("\n".join([*lines, f"\nThe figures are in {study}."]))
+    present = [figure for figure in ("3a", "3b", "3c") if (study / f"fig{figure}").is_dir()]
+    print_header("Figure", "Curve", "At", "Published", "Measured", "Difference")
+    for figure in present:
+        axes = (canvas := plotting.new_figure()).add_subplot(ylabel=plotting.RATE_LABEL)
+        (rician_figure if figure == "3b" else learning_figure)(axes, figure, study)
+        axes.plot([], [], "o", fillstyle="none", color="0.3", label="Published points")
+        plotting.add_legend(canvas)
+        plotting.save(canvas, [study / f"fig{figure}{suffix}" for suffix in (".png", ".pdf")])
+    if "3a" in present:
+        varactor(study)
+    if "3c" in present:
+        pace(study)
+    print(f"\nThe figures are in {study}.")
 
 
 if __name__ == "__main__":

@@ -28,7 +28,8 @@ def shrunk(line: str) -> str:
 
 
 def run_page(page: Path, folder: Path) -> int:
-    count, program = 0, ""
+    """As one program, whose line numbers an error can point to."""
+    steps = ["import subprocess"]
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
         if block.startswith("# needs"):
             continue
@@ -36,20 +37,15 @@ def run_page(page: Path, folder: Path) -> int:
             (folder / name[1]).parent.mkdir(parents=True, exist_ok=True)
             (folder / name[1]).write_text(block, encoding="utf-8")
         elif language == "python":
-            program += block
-            check([sys.executable, "-c", program], folder)
-            count += 1
+            steps.append(block)
         elif language == "sh":
-            for line in [line for line in block.replace("\\\n", "").splitlines() if line.startswith("zosga")]:
-                check(["sh", "-c", f"PYTHONPATH=. {shrunk(line)}"], folder)
-                count += 1
-    return count
-
-
-def check(command: list[str], folder: Path) -> None:
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+            lines = [line for line in block.replace("\\\n", "").splitlines() if line.startswith("zosga")]
+            steps += [f"subprocess.run({'PYTHONPATH=. ' + shrunk(line)!r}, shell=True, check=True)" for line in lines]
+    (folder / "page.py").write_text("\n".join(steps), encoding="utf-8")
+    result = subprocess.run([sys.executable, "page.py"], cwd=folder, capture_output=True, text=True)
     if result.returncode:
-        raise SystemExit(f"{command[-1]}\n{result.stdout}{result.stderr}")
+        raise SystemExit(f"{page.name}\n{result.stdout[-3000:]}{result.stderr[-3000:]}")
+    return len(steps) - 1
 
 
 def main() -> None:
