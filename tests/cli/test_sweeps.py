@@ -72,7 +72,7 @@ def test_launchers_run_side_by_side_from_a_cold_cache(launcher, plugin, zosga, t
     subprocess.run([sys.executable, "-m", "zosga_torch", *arguments], env=environment, check=True)
     runs = [read_run(tmp_path / f"sweep/{i}_shard_{i}") for i in range(2)]
     assert {run.summary["backend"] for run in runs} == {"fused"}
-    names = [path.name.partition("-")[2] for path in (tmp_path / "cache").iterdir()]
+    names = [path.name.rpartition("-")[2] for path in (tmp_path / "cache").iterdir()]
     assert "wmmse.so" in names
     assert len(names) == len(set(names))
     np.testing.assert_array_equal(

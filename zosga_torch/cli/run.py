@@ -112,7 +112,7 @@ def _run_hydra(arguments: list[str]) -> None:
         sys.argv[1:] = arguments
         try:
             # From Python 3.14 on, argparse would refuse a help text of Hydra 1.3 that is not a string.
-            with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+            with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
                 return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
         except (HydraException, KeyIsMissing) as error:
             key = str(error) if isinstance(error, KeyIsMissing) else missing_key(error)
