@@ -23,6 +23,9 @@ def as_tensor(name: str, value: Array) -> Tensor:
             array = np.asarray(value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} must be a tensor or a NumPy array: {error}") from None
+        if array.dtype == object and array.ndim == 0:
+            hint = "; pass its .precoder" * hasattr(value, "precoder")
+            raise InputError(f"{name} must be a number, a tensor or a NumPy array; got {type(value).__name__}{hint}")
         if array.dtype.kind not in "biufc" or array.real.itemsize > 8:
             raise InputError(f"{name} must hold numbers of at most double precision; got dtype {array.dtype}")
         # torch takes no foreign byte order, negative strides or read-only memory.

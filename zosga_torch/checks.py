@@ -31,7 +31,7 @@ def require_count(name: str, value: object, least: int = 1, most: int = 2**31 - 
 
 
 def require_number(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, (float, Real)) or not -math.inf < float(value) < math.inf:
         raise InputError(f"{name} must be a finite number; got {value!r}")
     if not least <= float(value) <= most:
         bounds = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"

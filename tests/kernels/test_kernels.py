@@ -1,6 +1,9 @@
 import multiprocessing
 import os
 import platform
+import signal
+import threading
+import time
 import warnings
 
 import numpy as np
@@ -13,6 +16,7 @@ from zosga_torch import KernelUnavailableError, wmmse
 from zosga_torch.kernels import cache, compiler
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.loader import load_module
+from zosga_torch.kernels.threads import run_on_threads
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
 
@@ -115,3 +119,26 @@ def test_an_unwritable_cache_only_costs_the_reuse(environment, tmp_path):
     (tmp_path / "file").touch()
     environment(ZOSGA_CACHE_DIR=tmp_path / "file" / "cache")
     assert CpuModule(CASES["uniform"][0](torch.float32)).lanes >= 4
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+def test_after_ctrl_c_no_thread_works_on_the_tensors():
+    main, begun, finished = threading.current_thread(), threading.Event(), []
+
+    def work(_):
+        if threading.current_thread() is main:
+            begun.wait()
+            return
+        begun.set()
+        time.sleep(0.05)
+        signal.pthread_kill(main.ident, signal.SIGINT)
+        time.sleep(0.1)
+        finished.append(True)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_on_threads(work, None, 2, takes_long=True)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert finished

@@ -26,7 +26,8 @@ def new(make, **options):
 
 
 @pytest.mark.parametrize(
-    ("make", "options"), [(ZoSGA, {}), (AdaptiveZoSGA, {}), (ResponseFit, {"parameters": [Parameter(levels=2)]})]
+    ("make", "options"),
+    [(ZoSGA, {}), (AdaptiveZoSGA, {}), (ResponseFit, {}), (ResponseFit, {"parameters": [Parameter(levels=2)]})],
 )
 def test_aligning_restores_the_gain_and_its_lack_is_noticed(make, options):
     start = learn(new(make, **options), 1)
@@ -55,3 +56,11 @@ def test_memory_follows_a_change(make, age):
     start, fresh = learn(new(make), 1, world=1), learn(new(make), 150, world=1)
     assert recovered() - start < 0.5 * (fresh - start)
     assert recovered(memory=30) - start > 0.9 * (fresh - start)
+
+
+@pytest.mark.parametrize("make", [AdaptiveZoSGA, ResponseFit])
+def test_power_alone_serves_one_user_with_one_antenna(make):
+    paths, optimiser = 0.03 * channels(ELEMENTS), make(np.zeros(ELEMENTS), 1.0, align_phase=True)
+    for _ in range(160):
+        optimiser.tell(abs(1 + np.exp(1j * optimiser.ask()) @ paths)[:, None, None])
+    assert abs(1 + np.exp(1j * optimiser.result()) @ paths) - 1 > 0.98 * abs(paths).sum()

@@ -1,8 +1,11 @@
 """transmitters= and serving=, and the starts that give the highest rate."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import reference
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import channels, standard_channels
@@ -69,6 +72,24 @@ def test_and_of_plainly_carrying_the_multipliers(power, carried):
     assert wmmse(h, power / 8, transmitters=range(8), iterations=100).sum_rate.mean() > 0.999 * carried
 
 
+@pytest.mark.parametrize("power", [125, 1e7])
+def test_a_good_start_is_never_spoiled(power, backend):
+    h, solve = standard_channels(20, 4, 8), partial(wmmse, power=power, transmitters=range(8), backend=backend)
+    settled = solve(h, init="greedy", iterations=50)
+    assert (solve(h, init=settled.precoder, iterations=1).sum_rate > settled.sum_rate - 1e-6).all()
+    moved = h + 0.01 * h[::-1]
+    assert solve(moved, init=settled.precoder, iterations=1).sum_rate.mean() > 0.96 * settled.sum_rate.mean()
+
+
+@pytest.mark.parametrize("gradient", ["analytic", "unrolled"])
+def test_a_budget_of_zero_leaves_the_gradient_of_a_shared_power(gradient):
+    h, power = torch.tensor(channels(4, 6)), torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    options = {"gradient": gradient, "iterations": 100, "backend": "torch"}
+    both = wmmse(h, power * torch.tensor([1, 0]), transmitters=[0, 0, 0, 0, 1, 1], **options).sum_rate
+    alone = wmmse(h[:, :4], power, **options).sum_rate
+    torch.testing.assert_close(torch.autograd.grad(both, power), torch.autograd.grad(alone, power), rtol=1e-3, atol=0)
+
+
 def test_one_user_gets_equal_gain_beams_and_one_budget_is_the_total(backend):
     h, power = channels(3, 1, 6), np.arange(1.0, 7)
     rate = wmmse(h, power, transmitters=range(6), iterations=100, backend=backend).sum_rate
@@ -121,6 +142,8 @@ def test_greedy_adds_the_user_who_raises_the_zero_forcing_rate_most():
         ({"transmitters": np.zeros(6)}, "whole number"),
         ({"power": np.ones(5)}, r"power\[..., None\]"),
         ({"serving": np.ones((4, 6))}, r"serving must have shape \[..., 6, 4\]"),
+        ({"transmitters": None, "power": np.ones(6)}, "needs transmitters="),
+        ({"init": None}, "got NoneType"),
         ({"serving": np.full((6, 4), 0.5)}, "true or false"),
     ],
 )

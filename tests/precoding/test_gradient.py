@@ -5,7 +5,7 @@ import pytest
 import torch
 from reference import channels
 
-from zosga_torch import wmmse
+from zosga_torch import wmmse, wmmse_mimo
 
 
 def inputs(shape=(4, 6), dtype=torch.float64):
@@ -89,3 +89,20 @@ def test_other_derivatives_that_it_lacks_are_errors():
         torch.func.jacrev(torch.func.jacrev(of_power))(power)
     with pytest.raises(ValueError, match="unrolled, analytic"):
         wmmse(h, 2.0, gradient="exact")
+
+
+def test_the_unrolled_gradient_follows_a_greedy_start_with_fewer_streams():
+    h, direction = (torch.tensor(channels(3, 3, 4, seed=seed)) for seed in (0, 1))
+
+    def rate(step):
+        return wmmse_mimo(h + step * direction, 100.0, streams=2, init="greedy", backend="torch").sum_rate
+
+    assert torch.autograd.gradcheck(rate, torch.zeros((), dtype=torch.float64, requires_grad=True))
+
+
+def test_second_derivatives_agree_in_both_modes():
+    def rate(power):
+        return wmmse(torch.tensor(channels(4, 6)), power, iterations=3, backend="torch").sum_rate
+
+    power, forward, reverse = torch.tensor(2.0, dtype=torch.float64), torch.func.jacfwd, torch.func.grad
+    torch.testing.assert_close(forward(forward(rate))(power), reverse(reverse(rate))(power))

@@ -1,6 +1,7 @@
 """wmmse under torch's transforms, compilers and data loaders."""
 
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -137,3 +138,14 @@ def test_a_data_loaders_worker_solves_after_its_parent_used_threads():
         assert torch.equal(torch.stack(list(loader)), expected)
     finally:
         torch.set_num_threads(threads)
+
+
+def test_a_compiled_function_takes_tol_as_an_argument():
+    h = torch.tensor(channels(3, 4, 6))
+    compiled = torch.compile(lambda tol: wmmse(h, 1.0, tol=tol).iterations, fullgraph=True, backend="aot_eager")
+    for tol in (0.1, 1e-3):
+        assert torch.equal(compiled(tol), wmmse(h, 1.0, tol=tol).iterations)
+
+
+def test_a_solution_that_the_first_release_pickled_still_loads():
+    assert pickle.loads(b"czosga_torch.precoding.solver\nSolution\n.") is type(wmmse([[1.0]], 1.0, backend="torch"))

@@ -131,3 +131,14 @@ def test_settings_read_as_a_person_would_write_them():
     assert phrase("steps", 20000) == "20,000 steps"
     assert phrase("scenario.ap_irs.rician_db", -3) == "AP–IRS Rician factor −3 dB"
     assert phrase("method.tune", ["irs2"]) == "tuning IRS 2"
+
+
+def test_a_null_setting_is_a_level_and_long_lists_show_what_differs():
+    results = [small(estimation_error_db=error, steps=1) for error in (None, -20, -10)]
+    (axes,) = plot(results, "sum_rate")
+    assert legend(axes) == ["ZoSGA", "ZoSGA, exact channel estimates"]
+    np.testing.assert_allclose(axes.lines[1].get_xydata(), [[x, results[0].sum_rate.mean] for x in (-20, -10)])
+    users = [[[48.5, 2.25, 0]] * 3 + [[x, 2, 0]] for x in (45, 47)]
+    panels = plot([small(Scenario.load("one_irs", user_positions_m=u, weights=2), steps=1) for u in users])
+    assert [axes.get_title() for axes in panels] == [f"User positions no. 4 ({x}, 2, 0) m" for x in (45, 47)]
+    assert panels[0].figure.get_supylabel() == "Weighted sum rate (bit/s/Hz)"

@@ -64,3 +64,16 @@ def test_shards_of_one_simulation_merge_whatever_way_a_number_was_typed(command,
     merged, whole = load_run("."), small(Scenario.load("one_irs", noise_dbm=-70), simulations=2)
     assert merged.gain == whole.gain
     assert merged._output.curve.sem == pytest.approx(whole._output.curve.sem, rel=1e-9)
+
+
+def test_keys_that_move_together_are_all_shown():
+    links = [{link: {"exponent": exponent} for link in ("ap_irs", "ap_user")} for exponent in (2, 3)]
+    results = [small(Scenario.load("one_irs", **change), steps=1) for change in links]
+    assert columns(*results) == ["scenario.ap_irs.exponent", "scenario.ap_user.exponent"]
+
+
+def test_a_job_that_a_sweep_repeats_counts_once(command, tmp_path):
+    sweep = ["method=zosga,random", "method.step_size=0.1,0.2", "shards=2", "shard=0,1", "hydra.sweep.dir=sweep"]
+    assert command("zosga", "-m", *sweep, *SMALL, "steps=1").code == 0
+    assert command("zosga-report", "sweep", "--figures").code == 0
+    assert [row["method"] for row in read_csv(tmp_path / "sweep/report/results.csv")] == ["zosga", "zosga", "random"]

@@ -99,3 +99,26 @@ def test_links_in_memory_are_the_same_as_in_a_file(tmp_path):
     assert not Scenario.from_links(None, arrays["H_r"], arrays["G"]).channel(2).draw(0).direct.any()
     with pytest.raises(ValueError, match="do not fit"):
         Scenario.from_links(arrays["H_d"], arrays["H_r"], arrays["G"].T)
+
+
+@pytest.mark.parametrize(
+    ("idle", "switch"),
+    [
+        ({"carrier_ghz": 28}, {"fixed_part": "steering"}),
+        ({"surfaces": {"irs1": {"spacing": 0.25}}}, {"fixed_part": "steering"}),
+        ({"user_drop": {"radius_m": 1}}, {"user_drop.count": 2}),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_setting_without_effect_is_named(idle, switch):
+    with pytest.warns(UserWarning, match="has no effect without"):
+        Scenario.load("two_irs", **idle)
+    assert Scenario.load("two_irs", **idle, **switch).elements == 80
+    assert Scenario.load("line_of_sight", fixed_part="gaussian").elements == 100
+
+
+@pytest.mark.parametrize("setting", [{"has_direct": False}, {"irs_user": {"conjugate": True}}, {"file": "links.npz"}])
+def test_links_in_memory_refuse_the_settings_of_a_reader(setting):
+    links = Scenario.load("one_irs").channel(5).draw(0)
+    with pytest.raises(ValueError, match="in memory"):
+        Scenario.load(Scenario.from_links(links), **setting)

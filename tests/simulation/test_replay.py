@@ -6,6 +6,7 @@ from conftest import chunk_of, small
 from reference import channels
 
 from zosga_torch import Scenario
+from zosga_torch.channel.streams import Purpose
 from zosga_torch.kernels import program
 from zosga_torch.methods import zosga
 from zosga_torch.simulation import fused, learning
@@ -51,6 +52,15 @@ def test_a_replay_is_the_torch_backends_steps(choice):
     torch.testing.assert_close(ours.method.state_dict(), theirs.method.state_dict(), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("choice", CHOICES[-8:])
+def test_replayed_scores_are_the_torch_backends(choice):
+    settings = ["scenario=two_irs", "scenario.irs_shape=[2,3]", "precision=double", "wmmse.iterations=3"]
+    ours, theirs = (chunk_of(*settings, *choice.split(), backend=backend) for backend in ("fused", "torch"))
+    c = torch.stack([ours.start_coefficients, *[ours.start_coefficients.roll(shift, 1) for shift in range(4)]])
+    (rates,) = fused.ReplayedDraws(ours, Purpose.EVALUATION)(ours, range(2, 3), c)
+    torch.testing.assert_close(rates, theirs.rates(Purpose.EVALUATION, 2, c), rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.parametrize("recorded", [False, True])
 def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
     scenario = (
@@ -59,7 +69,7 @@ def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
     calls, links = [], Chunk.links
     monkeypatch.setattr(Chunk, "links", lambda *given: calls.append(1) or links(*given))
     result = small(scenario, steps=20, evaluation_draws=22, precision="double")
-    assert len(calls) < 15
+    assert len(calls) < 20
     expected = small(scenario, steps=20, evaluation_draws=22, precision="double", backend="torch")
     torch.testing.assert_close(result.sum_rate.values, expected.sum_rate.values)
 
@@ -114,6 +124,13 @@ def test_a_replay_that_differs_is_not_used(monkeypatch):
     monkeypatch.setattr(program.Program, "run", spoiled)
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         torch.testing.assert_close(small(precision="double").theta, expected.theta)
+
+
+def test_replayed_scores_that_differ_are_not_used(monkeypatch):
+    expected, replayed = small(precision="double"), fused.ReplayedDraws._replayed
+    monkeypatch.setattr(fused.ReplayedDraws, "_replayed", lambda *given: 1.1 * replayed(*given))
+    with pytest.warns(RuntimeWarning, match="differs from Python's"):
+        assert small(precision="double").sum_rate.mean == pytest.approx(expected.sum_rate.mean)
 
 
 def test_a_stop_among_chunks_leaves_them_all_at_one_step(monkeypatch):

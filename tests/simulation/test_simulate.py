@@ -158,3 +158,11 @@ def test_a_wrong_setting_gets_the_commands_message(settings, override, command, 
 def test_a_wrong_choice_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         small(**settings)
+
+
+def test_another_element_model_takes_only_settings_that_it_has():
+    result = small(method="response_fit")
+    rounded = result.evaluate({"name": "one_irs"}, amplitude={"name": "discrete", "bits": 2}).sum_rate
+    assert rounded.mean == pytest.approx(result.rounded_sum_rate[2].mean, rel=1e-6)
+    with pytest.raises(ValueError, match="other parameters"):
+        result.evaluate("one_irs", amplitude="varactor")

@@ -199,6 +199,8 @@ def test_nothing_is_chosen_while_something_unread_could_be_the_channel(command):
     savemat("h.mat", {"pos": np.ones((4, 3))})
     append_object("h.mat", "T", "table")
     assert "T (a table" in refusal(command, "h.mat")
+    savemat("h.mat", {"h": H[0, :1].real, "pos": np.ones((4, 3))})
+    assert "pos [4, 3], h [1, 6]" in refusal(command, "h.mat")
 
 
 def test_strings_tables_and_odd_headers_are_no_damage(command):
@@ -232,7 +234,7 @@ def test_any_two_real_arrays_can_be_joined_by_name(command):
     np.testing.assert_allclose(precoded(command, "h.npz", "--variable", "a+b")[0], EXPECTED)
 
 
-@pytest.mark.parametrize(("axis", "axes"), enumerate(["pbkm", "bpkm", "bkpm", "bkmp"]))
+@pytest.mark.parametrize(("axis", "axes"), list(enumerate(["pbkm", "bpkm", "bkpm", "bkmp"])))
 def test_a_real_axis_of_length_two_is_the_users_to_name(axis, axes, command):
     np.save("h.npy", np.stack([H.real, H.imag], axis))
     assert f"--axes {axes} " in refusal(command, "h.npy")
@@ -282,6 +284,7 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
         ("0,0.5+1i\n1,2+3i\n2,1-1i\n", "first column"),
         ("1,234;2,500;3,100\n", "decimals or thousands"),
         ("0.1,0.2,0.3,0.4\n" * 3, "real and imaginary parts"),
+        ("0.3 +1.2i 0.5 -0.2i\n0.1 +2i 0.7 -0.4i\n", "real and imaginary in turn"),
     ],
 )
 def test_a_doubtful_table_is_refused(content, message, command):

@@ -42,7 +42,9 @@ def test_load_run_opens_a_finished_run(name):
 
 def test_the_report_shows_the_stored_rates(command):
     finished = [RELEASE / "runs" / name for name in RUNS if name.endswith("finished")]
-    ended = command("zosga-report", *finished, RELEASE / "sweep", "--output", "report")
+    ended = command(
+        "zosga-report", *finished, RELEASE / "sweep", "--output", "report", "--figures", "map", "gain_curves"
+    )
     assert ended.code == 0, ended.err
     rates = [read_run(folder).results["sum_rate"] for folder in finished]
     rates.append(np.concatenate([read_run(shard).results["sum_rate"] for shard in RELEASE.glob("sweep/*_shard_*")]))

@@ -133,15 +133,24 @@ def _check_links(kernel: Kernel, elements: int = 23) -> Links:
     return Links(*[check_values(kernel, CHECKED_PROBLEMS, *s, is_complex=True, seed=i) for i, s in enumerate(shapes)])
 
 
+def _in_double(links: Links) -> Links:
+    """The caller's program may have turned TF32 on, which would spoil a reference in single precision."""
+    return links.map(lambda link: link.to(torch.complex128))
+
+
 def check_effective(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     links = _check_links(kernel)
     c = check_values(kernel, 3, *links.ap_irs.shape[:2], is_complex=True, seed=3)
-    yield kernel(CHECKED_PROBLEMS, **links._asdict(), c=c)[0], links.effective(c)
+    yield (
+        kernel(CHECKED_PROBLEMS, **links._asdict(), c=c)[0],
+        _in_double(links).effective(c.to(torch.complex128)).to(c.dtype),
+    )
 
 
 def check_coefficient_gradient(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     d, irs_user, ap_irs = links = _check_links(kernel)
-    yield kernel(CHECKED_PROBLEMS, irs_user=irs_user, ap_irs=ap_irs, d=d)[0], coefficient_gradient(links, d)
+    equation = coefficient_gradient(_in_double(links), d.to(torch.complex128)).to(d.dtype)
+    yield kernel(CHECKED_PROBLEMS, irs_user=irs_user, ap_irs=ap_irs, d=d)[0], equation
 
 
 class FusedProducts(Channel):

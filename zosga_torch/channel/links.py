@@ -20,6 +20,11 @@ def as_coefficients(c: Array, elements: int, device: torch.device) -> Tensor:
     return c
 
 
+def entries_of(users: int, antennas: int, elements: int) -> int:
+    """The complex numbers in one realization of the three links."""
+    return users * antennas + elements * (users + antennas)
+
+
 class Links(NamedTuple):
     """One realization for each of B simulations, as complex amplitude gains. Several surfaces concatenate along N."""
 

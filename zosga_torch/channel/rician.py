@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zosga_torch.channel.base import Channel
 from zosga_torch.channel.geometry import RicianLaw, as_points, distances, steering
-from zosga_torch.channel.links import Links
+from zosga_torch.channel.links import Links, entries_of
 from zosga_torch.channel.streams import Purpose, Streams
 
 
@@ -23,7 +23,7 @@ def correlate_(x: Tensor, axis: int, r: Tensor) -> None:
 def white_links(law: RicianLaw, streams: Streams, purpose: Purpose, step: int) -> Links:
     """Independent CN(0, 1) entries. The stream holds H_d, and then each element's K entries of H_r and M of G."""
     users, antennas = law.users, law.antennas
-    entries = streams.gaussian(purpose, step, users * antennas + law.elements * (users + antennas))
+    entries = streams.gaussian(purpose, step, entries_of(users, antennas, law.elements))
     direct = entries[:, : users * antennas].unflatten(1, (users, antennas))
     reflected = entries[:, users * antennas :].unflatten(1, (law.elements, users + antennas))
     return Links(direct, reflected[..., :users].mT, reflected[..., users:])

@@ -8,7 +8,6 @@ import shutil
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from unittest import mock
 
 import hydra
 import yaml
@@ -111,9 +110,7 @@ def _run_hydra(arguments: list[str]) -> None:
     while True:
         sys.argv[1:] = arguments
         try:
-            # From Python 3.14 on, argparse would refuse a help text of Hydra 1.3 that is not a string.
-            with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
-                return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
+            return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
         except (HydraException, KeyIsMissing) as error:
             key = str(error) if isinstance(error, KeyIsMissing) else missing_key(error)
             if not is_sweep or not any(argument.startswith(f"{key}=") for argument in arguments):
@@ -124,6 +121,8 @@ def _run_hydra(arguments: list[str]) -> None:
 def main() -> None:
     shows_tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves the reporting to us
+    if hasattr(argparse.ArgumentParser, "_check_help"):  # from Python 3.14 on; it refuses a help text of Hydra 1.3
+        argparse.ArgumentParser._check_help = lambda *_: None
     prepare_output()
     register_resolvers()
     register_options()

@@ -20,8 +20,9 @@ from zosga_torch.cli.sweep_plan import explain_optional_keys, name_bad_jobs, pla
 from zosga_torch.settings.keys import override_key, stored_form
 from zosga_torch.storage.folder import CHECKPOINT, SWEEP, RunFolder, write_json
 
-MOST_NAME_LENGTH = 120
-GROUPS = ("scenario", "amplitude", "method", "curve")
+MOST_NAME_LENGTH = 60 if os.name == "nt" else 120
+"""A whole path on Windows may have only 260 characters."""
+NAMED_BY_VALUE = ("scenario", "amplitude", "method", "curve")
 
 
 def stamp() -> str:
@@ -41,7 +42,7 @@ def job_name(number: int, overrides: Sequence[str], swept: Sequence[str]) -> str
     parts = [str(number)]
     for key, _, value in (as_written(text).lstrip("+~").partition("=") for text in overrides):
         if key in swept:
-            parts += [value] if key in GROUPS else [key.removeprefix("scenario."), value]
+            parts += [value] if key in NAMED_BY_VALUE else [key.removeprefix("scenario."), value]
     return re.sub(r"[^A-Za-z0-9_.-]+", "-", re.sub(r"[]['\"]", "", "_".join(parts)))[:MOST_NAME_LENGTH]
 
 

@@ -86,7 +86,7 @@ class Recording:
     def _constant_buffer(self, values: np.ndarray) -> int:
         if values.tobytes() not in self._known:
             first = self._known[values.tobytes()] = self._allocate(values.size)
-            self.constants[first] = values
+            self.constants[first] = values if values.size else np.zeros(1)  # a buffer has at least one place
         return self._known[values.tobytes()]
 
     def _as_reals(self, value: Any) -> tuple[np.ndarray, Tensor]:

@@ -24,16 +24,25 @@ def _torch_openmp() -> Any:
 
 def _on_python_threads(work: Any, argument: Any, count: int) -> None:
     """ctypes releases the interpreter's lock. A thread that waits here sleeps, and leaves its core to others."""
-    others = [threading.Thread(target=work, args=(argument,)) for _ in range(count - 1)]
+    # Ctrl-C can strike inside `start` and `join`, and neither then tells whether the thread runs. So each works under
+    # a lock of its own, and one that gets it too late finds the work closed.
+    locks, is_open = [threading.Lock() for _ in range(count - 1)], True
+
+    def help_out(lock: threading.Lock) -> None:
+        with lock:
+            if is_open:
+                work(argument)
+
     try:
-        for thread in others:
-            thread.start()
+        for lock in locks:
+            threading.Thread(target=help_out, args=(lock,)).start()
         work(argument)
     finally:  # even after Ctrl-C, nobody may outlive the tensors
-        interrupt = None
-        while running := [thread for thread in others if thread.is_alive()]:
+        is_open, interrupt = False, None
+        while locks:
             try:
-                running[0].join()
+                with locks[-1]:
+                    locks.pop()
             except BaseException as error:
                 interrupt = error
         if interrupt is not None:

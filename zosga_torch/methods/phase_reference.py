@@ -57,11 +57,13 @@ class Signs(NamedTuple):
     def show_turning(self, entries: int) -> Tensor:
         """Opposite probes lie evenly about H, so their bend is small or steady. Where turning them removes most of
         it, and the turns go both ways, the measurements did the turning. Probes that are unlike H show it by being
-        parallel to each other at ever new angles, which with few entries may be chance.
+        parallel to each other at ever new angles, which one number always is.
         """
         both_ways = (self.turn.square() < self.turn_square / 4) & (self.turn_square > 1e-8)
-        spin = (self.mutual_likeness > LEAST_LIKENESS) & (self.mutual_real.hypot(self.mutual_imag) < 0.3)
-        return ((self.aligned_bend < self.bend / 4) & both_ways) | (spin & (entries >= 4))
+        spin = (self.mutual_likeness > (0.7 if entries >= 4 else 0.85)) & (
+            self.mutual_real.hypot(self.mutual_imag) < 0.3
+        )
+        return ((self.aligned_bend < self.bend / 4) & both_ways) | (spin & (entries > 1))
 
 
 class PhaseWatch:

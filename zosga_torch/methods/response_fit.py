@@ -116,6 +116,11 @@ class ResponseFit(Method):
     def _pattern(self) -> Tensor:
         return self._scheduled(self._patterns.at)
 
+    @property
+    def _is_in_quadrature(self) -> bool:
+        """Aligning hides the part of y that would turn H. Every other round then probes ±ju, which shows it."""
+        return self._aligns and (self._phase.levels or 4) % 4 == 0 and self.steps // self._patterns.order % 2 == 1
+
     def _with_turns(self, turns: Tensor) -> Tensor:
         """The nearest setting to phases `[..., N]`, which count turns from the parameter's lower end."""
         if not self._phase.periodic:  # two states, half a turn apart
@@ -124,12 +129,12 @@ class ResponseFit(Method):
 
     def settings(self) -> Tensor:
         u = self._pattern()[: self._elements].expand(*self.theta.shape[:-1], -1)
-        return torch.stack(
-            [self.theta, *[self._with_turns((1 - sign * u) * (self._far_turns / 2)) for sign in (1, -1)]]
-        )
+        turns = [(1 - sign * u) * (self._far_turns / 2) for sign in (1, -1)]
+        return torch.stack([self.theta, *[self._with_turns(t + 0.25 if self._is_in_quadrature else t) for t in turns]])
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        u, y, d, order = self._pattern(), as_row(channels[1] - channels[2]) / 2, as_row(d), self._patterns.order
+        difference = (channels[1] - channels[2]) * (-1j if self._is_in_quadrature else 1)
+        u, y, d, order = self._pattern(), as_row(difference) / 2, as_row(d), self._patterns.order
         if not self.responses.numel():
             self.responses, self.mean_d = y.new_zeros((*y.shape[:-1], order, y.shape[-1])), d
         share = self._scheduled(lambda t: min(1.0, max(1 / (t // order + 1), order / self._memory)))

@@ -81,7 +81,9 @@ class Form(NamedTuple):
                 f"power must broadcast against [..., {budgets}], one value per transmitter; got shape "
                 f"{list(power.shape)}. For one value per problem, pass power[..., None]."
             )
-        batch = common_batch(batch, power.shape[: max(0, power.ndim - self.power_axes)], "power")
+        is_per_antenna = not self.power_axes and power.shape[-1:] == h.shape[-1:]
+        name = "power (a limit for each antenna needs transmitters=)" if is_per_antenna else "power"
+        batch = common_batch(batch, power.shape[: max(0, power.ndim - self.power_axes)], name)
         solution_names = {BEAMS: "antennas, users", MIMO: "users, antennas, streams", POWERS: "transmitters"}[self.kind]
         for name, tensor, own, names in (
             ("init", init, self.solution_shape(h), solution_names),
@@ -92,6 +94,8 @@ class Form(NamedTuple):
                     raise InputError(
                         f"{name} must have shape [..., {', '.join(map(str, own))}] ({names}) to fit "
                         f"{self.channel_name} {list(h.shape)}; got {list(tensor.shape)}"
+                        + ". Several transmitters need transmitters="
+                        * (name == "serving" and not self.transmitters)
                     )
                 batch = common_batch(batch, tensor.shape[: -len(own)], name)
         return batch

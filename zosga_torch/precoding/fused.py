@@ -75,6 +75,7 @@ MIMO = _solver(
     ("USERS", "ANTENNAS", "STREAMS"),
     COMPLEX,
     start=("matched", "given"),
+    settling_passes=int,
     owners=shares(INDEX, "ANTENNAS"),
     serving=reads(REAL, PROBLEMS, "BUDGETS", "SYSTEMS"),
 )
@@ -177,12 +178,12 @@ def _launch_greedy(kernel: Kernel, problem: Problem) -> Tensor:
 
 
 def _launch_mimo(kernel: Kernel, problem: Problem) -> Precoding:
-    h, form = problem.h, problem.form
+    h, form, settling_passes = problem.h, problem.form, mimo.SETTLING_PASSES * problem.is_warm
     if problem.start != "given" and (problem.start != "matched" or form.streams < h.shape[2]):
         problem = problem._replace(start="given", given=mimo_start(problem).to(h.dtype))
     serving = h.real.new_ones((1, form.budgets(h), 1)) if problem.serving is None else problem.serving
     owners = torch.tensor(form.transmitters or (0,) * h.shape[-1], device=h.device)
-    return _launch(kernel, problem, owners=owners, serving=serving)
+    return _launch(kernel, problem, settling_passes=settling_passes, owners=owners, serving=serving)
 
 
 def _launch_power_control(kernel: Kernel, problem: Problem) -> Precoding:
@@ -249,7 +250,7 @@ def _obstacle(problem: Problem) -> str | None:
     if min(rows, antennas) > MOST_SYSTEM_SIZE or entries > MOST_ENTRIES:
         return (
             f"a channel of {' x '.join(map(str, h.shape[1:]))} is past the kernel's limit "
-            f"(min(K, M) <= {MOST_SYSTEM_SIZE}, K M <= {MOST_ENTRIES})"
+            f"(systems of {MOST_SYSTEM_SIZE} rows, and {MOST_ENTRIES} entries)"
         )
     if reason := derivative_wanted(h, problem.gains, problem.weights, problem.amplitude, problem.given):
         return f"{reason} (gradient='analytic' keeps the kernel)"
@@ -272,7 +273,7 @@ def _greedy_start(problem: Problem, backend: str) -> Problem:
 def solve_flat(problem: Problem, backend: str) -> Precoding:
     """By a kernel where `backend` and the problem allow it."""
     h, form, update = problem.h, problem.form, problem.options.update
-    if backend == "torch" or problem.options.iterations == 0:  # only the start: nothing to fuse
+    if backend == "torch" or (problem.options.iterations == 0 and h.ndim < 4):  # only the start: nothing to fuse
         return solve_in_torch(problem)
     if obstacle := _obstacle(problem):
         fall_back(obstacle, backend)

@@ -26,15 +26,15 @@ def noise_gradient(h: Tensor, d: Tensor, budget: LinkBudget, form: Form) -> Tens
 def power_gradient(h: Tensor, d: Tensor, budget: LinkBudget, form: Form) -> Tensor:
     """∂F/∂P_t = Σ s_km / P_t over the antennas of transmitter t, shaped like the power.
 
-    At P_t = 0 that is NaN. With one budget and single antennas, the first watt goes to one user, which gives
-    max_k α_k ‖h_k‖² / (σ_k² ln 2).
+    At P_t = 0 it may be infinite, and counts as 0. With one budget and single antennas, the first watt goes to one
+    user, which gives max_k α_k ‖h_k‖² / (σ_k² ln 2).
     """
     by_antenna = sensitivities(h, d, form).sum(-2)
     if form.kind == POWERS:
-        return by_antenna / budget.power
+        return by_antenna / positive(budget.power)
     if form.transmitters:
-        return by_antenna @ form.owners(h).to(by_antenna.dtype) / budget.power
+        return by_antenna @ form.owners(h).to(by_antenna.dtype) / positive(budget.power)
     if form.kind != BEAMS:
-        return by_antenna.sum(-1) / budget.power
+        return by_antenna.sum(-1) / positive(budget.power)
     first_watt = (budget.weights * squared(h).sum(-1) / budget.noise).amax(-1) / math.log(2)
     return torch.where(budget.power > 0, by_antenna.sum(-1) / positive(budget.power), first_watt)

@@ -11,6 +11,7 @@ from torch import Tensor
 from zosga_torch.arrays import Array, like, squared
 from zosga_torch.precoding.budget import checked_budget
 from zosga_torch.precoding.inputs import as_channel
+from zosga_torch.tracking import has_tangent
 
 
 def positive(x: Tensor) -> Tensor:
@@ -23,6 +24,11 @@ def to_unit_power(w: Tensor) -> Tensor:
     return w * positive(squared(w).sum((-2, -1), keepdim=True)).rsqrt()
 
 
+def solve_system(a: Tensor, b: Tensor) -> Tensor:
+    """A⁻¹ B. In forward mode, torch's `solve` gives wrong second derivatives."""
+    return torch.linalg.inv_ex(a).inverse @ b if has_tangent(a) else torch.linalg.solve_ex(a, b).result
+
+
 def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | None = None) -> Tensor:
     """W = (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space.
 
@@ -33,9 +39,9 @@ def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | No
     identity = torch.eye(min(users, antennas), dtype=d.dtype, device=d.device)
     if users <= antennas:
         system = (d[..., None] * h) @ h.mH + regularizer * identity
-        return h.mH @ torch.linalg.solve_ex(system, torch.diag_embed(b).to(h.dtype).expand(system.shape)).result
+        return h.mH @ solve_system(system, torch.diag_embed(b).to(h.dtype).expand(system.shape))
     system = h.mH @ (d[..., None] * h) + regularizer * identity
-    return torch.linalg.solve_ex(system, h.mH * b[..., None, :]).result
+    return solve_system(system, h.mH * b[..., None, :])
 
 
 def _precode(

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared
 from zosga_torch.precoding.iteration import BISECTIONS, LAMBDA_FLOOR
-from zosga_torch.precoding.linear import positive, regularized_inverse
+from zosga_torch.precoding.linear import positive, regularized_inverse, solve_system
 
 LEAST_POWER = 1e-4
 """A transmitter's multiplier falls in one pass as if it used at least this much."""
@@ -23,7 +23,8 @@ LEAST_SHARE = 1e-6
 """Of the multipliers' sum. It stands in for λ_t = 0, where a transmitter has power to spare."""
 SERVING_PASSES = 2
 """Where not all serve all, one pass lets users fade before their station's multiplier has settled."""
-
+SETTLING_PASSES = 30
+"""Before the first iteration from a start that is already good. Even multipliers would spoil its nulls."""
 
 Update = Callable[[Tensor], Tensor]
 
@@ -56,7 +57,7 @@ def receive(h: Tensor, v: Tensor) -> Reception:
     own, is_own = h @ v, torch.eye(users, dtype=torch.bool, device=h.device).repeat_interleave(streams, 1)
     others = torch.einsum("bkrm,bmn->bkrn", h, columns(v)).masked_fill(is_own[:, None], 0)
     covariance = others @ others.mH + torch.eye(h.shape[2], dtype=h.dtype, device=h.device)
-    whitened = torch.linalg.solve_ex(covariance, own).result
+    whitened = solve_system(covariance, own)
     sinr = own.mH @ whitened
     factor = torch.linalg.cholesky_ex((sinr + sinr.mH) / 2 + torch.eye(streams, dtype=h.dtype, device=h.device)).L
     excess = sinr.diagonal(0, -2, -1).real - squared(factor.tril(-1)).sum(-1)  # F_ii² − 1, without cancelling
@@ -100,13 +101,11 @@ def strongest_directions(h: Tensor, streams: int) -> Tensor:
         return h
     gram = h @ h.mH
     values, vectors = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
-    weak, strong = vectors[..., :-streams], vectors[..., -streams:]
-    # The first-order turn of that subspace. eigh's own derivative is infinite wherever any two values meet.
-    gaps = values[..., None, -streams:] - values[..., :-streams, None]
-    turn = (
-        weak.mH @ (gram - gram.detach()) @ strong / torch.where(gaps > 1e-12 * values[..., -1:, None], gaps, math.inf)
-    )
-    return (strong + weak @ turn).flip(-1).mH @ h
+    strong = vectors[..., -streams:]
+    # Their first-order turn. eigh's own derivative is infinite wherever any two values meet.
+    gaps = values[..., None, -streams:] - values[..., None]
+    gaps = torch.where(gaps.abs() > 1e-12 * values[..., -1:, None], gaps, math.inf)
+    return (strong + vectors @ (vectors.mH @ (gram - gram.detach()) @ strong / gaps)).flip(-1).mH @ h
 
 
 def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowed: Tensor) -> Update:

@@ -32,6 +32,12 @@ class Problem(NamedTuple):
     rank: int = 0
     """For the start `greedy` of power control."""
 
+    @property
+    def is_warm(self) -> bool:
+        """Whether multipliers are carried from a start that may be good already."""
+        carries = self.h.ndim == 4 and self.form.budgets(self.h) > 1 and self.options.update == "closed_form"
+        return carries and self.start in ("given", "greedy") and self.options.iterations > 0
+
     def rows(self, rows: slice) -> "Problem":
         fields: list[Any] = [f[rows] if isinstance(f, Tensor) and f.shape[0] > 1 else f for f in self]
         return Problem(*fields)

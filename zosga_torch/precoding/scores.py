@@ -28,6 +28,7 @@ def sinr(h: Array, w: Array, noise: Array = 1.0, *, check: bool = True) -> Array
     """SINR_k = |Y_kk|² / (Σ_{j≠k} |Y_kj|² + σ_k²) with Y = H W, as a ratio `[..., K]`.
 
     `h` is `[..., K, M]`, `w` is `[..., M, K]`, and `noise` broadcasts against `[..., K]`.
+    A user has one antenna. Do not pass the arrays of `wmmse_mimo`: its users would be taken for a batch.
     `check=False` skips the checks of values, which wait for a GPU.
 
     >>> sinr([[2.0, 0.0], [0.0, 1.0]], [[1.0, 0.0], [0.0, 1.0]])

@@ -4,6 +4,8 @@ import functools
 import math
 import random
 from collections.abc import Iterator
+from dataclasses import replace
+from importlib import import_module
 
 import torch
 from torch import Tensor
@@ -71,6 +73,13 @@ def _starts(problem: Problem) -> Iterator[Problem]:
     yield from map(restarted, range(options.restarts - (problem.start != "rzf")))
 
 
+def _ends(problem: Problem, backend: str) -> Iterator[Precoding]:
+    """Carrying multipliers is not monotone, so a good start competes with its own end."""
+    yield solve_flat(problem, backend)
+    if problem.is_warm:
+        yield solve_flat(problem._replace(options=replace(problem.options, iterations=0)), backend)
+
+
 def _unit_start(init: Tensor, amplitude: Tensor, form: Form, h: Tensor) -> Tensor:
     """The caller's start, flat, for budgets of 1."""
     if form.kind == POWERS:
@@ -98,12 +107,14 @@ def solve(
     form: Form = TOTAL_POWER,
     serving: Tensor | None = None,
 ) -> Precoding:
-    """It waits for the device only where torch takes a decomposition."""
+    """It waits for the device only where torch takes a decomposition, or `transmitters` are copied there."""
     init = options.init
     batch, own = batch_of(h, budget, init, form, serving), h.shape[-form.channel_axes :]
     users, budgets, solution = form.users(h), form.budgets(h), form.solution_shape(h)
     is_simple = form == TOTAL_POWER and serving is None
     flat, amplitude = _flat(h if h.ndim > len(own) else h[None], batch or (1,), *own), budget.power.sqrt()
+    if not is_simple and derivative_wanted(budget.power):  # one budget of 0 must not make a shared gradient NaN
+        amplitude = torch.where(budget.power == 0, 0, torch.where(budget.power == 0, 1, budget.power).sqrt())
     problem = Problem(
         flat[:, :, None] if form.kind == BEAMS and not is_simple else flat,
         _flat(budget.gains() if is_simple else budget.noise.rsqrt(), batch, users),
@@ -122,7 +133,13 @@ def solve(
             f"update='bisection' is not differentiable, but {reason}; use 'closed_form' or gradient='analytic'"
         )
 
-    best = functools.reduce(_better, (solve_flat(start, backend) for start in _starts(problem)))
+    best = functools.reduce(_better, (end for start in _starts(problem) for end in _ends(start, backend)))
     if form.kind == BEAMS and not is_simple:
         best = best._replace(precoder=mimo.columns(best.precoder), d=best.d[:, :, 0] if wants_d else best.d)
     return best if len(batch) == 1 else Precoding(*[field.reshape((*batch, *field.shape[1:])) for field in best])
+
+
+def __getattr__(name: str) -> object:
+    if name != "Solution":  # which the first release's pickles look for here
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("zosga_torch.precoding.api").Solution

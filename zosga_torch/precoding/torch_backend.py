@@ -89,6 +89,9 @@ def _solve_mimo(problem: Problem) -> Precoding:
         return rule(mimo.prepare_update(h, state[0], weights, owners, allowed), state[1], owners)
 
     start = (mimo_start(problem), owners.new_full((len(h), owners.shape[1]), 1 / owners.shape[1]))
+    if problem.is_warm:
+        update = mimo.prepare_update(h, start[0], weights, owners, allowed)
+        start = start[0], mimo.carry(update, start[1], owners, mimo.SETTLING_PASSES)[1]
     (v, _), counts = iterate(
         start, step, lambda state: (weights * mimo.receive(h, state[0]).rates).sum(-1), options.iterations, options.tol
     )

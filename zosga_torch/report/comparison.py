@@ -25,8 +25,8 @@ def varying_keys(results: Sequence[RunOutput]) -> list[str]:
 
     def repeats(key: str, other: str) -> bool:
         """Such as the links' Rician factors, which refer to scenario.rician_db."""
-        same_name = key.rpartition(".")[2] == other.rpartition(".")[2] != "name"
-        return same_name and all(result.settings.get(key) == result.settings.get(other) for result in results)
+        is_its_default = other == f"scenario.{key.rpartition('.')[2]}" and key.startswith("scenario.")
+        return is_its_default and all(result.settings.get(key) == result.settings.get(other) for result in results)
 
     keys = {key for result in results for key in result.settings}
     chosen: list[str] = []

@@ -8,18 +8,19 @@ from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError
 from zosga_torch.report.comparison import varying_keys
-from zosga_torch.report.labels import quantity
+from zosga_torch.report.labels import phrase, quantity
 from zosga_torch.report.panels import Canvas, Line, grouped, small_multiples
 from zosga_torch.report.swept import swept, swept_keys
 from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.plotting import (
     GAIN_LABEL,
-    RATE_LABEL,
     STEP_LABEL,
     Series,
+    as_text,
     draw_line,
     look_of,
     on_which_samples,
+    rate_label,
     thinned,
 )
 from zosga_torch.simulation.statistics import total_ci95
@@ -33,7 +34,7 @@ def draw_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
             draw_line(axes, thinned(result.curve), line.style)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
-    return canvas.finish(panels, STEP_LABEL, RATE_LABEL + on_which_samples(results))
+    return canvas.finish(panels, STEP_LABEL, rate_label(results) + on_which_samples(results))
 
 
 def draw_gain_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
@@ -82,26 +83,27 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
     ends = sorted(set(places.values()))
 
     def draw(axes: Axes, line: Line) -> None:
-        # A method without the swept option is a level to compare with.
-        points = [
-            (x, result.rates[rate]["mean"], total_ci95(result.rates[rate]))
-            for result in line.results
-            for x in ([places[id(result)]] if id(result) in places else [ends[0], ends[-1]])
-        ]
-        marker = look_of(line.results[0].settings["method.name"]).marker if id(line.results[0]) in places else None
-        draw_line(axes, Series(*zip(*sorted(points), strict=True)), line.style | {"marker": marker})
+        def series(points: list[tuple[float, RunOutput]]) -> Series:
+            rows = sorted((x, result.rates[rate]["mean"], total_ci95(result.rates[rate])) for x, result in points)
+            return Series(*zip(*rows, strict=True))
+
+        if points := [(places[id(result)], result) for result in line.results if id(result) in places]:
+            marker = look_of(line.results[0].settings["method.name"]).marker
+            draw_line(axes, series(points), line.style | {"marker": marker})
+        for result in [result for result in line.results if id(result) not in places]:  # a level to compare with
+            style = line.style
+            if key in result.settings:
+                note = phrase(key, None) or f"default {quantity(key)[0]}"
+                style = style | {"label": f"{style['label']}, {as_text(note)}", "linestyle": ":"}
+            draw_line(axes, series([(ends[0], result), (ends[-1], result)]), style)
         if ends[0] > 0 and ends[-1] >= 50 * ends[0] and not key.endswith(("_db", "_dbm", "_m")):
             axes.set_xscale("log")
         elif all(x.is_integer() for x in ends):
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 2.5, 5, 10]))
 
-    is_option = key.startswith(("method.", "amplitude."))
-    has_it = {result.setting(key.partition(".")[0] + ".name") for result in placed} if is_option else set()
-    levels = [r for r in results if is_option and r.setting(key.partition(".")[0] + ".name") not in has_it]
-    keys = [other for other in varying_keys([*placed, *levels]) if other != key and other not in companions]
-    panels = small_multiples([*placed, *levels], keys, canvas, draw)
+    panels = small_multiples(results, [other for other in others if other not in companions], canvas, draw)
     label = axis.label + "".join(f",\nwith {quantity(other)[0]}" for other in companions)
-    return canvas.finish(panels, label, GAIN_LABEL if rate == "gain" else RATE_LABEL)
+    return canvas.finish(panels, label, GAIN_LABEL if rate == "gain" else rate_label(results))
 
 
 def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) -> list[Axes]:
@@ -116,5 +118,5 @@ def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) 
 
     panels = small_multiples(results, varying_keys(results), canvas, draw)
     if array == "sum_rate":
-        return canvas.finish(panels, RATE_LABEL, "Share of simulations (CDF)")
+        return canvas.finish(panels, rate_label(results), "Share of simulations (CDF)")
     return canvas.finish(panels, "A user's mean rate (bit/s/Hz)", "Share of users (CDF)")

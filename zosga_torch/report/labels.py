@@ -1,13 +1,13 @@
 """Settings in the words of a figure."""
 
 import re
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.plotting import look_of
 
+MOST_VALUE_LENGTH = 40
 UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz"}
 QUANTITIES = {
     "scenario.power_dbm": "transmit power",
@@ -101,17 +101,30 @@ def phrase(key: str, value: Any) -> str:
         return f"{name} {' and '.join(map(in_words, value))}"
     if key in COUNTED and isinstance(value, int):
         return f"{value:,} {name.removesuffix('s') if value == 1 else name}"
-    return f"{name} {textwrap.shorten(_value(value), 40, placeholder=' ...')} {unit}".rstrip()
+    text = _value(value)
+    return f"{name} {text if len(text) <= MOST_VALUE_LENGTH else '...' + text[-MOST_VALUE_LENGTH:]} {unit}".rstrip()
 
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def describe(result: RunOutput, keys: Sequence[str]) -> str:
+def _telling_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
+    """Of a long list, only the entries that differ from the others'."""
+    if not isinstance(value, list) or len(_value(value)) <= MOST_VALUE_LENGTH:
+        return phrase(key, value)
+    others, (name, unit) = [other.setting(key) for other in among], quantity(key)
+    alike = [other for other in others if isinstance(other, list) and len(other) == len(value)]
+    entries = [f"no. {i + 1} {_value(x)}" for i, x in enumerate(value) if any(other[i] != x for other in alike)]
+    return f"{name} {', '.join(entries[:3])} {unit}".rstrip() if entries else f"{len(value)} {name}"
+
+
+def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput]) -> str:
     settings = result.defaults | result.settings
     said_by_bits = "amplitude.name" if "amplitude.bits" in keys and "amplitude.bits" in settings else None
-    parts = [(key, text) for key in keys if key != said_by_bits and (text := phrase(key, settings.get(key)))]
+    parts = [
+        (key, text) for key in keys if key != said_by_bits and (text := _telling_phrase(key, settings.get(key), among))
+    ]
     text = ", ".join(text for _, text in parts)
     is_users_name = parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]]
     return text if is_users_name else capitalised(text)

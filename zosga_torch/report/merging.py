@@ -105,8 +105,13 @@ def _merge(shards: dict[Path, dict[str, Any]]) -> RunOutput | str:
 def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
     """The whole results, and all problems. Shards with a gap give no number, as it would pass for the whole."""
     groups: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)
+    seen = set()
     for path, summary in found.finished.items():
         settings = flatten(summary["config"])
+        # A sweep of an option repeats the jobs of a method that lacks it.
+        if (job := (path.parent, repr(settings))) in seen and (path.parent / SWEEP).exists():
+            continue
+        seen.add(job)
         # Only what departs from the defaults, so that a shard of an earlier release, with fewer keys, merges too.
         keys = {*NAME_KEYS, *departures(settings)} - {*INCIDENTAL_KEYS, *HARDWARE_KEYS}
         identity = [(key, comparable(settings[key])) for key in sorted(keys) if not is_file_key(key)]

@@ -51,11 +51,11 @@ class Canvas(NamedTuple):
         columns = columns or -(-len(titles) // -(-len(titles) // 4))
         panels = list(self.axes or self._new_panels(len(titles), columns, size))
         for axes, title in zip(panels, titles, strict=True):
-            axes.set_title(plotting.plain(_wrapped(title)), fontsize=9)
+            axes.set_title(plotting.as_text(_wrapped(title)), fontsize=9)
         return panels
 
     def finish(self, panels: list[Axes], x_label: str, y_label: str) -> list[Axes]:
-        figure, x_label = panels[0].figure, plotting.plain(x_label)
+        figure, x_label = panels[0].figure, plotting.as_text(x_label)
         if self.axes is not None:
             for axes in panels:
                 axes.set(xlabel=x_label, ylabel=y_label)
@@ -115,12 +115,12 @@ def small_multiples(
     for line in grouped(results, line_keys):
         method = line[0].settings["method.name"]
         colour = plotting.look_of(method).colour
-        style = plotting.line_style(method, describe(line[0], line_keys), variants[colour])
+        style = plotting.line_style(method, describe(line[0], line_keys, results), variants[colour])
         variants[colour] += 1
         styles |= {id(result): style for result in line}
     groups, columns = grouped(results, panel_keys), len(grouped(results, panel_keys[-1:]))
     is_grid = len(panel_keys) > 1 and len(groups) == columns * len(grouped(results, panel_keys[:-1]))
-    titles = [describe(group[0], panel_keys) for group in groups]
+    titles = [describe(group[0], panel_keys, results) for group in groups]
     panels = canvas.panels(titles, columns if is_grid and columns <= MOST_COLUMNS else None)
     for axes, group in zip(panels, groups, strict=True):
         for line in grouped(group, line_keys):

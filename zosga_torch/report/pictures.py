@@ -15,7 +15,7 @@ from zosga_torch.report.labels import describe, in_words, phrase
 from zosga_torch.report.panels import MOST_PANELS, Canvas
 from zosga_torch.settings.keys import Tree
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.plotting import plain
+from zosga_torch.simulation.plotting import as_text
 
 AP = {"marker": "^", "color": "#000000", "markersize": 9, "label": "Access point"}
 SURFACE = {"marker": "s", "color": "#009E73", "markersize": 8, "label": "IRS"}
@@ -34,7 +34,7 @@ def _mark(axes: Axes, scenario: Tree) -> None:
         axes.plot(*np.array(points)[:, :2].T, linestyle="none", **look)  # type: ignore[arg-type]
     for name, surface in surfaces.items() if len(surfaces) > 1 else ():
         at = surface["position_m"][:2]
-        axes.annotate(plain(in_words(name)), at, xytext=(7, 0), textcoords="offset points", va="center", fontsize=8)
+        axes.annotate(as_text(in_words(name)), at, xytext=(7, 0), textcoords="offset points", va="center", fontsize=8)
 
 
 def draw_map(scenarios: Sequence[Tree], canvas: Canvas) -> list[Axes]:
@@ -80,7 +80,7 @@ def draw_phases(
             np.angle(coefficients[simulation], deg=True), np.cumsum([*map(math.prod, shapes.values())])[:-1]
         )
         for (name, shape), phases in zip(shapes.items(), parts, strict=True):
-            title = [describe(result, keys or ["method.name"]), *[in_words(name)] * (len(shapes) > 1)]
+            title = [describe(result, keys or ["method.name"], among or results), *[in_words(name)] * (len(shapes) > 1)]
             pictures.append((": ".join(title), phases.reshape(shape)))
     if not pictures:
         raise InputError("no_irs and instantaneous have no static setting, so there are no phases to show")

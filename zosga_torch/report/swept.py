@@ -42,6 +42,8 @@ def swept(results: Sequence[RunOutput], key: str) -> Swept | None:
         return None
     place: Any
     if is_shape(key):
+        if len({tuple(shape) for shape in arrays}) > len(set(map(math.prod, arrays))):  # two shapes at one place
+            return None
         name, place = "elements per IRS" if key == "scenario.irs_shape" else f"elements of {name[:-6]}", math.prod
     elif key == "scenario.user_positions_m" and len(set(map(len, arrays))) > 1:
         name, unit, place = "users", "", len

@@ -29,13 +29,17 @@ def table(results: Sequence[RunOutput]) -> str:
     keys = _columns(results)
     rows = [[*map(short_key, keys), *RATES]]
     for result in results:
-        settings = [format_value(result.settings[key]) if key in result.settings else "-" for key in keys]
+        settings = [
+            format_value(result.setting(key)) if key in result.defaults | result.settings else "-" for key in keys
+        ]
         rows.append(settings + [format_interval(result.rates[name]) for name in RATES])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
     if shared := shared_departures(results):
         lines.append("All have " + " ".join(f"{key}={format_value(value)}" for key, value in shared.items()))
     lines.append("Rates in bit/s/Hz, with 95% intervals over simulations.")
+    if any(result.is_weighted for result in results):
+        lines.append("Sum rates are weighted by scenario.weights; inverse_direct_gain's weights sum to 1.")
     recorded = [result.arrays for result in results if result.digest]
     notes = [describe_samples(arrays) if "sample_counts" in arrays else OLD_RECORDING for arrays in recorded]
     return "\n".join([*lines, *[f"Recorded links: {note}." for note in dict.fromkeys(notes)]])
@@ -54,7 +58,7 @@ def write_csv(results: Sequence[RunOutput], path: Path) -> None:
     for result in results:
         rates = {name: result.rates[name] for name in RATES}
         rates |= {f"sum_rate_{bits}bit": rate for bits, rate in result.rates["rounded_sum_rate"].items()}
-        row = {short_key(key): result.settings.get(key) for key in keys}
+        row = {short_key(key): result.setting(key) for key in keys}
         for name, rate in rates.items():
             row |= {name: rate["mean"], f"{name}_ci95": rate["ci95"]}
             if any(other.digest for other in results):

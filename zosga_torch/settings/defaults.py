@@ -10,7 +10,7 @@ from zosga_torch.settings.schema import GROUPS
 
 
 @functools.cache
-def _group_defaults(group: str, name: str) -> Tree:
+def group_defaults(group: str, name: str) -> Tree:
     if group != "scenario":
         return (
             flatten({group: parse_choice({"name": name}, group)}) if name in OPTIONS[group] else {f"{group}.tune": None}
@@ -31,11 +31,11 @@ def _run_defaults() -> Tree:
 def defaults_of(settings: Tree) -> Tree:
     """For dotted keys. A scenario of the user's own is held against the built-in one of its kind."""
     name, kind = settings["scenario.name"], settings.get("scenario.kind", "rician")
-    if name not in builtin_scenarios() or _group_defaults("scenario", name)["scenario.kind"] != kind:
+    if name not in builtin_scenarios() or group_defaults("scenario", name)["scenario.kind"] != kind:
         name = default_choice("scenario") if kind == "rician" else kind
     choices = {group: settings[f"{group}.name"] for group in GROUPS} | {"scenario": name}
     return _run_defaults() | {
-        k: v for group, choice in choices.items() for k, v in _group_defaults(group, choice).items()
+        k: v for group, choice in choices.items() for k, v in group_defaults(group, choice).items()
     }
 
 

@@ -24,6 +24,8 @@ def explain(error: OmegaConfBaseException, prefix: str) -> InputError:
         return InputError(f"{key} is missing; set it with {key}=...")
     if isinstance(error, ConfigKeyError) and dataclasses.is_dataclass(error.object_type):
         return not_a_setting(key, [field.name for field in dataclasses.fields(error.object_type)])
+    if "user_drop" in key and "not Optional" in str(error):
+        return InputError(f"{key} cannot be null; scenario.user_drop.count=null keeps the users at their positions")
     if "not a ListConfig" in str(error):
         return InputError(f"{key} must be a list in brackets, such as '{key}=[a,b]'")
     return InputError(f"{key}: {str(error).splitlines()[0]}")

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import warnings
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -147,6 +148,14 @@ def _fitted(links: dict[str, Tensor]) -> Links | CascadedLinks:
         "direct", torch.zeros(1, dict(lengths)["k"], dict(lengths)["m"], dtype=torch.complex64, device="cpu")
     )
     return CascadedLinks(direct, **links) if "cascaded" in links else Links(direct, **links)
+
+
+def require_no_reading(keys: Iterable[str]) -> None:
+    for key in [key for key in keys if key.partition(".")[0] in ("file", "has_direct", *LINKS)]:
+        raise InputError(
+            f"scenario.{key} says how to read a file, and these links are in memory; give Scenario.from_links the "
+            "links as they should be, with None for no direct link"
+        )
 
 
 def links_in_memory(direct: Array, irs_user: Array, ap_irs: Array) -> Links | CascadedLinks:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.channel.geometry import SPEED_OF_LIGHT, PlanarArray, Position, Propagation, RicianLaw, UserDrop
+from zosga_torch.channel.links import entries_of
 from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
 from zosga_torch.settings.schema import MOST_DECIBELS, RicianSettings
 
@@ -143,7 +144,7 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         wavelength if settings.fixed_part == "steering" else None,
     )
     _require_apart(settings, law)
-    if (entries := law.users * law.antennas + law.elements * (law.users + law.antennas)) > MOST_ENTRIES:
+    if (entries := entries_of(law.users, law.antennas, law.elements)) > MOST_ENTRIES:
         raise InputError(
             f"scenario.irs_shape and scenario.antennas give links of {entries:,} entries, past the limit of "
             f"{MOST_ENTRIES:,} for one simulation's memory; make them smaller"

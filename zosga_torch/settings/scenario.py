@@ -1,6 +1,7 @@
 """`Scenario`: a network, its power and its noise."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,13 +17,19 @@ from zosga_torch.channel.recorded import RecordedLinks
 from zosga_torch.checks import InputError, require_count, require_number
 from zosga_torch.settings.composing import as_tree, resolved_scenario, unresolved_scenario
 from zosga_torch.settings.compute import Compute, choose_device, choose_dtype
-from zosga_torch.settings.config_files import run_defaults
-from zosga_torch.settings.keys import Tree
+from zosga_torch.settings.config_files import builtin_scenarios, run_defaults
+from zosga_torch.settings.idle_keys import warn_of_idle_keys
+from zosga_torch.settings.keys import Tree, merged
 from zosga_torch.settings.parsing import parse_scenario
 from zosga_torch.settings.plugins import build_channel_model
-from zosga_torch.settings.recorded import digest_of, links_in_memory, read_links, split_off
+from zosga_torch.settings.recorded import digest_of, links_in_memory, read_links, require_no_reading, split_off
 from zosga_torch.settings.rician import INVERSE_DIRECT_GAIN, inverse_direct_gains, per_user, rician_law
 from zosga_torch.settings.schema import MOST_DECIBELS, RecordedSettings, RicianSettings
+
+
+def _is_loadable(name: Any) -> bool:
+    """As against the label of a whole tree of settings."""
+    return name is not None and (not isinstance(name, str) or name in builtin_scenarios() or Path(name).is_file())
 
 
 class Scenario:
@@ -49,6 +56,7 @@ class Scenario:
         self._source: RicianLaw | RecordedLinks | ChannelModel
         if isinstance(settings, RicianSettings):
             law = self._source = rician_law(settings)
+            warn_of_idle_keys(self._tree)
             self.users, self.antennas = law.users, law.antennas
             self._surfaces = {name: s.elements for name, s in zip(settings.surfaces, law.surfaces, strict=True)}
         elif isinstance(settings, RecordedSettings):
@@ -86,13 +94,18 @@ class Scenario:
 
         Args:
             source: A built-in name, the path of a YAML file, your `ChannelModel` (its class or an instance), or
-                another `Scenario`.
+                another `Scenario`. A dict has one of those as its `name`, beside settings.
             settings: The command line's `scenario.*` keys, with dicts for nested ones: `ap_irs={"exponent": 2}`.
                 For a `ChannelModel` class, also the arguments that it is built with.
         """
         if isinstance(source, Scenario):
+            if source._links is not None:
+                require_no_reading(settings)
             return cls(unresolved_scenario(source._unresolved, as_tree(settings)), source._links)
-        return cls(unresolved_scenario(as_tree(source), as_tree(settings)))
+        source, changes = as_tree(source), as_tree(settings)
+        if isinstance(source, dict) and _is_loadable(source.get("name")) and "_target_" not in source:
+            return cls.load(source.pop("name"), **merged(source, changes))
+        return cls(unresolved_scenario(source, changes))
 
     @classmethod
     def from_links(cls, direct: Array, irs_user: Array = None, ap_irs: Array = None, **settings: Any) -> "Scenario":
@@ -106,6 +119,7 @@ class Scenario:
         """
         if isinstance(direct, Links) and irs_user is None and ap_irs is None:
             direct, irs_user, ap_irs = direct
+        require_no_reading(settings)
         return cls(unresolved_scenario("recorded", as_tree(settings)), links_in_memory(direct, irs_user, ap_irs))
 
     @property

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from zosga_torch.backends import fall_back
+from zosga_torch.channel.links import entries_of
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.settings.compute import Compute, choose_device, choose_dtype
 from zosga_torch.settings.scenario import Scenario
@@ -27,7 +28,7 @@ class Chunking(NamedTuple):
 
 
 def _entries(scenario: Scenario) -> int:
-    return scenario.users * scenario.antennas + scenario.elements * (scenario.users + scenario.antennas)
+    return entries_of(scenario.users, scenario.antennas, scenario.elements)
 
 
 def _bytes_per_simulation(settings: RunSettings, scenario: Scenario, compute: Compute) -> tuple[int, int]:

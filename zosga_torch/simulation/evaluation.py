@@ -14,12 +14,15 @@ from zosga_torch.methods.bounds import NoIrs, Reactive
 from zosga_torch.settings.composing import named_tree
 from zosga_torch.settings.keys import Tree, merged
 from zosga_torch.settings.parsing import parse
+from zosga_torch.settings.plugins import METHOD_CLASSES, build_element
 from zosga_torch.settings.scenario import Scenario
 from zosga_torch.simulation.chunk import Chunk
 from zosga_torch.simulation.chunking import choose_compute, fit_chunks
 from zosga_torch.simulation.fused import ReplayedDraws
 from zosga_torch.simulation.output import joined_arrays
 from zosga_torch.simulation.statistics import ROUNDING_BITS
+from zosga_torch.surface.elements import ElementModel
+from zosga_torch.surface.feasible import snap
 
 MAY_CHANGE = (
     *("evaluation_draws", "estimation_error_db", "wmmse", "amplitude", "seed"),
@@ -90,6 +93,15 @@ class Evaluator:
         }
 
 
+def _reads_alike(element: ElementModel, learned_with: Tree, kinds: int) -> bool:
+    try:
+        models = (element, build_element(learned_with))
+    except InputError:  # the user's class is not at hand
+        return len(element.parameters) == kinds
+    ours, theirs = ([(p.lower, p.upper, p.periodic) for p in model.parameters] for model in models)
+    return ours == theirs
+
+
 def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any, given: Tree) -> dict[str, np.ndarray]:
     changes = named_tree(given)
     if fixed := sorted(changes.keys() - set(MAY_CHANGE)):
@@ -97,10 +109,11 @@ def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any,
     scenario = source if isinstance(source, Scenario) else Scenario.load(source)
     if scenario.elements != (elements := arrays["coefficients"].shape[1]):
         raise InputError(f"the result sets {elements} elements, and {scenario} has {scenario.elements}")
+    learned_with = config["amplitude"]
     if {"name", "_target_"} & changes.get("amplitude", {}).keys():
         config = config | {"amplitude": {}}
     # The run may come from another machine, and nothing learns here.
-    is_reactive = config["method"]["name"] in ("no_irs", "instantaneous") and "_target_" not in config["method"]
+    is_reactive = "_target_" not in config["method"] and issubclass(METHOD_CLASSES[config["method"]["name"]], Reactive)
     here = {
         "device": "auto",
         "backend": "auto",
@@ -111,14 +124,18 @@ def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any,
     settings = parse(merged(config | here, changes))
     compute = choose_compute(settings, scenario)
     like, first = Chunk(settings, scenario, compute, range(1)), settings.simulation_range.start
-    if len(like.element.parameters) * elements != arrays["theta"].shape[1]:
-        raise InputError(f"amplitude={settings.amplitude['name']} has other parameters than the result's θ")
+    if not _reads_alike(like.element, learned_with, arrays["theta"].shape[1] // elements):
+        raise InputError(
+            f"amplitude={settings.amplitude['name']} has other parameters than the result's θ, which is of "
+            f"{learned_with['name']} elements; give a model with the same ranges"
+        )
 
     def with_settings(simulations: range) -> tuple[Chunk, Tensor, Tensor]:
         rows = slice(simulations.start - first, simulations.stop - first)
         start, theta = (
             torch.tensor(arrays[name][rows]).to(compute.device, compute.dtype) for name in ("initial_theta", "theta")
         )
-        return Chunk(settings, scenario, compute, simulations), start, theta
+        states = like.element.parameters
+        return Chunk(settings, scenario, compute, simulations), snap(states, start), snap(states, theta)
 
     return Evaluator(like).evaluate(map(with_settings, fit_chunks(settings, scenario, compute).ranges))

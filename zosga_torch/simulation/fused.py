@@ -73,6 +73,11 @@ def _disagreement(ours: Tensor, theirs: Tensor) -> float:
     return float((error / size.clamp(min=torch.finfo(size.dtype).tiny)).nan_to_num(math.inf).median())
 
 
+def _require_agreement(pairs: list[tuple[Tensor, Tensor]]) -> None:
+    if (error := max(_disagreement(*pair) for pair in pairs)) > VETTED_TOLERANCE:
+        raise KernelUnavailableError(f"a replayed step differs from Python's by {error:.2g}")
+
+
 def _or_step_by_step(prepare: Callable[[], None]) -> bool:
     try:
         prepare()
@@ -109,8 +114,7 @@ class ReplayedLearning:
             replayed.method.load_state_dict(stepped.method.state_dict())
             pairs = [(self.advance(replayed, 1)[0].nan_to_num(), stepped.observed_step().nan_to_num())]
             pairs += [(getattr(replayed.method, name), getattr(stepped.method, name)) for name in stepped.method.state]
-            if (error := max(_disagreement(*pair) for pair in pairs)) > VETTED_TOLERANCE:
-                raise KernelUnavailableError(f"a replayed step differs from Python's by {error:.2g}")
+            _require_agreement(pairs)
 
     def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
         with recording.paused():
@@ -153,12 +157,21 @@ class ReplayedDraws:
             numbers = numbers[len(block) :]
             yield from block
 
+    def _replayed(self, chunk: Chunk, first: int, draws: int, c: Tensor) -> Tensor:
+        inputs = {"c": c.movedim(1, 0)} | _values(_channel_places(chunk))
+        return self._replay.run(inputs, chunk.simulations, first, draws).each_step.movedim(2, 1)
+
+    def _stepped(self, chunk: Chunk, number: int, c: Tensor) -> Tensor:
+        return chunk.rates(self._purpose, number * self._stride + self._offset, c)[None]
+
+    def _vet(self, settings: int) -> None:
+        """On the same simulations in every shard, so that all take the same path."""
+        chunk = Chunk(*self._like, range(VETTED_SIMULATIONS))
+        c = torch.stack([chunk.start_coefficients.roll(shift, 1) for shift in range(settings)])
+        rates = self._replayed(chunk, 1, 1, c), self._stepped(chunk, 1, c)
+        _require_agreement([(rates[0].movedim(2, 0), rates[1].movedim(2, 0))])
+
     def _block(self, chunk: Chunk, first: int, draws: int, c: Tensor) -> Tensor:
-        results = []
-
-        def replay() -> None:
-            inputs = {"c": c.movedim(1, 0)} | _values(_channel_places(chunk))
-            results.append(self._replay.run(inputs, chunk.simulations, first, draws).each_step.movedim(2, 1))
-
-        self._is_possible = self._is_possible and _or_step_by_step(replay)
-        return results[0] if results else chunk.rates(self._purpose, first * self._stride + self._offset, c)[None]
+        if self._is_possible and not self._replay.programs:
+            self._is_possible = _or_step_by_step(lambda: self._vet(len(c)))
+        return self._replayed(chunk, first, draws, c) if self._is_possible else self._stepped(chunk, first, c)

@@ -1,7 +1,9 @@
 """The memory that a run may count on."""
 
+import ctypes
 import os
 import re
+import sys
 from pathlib import Path
 
 import torch
@@ -32,6 +34,8 @@ def memory_bytes(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0]
     if match := re.search(r"MemAvailable:\s*(\d+) kB", _read("/proc/meminfo")):
         return min([int(match[1]) * 1024, *_control_group_limits()])
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return 2**33  # Windows: assume a modest machine
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its length, all physical memory, the free part, ...
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return status[2]
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

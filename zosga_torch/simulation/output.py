@@ -67,6 +67,10 @@ class RunOutput:
         return summarise(self.arrays)
 
     @property
+    def is_weighted(self) -> bool:
+        return set(np.ravel(self.settings["scenario.weights"]).tolist()) != {1}
+
+    @property
     def curve_start(self) -> float | None:
         """The random start's rate on the realizations that the curve shows, if it is known."""
         name = "initial_learning_sum_rate" if self.digest else "initial_sum_rate"

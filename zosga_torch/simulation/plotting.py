@@ -48,7 +48,7 @@ class Series(NamedTuple):
     ci95: Any = None
 
 
-def plain(text: str) -> str:
+def as_text(text: str) -> str:
     """Users' text must not be read as mathematics."""
     return text.replace("$", r"\$")
 
@@ -68,7 +68,7 @@ def line_style(method: str, label: str, variant: int = 0) -> dict[str, Any]:
         "linewidth": 1.4,
         "markersize": 4.5,
         # Matplotlib would drop a label that starts with an underscore.
-        "label": " " * label.startswith("_") + plain(textwrap.fill(label, 70)),
+        "label": " " * label.startswith("_") + as_text(textwrap.fill(label, 70)),
     }
 
 
@@ -124,6 +124,10 @@ def save(figure: Figure, paths: Sequence[Path]) -> None:
         figure.set_layout_engine("none")  # it is laid out now, which is most of the time that saving takes
 
 
+def rate_label(outputs: Sequence[RunOutput]) -> str:
+    return RATE_LABEL.replace("Sum", "Weighted sum") if any(o.is_weighted for o in outputs) else RATE_LABEL
+
+
 def on_which_samples(outputs: Sequence[RunOutput]) -> str:
     """For the label of a curve's axis."""
     return "\nrecorded links: on the learning samples" * any(output.digest for output in outputs)
@@ -134,6 +138,6 @@ def draw_run(output: RunOutput, axes: Axes) -> Axes:
     draw_line(axes, thinned(output.curve), line_style(method, look_of(method).label))
     if output.curve_start is not None:
         axes.axhline(output.curve_start, color="0.4", linestyle=":", linewidth=1, label="Random start")
-    axes.set(xlabel=STEP_LABEL, ylabel=RATE_LABEL + on_which_samples([output]))
+    axes.set(xlabel=STEP_LABEL, ylabel=rate_label([output]) + on_which_samples([output]))
     axes.legend(frameon=False)
     return axes

@@ -16,10 +16,10 @@ from zosga_torch.settings.keys import Tree, flatten, override_key
 from zosga_torch.settings.schema import GROUPS
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.resuming import Stored, scheduler_job
+from zosga_torch.simulation.resuming import StoredRun, scheduler_job
 from zosga_torch.storage.folder import FIGURE, RunFolder
 
-RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
+FINAL_RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
 
 
 def describe_error(error: BaseException) -> str:
@@ -33,13 +33,13 @@ def describe_error(error: BaseException) -> str:
 class RunRecord:
     """A context: however the run ends within it, its folder says so."""
 
-    def __init__(self, folder: RunFolder, learning: Learning, overrides: list[str], stored: Stored | None) -> None:
+    def __init__(self, folder: RunFolder, learning: Learning, overrides: list[str], stored: StoredRun | None) -> None:
         self.folder, self._learning = folder, learning
         earlier = stored.summary if stored else {}
         self._origin = {"overrides": earlier.get("overrides", overrides), "scheduler_job": scheduler_job()}
         self._last_finished = earlier.get("last_finished")
         if earlier.get("status") == "finished":
-            self._last_finished = {key: earlier[key] for key in ("steps_done", *RATES)}
+            self._last_finished = {key: earlier[key] for key in ("steps_done", *FINAL_RATES)}
         self._has_checkpoint = bool(stored and stored.checkpoint)
         self._saved_steps, self._saved_at = learning.done, time.perf_counter()
 

@@ -122,6 +122,11 @@ class Result(Evaluation):
         """Its reflection coefficients, `[B, N]`."""
         return _tensor(self._arrays["coefficients"])
 
+    def _describe_rates(self) -> str:
+        weights = self._output.settings["scenario.weights"]
+        note = f"\nweights           {weights}" + ", which sum to 1" * isinstance(weights, str)
+        return super()._describe_rates() + note * self._output.is_weighted
+
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the learning curve, by default in a new figure of pyplot's."""
         from zosga_torch.simulation.plotting import draw_run, new_figure

@@ -24,7 +24,7 @@ from zosga_torch.settings.schema import RunSettings
 from zosga_torch.storage.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 
 
-class Stored(NamedTuple):
+class StoredRun(NamedTuple):
     summary: Tree
     checkpoint: Checkpoint | None
 
@@ -42,7 +42,7 @@ def require_resumable(folder: RunFolder) -> None:
         raise InputError(f"resume={folder.path} holds no run; give a folder with a {SUMMARY}")
 
 
-def read_stored(folder: RunFolder) -> Stored:
+def read_stored(folder: RunFolder) -> StoredRun:
     checkpoint = folder.read_checkpoint() if folder.has(CHECKPOINT) else None
     summary = (
         folder.read_summary() if folder.has(SUMMARY) or checkpoint is None else {"config": checkpoint.header["config"]}
@@ -52,10 +52,10 @@ def read_stored(folder: RunFolder) -> Stored:
     if checkpoint is not None:
         remedy = f"the config in {SUMMARY} no longer fits the checkpoint, so change it back"
         require_same_run(checkpoint.header["config"], summary["config"], remedy)
-    return Stored(summary | {"config": migrated(summary["config"])}, checkpoint)
+    return StoredRun(summary | {"config": migrated(summary["config"])}, checkpoint)
 
 
-def continued_settings(stored: Stored, named: Tree) -> RunSettings:
+def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:
     """`named` has the dotted keys that the caller set."""
     may_change = {key: value for key, value in named.items() if key in RESUMABLE_CHANGES or is_file_key(key)}
     ours = flatten(stored_form(parse(stored.config)))
@@ -78,7 +78,7 @@ def continued_settings(stored: Stored, named: Tree) -> RunSettings:
     return settings
 
 
-def continued_scenario(settings: RunSettings, stored: Stored | None) -> Scenario:
+def continued_scenario(settings: RunSettings, stored: StoredRun | None) -> Scenario:
     """The first release read some files in ways that we now ask about. Its runs keep the links that they had."""
     tree, digest = literal(settings.scenario), stored and stored.checkpoint and stored.checkpoint.header["data"]
     if not digest:
@@ -110,7 +110,7 @@ def scheduler_job() -> str | None:
     return f"submitit {os.environ['SUBMITIT_LOCAL_JOB_ID']}" if os.environ.get("SUBMITIT_LOCAL_JOB_ID") else None
 
 
-def requeued(folder: RunFolder, settings: RunSettings) -> Stored:
+def requeued(folder: RunFolder, settings: RunSettings) -> StoredRun:
     """For a folder that holds a run. A scheduler's second try of the same job continues; all else is refused."""
     remedy = f"continue it with {folder.resume_command}, or choose another folder"
     is_retry = os.environ.get("SLURM_RESTART_COUNT") or os.environ.get("SUBMITIT_LOCAL_JOB_ID")

@@ -17,7 +17,7 @@ from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
 from zosga_torch.simulation.resuming import (
-    Stored,
+    StoredRun,
     continued_scenario,
     continued_settings,
     read_stored,
@@ -27,7 +27,7 @@ from zosga_torch.simulation.resuming import (
 from zosga_torch.storage.folder import RESULTS, RunFolder
 
 
-def prepare(request: Request, settings: RunSettings, stored: Stored | None = None) -> Learning:
+def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = None) -> Learning:
     """Every check, and all compiling, comes before any work."""
     scenario = request.scenario or continued_scenario(settings, stored)
     compute = choose_compute(settings, scenario, request.auto_device)
@@ -62,7 +62,9 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
     return RunOutput(learning.config, learning.results(), learning.digest, folders)
 
 
-def _run_in(folder: RunFolder, request: Request, settings: RunSettings, stored: Stored | None) -> tuple[Result, Tree]:
+def _run_in(
+    folder: RunFolder, request: Request, settings: RunSettings, stored: StoredRun | None
+) -> tuple[Result, Tree]:
     earlier = stored.summary if stored else {}
     if earlier.get("status") == "finished" and earlier["config"]["steps"] == settings.steps and folder.has(RESULTS):
         if request.shows_progress:

@@ -1,6 +1,7 @@
 """The user's own channel files: choosing a variable, and refusing what cannot be trusted."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,6 +18,7 @@ from zosga_torch.storage.stored import NO_PICKLES, Listing, Stored, Unread, requ
 
 SUFFIXES = ".npy, .npz, .mat, .h5, .pt, .csv or .txt"
 SHORT_VECTOR = 1000
+CHANNEL_NAME = re.compile(r"(^|[./])(h|g|csi|ch|chan|channels?)([dr]|\d*|_.*)$", re.I)
 HDF5_SIGNATURE, MATLAB_BLOCK = b"\x89HDF\r\n\x1a\n", 512
 MOST_NAMED = 12
 """In a message."""
@@ -29,9 +31,13 @@ class Loaded(NamedTuple):
     notes: tuple[str, ...]
 
 
+def _size(item: Stored | Unread) -> int:
+    return math.prod(item.shape) if isinstance(item, Stored) else 0
+
+
 def _is_a_parameter(stored: Stored) -> bool:
     """A scalar, or a short real vector such as a list of SNRs."""
-    size = math.prod(stored.shape)
+    size = _size(stored)
     return size <= 1 or (size <= SHORT_VECTOR and size in stored.shape and not stored.is_complex)
 
 
@@ -117,9 +123,11 @@ class ArrayFile(ExitStack):
             name: item for name, item in self.listing.items() if isinstance(item, Unread) or not _is_a_parameter(item)
         }
         if any(isinstance(item, Stored) and item.is_complex for item in found.values()):
-            found = {
-                name: item for name, item in found.items() if item != Unread("a table")
-            }  # of results, beside a channel
+            found = {name: item for name, item in found.items() if item != Unread("a table")}  # of results
+        elif found:  # a real vector may be one user's channel
+            found |= {
+                name: item for name, item in self.listing.items() if CHANNEL_NAME.search(name) and _size(item) > 1
+            }
         return list(found or self.listing)
 
     def describe(self, names: Iterable[str]) -> str:

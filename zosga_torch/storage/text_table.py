@@ -91,5 +91,10 @@ def read_table(path: Path) -> Stored:
             raise InputError(f"line {number} of {path} has {len(row)} numbers, and line {min(values)} has {width}")
     table = np.array(list(values.values()), np.complex128)
     _refuse_counters(path, table, list(values))
+    if width % 2 == 0 and table.imag.any() and not (table[:, 0::2].imag.any() or table[:, 1::2].real.any()):
+        raise InputError(
+            f"the columns of {path} are real and imaginary in turn, as if each number were cut in two; write them "
+            "with no space inside, as 0.3+1.2i"
+        )
     notes = tuple(f"line {number} of {path} is taken for a heading" for number in headings)
     return Stored.of(table if table.imag.any() else table.real)._replace(notes=notes)

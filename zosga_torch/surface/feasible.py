@@ -27,7 +27,7 @@ class Parameter:
     """The change that moves the reflection coefficient about as far as one radian of phase. μ counts these."""
     levels: int | None = None
     """For a discrete control, how many evenly spaced values it takes: from `lower` round a period, or else from
-    `lower` to `upper`."""
+    `lower` to `upper`. An on/off control is `Parameter(0, 1, periodic=False, levels=2)`."""
 
     def __post_init__(self) -> None:
         require_number("a parameter's lower", self.lower)

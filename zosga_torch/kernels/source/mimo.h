@@ -205,9 +205,9 @@ template <class V> struct Solver {
     return cancellation;
   }
 
-  INLINE V carry(const Arguments& a, const Group& group, int lane, V total, V heaviest) {
+  INLINE V carry(const Arguments& a, const Group& group, int lane, V total, V heaviest, int passes) {
     V cancellation = {}, factor;
-    for (int pass = 0; pass < PASSES; ++pass) {
+    for (int pass = 0; pass < passes; ++pass) {
       cancellation = larger(cancellation, update(a, group, lane, total, heaviest));
       V weighted = {};
       for (int t = 0; t < BUDGETS; ++t) weighted += shares[t] * powers[t];
@@ -307,7 +307,7 @@ template <class V> struct Solver {
     V strain = start(a, group, lane) * T(1 / SINGLE_SNR), active = splat<V>(1), heaviest = {}, cancellation = {};
     for (int k = 0; k < K; ++k) heaviest = larger(heaviest, users[k].alpha);
     heaviest = 1 / positive(heaviest);
-    receive(group, a.stops);
+    receive(group, a.stops || !a.iterations);
     rate = sum_rate(), count = V{};
     for (i64 iteration = 0; iteration < a.iterations; ++iteration) {
       V total = {};
@@ -324,8 +324,9 @@ template <class V> struct Solver {
         }
       }
       group.sync();
+      const int passes = PASSES + (iteration ? 0 : a.settling_passes);
       if constexpr (BISECTIONS) bisect(a, group, lane, positive(total), heaviest);
-      else cancellation = larger(cancellation, carry(a, group, lane, positive(total), heaviest) * active);
+      else cancellation = larger(cancellation, carry(a, group, lane, positive(total), heaviest, passes) * active);
       count += active;
       if (a.stops) {
         FOR_ITEMS(n, N)
