@@ -22,7 +22,8 @@ def gain(scenario: Any, method: Any, steps: int, simulations: int, **settings: A
 
 
 def cell(*gains: Estimate) -> str:
-    return " / ".join(f"{one.mean:.{3 if gains[-1].mean < 1 else 2}f}" for one in gains)
+    decimals = 2 if gains[-1].mean >= 1 else 3 if gains[-1].mean >= 0.01 else 5
+    return " / ".join(f"{one.mean:.{decimals}f}" for one in gains)
 
 
 def against_probes(folder: Path) -> None:
@@ -45,11 +46,13 @@ def against_probes(folder: Path) -> None:
 
 
 def headline() -> None:
-    print_header("`one_irs`, 2000 simulations", "Steps", "Gain")
-    rows: list[tuple[str, int, Any]] = [("zosga_adaptive", 512, "unit"), ("response_fit", 512, "unit")]
-    rows += [("response_fit", 1000, {"name": "discrete", "bits": bits}) for bits in (1, 2)]
-    for method, steps, amplitude in [*rows, ("first_order", 5000, "unit")]:
-        print_row(f"`{method}`, {amplitude}", steps, gain("one_irs", method, steps, 2000, amplitude=amplitude))
+    print_header("Phases", "Steps", "Response fit's gain")
+    cases = {"Continuous": ("unit", 512)} | {
+        f"{bits}-bit": ({"name": "discrete", "bits": bits}, 1000) for bits in (2, 1)
+    }
+    for name, (amplitude, steps) in cases.items():
+        result = gain("one_irs", "response_fit", steps, 2000, amplitude=amplitude)
+        print_row(name, f"{steps:,}", f"{result.mean:.3f} ± {result.ci95:.3f}")
 
 
 def across_scenarios() -> None:
@@ -96,7 +99,6 @@ class Lossy(ElementModel):
 
 def wrong_assumptions() -> None:
     cases: dict[str, dict[str, Any]] = {
-        "Nothing": {},
         "Estimation errors of −20 dB": {"estimation_error_db": -20},
         "Estimation errors of −10 dB": {"estimation_error_db": -10},
         "Phase errors of 20°": {"amplitude": PhaseErrors},

@@ -22,6 +22,7 @@ CHOICES = [
     "method=response_fit amplitude=adjustable estimation_error_db=-20",
     "method=response_fit amplitude=discrete method.tune=[irs1]",
     "method=instantaneous amplitude=discrete amplitude.bits=2 method.rounds=2",
+    "wmmse.iterations=0 wmmse.init=rzf",
     "method=no_irs method.tune=[irs1]",
     "scenario.user_drop.count=4 scenario.fixed_part=steering",
     "method=tts_ssco amplitude=adjustable method.iterations=4 method.samples=2",
@@ -52,7 +53,7 @@ def test_a_replay_is_the_torch_backends_steps(choice):
     torch.testing.assert_close(ours.method.state_dict(), theirs.method.state_dict(), rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("choice", CHOICES[-8:])
+@pytest.mark.parametrize("choice", CHOICES[-9:])
 def test_replayed_scores_are_the_torch_backends(choice):
     settings = ["scenario=two_irs", "scenario.irs_shape=[2,3]", "precision=double", "wmmse.iterations=3"]
     ours, theirs = (chunk_of(*settings, *choice.split(), backend=backend) for backend in ("fused", "torch"))

@@ -273,10 +273,11 @@ def _greedy_start(problem: Problem, backend: str) -> Problem:
 def solve_flat(problem: Problem, backend: str) -> Precoding:
     """By a kernel where `backend` and the problem allow it."""
     h, form, update = problem.h, problem.form, problem.options.update
-    if backend == "torch" or (problem.options.iterations == 0 and h.ndim < 4):  # only the start: nothing to fuse
+    if backend == "torch":
         return solve_in_torch(problem)
     if obstacle := _obstacle(problem):
-        fall_back(obstacle, backend)
+        if problem.options.iterations:  # a start alone is quick in torch too
+            fall_back(obstacle, backend)
         return solve_in_torch(problem)
     shape, dtype = tuple(h.shape[1:]), h.dtype.to_real()
     if form.kind == forms.POWERS:

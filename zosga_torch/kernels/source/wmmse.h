@@ -93,6 +93,8 @@ template <class V> struct Solver : Space<V> {
     FOR_ITEMS(k, K) root_alpha[k] = root(alpha[k] / positive(heaviest)), phase[k] = {splat<V>(1), V{}};
     normalise(group);
     V power = this->measure(group);
+    iterations_taken = V{};
+    if (!a.iterations) return V{};
     FOR_ITEMS(k, K) phase[k] = scaled(own[k], 1 / positive(signal[k]));
 
     const bool stops = a.stops;
