@@ -10,6 +10,7 @@ from reference import channels
 from scipy import stats
 
 from zosga_torch import Scenario, plot, wmmse
+from zosga_torch.report import writing
 from zosga_torch.report.labels import phrase
 
 plt.switch_backend("agg")
@@ -142,3 +143,22 @@ def test_a_null_setting_is_a_level_and_long_lists_show_what_differs():
     panels = plot([small(Scenario.load("one_irs", user_positions_m=u, weights=2), steps=1) for u in users])
     assert [axes.get_title() for axes in panels] == [f"User positions no. 4 ({x}, 2, 0) m" for x in (45, 47)]
     assert panels[0].figure.get_supylabel() == "Weighted sum rate (bit/s/Hz)"
+
+
+def test_a_figure_of_recorded_links_shows_both_errors():
+    links = channels(40, 4, 6), channels(40, 4, 5, seed=1), channels(5, 6)
+    results = [small(Scenario.from_links(*links, noise_dbm=5, power_dbm=power)) for power in (0, 5)]
+    expected = [2 * np.hypot(result.sum_rate.ci95, result.sum_rate.recording_ci95) for result in results]
+    np.testing.assert_allclose(np.diff(band(plot(results, "sum_rate")[0]))[:, 0], expected)
+
+
+def test_a_gain_curve_ends_in_the_final_gains_interval():
+    (bar,) = plot(run(), "gain_curves")[0].collections[0].get_segments()
+    np.testing.assert_allclose(bar, [[200, run().gain.mean + sign * run().gain.ci95] for sign in (-1, 1)])
+
+
+def test_a_report_pictures_the_run_with_the_highest_gain(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(writing, "save", lambda figure, _: figures.append(figure))
+    writing.write_report([run(method)._output for method in ("random", "zosga", "no_irs")], tmp_path, ["phases"])
+    assert figures[0].axes[0].get_title() == "ZoSGA"

@@ -166,3 +166,17 @@ def test_another_element_model_takes_only_settings_that_it_has():
     assert rounded.mean == pytest.approx(result.rounded_sum_rate[2].mean, rel=1e-6)
     with pytest.raises(ValueError, match="other parameters"):
         result.evaluate("one_irs", amplitude="varactor")
+
+
+def test_noisy_rates_are_weighted_and_every_setting_meets_the_same_errors():
+    def frozen(weights):
+        return small(Scenario.load("one_irs", weights=weights), method="random", estimation_error_db=-10)
+
+    torch.testing.assert_close(frozen(3).curve, 3 * frozen(1).curve, rtol=1e-4, atol=0)
+    assert not frozen(1).gain.values.any()
+
+
+def test_the_users_rates_are_those_of_the_learned_setting():
+    scenario = Scenario.load("one_irs", weights=[1, 2, 0, 3])
+    result = small(scenario)
+    torch.testing.assert_close(result.user_rates @ scenario.weights, result.sum_rate.values)
