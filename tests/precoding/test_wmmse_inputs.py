@@ -126,3 +126,14 @@ def test_a_torch_func_transform_leaves_later_calls_alone():
     h = torch.tensor(channels(4, 6))
     gradient = torch.func.grad(lambda x: wmmse(x, 7.25, iterations=200, backend="torch", check=False).sum_rate)(h)
     torch.testing.assert_close(gradient, 2 * d_matrix(h, wmmse(h, 7.25, iterations=200, backend="fused").precoder))
+
+
+@pytest.mark.parametrize("batch", [(), (5,), (2, 3), (0,)])
+def test_a_repeated_call_is_the_general_one_and_keeps_nothing(batch):
+    first, second = (torch.tensor(channels(*batch, 6, 4, seed=seed)).mH for seed in (0, 1))
+    solutions = [wmmse(h, power, 0.5) for power in (2.0, 3.0) for h in (first, second)]
+    general = [wmmse(h, power, 0.5, weights=1.0) for power in (2.0, 3.0) for h in (first, second)]
+    torch.testing.assert_close([vars(s) for s in solutions], [vars(s) for s in general], rtol=0, atol=0)
+    if second.numel():
+        with pytest.raises(ValueError, match="h must be finite"):
+            wmmse(second * np.nan, 3.0, 0.5)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.signature import PROBLEMS, Shapes
+from zosga_torch.kernels.signature import PROBLEMS, Shapes, require_plain
 
 
 class Transfer(NamedTuple):
@@ -72,19 +72,48 @@ class Kernel:
         shapes = signature.check(arguments, self._constants | {PROBLEMS: problems}, dtype, self.device)
         if (noting := recorder.get()) is not None:
             return noting.add_launch(self, arguments, shapes)
-        loads, stores, shared, places, end = [], [], [], {}, 0
+        return BoundLaunch(self, problems, arguments, shapes)()
+
+    def bind(self, problems: int, /, **arguments: Any) -> "BoundLaunch":
+        known = self._constants | {PROBLEMS: problems}
+        return BoundLaunch(
+            self, problems, arguments, self.build.signature.check(arguments, known, self.build.dtype, self.device)
+        )
+
+
+class BoundLaunch:
+    """Checked arguments, laid out on the tape. It can run again with other inputs of the same shapes."""
+
+    def __init__(self, kernel: Kernel, problems: int, arguments: dict[str, Any], shapes: Shapes) -> None:
+        signature, self._kernel, self._problems = kernel.build.signature, kernel, problems
+        self._loads, self._shared, places, end = dict[str, Transfer](), list[Tensor](), {}, 0
+        self._stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int], int]] = []
         for key, shape in shapes.operands.items():
             role, number, _, _ = signature.operands[key]
             if role == "shares":
-                shared.append(dense(arguments[key]))
-                places[key] = address_of(shared[-1])
+                self._shared.append(dense(arguments[key]))
+                places[key] = address_of(self._shared[-1])
                 continue
             extent = signature.extent(key, shape)
             if role == "reads":
-                loads.append(Transfer(dense(arguments[key]), *extent, end))
+                self._loads[key] = Transfer(arguments[key], *extent, end)
             elif role == "writes":
-                stores.append(Transfer(torch.empty(shape, dtype=number.dtype(dtype), device=self.device), *extent, end))
+                self._stores.append((shape, number.dtype(kernel.build.dtype), extent, end))
             places[key], end = end, end + aligned(extent[0] * extent[2])
-        if problems:
-            self.module.launch(problems, end, loads, stores, signature.pack(arguments, shapes.sizes, places))
+        self._tape_length, self._packed = end, signature.pack(arguments, shapes.sizes, places)
+
+    def __call__(self, **inputs: Tensor) -> list[Tensor]:
+        device = self._kernel.device
+        for key, tensor in inputs.items():
+            like = self._loads[key].tensor
+            require_plain(key, tensor, like.dtype, device)
+            if tensor.shape != like.shape:
+                raise ValueError(f"{key} of a bound launch must be {list(like.shape)}; got {list(tensor.shape)}")
+        loads = [Transfer(dense(inputs.get(key, load.tensor)), *load[1:]) for key, load in self._loads.items()]
+        stores = [
+            Transfer(torch.empty(shape, dtype=dtype, device=device), *extent, offset)
+            for shape, dtype, extent, offset in self._stores
+        ]
+        if self._problems:
+            self._kernel.module.launch(self._problems, self._tape_length, loads, stores, self._packed)
         return [transfer.tensor for transfer in stores]

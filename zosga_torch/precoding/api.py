@@ -13,7 +13,10 @@ from zosga_torch.checks import InputError, require_choice, require_count
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.form import BEAMS, MIMO, POWERS, Form
 from zosga_torch.precoding.options import POWER_ITERATIONS, POWER_STARTS, STARTS, WmmseOptions
+from zosga_torch.precoding.repeated import solve_usual
 from zosga_torch.precoding.torch_operator import Call, run
+
+GRADIENTS = ("unrolled", "analytic")
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def _solve(
     check: bool,
 ) -> list[Array]:
     options.check(starts=POWER_STARTS if form.kind == POWERS else STARTS)
-    require_choice("gradient", gradient, ("unrolled", "analytic"))
+    require_choice("gradient", gradient, GRADIENTS)
     require_choice("backend", backend, BACKENDS)
     convert, init = as_real if form.kind == POWERS else as_complex, options.init
     channel = convert(form.channel_name, h)
@@ -144,6 +147,10 @@ def wmmse(
     array([2., 2.])
     """
     options = WmmseOptions(iterations, tol, init, update, restarts, seed)
+    if weights is None and transmitters is None and serving is None and gradient in GRADIENTS:
+        usual = solve_usual(h, power, noise, options, backend, check)
+        if usual is not None:
+            return as_solution(usual, h)
     form = Form(BEAMS, _as_transmitters(transmitters))
     return Solution(*_solve(form, h, (power, noise, weights), serving, options, gradient, backend, check))
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -148,28 +148,29 @@ def power_control_build(users: int, dtype: torch.dtype) -> Build:
     return _build(POWER_CONTROL, dtype, users, users * (users + 8), USERS=users, BUDGETS=users)
 
 
-def _launch(kernel: Kernel, problem: Problem, **own: Any) -> Precoding:
+def _arguments(kernel: Kernel, problem: Problem) -> dict[str, Any]:
     options, dtype = problem.options, kernel.build.dtype
-    precoder, rates, sum_rate, counts, *d = kernel(
-        problem.h.shape[0],
-        start=problem.start,
-        iterations=int(options.iterations),
-        stops=options.tol is not None,
-        tolerance=float(options.tol or 0),
-        wants_d=problem.wants_d,
-        h=problem.h,
-        gains=problem.gains.to(dtype),
-        weights=problem.weights.to(dtype),
-        amplitude=problem.amplitude.to(dtype),
-        given=problem.given,
-        **own,
-    )
-    return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else precoder.new_empty((len(rates), 0)))
+    levels = {"gains": problem.gains, "weights": problem.weights, "amplitude": problem.amplitude}
+    if problem.priorities is not None and kernel.build.signature is WMMSE:
+        levels["priorities"] = problem.priorities
+    return {name: level.to(dtype).contiguous() for name, level in levels.items()} | {
+        "start": problem.start,
+        "iterations": int(options.iterations),
+        "stops": options.tol is not None,
+        "tolerance": float(options.tol or 0),
+        "wants_d": problem.wants_d,
+        "h": problem.h,
+        "given": problem.given,
+    }
 
 
-def _launch_wmmse(kernel: Kernel, problem: Problem) -> Precoding:
-    priorities = None if problem.priorities is None else problem.priorities.to(kernel.build.dtype)
-    return _launch(kernel, problem, priorities=priorities)
+def _as_precoding(outputs: list[Tensor]) -> Precoding:
+    precoder, rates, sum_rate, counts, *d = outputs
+    return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else precoder.new_empty((rates.shape[0], 0)))
+
+
+def _launch(kernel: Kernel, problem: Problem, **own: Any) -> Precoding:
+    return _as_precoding(kernel(problem.h.shape[0], **_arguments(kernel, problem), **own))
 
 
 def _launch_greedy(kernel: Kernel, problem: Problem) -> Tensor:
@@ -205,7 +206,7 @@ def _check_problem(kernel: Kernel, *axes: str) -> Problem:
 def check_wmmse(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     for start in ("matched", "rzf", "uniform"):
         problem = _check_problem(kernel, "USERS", "ANTENNAS")._replace(start=start)
-        yield from zip(_launch_wmmse(kernel, problem), solve_in_torch(problem), strict=True)
+        yield from zip(_launch(kernel, problem), solve_in_torch(problem), strict=True)
 
 
 def _typical(fused: Tensor, equation: Tensor) -> tuple[Tensor, Tensor]:
@@ -270,6 +271,20 @@ def _greedy_start(problem: Problem, backend: str) -> Problem:
     return problem._replace(start="given", given=given.to(h.dtype))
 
 
+def bound_wmmse(problem: Problem, backend: str) -> Callable[[Tensor], Precoding] | None:
+    """`solve_flat` of the same problem with other channels, where that is one launch from one start."""
+    h, options = problem.h, problem.options
+    if problem.start not in ("matched", "uniform") or options.restarts > 1 or _obstacle(problem):
+        return None
+    kernel = select(
+        wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), options.update), h.device, backend, check_wmmse
+    )
+    if kernel is None:
+        return None
+    launch = kernel.bind(h.shape[0], **_arguments(kernel, problem))
+    return lambda other: _as_precoding(launch(h=other))
+
+
 def solve_flat(problem: Problem, backend: str) -> Precoding:
     """By a kernel where `backend` and the problem allow it."""
     h, form, update = problem.h, problem.form, problem.options.update
@@ -286,7 +301,7 @@ def solve_flat(problem: Problem, backend: str) -> Precoding:
         build = mimo_build(shape, form.streams, form.budgets(h), problem.serving is not None, dtype, update)
         check, launch = check_mimo, _launch_mimo
     else:
-        build, check, launch = wmmse_build(shape[0], shape[1], dtype, update), check_wmmse, _launch_wmmse
+        build, check, launch = wmmse_build(shape[0], shape[1], dtype, update), check_wmmse, _launch
     if (kernel := select(build, h.device, backend, check)) is None:
         return solve_in_torch(problem)
     return launch(

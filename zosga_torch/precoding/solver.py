@@ -98,16 +98,14 @@ def batch_of(
     return budget.batch(form.batch(h, budget.power, None if isinstance(init, str) else init, serving), form.users(h))
 
 
-def solve(
+def flat_problem(
     h: Tensor,
     budget: LinkBudget,
     options: WmmseOptions,
-    backend: str,
-    wants_d: bool = False,
+    wants_d: bool,
     form: Form = TOTAL_POWER,
     serving: Tensor | None = None,
-) -> Precoding:
-    """It waits for the device only where torch takes a decomposition, or `transmitters` are copied there."""
+) -> tuple[Problem, Batch]:
     init = options.init
     batch, own = batch_of(h, budget, init, form, serving), h.shape[-form.channel_axes :]
     users, budgets, solution = form.users(h), form.budgets(h), form.solution_shape(h)
@@ -128,15 +126,33 @@ def solve(
     )
     if problem.start == "given":
         problem = problem._replace(given=_unit_start(_flat(init, batch, *solution), problem.amplitude, form, problem.h))
+    return problem, batch
+
+
+def unflattened(precoding: Precoding, batch: Batch) -> Precoding:
+    return precoding if len(batch) == 1 else Precoding(*[x.reshape((*batch, *x.shape[1:])) for x in precoding])
+
+
+def solve(
+    h: Tensor,
+    budget: LinkBudget,
+    options: WmmseOptions,
+    backend: str,
+    wants_d: bool = False,
+    form: Form = TOTAL_POWER,
+    serving: Tensor | None = None,
+) -> Precoding:
+    """It waits for the device only where torch takes a decomposition, or `transmitters` are copied there."""
+    problem, batch = flat_problem(h, budget, options, wants_d, form, serving)
     if options.update == "bisection" and (reason := derivative_wanted(h, *budget, problem.given)):
         raise InputError(
             f"update='bisection' is not differentiable, but {reason}; use 'closed_form' or gradient='analytic'"
         )
 
     best = functools.reduce(_better, (end for start in _starts(problem) for end in _ends(start, backend)))
-    if form.kind == BEAMS and not is_simple:
+    if form.kind == BEAMS and problem.h.ndim == 4:
         best = best._replace(precoder=mimo.columns(best.precoder), d=best.d[:, :, 0] if wants_d else best.d)
-    return best if len(batch) == 1 else Precoding(*[field.reshape((*batch, *field.shape[1:])) for field in best])
+    return unflattened(best, batch)
 
 
 def __getattr__(name: str) -> object:

@@ -1,0 +1,49 @@
+"""The usual call, prepared once. For a few thousand problems, preparing it takes as long as its kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import Array, as_complex, is_finite
+from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.fused import bound_wmmse
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.problem import Precoding
+from zosga_torch.precoding.solver import flat_problem, unflattened
+from zosga_torch.tracking import derivative_wanted, is_traced
+
+PLAIN_TYPES = frozenset((int, float, str, type(None)))
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _prepared(
+    shape: torch.Size, dtype: torch.dtype, power: float, noise: float, backend: str, *option_values: Any
+) -> Callable[[Tensor], Precoding] | None:
+    (options := WmmseOptions(*option_values)).check()
+    like = torch.empty((), dtype=dtype, device="cpu").expand(shape)
+    problem, batch = flat_problem(like, LinkBudget.of(power, noise, None, like.device), options, wants_d=False)
+    launch, flat_shape = bound_wmmse(problem, backend), problem.h.shape
+    if launch is None or len(batch) == 1:
+        return launch
+    return lambda h: unflattened(launch(h.reshape(flat_shape)), batch)
+
+
+def solve_usual(h: Array, power: Any, noise: Any, options: WmmseOptions, backend: str, check: bool) -> Precoding | None:
+    """For an array on the CPU, plain numbers, and no derivative. None leaves the call, and its errors, to the rest."""
+    if is_traced() or type(h) not in (Tensor, np.ndarray):
+        return None
+    plain = (power, noise, backend, *vars(options).values())
+    if not PLAIN_TYPES.issuperset(map(type, plain)):
+        return None
+    if (
+        not (h := as_complex("h", h)).is_cpu
+        or derivative_wanted(h)
+        or not (solve := _prepared(h.shape, h.dtype, *plain))
+    ):
+        return None
+    precoding = solve(h)
+    return precoding if not check or is_finite(precoding.sum_rate) else None
