@@ -31,8 +31,8 @@ class Case(NamedTuple):
 
 AGAINST_BASELINE = {
     "default": Case("steps=2000"),
-    "128 simulations": Case("simulations=128 steps=25000"),
-    "1 simulation": Case("simulations=1 steps=100000"),
+    "128 simulations": Case("simulations=128 steps=20000"),
+    "1 simulation": Case("simulations=1 steps=80000"),
 }
 MAIN = AGAINST_BASELINE | {
     "two runs at once, each": Case("steps=2000", copies=2),
@@ -42,7 +42,7 @@ MAIN = AGAINST_BASELINE | {
     "`response_fit`": Case("method=response_fit steps=1500"),
     "`first_order`": Case("method=first_order steps=1500"),
     "`tts_ssco`, while it learns": Case("method=tts_ssco steps=200"),
-    "`instantaneous`": Case("method=instantaneous steps=100"),
+    "`instantaneous`": Case("method=instantaneous steps=40"),
     "`backend=torch`": Case("backend=torch steps=30"),
 }
 if torch.cuda.is_available():
@@ -53,7 +53,7 @@ VARIANTS = {
     "varactor": Case("amplitude=varactor steps=1500"),
     "steering, dropped users": Case("scenario.fixed_part=steering scenario.user_drop.count=4 steps=2000"),
     "400 elements": Case("scenario.irs_shape=[20,20] steps=300"),
-    "200,000 simulations": Case("simulations=200000 steps=100"),
+    "100,000 simulations": Case("simulations=100000 steps=50"),
 }
 if importlib.util.find_spec("ziglang"):
     VARIANTS["built by `ziglang`"] = Case("steps=2000", {"CXX": "zig"})

@@ -94,6 +94,13 @@ class _Port(NamedTuple):
         return int(np.prod(self.shape)) * (1 + self.dtype.is_complex)
 
 
+def _allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """glibc does not reuse torch's aligned blocks for requests of the same size, so a run's memory would grow."""
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
 @functools.cache
 def _module(build: Build, device: torch.device, is_narrow: bool) -> Module:
     return CpuModule(build, NARROW_BYTES) if is_narrow else load_module(build, device)
@@ -237,7 +244,7 @@ class Program:
             )
 
         def stored(port: _Port, offset: int, *blocks: int) -> Tensor:
-            tensor = torch.empty((*blocks, problems, *port.shape), dtype=port.dtype, device=self._device)
+            tensor = _allocate((*blocks, problems, *port.shape), port.dtype, self._device)
             stores.append(Transfer(tensor, blocks[0] if blocks else 1, problems, port.length, offset))
             return tensor
 
