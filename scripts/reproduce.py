@@ -108,7 +108,7 @@ def rician_figure(axes: Axes, figure: str, study: Path) -> None:
             theirs = {x: published[name][x] - published["random"][x] for x in runs}
             furthest = max(runs, key=lambda x: abs(runs[x].gain.mean - theirs[x]))
             for x in [x for x in runs if x in TABLE_FACTORS or x == furthest]:
-                at = f"{x} dB" + ", the furthest" * (x == furthest)
+                at = f"{x} dB" + ", the largest difference" * (x == furthest)
                 print_gain("3(b)", CURVES[name][0], at, theirs[x], runs[x].gain)
     axes.set_xlabel("Rician factor of the IRS links (dB)")
 

@@ -171,3 +171,11 @@ def test_relative_paths_survive_a_change_of_folder_and_a_job_returns_its_gain(co
     assert command("zosga", *SMALL, *recorded, "steps=1e1", "hydra.run.dir=a/run").code == 0
     assert command("zosga", "-m", "resume=a/run", "steps=20", "hydra.job.chdir=true").code == 0
     assert (gains[1], load_run("a/run").settings["steps"]) == (load_run("a/run").gain.mean, 20)
+
+
+def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
+    methods = ["method=zosga,tts_ssco", "method.step_size=40", "method.tau=0.001", "backend=torch", "steps=1"]
+    point = ["scenario.power_dbm=0", "scenario.irs_shape=[1,2]", "hydra.sweep.dir=sweep"]
+    assert command("zosga", "+experiment=study", *SMALL, *methods, *point).code == 0
+    first, second = (read_run(path).summary["config"]["method"] for path in sorted(tmp_path.glob("sweep/[01]_*")))
+    assert (first["step_size"], second["tau"]) == (40, 0.001)

@@ -82,7 +82,10 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
     sweep = Path(resumed[-1].partition("=")[2].strip("'\"")).expanduser().absolute() if resumed else None
     if sweep is not None and os.path.isfile(sweep / SWEEP):
         rest, known.multirun = _resume_sweep(sweep, [argument for argument in rest if argument not in resumed]), True
-    flags = ["--multirun"] if known.multirun else []
+    # Hydra would lose an experiment's own mode along with an option that only some of its jobs have.
+    sweeps = {f"+experiment={path.stem}" for path in builtin_folder().glob("experiment/*.yaml")}
+    is_ours = sweeps.intersection(rest) and not {"hydra.mode", "resume"} & set(map(override_key, rest))
+    flags = ["--multirun"] if known.multirun or (is_ours and not any(word.startswith("-") for word in rest)) else []
     if known.config_dir is not None:
         # Beside the outputs, not in /tmp: a cluster's other nodes must see it too.
         scratch = Path(f".zosga-conf-{os.getpid()}").absolute()
