@@ -104,8 +104,8 @@ def strongest_directions(h: Tensor, streams: int) -> Tensor:
     strong = vectors[..., -streams:]
     # Their first-order turn. eigh's own derivative is infinite wherever any two values meet.
     gaps = values[..., None, -streams:] - values[..., None]
-    gaps = torch.where(gaps.abs() > 1e-12 * values[..., -1:, None], gaps, math.inf)
-    return (strong + vectors @ (vectors.mH @ (gram - gram.detach()) @ strong / gaps)).flip(-1).mH @ h
+    inverse_gaps = torch.where(gaps.abs() > 1e-12 * values[..., -1:, None], gaps.reciprocal(), 0)
+    return (strong + vectors @ (vectors.mH @ (gram - gram.detach()) @ strong * inverse_gaps)).flip(-1).mH @ h
 
 
 def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowed: Tensor) -> Update:
