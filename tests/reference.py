@@ -67,18 +67,22 @@ def water_filling(gains, power):
 def blockwise_wmmse(h, power, owners, serving, iterations):
     """A batch h [B, K, M] at unit noise. One transmitter's block at a time, each with its own bisection."""
     blocks = [np.flatnonzero(np.equal(owners, t)) for t in range(len(serving))]
-    w = h.conj().mT * serving[owners]
+    w = h.conj().swapaxes(-1, -2) * serving[owners]
     for block in blocks:
         w[:, block] *= np.sqrt(power) / np.linalg.norm(w[:, block], axis=(1, 2), keepdims=True)
     for _ in range(iterations):
         y = h @ w
         own, total = y.diagonal(0, 1, 2), (abs(y) ** 2).sum(2) + 1
         target = own / (total - abs(own) ** 2)
-        system = h.conj().mT @ ((target * own.conj() / total)[..., None] * h)
+        system = h.conj().swapaxes(-1, -2) @ ((target * own.conj() / total)[..., None] * h)
         for t, block in enumerate(blocks):
             w[:, block] = 0
             values, vectors = np.linalg.eigh(system[:, block][:, :, block])
-            rest = vectors.conj().mT @ (h.conj().mT * target[:, None] - system @ w)[:, block] * serving[t]
+            rest = (
+                vectors.conj().swapaxes(-1, -2)
+                @ (h.conj().swapaxes(-1, -2) * target[:, None] - system @ w)[:, block]
+                * serving[t]
+            )
             low, high, mass = np.full((len(h), 1), 1e-12), np.full((len(h), 1), 1e6), (abs(rest) ** 2).sum(2)
             for _ in range(30):
                 middle = np.sqrt(low * high)

@@ -38,8 +38,14 @@ FILES = {
 }
 
 
+def skip_if_torch_is_unsafe_for(name):
+    if name.endswith(".pt") and torch.__version__ < "2.10":
+        pytest.skip("this torch reads no .pt file")
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_every_format_gives_the_same_answer(name, command):
+    skip_if_torch_is_unsafe_for(name)
     save, options = FILES[name]
     save(name)
     ended = command("zosga-precode", name, *LEVELS, *options, "--output", "out.npz")
@@ -121,6 +127,7 @@ def truncated(name):
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(name, save, options, message, command):
+    skip_if_torch_is_unsafe_for(name)
     save(name)
     ended = command("zosga-precode", name, *LEVELS, *options)
     assert ended.code == 1

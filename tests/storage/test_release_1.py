@@ -35,7 +35,8 @@ def test_a_run_resumes_to_the_releases_numbers(name, command, tmp_path, monkeypa
 @pytest.mark.parametrize("name", [name for name in RUNS if name.endswith("finished")])
 def test_load_run_opens_a_finished_run(name):
     result, stored = load_run(RELEASE / "runs" / name), read_run(RELEASE / "runs" / name)
-    assert {"mean": result.gain.mean, "ci95": result.gain.ci95} == pytest.approx(stored.summary["gain"], rel=1e-12)
+    assert result.gain.mean == pytest.approx(stored.summary["gain"]["mean"], rel=1e-12)
+    assert result.gain.ci95 == pytest.approx(stored.summary["gain"]["ci95"], rel=1e-9)  # SciPy 1.11's t: 4e-11 off
     for key in ("curve", "theta", "coefficients", "user_rates"):
         np.testing.assert_array_equal(getattr(result, key), stored.results[key])
 
@@ -70,7 +71,8 @@ def test_a_precoder_file_is_written_as_before(name, load, command):
     ours, theirs = load(name), load(RELEASE / name)
     assert ours["convention"] == theirs["convention"]
     for key in ("format", "precoder", "rates", "sum_rate"):
-        np.testing.assert_allclose(ours[key], theirs[key], atol=1e-9, strict=True)
+        assert (ours[key].shape, ours[key].dtype) == (theirs[key].shape, theirs[key].dtype)
+        np.testing.assert_allclose(ours[key], theirs[key], atol=1e-9)
 
 
 @pytest.mark.parametrize("law", ["uniform", "normal", "gaussian"])

@@ -55,9 +55,10 @@ def as_solution(fields: Sequence[Tensor], original: Array) -> Solution:
 def _as_transmitters(transmitters: Any) -> tuple[int, ...]:
     if transmitters is None:
         return ()
-    if torch.compiler.is_compiling() and hasattr(transmitters, "tolist"):
+    is_array = not isinstance(transmitters, (list, tuple, range)) and hasattr(transmitters, "tolist")
+    if is_array and torch.compiler.is_compiling():
         raise InputError("under torch.compile, transmitters must be a list or a range, as it shapes the graph")
-    owners = transmitters.tolist() if hasattr(transmitters, "tolist") else transmitters
+    owners = transmitters.tolist() if is_array else transmitters
     if not isinstance(owners, (list, tuple, range)) or len(owners) == 0:
         raise InputError(f"transmitters must list each antenna's budget, such as [0, 0, 1, 1]; got {transmitters!r}")
     for owner in owners:

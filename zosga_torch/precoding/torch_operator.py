@@ -53,10 +53,6 @@ class Call(NamedTuple):
     check: bool
 
     @property
-    def tensors(self) -> tuple[Tensor | None, ...]:
-        return self[:6]
-
-    @property
     def budget(self) -> LinkBudget:
         return LinkBudget(self.power, self.noise, self.weights)
 
@@ -67,6 +63,11 @@ class Call(NamedTuple):
     @property
     def init(self) -> Tensor | str:
         return self.start if self.given is None else self.given
+
+
+def _tensors(call: Call) -> tuple[Tensor | None, ...]:
+    """Not a property or a slice, which torch 2.6 cannot compile."""
+    return call.h, call.power, call.noise, call.weights, call.given, call.serving
 
 
 def _refuse_any(faults: Tensor, message: str) -> Tensor:
@@ -161,7 +162,7 @@ class AnalyticGradient(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.set_materialize_grads(False)
+        ctx.set_materialize_grads(is_transformed())  # torch 2.6's vmap takes no None
         ctx.form = Call(*inputs).form
         ctx.save_for_backward(*inputs[:4], output[1], output[4])
 
@@ -194,7 +195,7 @@ class AnalyticGradient(torch.autograd.Function):
 def _differentiate(call: Call) -> tuple[Tensor, ...]:
     if call.gradient == "unrolled":
         return _solve(*call)
-    if has_tangent(*call.tensors):
+    if has_tangent(*_tensors(call)):
         raise InputError("gradient='analytic' has no forward mode; use reverse mode, or gradient='unrolled'")
     if requires_grad(call.given):
         raise InputError("gradient='analytic' has no gradient in init; detach it, or use gradient='unrolled'")
@@ -204,7 +205,7 @@ def _differentiate(call: Call) -> tuple[Tensor, ...]:
 def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
     """A traced program decides here, at each run, whether it needs a gradient."""
     call = Call(*arguments)
-    if derivative_wanted(*call.tensors):
+    if derivative_wanted(*_tensors(call)):
         return _differentiate(call)
     with torch._C._AutoDispatchBelowAutograd():
         return _operators.wmmse(*call)
@@ -225,6 +226,6 @@ def run(call: Call) -> tuple[Tensor, ...]:
     """An ordinary eager call skips the dispatcher, which would take as long as a hundred problems."""
     if call.gradient == "analytic" and is_transformed():  # torch.func takes a Function only from outside an operator
         return _differentiate(call)
-    if not all(tensor is None or has_values(tensor) for tensor in call.tensors):
+    if not all(tensor is None or has_values(tensor) for tensor in _tensors(call)):
         return _operators.wmmse(*call)
-    return _differentiate(call) if derivative_wanted(*call.tensors) else _solve(*call)
+    return _differentiate(call) if derivative_wanted(*_tensors(call)) else _solve(*call)
