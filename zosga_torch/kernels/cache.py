@@ -46,12 +46,12 @@ def _announce() -> None:
 
 
 def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
-    """The file with `build`'s output. `identity` is all that it depends on besides the headers.
+    """The file with `build`'s output. `identity` is all that it depends on besides its name and the headers.
 
     The file's name holds a digest, because loading a truncated library kills the process. Jobs that
     race each build and rename a whole file, so no lock is needed.
     """
-    key = _digest(repr((identity, headers())).encode())
+    key = _digest(repr((name, identity, headers())).encode())
     with contextlib.suppress(OSError, StopIteration):
         return next(filter(_is_whole, cache_folder().glob(f"{key}-*")))
     _announce()
