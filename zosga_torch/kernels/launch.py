@@ -1,7 +1,8 @@
 """The door of a kernel: its arguments are checked, laid out on a tape, and only then passed as pointers."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
@@ -72,19 +73,21 @@ class Kernel:
         shapes = signature.check(arguments, self._constants | {PROBLEMS: problems}, dtype, self.device)
         if (noting := recorder.get()) is not None:
             return noting.add_launch(self, arguments, shapes)
-        return BoundLaunch(self, problems, arguments, shapes)()
+        return BoundLaunch(self, problems, arguments, shapes).run()
 
-    def bind(self, problems: int, /, **arguments: Any) -> "BoundLaunch":
+    def bind(self, problems: int, varying: str, /, **arguments: Any) -> Callable[[Tensor], list[Tensor]]:
+        """The launch as a function of one operand, whose value here gives only the shape."""
         known = self._constants | {PROBLEMS: problems}
-        return BoundLaunch(
-            self, problems, arguments, self.build.signature.check(arguments, known, self.build.dtype, self.device)
-        )
+        shapes = self.build.signature.check(arguments, known, self.build.dtype, self.device)
+        return functools.partial(BoundLaunch(self, problems, arguments, shapes, varying).run_with, varying)
 
 
 class BoundLaunch:
-    """Checked arguments, laid out on the tape. It can run again with other inputs of the same shapes."""
+    """Checked arguments, laid out on the tape."""
 
-    def __init__(self, kernel: Kernel, problems: int, arguments: dict[str, Any], shapes: Shapes) -> None:
+    def __init__(
+        self, kernel: Kernel, problems: int, arguments: dict[str, Any], shapes: Shapes, varying: str = ""
+    ) -> None:
         signature, self._kernel, self._problems = kernel.build.signature, kernel, problems
         self._loads, self._shared, places, end = dict[str, Transfer](), list[Tensor](), {}, 0
         self._stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int], int]] = []
@@ -96,24 +99,28 @@ class BoundLaunch:
                 continue
             extent = signature.extent(key, shape)
             if role == "reads":
-                self._loads[key] = Transfer(arguments[key], *extent, end)
+                self._loads[key] = Transfer(arguments[key] if key == varying else dense(arguments[key]), *extent, end)
             elif role == "writes":
                 self._stores.append((shape, number.dtype(kernel.build.dtype), extent, end))
             places[key], end = end, end + aligned(extent[0] * extent[2])
         self._tape_length, self._packed = end, signature.pack(arguments, shapes.sizes, places)
 
-    def __call__(self, **inputs: Tensor) -> list[Tensor]:
+    def run_with(self, key: str, tensor: Tensor) -> list[Tensor]:
+        like, *place = self._loads[key]
+        require_plain(key, tensor, like.dtype, self._kernel.device)
+        if tensor.shape != like.shape:
+            raise ValueError(f"{key} of a bound launch must be {list(like.shape)}; got {list(tensor.shape)}")
+        return self._run(self._loads | {key: Transfer(dense(tensor), *place)})
+
+    def run(self) -> list[Tensor]:
+        return self._run(self._loads)
+
+    def _run(self, loads: dict[str, Transfer]) -> list[Tensor]:
         device = self._kernel.device
-        for key, tensor in inputs.items():
-            like = self._loads[key].tensor
-            require_plain(key, tensor, like.dtype, device)
-            if tensor.shape != like.shape:
-                raise ValueError(f"{key} of a bound launch must be {list(like.shape)}; got {list(tensor.shape)}")
-        loads = [Transfer(dense(inputs.get(key, load.tensor)), *load[1:]) for key, load in self._loads.items()]
         stores = [
-            Transfer(torch.empty(shape, dtype=dtype, device=device), *extent, offset)
+            Transfer(torch.empty(*shape, dtype=dtype, device=device), *extent, offset)
             for shape, dtype, extent, offset in self._stores
         ]
         if self._problems:
-            self._kernel.module.launch(self._problems, self._tape_length, loads, stores, self._packed)
+            self._kernel.module.launch(self._problems, self._tape_length, [*loads.values()], stores, self._packed)
         return [transfer.tensor for transfer in stores]

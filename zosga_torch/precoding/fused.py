@@ -110,7 +110,7 @@ def _iteration_constants(update: str) -> dict[str, float]:
 @functools.cache
 def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str) -> Build:
     size = min(users, antennas)
-    length = 6 * users * antennas + 2 * size * size + 3 * size + 16 * users + 4
+    length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 4
     constants = _iteration_constants(update) | {"SWITCHED_OFF": iteration.SWITCHED_OFF}
     return _build(WMMSE, dtype, users, length, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants)
 
@@ -281,8 +281,8 @@ def bound_wmmse(problem: Problem, backend: str) -> Callable[[Tensor], Precoding]
     )
     if kernel is None:
         return None
-    launch = kernel.bind(h.shape[0], **_arguments(kernel, problem))
-    return lambda other: _as_precoding(launch(h=other))
+    launch, no_d = kernel.bind(len(h), "h", **_arguments(kernel, problem)), h.new_empty((len(h), 0))
+    return lambda other: _as_precoding([*launch(other), no_d])
 
 
 def solve_flat(problem: Problem, backend: str) -> Precoding:

@@ -1,6 +1,7 @@
 """The usual call, prepared once. For a few thousand problems, preparing it takes as long as its kernel."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex, is_finite
+from zosga_torch.arrays import Array, as_complex
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.fused import bound_wmmse
 from zosga_torch.precoding.options import WmmseOptions
@@ -46,4 +47,4 @@ def solve_usual(h: Array, power: Any, noise: Any, options: WmmseOptions, backend
     ):
         return None
     precoding = solve(h)
-    return precoding if not check or is_finite(precoding.sum_rate) else None
+    return precoding if not check or math.isfinite(precoding.sum_rate.sum()) else None

@@ -151,7 +151,11 @@ template <class V> INLINE bool all_have_stopped(V& active, V& rate, V next, doub
   return !(lane_bits<V>(active > 0) & used);
 }
 
-template <class V> struct Complex { V re, im; };
+template <class V> struct Complex {
+  V re, im;
+  // GCC may copy a whole struct in 16-byte pieces, and a wider load of those then stalls.
+  INLINE Complex& operator=(const Complex& other) { return re = other.re, im = other.im, *this; }
+};
 template <class V> INLINE Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
 template <class V> INLINE Complex<V> negated(Complex<V> a) { return {-a.re, -a.im}; }
 template <class V, class Mask> INLINE Complex<V> choose(Mask mask, Complex<V> a, Complex<V> b) {

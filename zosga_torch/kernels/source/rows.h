@@ -62,6 +62,7 @@ INLINE void load_rows(const Group& group, Real* to, const Scalar* const (&rows)[
 // The reverse, for the group's own rows, which follow each other from `to` on.
 INLINE void store_rows(const Group& group, Scalar* to, const Real* from, i64 length) {
 #ifndef ONE_LANE
+  if (length == 1 && group.size == LANES) return (void)__builtin_memcpy(to, from, sizeof(Real));
   if (length >= LANES) {
     for (i64 next = 0; next < length; next += LANES) {
       const i64 i = smaller(next, length - LANES);

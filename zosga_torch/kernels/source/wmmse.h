@@ -10,9 +10,9 @@ constexpr bool ALWAYS_DOUBLE = BISECTIONS > 0;
 template <class V> struct Solver : Space<V> {
   typedef Element<V> T;
   typedef Beams<V> B;
-  using B::h, B::w, B::s, B::q, B::own, B::signal, B::leakage, B::received;
-  Complex<V> phase[K], d[K][M];
-  V gain[K], alpha[K], root_alpha[K], terms[K];
+  using B::h, B::w, B::d, B::target, B::own, B::signal, B::leakage, B::received;
+  Complex<V> phase[K], leaked[K][M];
+  V gain[K], alpha[K], share[K], terms[K], twin_factor[K];
 
   void load(const Arguments& a, const Group& group, int lane) {
     FOR_ITEMS(k, K) {
@@ -29,11 +29,12 @@ template <class V> struct Solver : Space<V> {
     group.sync();
     V strain = total_of<K>(terms) * T(1 / SINGLE_SNR);
     if (a.start == RZF) {
-      FOR_ITEMS(k, K) s[k] = widened<V>(group[a.priorities][k], lane), q[k] = splat<V>(1);
+      FOR_ITEMS(k, K) {
+        const V priority = widened<V>(group[a.priorities][k], lane);
+        d[k] = target[k] = priority * priority;
+      }
       group.sync();
-      V lambda = {};
-      for (int k = 0; k < K; ++k) lambda += s[k] * s[k];
-      strain = larger(strain, update_once(group, lambda).cancellation * T(1 / SINGLE_CANCELLATION));
+      strain = larger(strain, update_once(group, total_of<K>(d)).cancellation * T(1 / SINGLE_CANCELLATION));
       this->precode(group);
     }
     FOR_ITEMS(k, K) {
@@ -42,6 +43,8 @@ template <class V> struct Solver : Space<V> {
         const V stronger = larger(terms[k], terms[j]);
         factor = squared(this->gram(k, j)) > stronger * stronger * T(TWIN_LIKENESS) ? factor * T(TWIN_FACTOR) : factor;
       }
+      twin_factor[k] = factor, phase[k] = {splat<V>(1), V{}};
+      if (needs_no_beams(a)) continue;
       for (int m = 0; m < M; ++m) {
         if (a.start == GIVEN) w[k][m] = widened<V>(group[a.given][m * K + k], lane);
         else if (a.start == UNIFORM) w[k][m] = {factor, V{}};
@@ -52,11 +55,40 @@ template <class V> struct Solver : Space<V> {
     return strain;
   }
 
+  // What the users receive from the matched start is the Gram matrix, which user space has at hand.
+  static INLINE bool needs_no_beams(const Arguments& a) { return K <= M && a.start == MATCHED && a.iterations; }
+
+  // Returns the power, which is 1 or 0.
+  V measure_matched(const Group& group) {
+    V power = {};
+    SMALL for (int k = 0; k < K; ++k) power += terms[k] * twin_factor[k] * twin_factor[k];
+    const V norm = 1 / root(positive(power));
+    FOR_ROWS(k, K) {
+      V sum = {};
+      SMALL for (int j = 0; j < K; ++j) {
+        const V strength = squared(scaled(this->gram(k, j), twin_factor[j] * norm));
+        if (j == k) signal[k] = strength;
+        else sum += strength;
+      }
+      leakage[k] = sum;
+    }
+    group.sync();
+    return power * norm * norm;
+  }
+
+  // Of W, scaled to unit power.
+  V measure_beams(const Group& group) {
+    normalise(group);
+    const V power = this->measure(group);
+    FOR_ITEMS(k, K) phase[k] = scaled(own[k], 1 / positive(root(signal[k])));
+    return power;
+  }
+
   // For everywhere but the main loop, which alone is worth its own copy.
   OUT_OF_LINE Update<V> update_once(const Group& group, V lambda) { return this->update(group, lambda); }
 
   V sum_rate(const Group& group, V power) {
-    FOR_ITEMS(k, K) terms[k] = alpha[k] * log2_one_plus(signal[k] * signal[k] / (leakage[k] + positive(power)));
+    FOR_ITEMS(k, K) terms[k] = alpha[k] * log2_one_plus(signal[k] / (leakage[k] + positive(power)));
     group.sync();
     const V sum = total_of<K>(terms);
     group.sync();
@@ -66,7 +98,7 @@ template <class V> struct Solver : Space<V> {
   // The smallest lambda that keeps the power within `budget`, bisected on a log scale.
   INLINE V bisect(const Group& group, V closed_form, V budget) {
     V bound = {};
-    for (int k = 0; k < K; ++k) bound += this->gram(k, k).re * (s[k] * q[k]) * (s[k] * q[k]);
+    for (int k = 0; k < K; ++k) bound += this->gram(k, k).re * target[k];
     V low = closed_form * T(LAMBDA_FLOOR), high = larger(root(bound / budget), low);
     for (int i = 0; i < BISECTIONS; ++i) {
       const V middle = root(low * high), power = update_once(group, middle).power;
@@ -90,12 +122,10 @@ template <class V> struct Solver : Space<V> {
   V iterate(const Arguments& a, const Group& group, u32 used, V& iterations_taken) {
     V heaviest = {};
     for (int k = 0; k < K; ++k) heaviest = larger(heaviest, alpha[k]);
-    FOR_ITEMS(k, K) root_alpha[k] = root(alpha[k] / positive(heaviest)), phase[k] = {splat<V>(1), V{}};
-    normalise(group);
-    V power = this->measure(group);
+    FOR_ROWS(k, K) share[k] = alpha[k] / positive(heaviest);
+    V power = needs_no_beams(a) ? measure_matched(group) : measure_beams(group);
     iterations_taken = V{};
     if (!a.iterations) return V{};
-    FOR_ITEMS(k, K) phase[k] = scaled(own[k], 1 / positive(signal[k]));
 
     const bool stops = a.stops;
     const i64 iterations = a.iterations;
@@ -104,15 +134,14 @@ template <class V> struct Solver : Space<V> {
     for (i64 iteration = 0; iteration < iterations; ++iteration) {
       const V noise = positive(power);
       FOR_ROWS(k, K) {  // a lane that has stopped repeats its last update
-        const V interference = leakage[k] + noise, total = interference + signal[k] * signal[k];
-        const V common = root_alpha[k] / root(total * interference);
-        s[k] = active > 0 ? signal[k] * common : s[k], q[k] = active > 0 ? total * common : q[k];
-        terms[k] = s[k] * s[k];
+        const V interference = leakage[k] + noise, total = interference + signal[k];
+        const V common = share[k] / (total * interference), weight = signal[k] * common;
+        d[k] = active > 0 ? weight : d[k], target[k] = active > 0 ? weight * (total * common * total) : target[k];
       }
       group.sync();
-      const V sum = total_of<K>(terms);
+      const V sum = total_of<K>(d);
       FOR_ROWS(k, K)  // a fading user is dropped from the next iteration on, before the denormals
-        root_alpha[k] = terms[k] < sum * T(is_single<V> ? 1e-24 : SWITCHED_OFF) ? V{} : root_alpha[k];
+        share[k] = d[k] < sum * T(is_single<V> ? 1e-24 : SWITCHED_OFF) ? V{} : share[k];
       if constexpr (BISECTIONS) {
         const V found = bisect(group, positive(sum), noise);
         lambda = active > 0 ? found : lambda;
@@ -134,23 +163,28 @@ template <class V> struct Solver : Space<V> {
     const V amplitude = widened<V>(*group[a.amplitude], lane);
     FOR_ITEMS(k, K) {
       V interference = splat<V>(1);
-      TINY for (int m = 0; m < M; ++m) d[k][m] = Complex<V>{};
-      for (int j = 0; j < K; ++j) {
-        if (j == k) continue;
+      if (wants_d) TINY for (int m = 0; m < M; ++m) leaked[k][m] = Complex<V>{};
+      TINY for (int j = 0; j < K; ++j) {
         const Complex<V> y = received(k, j);
+        if (j == k) {
+          own[k] = y;
+          continue;
+        }
         interference += squared(y);
-        if (wants_d) TINY for (int m = 0; m < M; ++m) add_product_conj(d[k][m], y, w[j][m]);
+        if (wants_d) TINY for (int m = 0; m < M; ++m) add_product_conj(leaked[k][m], y, w[j][m]);
       }
-      const Complex<V> y = received(k, k);
-      const V sinr = squared(y) / interference, rate = log2_one_plus(sinr);
-      const V factor = alpha[k] * gain[k] * T(1 / LN2) / (interference + squared(y));
+      signal[k] = squared(own[k]) / interference, leakage[k] = interference + squared(own[k]);  // the SINR, and the total
+      TINY for (int m = 0; m < M; ++m) narrow(group[a.precoder][m * K + k], scaled(w[k][m], amplitude), lane, used);
+    }
+    FOR_ITEMS(k, K) {
+      const V rate = log2_one_plus(signal[k]);
       terms[k] = alpha[k] * rate;
       narrow(group[a.rates][k], rate, lane, used);
+      if (!wants_d) continue;
+      const V factor = alpha[k] * gain[k] * T(1 / LN2) / leakage[k];
       for (int m = 0; m < M; ++m) {
-        narrow(group[a.precoder][m * K + k], scaled(w[k][m], amplitude), lane, used);
-        if (!wants_d) continue;
-        Complex<V> entry = scaled(d[k][m], -sinr);
-        add_product_conj(entry, y, w[k][m]);
+        Complex<V> entry = scaled(leaked[k][m], -signal[k]);
+        add_product_conj(entry, own[k], w[k][m]);
         narrow(group[a.d][k * M + m], scaled(entry, factor), lane, used);
       }
     }
