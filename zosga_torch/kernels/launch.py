@@ -1,8 +1,7 @@
 """The door of a kernel: its arguments are checked, laid out on a tape, and only then passed as pointers."""
 
-import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +10,8 @@ from torch import Tensor
 
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.signature import PROBLEMS, Shapes, require_plain
+
+MOST_LAYOUTS = 64
 
 
 class Transfer(NamedTuple):
@@ -62,65 +63,75 @@ def aligned(length: int) -> int:
     return length + length % 2
 
 
+class Layout:
+    """Where the operands of checked arguments lie on the tape."""
+
+    def __init__(self, build: Build, shapes: Shapes) -> None:
+        self.shapes, self.places, self.length = shapes, dict[str, int](), 0
+        self.loads: dict[str, tuple[int, int, int, int]] = {}
+        self.stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int, int]]] = []
+        self.shared: list[str] = []
+        for key, shape in shapes.operands.items():
+            role, number, _, _ = build.signature.operands[key]
+            if role == "shares":
+                self.shared.append(key)
+                continue
+            extent = build.signature.extent(key, shape)
+            if role == "reads":
+                self.loads[key] = (*extent, self.length)
+            elif role == "writes":
+                self.stores.append((shape, number.dtype(build.dtype), (*extent, self.length)))
+            self.places[key] = self.length
+            self.length += aligned(extent[0] * extent[2])
+
+
 class Kernel:
     def __init__(self, build: Build, device: torch.device, module: Module) -> None:
         self.build, self.device, self.module = build, device, module
-        self._constants = dict(build.constants)
+        self._layouts: dict[Hashable, Layout] = {}
 
     def __call__(self, problems: int, /, **arguments: Any) -> list[Tensor]:
         """Returns the operands that it writes, in the order of its signature."""
-        signature, dtype = self.build.signature, self.build.dtype
-        shapes = signature.check(arguments, self._constants | {PROBLEMS: problems}, dtype, self.device)
+        layout = self._checked_layout(problems, arguments)
         if (noting := recorder.get()) is not None:
-            return noting.add_launch(self, arguments, shapes)
-        return BoundLaunch(self, problems, arguments, shapes).run()
+            return noting.add_launch(self, arguments, layout.shapes)
+        loads = [Transfer(dense(arguments[key]), *place) for key, place in layout.loads.items()]
+        shared = {key: dense(arguments[key]) for key in layout.shared}
+        places = layout.places | {key: address_of(tensor) for key, tensor in shared.items()}
+        return self._run(problems, layout, loads, self.build.signature.pack(arguments, layout.shapes.sizes, places))
 
     def bind(self, problems: int, varying: str, /, **arguments: Any) -> Callable[[Tensor], list[Tensor]]:
-        """The launch as a function of one operand, whose value here gives only the shape."""
-        known = self._constants | {PROBLEMS: problems}
-        shapes = self.build.signature.check(arguments, known, self.build.dtype, self.device)
-        return functools.partial(BoundLaunch(self, problems, arguments, shapes, varying).run_with, varying)
+        """A launch that shares nothing, as a function of one operand, whose value here gives only the shape."""
+        layout, like = self._checked_layout(problems, arguments), arguments[varying]
+        assert not layout.shared
+        fixed = [Transfer(dense(arguments[key]), *place) for key, place in layout.loads.items() if key != varying]
+        packed = self.build.signature.pack(arguments, layout.shapes.sizes, layout.places)
 
+        def launch(tensor: Tensor) -> list[Tensor]:
+            require_plain(varying, tensor, like.dtype, self.device)
+            if tensor.shape != like.shape:
+                raise ValueError(f"{varying} of a bound launch must be {list(like.shape)}; got {list(tensor.shape)}")
+            return self._run(problems, layout, [Transfer(dense(tensor), *layout.loads[varying]), *fixed], packed)
 
-class BoundLaunch:
-    """Checked arguments, laid out on the tape."""
+        return launch
 
-    def __init__(
-        self, kernel: Kernel, problems: int, arguments: dict[str, Any], shapes: Shapes, varying: str = ""
-    ) -> None:
-        signature, self._kernel, self._problems = kernel.build.signature, kernel, problems
-        self._loads, self._shared, places, end = dict[str, Transfer](), list[Tensor](), {}, 0
-        self._stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int], int]] = []
-        for key, shape in shapes.operands.items():
-            role, number, _, _ = signature.operands[key]
-            if role == "shares":
-                self._shared.append(dense(arguments[key]))
-                places[key] = address_of(self._shared[-1])
-                continue
-            extent = signature.extent(key, shape)
-            if role == "reads":
-                self._loads[key] = Transfer(arguments[key] if key == varying else dense(arguments[key]), *extent, end)
-            elif role == "writes":
-                self._stores.append((shape, number.dtype(kernel.build.dtype), extent, end))
-            places[key], end = end, end + aligned(extent[0] * extent[2])
-        self._tape_length, self._packed = end, signature.pack(arguments, shapes.sizes, places)
+    def _checked_layout(self, problems: int, arguments: dict[str, Any]) -> Layout:
+        """Checking takes as long as a small kernel, so it is done once for arguments that look alike."""
+        signature = self.build.signature
+        look = problems, signature.look_of(arguments)
+        if (layout := self._layouts.get(look)) is None:
+            if len(self._layouts) >= MOST_LAYOUTS:
+                self._layouts.clear()
+            known = dict(self.build.constants) | {PROBLEMS: problems}
+            shapes = signature.check(arguments, known, self.build.dtype, self.device)
+            layout = self._layouts[look] = Layout(self.build, shapes)
+        return layout
 
-    def run_with(self, key: str, tensor: Tensor) -> list[Tensor]:
-        like, *place = self._loads[key]
-        require_plain(key, tensor, like.dtype, self._kernel.device)
-        if tensor.shape != like.shape:
-            raise ValueError(f"{key} of a bound launch must be {list(like.shape)}; got {list(tensor.shape)}")
-        return self._run(self._loads | {key: Transfer(dense(tensor), *place)})
-
-    def run(self) -> list[Tensor]:
-        return self._run(self._loads)
-
-    def _run(self, loads: dict[str, Transfer]) -> list[Tensor]:
-        device = self._kernel.device
+    def _run(self, problems: int, layout: Layout, loads: list[Transfer], packed: bytes) -> list[Tensor]:
         stores = [
-            Transfer(torch.empty(*shape, dtype=dtype, device=device), *extent, offset)
-            for shape, dtype, extent, offset in self._stores
+            Transfer(torch.empty(*shape, dtype=dtype, device=self.device), *place)
+            for shape, dtype, place in layout.stores
         ]
-        if self._problems:
-            self._kernel.module.launch(self._problems, self._tape_length, [*loads.values()], stores, self._packed)
+        if problems:
+            self.module.launch(problems, layout.length, loads, stores, packed)
         return [transfer.tensor for transfer in stores]

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, Literal, NamedTuple
@@ -128,6 +128,17 @@ class Signature:
             elif value is True or isinstance(value, str):
                 conditions.add(key if value is True else value)
         return conditions
+
+    def look_of(self, arguments: Mapping[str, Any]) -> Hashable:
+        """All of the arguments that `check` reads."""
+        look: list[tuple[Any, ...]] = []
+        for key, value in arguments.items():
+            if isinstance(value, Tensor):
+                look.append((key, type(value), value.dtype, value.device, value.layout, value.is_nested or value.shape))
+            else:
+                is_read = isinstance(value, (int, str)) and self.fields.get(key) is not Step
+                look.append((key, type(value), value if is_read else None))
+        return tuple(look)
 
     def check(
         self, arguments: Mapping[str, Any], known: Mapping[str, Any], dtype: torch.dtype, device: torch.device

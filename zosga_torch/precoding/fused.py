@@ -129,6 +129,7 @@ def mimo_build(
     rows, size = users * streams, min(users * streams, antennas)
     each_user = 2 * receivers * (2 * antennas + rows + receivers + 2 * streams) + 2 * streams * streams + 4
     length = users * each_user + rows * (6 * antennas + 2 * size + 1) + size * (size + 3) + 3 * (antennas + budgets) + 4
+    length += rows * (2 * receivers + 1) + 2 * min(users * receivers, antennas) ** 2
     constants = _iteration_constants(update) | {
         "USERS": users,
         "RECEIVERS": receivers,
@@ -153,7 +154,7 @@ def _arguments(kernel: Kernel, problem: Problem) -> dict[str, Any]:
     levels = {"gains": problem.gains, "weights": problem.weights, "amplitude": problem.amplitude}
     if problem.priorities is not None and kernel.build.signature is WMMSE:
         levels["priorities"] = problem.priorities
-    return {name: level.to(dtype).contiguous() for name, level in levels.items()} | {
+    return {name: level.to(dtype) for name, level in levels.items()} | {
         "start": problem.start,
         "iterations": int(options.iterations),
         "stops": options.tol is not None,

@@ -10,6 +10,8 @@ struct Greedy {
     return (weight * (1 + (costs - cost)) - (weights - weight) * cost) / positive(weights);
   }
 
+  INLINE Real rate_alone(int c, Real weight) const { return weight * log2_one_plus(gain[c]); }
+
   // Of the chosen users together with c, or 0 if that cannot be.
   INLINE Real rate_with(int c, Real weight) const {
     const Real residual = swept[c][c].re, zero = {};
@@ -65,7 +67,7 @@ INLINE void run(const Arguments& a, const Group& group) {
   group.sync();
   Real best = {};
   for (int size = 0; size < smaller(K, M); ++size) {
-    FOR_ITEMS(c, K) g.rate[c] = g.rate_with(c, weights[c]);
+    FOR_ITEMS(c, K) g.rate[c] = size ? g.rate_with(c, weights[c]) : g.rate_alone(c, weights[c]);
     group.sync();
     Real pick = splat<Real>(-1);
     for (int c = 0; c < K; ++c) pick = g.rate[c] > best ? splat<Real>(c) : pick, best = larger(best, g.rate[c]);
@@ -77,10 +79,11 @@ INLINE void run(const Arguments& a, const Group& group) {
   FOR_ITEMS(k, K) {
     const Real cost = g.chosen[k] * g.swept[k][k].re;
     const Real amplitude = root(larger(Greedy::water_filling(cost, g.alpha[k], costs, total_weight), Real{}) / positive(cost));
-    for (int m = 0; m < M; ++m) {
-      Entry sum = {};
-      for (int i = 0; i < K; ++i) add_product_conj(sum, scaled(g.swept[i][k], g.chosen[i]), g.h[i][m]);
-      group[a.precoder][m * K + k] = scaled(sum, amplitude);
+    Entry* beam = group[a.precoder] + k;
+    for (int m = 0; m < M; ++m) beam[m * K] = Entry{};
+    for (int i = 0; i < K; ++i) {
+      const Entry factor = scaled(g.swept[i][k], g.chosen[i] * amplitude);
+      for (int m = 0; m < M; ++m) add_product_conj(beam[m * K], factor, g.h[i][m]);
     }
   }
 }

@@ -5,6 +5,9 @@
 
 constexpr int K = USERS, R = RECEIVERS, M = ANTENNAS, S = STREAMS, N = K * S, SIZE = N <= M ? N : M;
 constexpr bool ALWAYS_DOUBLE = BISECTIONS > 0, SCALES_ANTENNAS = BUDGETS > 1 || PASSES > 1 || BISECTIONS > 0;
+// With one budget, V = H^H Z. Between start and end, `v` then holds Z, and `gram` = H H^H stands in for H.
+constexpr int ROWS = K * R;
+constexpr bool IN_USER_SPACE = !SCALES_ANTENNAS && ROWS <= M;
 constexpr double SINGLE_SNR = 1e5, SINGLE_CANCELLATION = 300, SINGLE_LAMBDA = 1e-12;
 
 #undef SMALL
@@ -110,9 +113,11 @@ template <class V> struct Solver {
   typedef Complex<V> Z;
   Z h[K * R][M], v[N][M], rows[N][M], scaled_rows[N][M], x[N][SIZE];  // v[n] is the beam of stream n
   Z kept[K * R][M];  // the beams of the lanes that have stopped, and at last the leaked part of D
+  Z gram[IN_USER_SPACE ? ROWS : 1][IN_USER_SPACE ? ROWS : 1];
   User<V> users[K];
   Invertible<V, SIZE> system;
-  V scale[M], antenna_power[M], amplitude[M], shares[BUDGETS], powers[BUDGETS], factors[BUDGETS], gains[N];
+  V scale[M], antenna_power[M], amplitude[M], shares[BUDGETS], powers[BUDGETS], factors[BUDGETS], gains[N], root_alphas[N];
+  Z receivers[N][R];  // sqrt(alpha) B
 
   static INLINE int all(int) { return 1 << 30; }
 
@@ -121,10 +126,38 @@ template <class V> struct Solver {
     return amplitude[m] > 0 ? serves : V{};
   }
 
-  void receive(const Group& group, bool wants_rates) {
-    products<V, N, M>(group, K * R, [&](Z& sum, int i, int m, int n) { add_product(sum, h[i][m], v[n][m]); },
-                      [&](int i, int n, Z sum) { users[i / R].y[i % R][n] = sum; }, all);
+  template <int Width> INLINE void propagate(const Group& group, const Z (*channel)[Width]) {
+    products<V, N, Width>(group, ROWS, [&](Z& sum, int i, int m, int n) { add_product(sum, channel[i][m], v[n][m]); },
+                          [&](int i, int n, Z sum) { users[i / R].y[i % R][n] = sum; }, all);
+  }
+
+  OUT_OF_LINE void decode(const Group& group, bool wants_rates) {
     FOR_ITEMS(k, K) users[k].receive(k, wants_rates);
+    group.sync();
+  }
+
+  OUT_OF_LINE void receive(const Group& group, bool wants_rates) { propagate(group, h), decode(group, wants_rates); }
+
+  // A, or in user space A H^H.
+  template <int Width> INLINE void form_rows(const Group& group, const Z (*channel)[Width], V heaviest) {
+    FOR_ITEMS(n, N) {
+      const V root_alpha = root(users[n / S].alpha * heaviest);
+      Z receiver[R];
+      SMALL for (int r = 0; r < R; ++r) receivers[n][r] = receiver[r] = scaled(users[n / S].b[n % S][r], root_alpha);
+      root_alphas[n] = root_alpha;
+      SMALL for (int m = 0; m < Width; ++m) {
+        Z sum = {};
+        SMALL for (int r = 0; r < R; ++r) add_product(sum, receiver[r], channel[n / S * R + r][m]);
+        rows[n][m] = sum;
+      }
+    }
+    group.sync();
+  }
+
+  // The lanes that have stopped get their beams back.
+  INLINE void keep_stopped(const Group& group, V active, int width) {
+    FOR_ITEMS(n, N)
+      for (int m = 0; m < width; ++m) v[n][m] = kept[n][m] = choose(active > 0, v[n][m], kept[n][m]);
     group.sync();
   }
 
@@ -162,8 +195,73 @@ template <class V> struct Solver {
     group.sync();
   }
 
+  // X = system Q, or A^H Q where the system is the antennas'.
+  INLINE void apply_targets(const Group& group, const Z (&a)[N][M], int first, int count) {
+    SMALL FOR_ITEMS(n, count) {
+      const int k = (first + n) / S, c = (first + n) % S;
+      SMALL for (int i = 0; i < SIZE; ++i) x[n][i] = Z{};
+      SMALL for (int t = 0; t < S; ++t) {
+        if (t > c) continue;
+        const Z target = scaled(users[k].target(t, c), root_alphas[first + n]);
+        SMALL for (int i = 0; i < SIZE; ++i) {
+          const Z entry = N <= M ? system.at(i, k * S + t) : conj(a[k * S + t][i]);
+          if (t == c) x[n][i] = x[n][i] + scaled(entry, target.re);
+          else add_product(x[n][i], entry, target);
+        }
+      }
+    }
+    group.sync();
+  }
+
+  // Z and Y, at unit power. Returns how many digits cancelled.
+  INLINE V update_in_user_space(const Arguments& a, const Group& group, V total, V active) {
+    SMALL FOR_ITEMS(i, N)
+      SMALL for (int j = 0; j <= i; ++j) {
+        Z sum = {};
+        SMALL for (int r = 0; r < R; ++r) add_product_conj(sum, rows[i][j / S * R + r], receivers[j][r]);
+        if (j == i) system.diagonal[i] = sum.re;
+        else system.below(i, j) = sum;
+      }
+    const V cancellation = system.invert(group, total);
+    apply_targets(group, rows, 0, N);
+    FOR_ITEMS(n, N)
+      SMALL for (int i = 0; i < ROWS; ++i) {
+        Z sum = {};
+        SMALL for (int c = 0; c < S; ++c) add_product_conj(sum, x[n][i / R * S + c], receivers[i / R * S + c][i % R]);
+        v[n][i] = sum;
+      }
+    group.sync();
+    if (a.stops) keep_stopped(group, active, ROWS);
+    propagate(group, gram);
+    FOR_ITEMS(n, N) {
+      V re = {}, im = {};
+      SMALL for (int i = 0; i < ROWS; ++i) re += v[n][i].re * users[i / R].y[i % R][n].re, im += v[n][i].im * users[i / R].y[i % R][n].im;
+      V heard = {}, gain = {};  // that sum can cancel; Cauchy-Schwarz cannot
+      SMALL for (int r = 0; r < R; ++r) heard += squared(users[n / S].y[r][n]), gain += gram[n / S * R + r][n / S * R + r].re;
+      gains[n] = larger(re + im, heard / positive(gain));
+    }
+    group.sync();
+    const V norm = 1 / root(positive(total_of<N>(gains)));
+    FOR_ITEMS(i, ROWS)
+      SMALL for (int n = 0; n < N; ++n) users[i / R].y[i % R][n] = scaled(users[i / R].y[i % R][n], norm);
+    group.sync();
+    return cancellation;
+  }
+
+  // V = H^H Z, at unit power.
+  INLINE void leave_user_space(const Arguments& a, const Group& group) {
+    FOR_ITEMS(n, N)
+      for (int i = 0; i < ROWS; ++i) rows[n][i] = v[n][i];
+    group.sync();
+    products<V, M, ROWS>(group, N, [&](Z& sum, int n, int i, int m) { add_product_conj(sum, rows[n][i], h[i][m]); },
+                         [&](int n, int m, Z sum) { v[n][m] = sum; }, all);
+    measure_powers(a, group);
+    fit(a, group, [](int) { return splat<V>(1); });
+    receive(group, true);
+  }
+
   // The beams of `count` streams from `first` on, which share their antennas.
-  INLINE V solve_beams(const Group& group, const Z (&a)[N][M], int first, int count, V total, V heaviest) {
+  INLINE V solve_beams(const Group& group, const Z (&a)[N][M], int first, int count, V total) {
     auto into_system = [&](int i, int j, Z sum) {
       if (i == j) system.diagonal[i] = sum.re;
       else if (j < i) system.below(i, j) = sum;
@@ -173,23 +271,14 @@ template <class V> struct Solver {
     if constexpr (N <= M) products<V, N, M>(group, N, [&](Z& sum, int i, int m, int j) { add_product_conj(sum, a[i][m], a[j][m]); }, into_system, diagonal);
     else products<V, M, N>(group, M, [&](Z& sum, int i, int n, int j) { add_product_conj(sum, a[n][j], a[n][i]); }, into_system, diagonal);
     const V cancellation = system.invert(group, total);
-    FOR_ITEMS(n, count) {
-      const int k = (first + n) / S, c = (first + n) % S;
-      const V root_alpha = root(users[k].alpha * heaviest);
-      SMALL for (int i = 0; i < SIZE; ++i) {
-        Z sum = {};
-        for (int t = 0; t <= c; ++t) add_product(sum, N <= M ? system.at(i, k * S + t) : conj(a[k * S + t][i]), users[k].target(t, c));
-        x[n][i] = scaled(sum, root_alpha);
-      }
-    }
-    group.sync();
+    apply_targets(group, a, first, count);
     if constexpr (N <= M) products<V, M, N>(group, count, [&](Z& sum, int n, int i, int m) { add_product_conj(sum, x[n][i], a[i][m]); }, into_beams, all);
     else products<V, M, M>(group, count, [&](Z& sum, int n, int i, int m) { add_product(sum, system.at(m, i), x[n][i]); }, into_beams, all);
     return cancellation;
   }
 
   // V and its powers for the present shares. Returns how many digits cancelled.
-  OUT_OF_LINE V update(const Arguments& a, const Group& group, int lane, V total, V heaviest) {
+  OUT_OF_LINE V update(const Arguments& a, const Group& group, int lane, V total) {
     V cancellation = {};
     for (int k = 0; k < SYSTEMS; ++k) {
       if constexpr (SCALES_ANTENNAS) {
@@ -199,16 +288,16 @@ template <class V> struct Solver {
         }
         group.sync();
       }
-      cancellation = larger(cancellation, solve_beams(group, SCALES_ANTENNAS ? scaled_rows : rows, k * S, N / SYSTEMS, total, heaviest));
+      cancellation = larger(cancellation, solve_beams(group, SCALES_ANTENNAS ? scaled_rows : rows, k * S, N / SYSTEMS, total));
     }
     measure_powers(a, group);
     return cancellation;
   }
 
-  INLINE V carry(const Arguments& a, const Group& group, int lane, V total, V heaviest, int passes) {
+  INLINE V carry(const Arguments& a, const Group& group, int lane, V total, int passes) {
     V cancellation = {}, factor;
     for (int pass = 0; pass < passes; ++pass) {
-      cancellation = larger(cancellation, update(a, group, lane, total, heaviest));
+      cancellation = larger(cancellation, update(a, group, lane, total));
       V weighted = {};
       for (int t = 0; t < BUDGETS; ++t) weighted += shares[t] * powers[t];
       factor = 1 / positive(weighted);
@@ -223,14 +312,14 @@ template <class V> struct Solver {
     return cancellation;
   }
 
-  INLINE void bisect(const Arguments& a, const Group& group, int lane, V total, V heaviest) {
+  INLINE void bisect(const Arguments& a, const Group& group, int lane, V total) {
     for (int t = 0; t < BUDGETS; ++t) {
       V low = splat<V>(LAMBDA_FLOOR), high = splat<V>(1 / LAMBDA_FLOOR);
       for (int i = 0; i <= BISECTIONS; ++i) {
         const V middle = i < BISECTIONS ? root(low * high) : high;
         if (group.rank == 0) shares[t] = middle;
         group.sync();
-        update(a, group, lane, total, heaviest);
+        update(a, group, lane, total);
         low = powers[t] > 1 ? middle : low, high = powers[t] > 1 ? high : middle;
       }
     }
@@ -309,33 +398,29 @@ template <class V> struct Solver {
     heaviest = 1 / positive(heaviest);
     receive(group, a.stops || !a.iterations);
     rate = sum_rate(), count = V{};
+    if constexpr (IN_USER_SPACE)
+      products<V, ROWS, M>(group, ROWS, [&](Z& sum, int i, int m, int j) { add_product_conj(sum, h[i][m], h[j][m]); },
+                           [&](int i, int j, Z sum) { if (j <= i) gram[j][i] = conj(sum), gram[i][j] = sum; }, [](int i) { return i; });
     for (i64 iteration = 0; iteration < a.iterations; ++iteration) {
       V total = {};
       for (int k = 0; k < K; ++k) total += users[k].alpha * heaviest * users[k].trace;
       strain = larger(strain, active > 0 ? T(SINGLE_LAMBDA) / total : V{});
-      FOR_ITEMS(n, N) {
-        const V root_alpha = root(users[n / S].alpha * heaviest);
-        Z receiver[R];
-        SMALL for (int r = 0; r < R; ++r) receiver[r] = scaled(users[n / S].b[n % S][r], root_alpha);
-        SMALL for (int m = 0; m < M; ++m) {
-          Z sum = {};
-          SMALL for (int r = 0; r < R; ++r) add_product(sum, receiver[r], h[n / S * R + r][m]);
-          rows[n][m] = sum;
-        }
+      if constexpr (IN_USER_SPACE) {
+        form_rows(group, gram, heaviest);
+        cancellation = larger(cancellation, update_in_user_space(a, group, positive(total), active) * active);
+        decode(group, a.stops);
+      } else {
+        form_rows(group, h, heaviest);
+        if constexpr (BISECTIONS) bisect(a, group, lane, positive(total));
+        else cancellation = larger(cancellation, carry(a, group, lane, positive(total), PASSES + (iteration ? 0 : a.settling_passes)) * active);
+        if (a.stops) keep_stopped(group, active, M);
+        receive(group, a.stops || iteration + 1 == a.iterations);
       }
-      group.sync();
-      const int passes = PASSES + (iteration ? 0 : a.settling_passes);
-      if constexpr (BISECTIONS) bisect(a, group, lane, positive(total), heaviest);
-      else cancellation = larger(cancellation, carry(a, group, lane, positive(total), heaviest, passes) * active);
       count += active;
-      if (a.stops) {
-        FOR_ITEMS(n, N)
-          for (int m = 0; m < M; ++m) v[n][m] = kept[n][m] = choose(active > 0, v[n][m], kept[n][m]);
-        group.sync();
-      }
-      receive(group, a.stops || iteration + 1 == a.iterations);
       if (a.stops && all_have_stopped(active, rate, sum_rate(), a.tolerance, used)) break;
     }
+    if constexpr (IN_USER_SPACE)
+      if (a.iterations) leave_user_space(a, group);
     rate = sum_rate();
     for (int k = 0; k < K; ++k) cancellation = larger(cancellation, users[k].cancellation);
     finish(a, group, lane, used);

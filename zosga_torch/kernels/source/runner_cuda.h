@@ -9,7 +9,8 @@ struct Launch {
   kernel::Arguments arguments;
 };
 
-extern "C" __global__ void __launch_bounds__(BLOCK) zosga_launch(const __grid_constant__ Launch launch) {
+// Without the 1, ptxas spills registers to fit one more block on a multiprocessor.
+extern "C" __global__ void __launch_bounds__(BLOCK, 1) zosga_launch(const __grid_constant__ Launch launch) {
   extern __shared__ double shared_tapes[];
   constexpr int TEAMS = BLOCK / TEAM;
   const i64 member = threadIdx.x / TEAM, team = i64(blockIdx.x) * TEAMS + member;
