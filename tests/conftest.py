@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import gc
 import io
 import json
 import os
@@ -18,9 +19,11 @@ from zosga_torch.cli import precode, report, run, sweeps
 from zosga_torch.cli.config_folder import register_options
 from zosga_torch.kernels import compiler, cpu, loader, program
 from zosga_torch.precoding import repeated
+from zosga_torch.report import writing  # noqa: F401 (it must bind the real `save` before `no_pictures` patches that)
 from zosga_torch.settings.compute import Compute, choose_dtype
 from zosga_torch.settings.config_files import builtin_folder
 from zosga_torch.settings.parsing import parse, resolved
+from zosga_torch.simulation import plotting
 from zosga_torch.simulation.chunk import Chunk
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -75,6 +78,12 @@ def command(tmp_path, monkeypatch):
         return Ended(code, out.getvalue(), err.getvalue())
 
     return call
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """A run still draws its curve, but skips rendering it, which takes as long as a small run."""
+    monkeypatch.setattr(plotting, "save", lambda figure, paths: None)
 
 
 class Stored(NamedTuple):
@@ -151,6 +160,10 @@ def compose(*overrides):
 def pytest_addoption(parser):
     parser.addoption("--cross", action="store_true", help="also build the kernels for other CPUs, with other compilers")
     parser.addoption("--nvrtc", action="store_true", help="also compile every kernel to cubin; needs a cuda extra")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Hydra's garbage would otherwise have the collector walk through all of torch, again and again
 
 
 def pytest_runtest_setup(item):

@@ -16,6 +16,8 @@ from zosga_torch.cli import job, run
 from zosga_torch.report.merging import find_runs, load_results
 from zosga_torch.simulation import record
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 PER_SIMULATION = ("theta", "sum_rate", "initial_sum_rate", "user_rates")
 
 
@@ -55,11 +57,11 @@ def test_every_job_records_its_own_end(command, tmp_path):
 
 
 @pytest.mark.parametrize(("launcher", "plugin"), [("parallel", "joblib"), ("submitit_local", "submitit")])
-def test_launchers_run_side_by_side_from_a_cold_cache(launcher, plugin, zosga, tmp_path):
+def test_launchers_run_side_by_side_and_share_a_cache(launcher, plugin, zosga, tmp_path):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
-    environment = {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"} | {
-        "ZOSGA_CACHE_DIR": str(tmp_path / "cache")
-    }
+    whole, environment = zosga("device=cpu"), {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"}
+    if launcher == "parallel":  # one race for a cold cache is enough
+        environment["ZOSGA_CACHE_DIR"] = str(tmp_path / "cache")
     arguments = [
         "-m",
         f"hydra/launcher={launcher}",
@@ -72,13 +74,11 @@ def test_launchers_run_side_by_side_from_a_cold_cache(launcher, plugin, zosga, t
     subprocess.run([sys.executable, "-m", "zosga_torch", *arguments], env=environment, check=True)
     runs = [read_run(tmp_path / f"sweep/{i}_shard_{i}") for i in range(2)]
     assert {run.summary["backend"] for run in runs} == {"fused"}
-    names = [path.name.rpartition("-")[2] for path in (tmp_path / "cache").iterdir()]
-    assert "wmmse.so" in names
-    assert len(names) == len(set(names))
-    np.testing.assert_array_equal(
-        np.concatenate([run.results["theta"] for run in runs]), zosga("device=cpu").results["theta"]
-    )
+    np.testing.assert_array_equal(np.concatenate([run.results["theta"] for run in runs]), whole.results["theta"])
     if launcher == "parallel":
+        names = [path.name.rpartition("-")[2] for path in (tmp_path / "cache").iterdir()]
+        assert "wmmse.so" in names
+        assert len(names) == len(set(names))
         assert {run.summary["threads"] for run in runs} == {1}
 
 

@@ -50,6 +50,7 @@ def effective():
     ],
 )
 def test_a_tensor_that_is_not_as_declared_is_refused(make, message, effective):
+    effective()  # a good call that is remembered must not vouch for a bad one
     with pytest.raises((TypeError, ValueError), match=message):
         effective(ap_irs=make())
 

@@ -29,6 +29,27 @@ def test_rates_and_budget_are_those_of_the_precoder(shape, streams, backend):
         np.testing.assert_allclose(solutions[-1].sum_rate[b], reference.mimo_rates(h[b], v, noise) @ weights)
 
 
+@pytest.mark.parametrize(("snr_db", "tolerance"), [(-60, 1e-9), (10, 1e-9), (80, 1e-4)])
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"streams": 1}], ids=str)
+def test_the_iteration_on_the_gram_matrix_is_the_one_on_the_antennas(snr_db, tolerance, options):
+    """The kernel takes the first where there are enough antennas, and torch always the second."""
+    h = channels(16, 3, 2, 6)
+    h[4:6, 2], h[6:8, 0, 1] = 0, h[6:8, 0, 0]
+    if "streams" not in options:  # with one stream each, rounding decides how twins part, on either backend
+        h[:4, 1] = h[:4, 0]
+    fused, plain = (wmmse_mimo(h, 10 ** (snr_db / 10), backend=name, **options) for name in ("fused", "torch"))
+    np.testing.assert_allclose(fused.sum_rate, plain.sum_rate, rtol=tolerance)
+    np.testing.assert_array_equal(fused.iterations, plain.iterations)
+    np.testing.assert_allclose((abs(fused.precoder) ** 2).sum((1, 2, 3)), 10 ** (snr_db / 10), rtol=1e-12)
+
+
+def test_twins_keep_their_mean_rate_where_the_power_cancels():
+    h = channels(200, 3, 2, 6)
+    h[:, 1] = h[:, 0]
+    fused, plain = (wmmse_mimo(h, 1e10, backend=name).sum_rate.mean() for name in ("fused", "torch"))
+    assert fused == pytest.approx(plain, rel=5e-3)
+
+
 @pytest.mark.parametrize(("receivers", "streams"), [(2, 2), (3, 1), (5, 3)])
 @pytest.mark.parametrize("power", [0.2, 5])
 def test_one_user_gets_water_filling_over_its_strongest_directions(receivers, streams, power):

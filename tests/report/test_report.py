@@ -72,7 +72,7 @@ def test_keys_that_move_together_are_all_shown():
     assert columns(*results) == ["scenario.ap_irs.exponent", "scenario.ap_user.exponent"]
 
 
-def test_a_job_that_a_sweep_repeats_counts_once(command, tmp_path):
+def test_a_job_that_a_sweep_repeats_counts_once(command, tmp_path, no_pictures):
     sweep = ["method=zosga,random", "method.step_size=0.1,0.2", "shards=2", "shard=0,1", "hydra.sweep.dir=sweep"]
     assert command("zosga", "-m", *sweep, *SMALL, "steps=1").code == 0
     assert command("zosga-report", "sweep", "--figures").code == 0

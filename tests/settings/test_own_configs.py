@@ -6,6 +6,8 @@ from conftest import SMALL
 
 from zosga_torch import Scenario
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 SCENARIO = """\
 # Drei Flächen, acht Nutzer
 defaults:

@@ -14,6 +14,8 @@ from zosga_torch import AdaptiveZoSGA, ZoSGA, load_run
 from zosga_torch.channel.fused import FusedStreams
 from zosga_torch.channel.streams import Purpose
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 RELEASE = Path(__file__).parents[1] / "stored" / "release_1"
 RUNS = sorted(path.name for path in (RELEASE / "runs").iterdir())
 
