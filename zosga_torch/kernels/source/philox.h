@@ -72,7 +72,7 @@ INLINE void to_gaussians(Entry* z, int begin, int end) {
       z[i + j].im = bit_cast<Real>(lattice_partner(word));
     }
     logarithms(squares);
-    UNROLL for (int j = 0; j < 4; ++j) z[i + j].re = root(-squares[j]);
+    UNROLL for (int j = 0; j < 4; ++j) z[i + j].re = -squares[j];
   }
   for (int i = begin; i < end; i += 4) {
     Real angles[4], radii[4];
@@ -80,7 +80,7 @@ INLINE void to_gaussians(Entry* z, int begin, int end) {
     UNROLL for (int j = 0; j < 4; ++j) {
       const Bits word = bit_cast<Bits>(z[i + j].im), sign = (word & 0x80000000u) << (8 * sizeof(Scalar) - 32);
       angles[j] = to_real(word & 0x7fffffffu) * Scalar(PI * 0x1p-31) - Scalar(PI / 2);
-      radii[j] = bit_cast<Real>(bit_cast<Bits>(z[i + j].re) ^ sign);
+      radii[j] = bit_cast<Real>(bit_cast<Bits>(root(z[i + j].re)) ^ sign);  // the divider is idle in this loop
     }
     half_circles(angles, turns);
     UNROLL for (int j = 0; j < 4; ++j) z[i + j] = scaled(turns[j], radii[j]);
