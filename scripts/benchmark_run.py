@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 import json
 import os
-import platform
 import statistics
 import subprocess
 import sys
@@ -57,7 +56,7 @@ VARIANTS = {
 }
 if importlib.util.find_spec("ziglang"):
     VARIANTS["built by `ziglang`"] = Case("steps=2000", {"CXX": "zig"})
-if platform.machine() == "x86_64":
+if torch.backends.cpu.get_cpu_capability() == "AVX512":
     VARIANTS["AVX2 build"] = Case("steps=1000", {"ZOSGA_CXXFLAGS": "-march=haswell"})
 
 
