@@ -129,11 +129,12 @@ def test_a_torch_func_transform_leaves_later_calls_alone():
 
 
 @pytest.mark.parametrize("batch", [(), (5,), (2, 3), (0,)])
-def test_a_repeated_call_is_the_general_one_and_keeps_nothing(batch):
+@pytest.mark.parametrize("options", [{}, {"init": "best"}, {"restarts": 2}, {"transmitters": range(6)}], ids=str)
+def test_a_repeated_call_is_the_general_one_and_keeps_nothing(batch, options):
     first, second = (torch.tensor(channels(*batch, 6, 4, seed=seed)).mH for seed in (0, 1))
-    solutions = [wmmse(h, power, 0.5) for power in (2.0, 3.0) for h in (first, second)]
-    general = [wmmse(h, power, 0.5, weights=1.0) for power in (2.0, 3.0) for h in (first, second)]
+    solutions = [wmmse(h, power, 0.5, **options) for power in (2.0, 3.0) for h in (first, second)]
+    general = [wmmse(h, power, 0.5, weights=1.0, **options) for power in (2.0, 3.0) for h in (first, second)]
     torch.testing.assert_close([vars(s) for s in solutions], [vars(s) for s in general], rtol=0, atol=0)
     if second.numel():
         with pytest.raises(ValueError, match="h must be finite"):
-            wmmse(second * np.nan, 3.0, 0.5)
+            wmmse(second * np.nan, 3.0, 0.5, **options)

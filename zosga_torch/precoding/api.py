@@ -148,11 +148,11 @@ def wmmse(
     array([2., 2.])
     """
     options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    if weights is None and transmitters is None and serving is None and gradient in GRADIENTS:
-        usual = solve_usual(h, power, noise, options, backend, check)
+    form = Form(BEAMS, _as_transmitters(transmitters))
+    if weights is None and serving is None and gradient in GRADIENTS:
+        usual = solve_usual(h, power, noise, form, options, backend, check)
         if usual is not None:
             return as_solution(usual, h)
-    form = Form(BEAMS, _as_transmitters(transmitters))
     return Solution(*_solve(form, h, (power, noise, weights), serving, options, gradient, backend, check))
 
 

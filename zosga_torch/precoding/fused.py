@@ -275,7 +275,7 @@ def _greedy_start(problem: Problem, backend: str) -> Problem:
 def bound_wmmse(problem: Problem, backend: str) -> Callable[[Tensor], Precoding] | None:
     """`solve_flat` of the same problem with other channels, where that is one launch from one start."""
     h, options = problem.h, problem.options
-    if problem.start not in ("matched", "uniform") or options.restarts > 1 or _obstacle(problem):
+    if h.ndim > 3 or problem.start not in ("matched", "uniform") or options.restarts > 1 or _obstacle(problem):
         return None
     kernel = select(
         wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), options.update), h.device, backend, check_wmmse

@@ -133,6 +133,13 @@ def unflattened(precoding: Precoding, batch: Batch) -> Precoding:
     return precoding if len(batch) == 1 else Precoding(*[x.reshape((*batch, *x.shape[1:])) for x in precoding])
 
 
+def solve_from_each_start(problem: Problem, backend: str) -> Precoding:
+    best = functools.reduce(_better, (end for start in _starts(problem) for end in _ends(start, backend)))
+    if problem.form.kind == BEAMS and problem.h.ndim == 4:
+        return best._replace(precoder=mimo.columns(best.precoder), d=best.d[:, :, 0] if problem.wants_d else best.d)
+    return best
+
+
 def solve(
     h: Tensor,
     budget: LinkBudget,
@@ -148,11 +155,7 @@ def solve(
         raise InputError(
             f"update='bisection' is not differentiable, but {reason}; use 'closed_form' or gradient='analytic'"
         )
-
-    best = functools.reduce(_better, (end for start in _starts(problem) for end in _ends(start, backend)))
-    if form.kind == BEAMS and problem.h.ndim == 4:
-        best = best._replace(precoder=mimo.columns(best.precoder), d=best.d[:, :, 0] if wants_d else best.d)
-    return unflattened(best, batch)
+    return unflattened(solve_from_each_start(problem, backend), batch)
 
 
 def __getattr__(name: str) -> object:

@@ -268,7 +268,16 @@ template <class V> struct Solver {
     };
     auto diagonal = [](int i) { return i; };
     auto into_beams = [&](int n, int m, Z sum) { v[first + n][m] = SCALES_ANTENNAS ? scaled(sum, scale[m]) : sum; };
-    if constexpr (N <= M) products<V, N, M>(group, N, [&](Z& sum, int i, int m, int j) { add_product_conj(sum, a[i][m], a[j][m]); }, into_system, diagonal);
+    if constexpr (N <= M && N <= 4 && LANES > 1) {  // here whole tiles would double the work
+      SMALL for (int i = 0; i < N; ++i) {
+        Z sums[N] = {};
+        for (int m = 0; m < M; ++m) {
+          SMALL for (int j = 0; j < i; ++j) add_product_conj(sums[j], a[i][m], a[j][m]);
+          sums[i].re += squared(a[i][m]);
+        }
+        SMALL for (int j = 0; j <= i; ++j) into_system(i, j, sums[j]);
+      }
+    } else if constexpr (N <= M) products<V, N, M>(group, N, [&](Z& sum, int i, int m, int j) { add_product_conj(sum, a[i][m], a[j][m]); }, into_system, diagonal);
     else products<V, M, N>(group, M, [&](Z& sum, int i, int n, int j) { add_product_conj(sum, a[n][j], a[n][i]); }, into_system, diagonal);
     const V cancellation = system.invert(group, total);
     apply_targets(group, a, first, count);
