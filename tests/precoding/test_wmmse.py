@@ -203,3 +203,18 @@ def test_a_bad_problem_never_changes_its_neighbours(bad, tol, backend):
     clean, other = (wmmse(x, 10.0, tol=tol, backend=backend, check=False) for x in (h, spoiled))
     np.testing.assert_array_equal(np.delete(other.precoder, 5, 0), np.delete(clean.precoder, 5, 0))
     assert np.isfinite(other.sum_rate[5]) == np.isfinite(bad)
+
+
+@pytest.mark.parametrize("kind", [np.complex64, np.complex128])
+@pytest.mark.parametrize(("faint", "scale"), [("channel", 1e-20), ("start", 1e-30), ("start", 1e-45)])
+def test_the_only_user_who_counts_may_start_out_faint(faint, scale, kind):
+    """As after a warm start with other weights. That user then gets all the power, in a matched beam."""
+    h = channels(20, 4, 6).astype(kind)
+    start = h.conj().swapaxes(1, 2).astype(np.complex128)
+    if faint == "channel":
+        h[:, 0] *= scale
+    else:
+        start[..., 0] *= scale if kind == np.complex128 else max(scale, 1e-30)
+    beams = wmmse(h, 0.3, weights=[1, 0, 0, 0], init=start, backend="fused").precoder
+    own = h[:, 0].astype(np.complex128)
+    np.testing.assert_allclose(abs((own * beams[..., 0]).sum(1)), 0.3**0.5 * np.linalg.norm(own, axis=1), rtol=1e-5)

@@ -118,6 +118,15 @@ template <class V> struct Solver : Space<V> {
     group.sync();
   }
 
+  // W is the same for any common factor of d, b and lambda, but the sweeps overflow for a tiny lambda.
+  // Single precision saves the time, and hands such a problem to double.
+  INLINE void rescale(const Group& group, V active) {
+    const V factor = active > 0 ? 1 / positive(total_of<K>(d)) : splat<V>(1);
+    group.sync();
+    FOR_ROWS(k, K) d[k] *= factor, target[k] = target[k] * factor * factor;
+    group.sync();
+  }
+
   // Returns the strain.
   V iterate(const Arguments& a, const Group& group, u32 used, V& iterations_taken) {
     V heaviest = {};
@@ -139,6 +148,7 @@ template <class V> struct Solver : Space<V> {
         d[k] = active > 0 ? weight : d[k], target[k] = active > 0 ? weight * (total * common * total) : target[k];
       }
       group.sync();
+      if constexpr (!is_single<V>) rescale(group, active);
       const V sum = total_of<K>(d);
       FOR_ROWS(k, K)  // a fading user is dropped from the next iteration on, before the denormals
         share[k] = d[k] < sum * T(is_single<V> ? 1e-24 : SWITCHED_OFF) ? V{} : share[k];

@@ -25,7 +25,7 @@ constexpr int K = USERS, M = ANTENNAS;
 // A channel, a precoder, and what the users receive from it. Until W is scaled, its power stands in for the noise.
 template <class V> struct Beams {
   Complex<V> h[K][M], w[K][M];  // w[k] is column k of W
-  V d[K], target[K];  // b_k^2
+  V d[K], target[K];  // d_k and b_k^2
   Complex<V> own[K];  // Y_kk
   V signal[K];        // |Y_kk|^2
   V leakage[K], powers[K];
