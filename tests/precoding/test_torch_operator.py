@@ -89,6 +89,7 @@ def test_compile_takes_the_whole_graph(gradient):
     def solve(h, power):
         return wmmse(2 * h, power, np.array([1.0, 2, 1, 3]), weights=[1, 2, 3, 4], iterations=1, gradient=gradient)
 
+    torch.compiler.reset()  # torch 2.6 would compare with the last case's backend, which may be freed
     compiled = torch.compile(solve, fullgraph=True, backend="aot_eager")
     for h, power in ((H, 10.0), (OTHER, 3.0)):
         assert_same(compiled(h, power), solve(h, power))
