@@ -5,6 +5,7 @@ at a small size. A block whose first line is `# file: NAME` is saved under that 
 `# needs` depends on something that is not here, and is left out.
 """
 
+import os
 import re
 import shlex
 import subprocess
@@ -42,7 +43,10 @@ def run_page(page: Path, folder: Path) -> int:
             lines = [line for line in block.replace("\\\n", "").splitlines() if line.startswith("zosga")]
             steps += [f"subprocess.run({'PYTHONPATH=. ' + shrunk(line)!r}, shell=True, check=True)" for line in lines]
     (folder / "page.py").write_text("\n".join(steps), encoding="utf-8")
-    result = subprocess.run([sys.executable, "page.py"], cwd=folder, capture_output=True, text=True)
+    commands = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]), "MPLBACKEND": "agg"}
+    result = subprocess.run(
+        [sys.executable, "page.py"], cwd=folder, env=os.environ | commands, capture_output=True, text=True
+    )
     if result.returncode:
         raise SystemExit(f"{page.name}\n{result.stdout[-3000:]}{result.stderr[-3000:]}")
     return len(steps) - 1

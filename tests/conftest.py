@@ -160,6 +160,7 @@ def compose(*overrides):
 def pytest_addoption(parser):
     parser.addoption("--cross", action="store_true", help="also build the kernels for other CPUs, with other compilers")
     parser.addoption("--nvrtc", action="store_true", help="also compile every kernel to cubin; needs a cuda extra")
+    parser.addoption("--examples", action="store_true", help="also run the examples of every release's manual")
 
 
 def pytest_collection_finish():
@@ -167,6 +168,6 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    for marker in ("cross", "nvrtc"):
+    for marker in ("cross", "nvrtc", "examples"):
         if item.get_closest_marker(marker) and not item.config.getoption(f"--{marker}"):
             pytest.skip(f"needs --{marker}")
