@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -179,3 +180,35 @@ def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
     assert command("zosga", "+experiment=study", *SMALL, *methods, *point).code == 0
     first, second = (read_run(path).summary["config"]["method"] for path in sorted(tmp_path.glob("sweep/[01]_*")))
     assert (first["step_size"], second["tau"]) == (40, 0.001)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["steps=2,4", "method.decay_steps=${steps}"],
+        ["seed=shuffle(range(4))", "hydra.sweep.subdir=${hydra.job.num}"],
+        ["--config-dir", "mine", "+experiment=shuffled"],
+        ["scenario.power_dbm=0,5", "seed=${hydra:job.num}", "hydra.sweep.subdir=job${hydra:job.num}"],
+    ],
+)
+def test_unstarted_jobs_resume_with_the_settings_that_they_would_have_had(overrides, command, tmp_path):
+    def jobs():
+        return {path.parent.name: read_run(path.parent).summary["config"] for path in tmp_path.glob("s/*/results.npz")}
+
+    (tmp_path / "mine/experiment").mkdir(parents=True)
+    experiment = "# @package _global_\nhydra: {sweeper: {params: {seed: 'shuffle(5,6,7,8)'}}}"
+    (tmp_path / "mine/experiment/shuffled.yaml").write_text(experiment)
+    random.seed(1)  # two shuffles in a row then differ
+    assert command("zosga", "-m", *SMALL, "steps=2", *overrides, "hydra.sweep.dir=s").code == 0
+    whole = jobs()
+    assert len({json.dumps(config) for config in whole.values()}) == len(whole) > 1
+    for name in sorted(whole)[1:]:
+        shutil.rmtree(tmp_path / "s" / name)
+    assert command("zosga", "resume=s").code == 0
+    assert jobs() == whole
+
+
+def test_a_job_that_ran_in_another_folder_than_was_planned_is_not_repeated(command, tmp_path):
+    assert command("zosga", "-m", *SMALL, "steps=2", "seed=0,1", "hydra.sweep.dir=s").code == 0
+    (tmp_path / "s/1_seed_1").rename(tmp_path / "s/slurm_77_1")
+    assert "0 job(s)" in command("zosga", "resume=s").err

@@ -48,6 +48,14 @@ def test_a_half_finished_sweep_is_finished(command, tmp_path):
     np.testing.assert_allclose(thetas, np.load(RELEASE / "resumed/sweep.npy"), atol=1e-9)
 
 
+def test_a_plan_with_wrong_interpolations_is_not_followed(command, tmp_path):
+    sweep = shutil.copytree(RELEASE / "sweep_with_interpolation", tmp_path / "sweep")
+    ended = command("zosga", f"resume={sweep}")
+    assert (ended.code, "not started: 2_seed_2" in ended.err, (sweep / "2_seed_2").exists()) == (1, True, False)
+    expected = np.load(RELEASE / "resumed/sweep_with_interpolation.npy")[1]
+    np.testing.assert_allclose(load_run(sweep / "1_seed_1").theta, expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("step", [0, 10])
 @pytest.mark.parametrize(
     ("name", "make", "options"),

@@ -2,15 +2,18 @@
 
 import itertools
 import json
+import os
 import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
 from zosga_torch.cli.hydra_errors import missing_key, short_message
@@ -29,28 +32,59 @@ class PlannedJob(NamedTuple):
     settings: JobSettings
 
 
+def as_typed(overrides: Any) -> list[str]:
+    """Reading them one by one would resolve their interpolations, and against the sweep's config, not a job's."""
+    return list(OmegaConf.to_container(overrides, resolve=False))  # type: ignore[arg-type]
+
+
+def drawn_once(override: Override) -> str:
+    """Its text, with the order of a shuffle settled: Hydra's sweeper parses it again, and would draw another."""
+    if override.is_discrete_sweep() and getattr(override.value(), "shuffle", False):
+        return f"{override.get_key_element()}=choice({','.join(override.sweep_string_iterator())})"
+    return str(override.input_line)
+
+
 def _each_jobs_overrides(overrides: list[Override]) -> Iterator[list[str]]:
-    """In the order of Hydra's basic sweeper."""
+    """In the order and the words of Hydra's basic sweeper."""
     choices = [
-        [f"{o.get_key_element()}={value}" for value in o.sweep_string_iterator()]
-        if o.is_sweep_override()
-        else [o.input_line]
-        for o in overrides
+        [
+            f"{override.get_key_element()}={value}"
+            for value in (
+                override.sweep_string_iterator()
+                if override.is_sweep_override()
+                else [override.get_value_element_as_str()]
+            )
+        ]
+        for override in overrides
     ]
-    return map(list, itertools.product(*choices))  # type: ignore[arg-type]
+    return map(list, itertools.product(*choices))
+
+
+def _plan_job(config: DictConfig, texts: list[str], number: int) -> PlannedJob:
+    """As a launcher composes it, so that `${hydra:...}` means what it will mean in the job."""
+    composed = GlobalHydra.instance().config_loader().load_sweep_config(config, texts)
+    with open_dict(composed):
+        composed.hydra.job.id = composed.hydra.job.num = number
+    outer = HydraConfig.instance().cfg
+    try:
+        HydraConfig.instance().set_config(composed)
+        folder = str(composed.hydra.sweep.subdir)
+        with read_write(composed.hydra):
+            composed.hydra.runtime.output_dir = os.path.abspath(os.path.join(composed.hydra.sweep.dir, folder))
+        HydraConfig.instance().set_config(composed)
+        return PlannedJob(folder, job_settings(composed, composed.hydra))
+    finally:
+        HydraConfig.instance().cfg = outer
 
 
 def plan_jobs(config: DictConfig, overrides: list[Override]) -> list[PlannedJob]:
     """If a job cannot even be composed, Hydra runs none. This names all such."""
-    loader, jobs, errors = GlobalHydra.instance().config_loader(), [], []
+    jobs, errors, typed = [], [], as_typed(config.hydra.overrides.task)
     for number, texts in enumerate(_each_jobs_overrides(overrides)):
         try:
-            composed = loader.load_sweep_config(config, texts)
-            with open_dict(composed):
-                composed.hydra.job.id = composed.hydra.job.num = number
-            jobs.append(PlannedJob(str(composed.hydra.sweep.subdir), job_settings(composed, composed.hydra)))
-        except (HydraException, InputError) as error:
-            if (key := missing_key(error)) and any(t.startswith(f"{key}=") for t in config.hydra.overrides.task):
+            jobs.append(_plan_job(config, texts, number))
+        except (HydraException, InputError, OmegaConfBaseException) as error:
+            if (key := missing_key(error)) and any(text.startswith(f"{key}=") for text in typed):
                 raise KeyIsMissing(key) from None
             errors.append(short_message(error))
     if errors:

@@ -1,11 +1,13 @@
 """`resume=SWEEP`: the jobs of a sweep that have not finished."""
 
+import contextlib
 import re
 import sys
 from pathlib import Path
 
 from zosga_torch.checks import InputError
-from zosga_torch.settings.keys import override_key
+from zosga_torch.settings.config_files import read_yaml
+from zosga_torch.settings.keys import Tree, override_key
 from zosga_torch.storage.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
 
 # The record may come from someone else, so it must not get to name code or shell commands.
@@ -15,20 +17,57 @@ SAFE_LAUNCHER = re.compile(
     r"|max_num_timeout|signal_delay_s|(cpus|gpus|mem)_per_\w+)=[\w.:-]+"
 )
 
+RESOLVED_BY_JOB = "resolved_by_job"
+"""Marks a plan whose interpolations have each job's own values. Release 0.2 gave them the sweep's."""
+
+
+def _has_begun(folder: RunFolder) -> bool:
+    return folder.has(SUMMARY) or folder.has(CHECKPOINT)
+
+
+def _unstarted(sweep: Path, planned: list[Tree]) -> list[Tree]:
+    """A job may have run in another folder than was planned, such as one named by a scheduler's id."""
+    folders, elsewhere = {sweep / job["folder"] for job in planned}, []
+    for path in sweep.glob(f"*/**/{SUMMARY}"):
+        with contextlib.suppress(InputError):
+            elsewhere += [read_json(path).get("overrides")] * (path.parent not in folders)
+    missing = []
+    for job in [job for job in planned if not _has_begun(RunFolder(sweep / job["folder"]))]:
+        if job["overrides"] in elsewhere:
+            elsewhere.remove(job["overrides"])
+        else:
+            missing.append(job)
+    return missing
+
+
+def _had_interpolations(sweep: Path) -> bool:
+    """By Hydra's own record of the command line."""
+    with contextlib.suppress(InputError, OSError, KeyError, TypeError):
+        return "${" in repr(read_yaml(sweep / "multirun.yaml")["hydra"]["overrides"]["task"])
+    return False
+
 
 def _restore_unstarted(sweep: Path) -> None:
     """A folder with its config and no checkpoint resumes from step 0."""
-    for job in read_json(sweep / SWEEP).get("planned", []):
+    record = read_json(sweep / SWEEP)
+    jobs = _unstarted(sweep, record.get("planned", []))
+    if jobs and not record.get(RESOLVED_BY_JOB) and _had_interpolations(sweep):
+        print(
+            f"error: release 0.2 stored wrong values for this sweep's interpolations, so these jobs are not started: "
+            f"{', '.join(job['folder'] for job in jobs)}. Run them as a new sweep, and give zosga-report both folders",
+            file=sys.stderr,
+        )
+        return
+    for job in jobs:
         folder = RunFolder(sweep / job["folder"])
         if not folder.path.resolve().is_relative_to(sweep.resolve()):
             raise InputError(
                 f"{sweep / SWEEP} names a job outside its folder, {job['folder']}; resume that one by itself"
             )
-        if not (folder.has(SUMMARY) or folder.has(CHECKPOINT)):
-            folder.path.mkdir(parents=True, exist_ok=True)
-            folder.write_summary(
-                {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": job["config"]}
-            )
+        folder.path.mkdir(parents=True, exist_ok=True)
+        folder.write_summary(
+            {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": job["config"]}
+        )
 
 
 def _has_finished(folder: RunFolder) -> bool:

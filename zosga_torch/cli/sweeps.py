@@ -12,11 +12,13 @@ from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from zosga_torch.cli.job_settings import as_written
-from zosga_torch.cli.sweep_plan import explain_optional_keys, name_bad_jobs, plan_jobs
+from zosga_torch.cli.sweep_plan import as_typed, drawn_once, explain_optional_keys, name_bad_jobs, plan_jobs
+from zosga_torch.cli.sweep_resume import RESOLVED_BY_JOB
 from zosga_torch.settings.keys import override_key, stored_form
 from zosga_torch.storage.folder import CHECKPOINT, SWEEP, RunFolder, write_json
 
@@ -58,23 +60,37 @@ def register_resolvers() -> None:
     _name_jobs_by([])
 
 
+def _swept_and_fixed(hydra: Any, is_grid: bool) -> dict[str, Override]:
+    """The sweeper's own parameters and the command line's overrides, by key."""
+    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+    params = {key: v for key, v in (hydra.sweeper.get("params") or {}).items() if isinstance(v, str | int | float)}
+    own = [f"{key}={value}" for key, value in params.items()]
+    texts = [*own, *as_typed(hydra.overrides.task)]
+    if is_grid:
+        texts = list(map(drawn_once, parser.parse_overrides(texts)))
+        with read_write(hydra):
+            hydra.overrides.task = texts[len(own) :]
+            for key, old, new in zip(params, own, texts, strict=False):
+                if new != old:
+                    hydra.sweeper.params[key] = new.removeprefix(f"{key}=")
+    return {override.get_key_element(): override for override in parser.parse_overrides(texts)}
+
+
 class SweepRecord(Callback):
     """Names the jobs by what the sweep varies, checks them, and stores them so that any can be run later."""
 
     folder: Path | None = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        hydra, parser = config.hydra, OverridesParser.create(GlobalHydra.instance().config_loader())
+        try:
+            self._record(config)
+        except Exception as error:  # Hydra would only warn, and run a sweep that cannot be resumed
+            raise SystemExit(f"error: the sweep cannot be planned: {error}") from error
+
+    def _record(self, config: DictConfig) -> None:
+        hydra = config.hydra
         is_grid = hydra.sweeper._target_.endswith("BasicSweeper")  # any other draws its own values
-        params = [
-            f"{key}={value}"
-            for key, value in (hydra.sweeper.get("params") or {}).items()
-            if isinstance(value, str | int | float)
-        ]
-        by_key = {
-            override.get_key_element(): override
-            for override in parser.parse_overrides([*params, *hydra.overrides.task])
-        }
+        by_key = _swept_and_fixed(hydra, is_grid)
         swept = [override_key(as_written(key)) for key, override in by_key.items() if override.is_sweep_override()]
         _name_jobs_by(swept)
         if "resume" in by_key:
@@ -87,16 +103,16 @@ class SweepRecord(Callback):
             )
         launcher = [
             text
-            for text in hydra.overrides.hydra
+            for text in as_typed(hydra.overrides.hydra)
             if override_key(text).startswith(("hydra/launcher", "hydra.launcher"))
         ]
         record: dict[str, Any] = {"swept": swept, "jobs": None, "launcher": launcher}
         if is_grid:
             jobs = plan_jobs(config, list(by_key.values()))
-            explain_optional_keys(jobs, list(hydra.overrides.task))
+            explain_optional_keys(jobs, as_typed(hydra.overrides.task))
             name_bad_jobs(jobs, runs_here=hydra.launcher._target_.endswith(("BasicLauncher", "JoblibLauncher")))
             planned = [{"folder": name, "overrides": job.overrides, "config": job.tree} for name, job in jobs]
-            record |= {"jobs": len(jobs), "planned": stored_form(planned)}
+            record |= {"jobs": len(jobs), "planned": stored_form(planned), RESOLVED_BY_JOB: True}
         try:
             folder.mkdir(parents=True, exist_ok=True)
             write_json(folder / SWEEP, record)
