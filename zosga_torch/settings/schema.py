@@ -8,6 +8,8 @@ from zosga_torch.checks import require_choice, require_count, require_number
 from zosga_torch.precoding.options import STARTS, WmmseOptions
 
 MOST_DECIBELS = 300
+NUMBER_OR_MORE = ("noise_dbm", "weights", "correlation")
+"""The keys that take a number, or else a list or a word."""
 GROUPS = ("scenario", "amplitude", "method")
 
 

@@ -1,6 +1,7 @@
 """What a run writes to its folder as it goes: its status, checkpoints, TensorBoard events and results."""
 
 import contextlib
+import math
 import platform
 import sys
 import time
@@ -13,7 +14,7 @@ from zosga_torch import __version__
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.settings.defaults import departures
 from zosga_torch.settings.keys import Tree, flatten, override_key
-from zosga_torch.settings.schema import GROUPS
+from zosga_torch.settings.schema import GROUPS, NUMBER_OR_MORE
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.resuming import StoredRun, scheduler_job
@@ -28,6 +29,14 @@ def describe_error(error: BaseException) -> str:
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return "out of memory; resume the run with a smaller chunk=N"
     return str(error) if isinstance(error, InputError | KernelUnavailableError) else f"{type(error).__name__}: {error}"
+
+
+def _column(key: str, value: Any) -> tuple[str, Any]:
+    """In the HParams table, one text among numbers makes a column whose filter drops every number."""
+    if isinstance(value, bool) or (isinstance(value, int | float) and math.isfinite(value)):
+        return key, value
+    may_be_number = isinstance(value, float) or key.rpartition(".")[2] in NUMBER_OR_MORE
+    return key + " (text)" * may_be_number, str(value)
 
 
 class RunRecord:
@@ -70,7 +79,8 @@ class RunRecord:
         keys = [*map(override_key, self._origin["overrides"] or []), *departures(flat)]
         # TensorBoard never reads a row again, so `steps`, which a resume changes, is a result instead.
         keys = [key for key in keys if key != "steps"]
-        return {group: flat[f"{group}.name"] for group in GROUPS} | {key: flat[key] for key in keys if key in flat}
+        values = {group: flat[f"{group}.name"] for group in GROUPS} | {key: flat.get(key) for key in keys}
+        return dict(_column(key, value) for key, value in values.items() if value is not None)
 
     def __enter__(self) -> "RunRecord":
         from zosga_torch.storage.events import EventLog  # TensorBoard is slow to load

@@ -53,10 +53,8 @@ class EventLog:
         self._path = folder / FILE_PATTERN.replace("*", f"{now:.6f}.{os.getpid()}")
         if earlier and earlier[-1].name >= self._path.name:  # another machine's clock was ahead
             self._path = earlier[-1].with_name(f"{earlier[-1].name}.zosga")
-        plain = {
-            key: value if isinstance(value, bool | int | float | str) else str(value) for key, value in hparams.items()
-        }
-        session = hparams_pb(plain, trial_id=str(Path(*folder.absolute().parts[-2:])), start_time_secs=now)
+        # TensorBoard averages the runs that share an id. With an empty one, it takes each run's own path.
+        session = hparams_pb(dict(hparams), trial_id="", start_time_secs=now)
         version = Event(wall_time=now, file_version="brain.Event:2")
         # TensorBoard's Python loader forgets what it has read at a start, except at the first that it meets.
         starts = [Event(wall_time=now, step=0, session_log=SessionLog(status=SessionLog.START))] * (2 if earlier else 0)
