@@ -14,11 +14,19 @@ Array = Any
 FULL_PRECISIONS = frozenset((torch.float32, torch.float64, torch.complex64, torch.complex128))
 
 
+def _is_masked(value: Array) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_is_masked(item) for item in value if not isinstance(item, int | float | complex))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
 def as_tensor(name: str, value: Array) -> Tensor:
     """In single or double precision: halves widen to single, and integers to double."""
     if not isinstance(value, Tensor) and torch.compiler.is_compiling():
         value = torch.as_tensor(np.asarray(value))
     elif not isinstance(value, Tensor):
+        if _is_masked(value):
+            raise InputError(f"{name} has masked entries; drop them, or say what they stand for with .filled(VALUE)")
         try:
             array = np.asarray(value)
         except (TypeError, ValueError, RuntimeError) as error:

@@ -81,8 +81,16 @@ def test_a_file_may_end_in_capitals_hold_pasted_spaces_and_give_its_name(write, 
     assert Scenario.load(tmp_path / "mine/scenario/lab.YAML")._tree == stored
 
 
+def test_a_yml_file_is_found(write, zosga):
+    write("mine/scenario/base.yml", b"defaults: [one_irs, _self_]\nantennas: 3\n")
+    write("mine/scenario/hall.yml", b"defaults: [base, _self_]\npower_dbm: 7\n")
+    stored = zosga("--config-dir", "mine", "scenario=hall", "steps=1").summary["config"]["scenario"]
+    assert (stored["name"], stored["antennas"], stored["power_dbm"]) == ("hall", 3, 7)
+
+
 @pytest.mark.parametrize("name", ["one_irs.yaml", "hall.yml"])
 def test_a_file_that_hydra_would_ignore_gets_a_warning(name, write, command):
+    write("mine/scenario/hall.yaml", b"antennas: 3\n")
     write(f"mine/scenario/{name}", b"antennas: 2\n")
     assert f"{name} is ignored" in command("zosga", "--config-dir", "mine", "--cfg", "job").err
 

@@ -58,7 +58,6 @@ def test_recorded_links_from_matlab_and_from_separate_files(zosga, command):
         (LINKS | {"H_d": LINKS["H_d"][:7]}, "do not fit"),
         ({"H_r": channels(10, 3), "G": channels(10, 3, 6)}, "scenario.irs_user.axes=kn"),
         ({"H_r": LINKS["H_r"][:2], "G": LINKS["G"]}, "scenario.held_out=0 to use all"),
-        ({"H_r": channels(5, 2, 4, 3), "G": LINKS["G"]}, "no default order"),
     ],
 )
 def test_doubtful_recordings_are_refused(links, message, command):
@@ -89,8 +88,18 @@ def test_the_direct_link_is_found_in_any_of_the_files_or_asked_about(tmp_path, m
     assert torch.equal(apart.channel(3).draw(0).direct, recorded(file="all.npz").channel(3).draw(0).direct)
     with pytest.raises(ValueError, match="both have H_d"):
         recorded(irs_user={"file": "all.npz"}, ap_irs={"file": "copy.npz"})
-    with pytest.raises(ValueError, match="has no H_d, but it has direct"):
-        recorded(irs_user={"file": "other.npz"}, ap_irs={"file": "other.npz"})
+    with pytest.warns(UserWarning, match="no direct link in this run.*but it has direct"):  # as release 0.1 read it
+        assert (
+            not recorded(irs_user={"file": "other.npz"}, ap_irs={"file": "other.npz"}).channel(3).draw(0).direct.any()
+        )
+
+
+def test_two_batch_axes_are_read_as_the_first_release_did(tmp_path):
+    np.savez(tmp_path / "flat.npz", **LINKS)
+    np.savez(tmp_path / "two.npz", **{k: x.reshape(5, 2, *x.shape[1:]) if x.ndim == 3 else x for k, x in LINKS.items()})
+    with pytest.warns(UserWarning, match=r"is read as bbk.: 10 sample.*scenario\.\w+\.axes="):
+        nested = recorded(file=tmp_path / "two.npz")
+    torch.testing.assert_close(nested.channel(9).draw(0), recorded(file=tmp_path / "flat.npz").channel(9).draw(0))
 
 
 def test_a_stored_run_keeps_the_links_that_the_first_release_read(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """zosga-precode on files of the kinds that users have."""
 
 import pickle
+import zipfile
 from functools import partial
 from pathlib import Path
 
@@ -244,16 +245,18 @@ def test_any_two_real_arrays_can_be_joined_by_name(command):
 @pytest.mark.parametrize(("axis", "axes"), list(enumerate(["pbkm", "bpkm", "bkpm", "bkmp"])))
 def test_a_real_axis_of_length_two_is_the_users_to_name(axis, axes, command):
     np.save("h.npy", np.stack([H.real, H.imag], axis))
-    assert f"--axes {axes} " in refusal(command, "h.npy")
+    if axes.endswith("p"):
+        assert f"--axes {axes} " in refusal(command, "h.npy")
+    else:
+        with pytest.warns(UserWarning, match=f"could hold real and imaginary parts.*--axes {axes} "):
+            precoded(command, "h.npy")
     np.testing.assert_allclose(precoded(command, "h.npy", "--axes", axes)[0], EXPECTED)
     np.save("h.npy", H.real[0, :2])
-    assert "real and imaginary parts" in refusal(command, "h.npy")
     assert "length 2 of a real array" in refusal(command, "h.npy", "--axes", "kp")
 
 
-def test_four_axes_have_no_default_and_repeated_letters_merge(command):
+def test_named_axes_overrule_the_default_and_repeated_letters_merge(command):
     np.save("h.npy", H.transpose(1, 2, 0)[:, None])  # DeepMIMO's order
-    assert "no default order" in refusal(command, "h.npy")
     np.testing.assert_allclose(precoded(command, "h.npy", "--axes", "kmb")[0], EXPECTED)
     np.save("h.npy", H[0].T.reshape(3, 2, 4))
     np.testing.assert_allclose(precoded(command, "h.npy", "--axes", "mmk")[0], EXPECTED[0])
@@ -285,6 +288,17 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
     [
         ("1+2i,3+4i\n5+6i\n", "line 2 of h.csv has 1 numbers"),
         ("1+2i,3+4i\n5+6i,oops\n", "line 2 of h.csv has 'oops'"),
+        ("1+2i,3+4i\n#N/A,1+1i\n5+6i,7+8i\n", "line 2 of h.csv has '#N/A'"),
+        ("#N/A,#N/A\n1+2i,3+4i\n", "line 1 of h.csv has '#N/A'"),
+        ("1+2i;#DIV/0!\n5+6i;#WERT!\n", "line 1 of h.csv has '#DIV/0!'"),
+        ("1+2i 3+4i\n#VALUE! 1+1i\n", "line 2 of h.csv has '#VALUE!'"),
+        ("1+2i,3+4i\n#####,1+1i\n", "line 2 of h.csv has '#####'"),
+        ("0.5 0.1 1.#INF\n0.5 0.1 0.3\n", "line 1 of h.csv has '1.#INF'"),
+        ("0.5,0.1,30%\n0.5,0.1,40%\n", "line 1 of h.csv has '30%'"),
+        ("a1_dB,a2_dB,a3_dB\n-60,-61.5,-70\n-63,-62,-71\n-65,-66,-67\n", "under the heading 'a1_dB'"),
+        ("# gaindBm phase other\n-60 1.5 -70\n", "under the heading"),
+        ("level (dB);b;c\n-60;1.5;-70\n", "under the heading 'level(dB)'"),
+        ("re,im,time\n0.5,0.1,0.7\n", "headings name real and imaginary parts"),
         ("1+2i,,3+4i\n", "line 1 of h.csv has ''"),
         ("1+2x,3+4x\n5+6i,7+8i\n", "line 1 of h.csv has '1+2x'"),
         (table(start="0,1,2,3,4,5\n"), "as labels do"),
@@ -343,3 +357,75 @@ def test_the_other_problems_are_offered_too(command):
         np.load("p.npz")["power"], power_control(abs(H[..., :4]) ** 2, 10, 0.5, init="best").power
     )
     assert "say --power-control amplitudes" in command("zosga-precode", *scalar, "gains").err
+
+
+@pytest.mark.parametrize(
+    "above", ["# SNR 10 dB", "Channels at 10 dB", "a,b,c", "### NOTE! ###", "#N/A is not used", "% 1,2,3"]
+)
+def test_titles_and_comments_stay_what_they_are(above, command):
+    np.savetxt("h.csv", H.real[0, :3, :3], delimiter=",", header=above, comments="", footer="# 50% done")
+    expected = wmmse(H.real[0, :3, :3], 10, 0.5).precoder
+    np.testing.assert_allclose(precoded(command, "h.csv")[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("h", "reading"),
+    [
+        (channels(5, 3, 4, 6), "bbkm: 15 sample.s. of 4 users and 6 antennas"),
+        (channels(10, 2, 6).real, "bkm: 10 sample.s. of 2 users and 6 antennas"),
+        (channels(2, 4, 6).real, "bkm: 2 sample.s. of 4 users"),
+        (channels(4, 2).real, "km: 1 sample.s. of 4 users and 2 antennas"),
+    ],
+)
+def test_the_first_releases_default_order_is_read_with_a_warning(h, reading, command):
+    np.save("h.npy", h)
+    with pytest.warns(UserWarning, match=f"is read as {reading}.*--axes"):
+        np.testing.assert_allclose(precoded(command, "h.npy")[0], wmmse(h, 10, 0.5).precoder)
+
+
+def test_the_only_plain_complex_array_is_read_as_the_first_release_did(command):
+    savemat("h.mat", {"H": H[0], "setup": {"positions": np.ones((4, 3))}})
+    with pytest.warns(UserWarning, match="H is read from h.mat, and not setup.positions.*--variable"):
+        np.testing.assert_allclose(precoded(command, "h.mat")[0], EXPECTED[0])
+
+
+def test_a_variable_for_each_user_is_stacked(command):
+    savemat("h.mat", {"h1": H[:, 0].T, "h2": H[:, 1].T, "c": cell([H[:, 2].T, H[0]], (1, 2))})
+    for names, users in (("h1,h2", [0, 1]), ("h2, c{1,1},h1", [1, 2, 0])):
+        precoder, _ = precoded(command, "h.mat", "--variable", names, "--axes", "kmb")
+        np.testing.assert_allclose(precoder, wmmse(H[:, users], 10, 0.5).precoder)
+    np.savez("h.npz", h1=H[:, 0].T, h2=H[:, 1].T, other=H[0])
+    assert "first axis counts the variables" in refusal(command, "h.npz", "--variable", "h1,h2")
+    assert "h1 [6, 5], other [4, 6]" in refusal(command, "h.npz", "--variable", "h1,other")
+    assert "has no array h1,h3" in refusal(command, "h.npz", "--variable", "h1,h3")
+
+
+def test_an_archive_may_hold_text_too(command):
+    np.savez("h.npz", h=H, note="measured")
+    with zipfile.ZipFile("h.npz", "a") as archive:
+        archive.writestr("README.txt", "measured in the hall")
+        archive.writestr("notes/", "")
+    np.testing.assert_allclose(precoded(command, "h.npz")[0], EXPECTED)
+
+
+def test_soft_links_are_followed_within_the_file(command):
+    with h5py.File("other.h5", "w") as file:
+        file["h"] = 2 * H
+    with h5py.File("h.h5", "w") as file:
+        file["day1/h"] = H
+        for name, target in {"H": "/day1/h", "latest": "day1", "day1/near": "./h", "loop": "/loop"}.items():
+            file[name] = h5py.SoftLink(target)
+    for options in ([], ["--variable", "H"], ["--variable", "/latest/near"]):
+        np.testing.assert_allclose(precoded(command, "h.h5", *options)[0], EXPECTED)
+    with h5py.File("h.h5", "a") as file:
+        file["outside"], file["through"] = h5py.ExternalLink("other.h5", "/"), h5py.SoftLink("/outside/h")
+    for name in ("loop", "through", "H/more"):
+        assert f"has no array {name}" in refusal(command, "h.h5", "--variable", name)
+
+
+@pytest.mark.parametrize(("reached", "count"), [([0, 0, 0, 0], "20 of 20"), ([1, 0, 0, 1], "10 of 20")])
+def test_users_without_a_channel_are_counted_and_not_blamed_on_units(reached, count, command):
+    np.save("h.npy", np.ones((5, 4, 6), complex) * np.array(reached)[:, None])
+    ended = command("zosga-precode", "h.npy", *LEVELS)
+    assert (ended.code, f"{count} users" in ended.err, "units" in ended.err) == (0, True, False)
+    assert ("SNR 13.0 dB" in ended.out) == any(reached)

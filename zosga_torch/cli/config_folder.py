@@ -49,12 +49,12 @@ def _chosen_files(folder: Path) -> list[Path]:
 
 
 def readable_copy(folder: Path, scratch: Path) -> Path:
-    """Hydra reads only UTF-8, and passes over some files in silence. Returns the folder to give it."""
+    """Hydra reads only .yaml files in UTF-8, and passes over some files in silence. Returns the folder to give it."""
     converted = {}
     for path in _chosen_files(folder):
         name = path.relative_to(folder).with_suffix(".yaml")
-        if path.suffix.lower() == ".yml":
-            print(f"warning: {path} is ignored, as Hydra reads only .yaml; rename it", file=sys.stderr)
+        if path.suffix.lower() == ".yml" and (folder / name).exists():
+            print(f"warning: {path} is ignored, as {name} comes first; rename it", file=sys.stderr)
         elif (builtin_folder() / name).exists() and folder.resolve() != builtin_folder():
             print(f"warning: {path} is ignored, as the built-in {name} comes first; rename it", file=sys.stderr)
         elif (text := yaml_text(path)).encode() != path.read_bytes() or not (folder / name).exists():

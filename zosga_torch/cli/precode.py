@@ -88,6 +88,8 @@ def _budgets(arguments: argparse.Namespace, sizes: dict[str, int]) -> tuple[int,
         else _indices("--transmitters", arguments.transmitters, ",")
     )
     _require_one_each("--transmitters", owners, sizes["m"], "antennas")
+    if len(set(owners)) <= max(owners):
+        raise InputError(f"--transmitters must number the budgets from 0 without a gap; got {arguments.transmitters}")
     if arguments.serving is None:
         return max(owners) + 1, {"transmitters": owners}
     servers = [_indices("--serving", text, "+") for text in arguments.serving.split(",")]
@@ -120,7 +122,16 @@ def _print_snr(h: Any, sizes: dict[str, int], power: float, noise: list[float]) 
     gains = (h if "t" in sizes else np.square(abs(h), dtype=np.float64)).reshape(
         -1, sizes["k"], math.prod(sizes.values()) // sizes["k"]
     )
-    snr = power * float((gains.mean(-1) / noise).mean())
+    is_reached = h.reshape(gains.shape).any(-1)
+    if silent := int((~is_reached).sum()):
+        print(
+            f"warning: {silent} of {is_reached.size} users, over all channels, have a channel of all zeros. They count "
+            "with a rate of 0, and not in the SNR",
+            file=sys.stderr,
+        )
+    if not is_reached.any():
+        return
+    snr = power * float((gains.mean(-1) / noise)[is_reached].mean())
     snr_db = 10 * math.log10(snr) if snr > 0 else -math.inf
     print(f"implied SNR {snr_db:.1f} dB (power x mean |h|^2 / noise)")
     if not USUAL_SNR_DB[0] <= snr_db <= USUAL_SNR_DB[1]:

@@ -43,7 +43,8 @@ def _make_parser() -> argparse.ArgumentParser:
     add(
         "--variable",
         metavar="NAME",
-        help="the array to read, such as H, s.H, 'H{2}' or RE+IM, if the file holds several",
+        help="the array to read, such as H, s.H, 'H{2}' or RE+IM, if the file holds several; "
+        "h1,h2 stacks arrays along a new first axis",
     )
     add(
         "--axes",

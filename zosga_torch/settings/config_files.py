@@ -79,7 +79,7 @@ def scenario_tree(path: Path, _within: tuple[Path, ...] = ()) -> Tree:
     for entry in defaults if "_self_" in defaults else [*defaults, "_self_"]:
         if isinstance(entry, str) and entry.startswith("/options_of_"):  # the dataclasses fill these in
             continue
-        name = re.sub(r"^/scenario/|(\.yaml)?(@_here_)?$", "", entry) if isinstance(entry, str) else None
+        name = re.sub(r"^/scenario/|(\.ya?ml)?(@_here_)?$", "", entry) if isinstance(entry, str) else None
         if name != "_self_" and name not in known:
             raise InputError(f"{path} has {entry!r} in its defaults; list _self_ and any of {', '.join(known)}")
         tree = merged(tree, own if name == "_self_" else scenario_tree(known[name], (*_within, path.resolve())))

@@ -18,7 +18,6 @@ from zosga_torch.checks import InputError, require_choice, require_number
 from zosga_torch.settings.schema import RecordedSettings, StoredCascade
 from zosga_torch.storage.array_file import ArrayFile
 from zosga_torch.storage.axes import Axes
-from zosga_torch.storage.stored import Stored
 
 LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
 """Each link's usual variable name, and its own axes."""
@@ -46,15 +45,14 @@ class LinkReader(ExitStack):
         file, letters = self._file(path), link.axes
         name = link.variable or (usual_name if file.find(usual_name) or not (link.file or key == "cascaded") else None)
         if self._as_at_first:
-            plain = {n: x for n in file.candidates if isinstance(x := file.listing[n], Stored) and not x.stacked_axes}
-            name = name or next((n for n in plain if not (file.is_matlab and set(n) & set(".{"))), None)
+            name = name or next(iter(file.plain_candidates), None)
         name = file.choose(name, f"scenario.{key}.variable=NAME")
         if self._as_at_first and letters is None and (stored := file.find(name)):
             letters = "b" * (len(stored.shape) - 2) + own_axes
         array, _, notes = file.read(name, Axes(letters, own_axes, f"scenario.{key}.axes="))
         for note in notes:
             warnings.warn(note, stacklevel=2)
-        self._taken.add((path, name))
+        self._taken |= {(path, source) for source in file.sources_of(name)}
         self._batches[key] = (array.shape[: -len(own_axes)], file.is_matlab)
         return (array.conj() if link.conjugate else array).reshape(-1, *array.shape[-len(own_axes) :])
 
@@ -75,16 +73,18 @@ class LinkReader(ExitStack):
         if holders or settings.has_direct or settings.direct.variable:
             return self._read("direct", next(iter(holders or files), None))
         for path, file in files.items():
-            others = [n for n in file.candidates if n not in ("H_r", "G") and not self._is_taken(path, n)]
-            if others and not self._as_at_first:
-                raise InputError(
-                    f"{path} has no H_d, but it has {file.describe(others)}. Name the direct link with "
-                    "scenario.direct.variable=NAME, or say scenario.has_direct=false"
-                )
+            others = [n for n in file.candidates if n not in ("H_r", "G") and (path, n) not in self._taken]
+            if not others or self._as_at_first:
+                continue
+            doubt = (
+                f"{path} has no H_d, but it has {file.describe(others)}. Name the direct link with "
+                "scenario.direct.variable=NAME, or say scenario.has_direct=false"
+            )
+            # Release 0.1 looked only at the plain arrays of scenario.file, and what it read must still be read.
+            if "cascaded" in self._batches or (path == settings.file and set(others) & set(file.plain_candidates)):
+                raise InputError(doubt)
+            warnings.warn(f"there is no direct link in this run: {doubt}", stacklevel=2)
         return None
-
-    def _is_taken(self, path: str, name: str) -> bool:
-        return any(path == where and taken.lstrip("/") == name for where, taken in self._taken)
 
     def _require_paired(self, links: dict[str, np.ndarray]) -> None:
         samples = max(len(link) for link in links.values())

@@ -3,8 +3,9 @@
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +42,11 @@ def _is_a_parameter(stored: Stored) -> bool:
     return size <= 1 or (size <= SHORT_VECTOR and size in stored.shape and not stored.is_complex)
 
 
+def _split_names(text: str) -> list[str]:
+    """At the commas, but not those of `H{1,2}`."""
+    return [name.strip() for name in re.split(r",(?![^({]*[)}])", text)]
+
+
 class ArrayFile(ExitStack):
     """A context, as an HDF5 file stays open."""
 
@@ -51,6 +57,7 @@ class ArrayFile(ExitStack):
             raise InputError(f"{path} is not a file; give the path of a {SUFFIXES} file")
         require_within_limit(str(path), path.stat().st_size)
         self._variables: dict[str, matlab_values.Value] = {}
+        self._target: Callable[[str], str] = lambda name: name
         with self._reading():
             with open(path, "rb") as file:
                 header = file.read(MATLAB_BLOCK + len(HDF5_SIGNATURE))
@@ -85,7 +92,10 @@ class ArrayFile(ExitStack):
             import h5py
 
             file = self.enter_context(h5py.File(path, "r"))
-            return self._list_matlab(matlab.read_v73(file)) if self.is_matlab else formats.read_hdf5(file)
+            if self.is_matlab:
+                return self._list_matlab(matlab.read_v73(file))
+            self._target = partial(formats.hdf5_target, file)
+            return formats.read_hdf5(file)
         if suffix in (".pt", ".pth"):
             return formats.read_torch(path)
         if header.startswith(b"\x80") or suffix in (".pkl", ".pickle"):
@@ -142,10 +152,40 @@ class ArrayFile(ExitStack):
             len(names) > MOST_NAMED
         )
 
+    def sources_of(self, name: str) -> list[str]:
+        """The listed arrays that `name` reads."""
+        return [self._target(part.lstrip("/")) for part in [name, *_split_names(name)]]
+
+    @property
+    def plain_candidates(self) -> list[str]:
+        """Those that release 0.1 saw: it read no cells or structs."""
+        arrays = [
+            name for name in self.candidates if isinstance(x := self.listing[name], Stored) and not x.stacked_axes
+        ]
+        return [name for name in arrays if not (self.is_matlab and set(name) & set(".{"))]
+
+    def _stacked(self, names: list[str]) -> Stored | None:
+        parts = [part for part in map(self.find, names) if part is not None]
+        if len(parts) < len(names):
+            return None
+        if len({part.shape for part in parts}) > 1:
+            shapes = ", ".join(f"{name} {list(part.shape)}" for name, part in zip(names, parts, strict=True))
+            raise InputError(f"only arrays of one shape can be stacked, and {self.path} has {shapes}")
+        return Stored(
+            (len(parts), *parts[0].shape),
+            max(part.itemsize for part in parts),
+            any(part.is_complex for part in parts),
+            lambda: np.stack([part.load() for part in parts]),
+            notes=tuple(note for part in parts for note in part.notes),
+            doubt="Its first axis counts the variables.",
+        )
+
     def find(self, name: str) -> Stored | None:
-        name = name.lstrip("/")
+        name = self._target(name.lstrip("/"))
         found = self.listing.get(name) or self._apart.get(name) or matlab_values.find(self._variables, name)
-        if found is None and "+" in name:
+        if found is None and len(_split_names(name)) > 1:
+            found = self._stacked(_split_names(name))
+        elif found is None and "+" in name:
             real, _, imaginary = name.partition("+")
             found = joined((real, imaginary), self.find(real), self.find(imaginary))
         elif isinstance(found, Stored) and name in self._apart.keys() - self.listing.keys():
@@ -158,6 +198,11 @@ class ArrayFile(ExitStack):
         chosen = candidates[0] if name is None and len(candidates) == 1 else name
         if chosen is not None and self.find(chosen):
             return chosen
+        plain = self.plain_candidates
+        if name is None and len(plain) == 1 and (only := self.find(plain[0])) and only.is_complex:
+            others = self.describe(other for other in candidates if other != plain[0])
+            warnings.warn(f"{plain[0]} is read from {self.path}, and not {others}; choose with {option}", stacklevel=2)
+            return plain[0]
         problem = (
             f"has no array {name}"
             if name

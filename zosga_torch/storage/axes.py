@@ -1,6 +1,7 @@
 """Brings a stored array's axes into our order, without guessing between readings that differ."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,13 @@ UNNAMED = "1"
 """Stands for an axis of length 1 that the user left out."""
 
 
+def _had_a_default(stored: Stored, is_matlab: bool) -> bool:
+    """Release 0.1 promised that the last two axes of such an array are the matrix."""
+    ndim = len(stored.shape)
+    may_be_pairs = not stored.is_complex and ndim > 2 and stored.shape[-1] == 2
+    return not (stored.stacked_axes or stored.doubt or may_be_pairs) and (ndim == 2 or (ndim > 2 and not is_matlab))
+
+
 class Axes(NamedTuple):
     given: str | None
     """The user's letters for the stored order."""
@@ -35,8 +43,11 @@ class Axes(NamedTuple):
 
     def _default(self, what: str, stored: Stored, is_matlab: bool, is_text: bool) -> str:
         own, ndim = stored.shape[stored.stacked_axes :], len(stored.shape)
-        example, cause = "b" * (ndim - len(self.wanted)) + self.wanted, ""
-        if not stored.is_complex and 2 in stored.shape:
+        usual = example = "b" * (ndim - len(self.wanted)) + self.wanted
+        cause = ""
+        if stored.doubt:
+            example, cause = f"{self.wanted[0]}{usual.replace(self.wanted[0], '')}", f" {stored.doubt}"
+        elif not stored.is_complex and 2 in stored.shape:
             cause = " It is real, so its axis of length 2 could hold real and imaginary parts."
             rest, at = example[-(ndim - 1) :] if ndim > 1 else "", stored.shape.index(2)
             example = f"{rest[:at]}p{rest[at:]} or {self.option}{example[-ndim:]}"
@@ -50,14 +61,27 @@ class Axes(NamedTuple):
         elif stored.stacked_axes and 1 in own:
             cause = " Its entries are vectors, which could be users or a batch."
         elif len(own) > 3 or len(self.wanted) > 2:
-            cause = " With more than three axes there is no default order." * (ndim > 3)
+            cause = " Tools differ in their order of so many axes." * (ndim > 3)
         else:
-            return example
-        raise InputError(f"{what}; name its axes, such as {self.option}{example} ({self._legend}).{cause}")
+            return usual
+        if is_text or len(self.wanted) != 2 or not _had_a_default(stored, is_matlab):
+            raise InputError(f"{what}; name its axes, such as {self.option}{example} ({self._legend}).{cause}")
+        sizes = " and ".join(f"{n} {MEANINGS[letter]}" for letter, n in zip(self.wanted, own[-2:], strict=True))
+        warnings.warn(
+            f"{what}, and is read as {usual}: {math.prod(own[:-2])} sample(s) of {sizes}.{cause} Confirm or correct "
+            f"that with {self.option}{example} ({self._legend})",
+            stacklevel=2,
+        )
+        return usual
 
     def letters(self, name: str, stored: Stored, is_matlab: bool, is_text: bool = False) -> str:
         """One for each stored axis, and maybe more for the axes of length 1 that MATLAB drops from the end."""
         shape, what = stored.shape, f"{name} has shape {list(stored.shape)}"
+        if stored.has_parts and "p" not in (self.given or "").lower():
+            raise InputError(
+                f"{what}, and its headings name real and imaginary parts; save them as 0.3-1.2i, or if there are just "
+                f"two columns, name that axis p, as in {self.option}{self.wanted[-1]}p"
+            )
         if self.given is None:
             return self._default(what, stored, is_matlab, is_text)
         letters, option = self.given.lower(), f"{self.option}{self.given}"

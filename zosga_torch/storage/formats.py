@@ -12,6 +12,8 @@ from zosga_torch.checks import InputError
 from zosga_torch.storage.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
 
 SAFE_TORCH = (2, 10)
+MOST_SOFT_LINKS = 16
+"""In a row, as in HDF5 itself."""
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
@@ -56,7 +58,8 @@ def read_npz(path: Path) -> Listing:
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             with archive.open(member) as file:
-                found[member.removesuffix(".npy")] = _npy(file, partial(load, member))
+                if member.endswith(".npy") or file.peek(6).startswith(np.lib.format.MAGIC_PREFIX):  # type: ignore[attr-defined]
+                    found[member.removesuffix(".npy")] = _npy(file, partial(load, member))
     return _without_only_pickles(path, found)
 
 
@@ -89,6 +92,25 @@ def read_hdf5(file: Any) -> Listing:
     found: Listing = {}
     file.visititems_links(visit)
     return found
+
+
+def hdf5_target(file: Any, name: str) -> str:
+    """Where the soft links in `name` lead. HDF5 itself would follow them into other files."""
+    import h5py
+
+    done, ahead, followed = list[str](), name.split("/"), 0
+    while ahead:
+        if (part := ahead.pop(0)) in ("", "."):
+            continue
+        group = file["/" + "/".join(done)]
+        link = group.get(part, getlink=True) if isinstance(group, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            done.append(part)
+        elif isinstance(link, h5py.SoftLink) and (followed := followed + 1) <= MOST_SOFT_LINKS:
+            done, ahead = [] if link.path.startswith("/") else done, link.path.split("/") + ahead
+        else:
+            return name
+    return "/".join(done)
 
 
 def read_torch(path: Path) -> Listing:

@@ -22,6 +22,10 @@ class Stored(NamedTuple):
     """The leading axes that count the entries of a cell or of a struct array."""
     notes: tuple[str, ...] = ()
     """What the user should hear about how it was read."""
+    doubt: str = ""
+    """Why its axes have no default order, if that is so."""
+    has_parts: bool = False
+    """Whether it says itself that it holds real and imaginary parts."""
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Stored":

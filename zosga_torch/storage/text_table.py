@@ -15,6 +15,13 @@ UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
 NUMBER = re.compile(rf"[+-]?{UNSIGNED}(?:[+-]{UNSIGNED}?j)?|[+-]?{UNSIGNED}j", re.ASCII)
 SPACED_SIGN = re.compile(r"(?<=[\d.])\s+([+-])\s+(?=[\d.,e+-]+[ij])", re.I)
 """As in MATLAB's display, 0.3 - 1.2i. In 0.3 -1.2i there are two numbers."""
+NO_COMMENT = re.compile(
+    r"#(?:N/[ADB]|NV|I/T|Н/Д|SAKNAS|[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0_.]*[!?]|GETTING_DATA)(?=[\"']?\s*(?:[,;\t]|$|[-+\d(#]))"
+    r"|#{3,}(?=[\"']?[,;\t].*\d)|(?<=\.)#(?:INF|IND|QNAN|SNAN)|(?<=\d)%(?=[\"']?\s*(?:[,;]|$|[-+\d]))"
+)
+"""Values that only look like the start of a comment: a spreadsheet's errors, C's on Windows, and percentages."""
+UNIT_HEADING = re.compile(r"(?<![a-z])(?:db[mwi]?|deg(?:rees?)?|rad(?:ians?)?|phase|angle|ang|arg)(?![a-z])|°", re.I)
+PART_HEADING = re.compile(r"(?<![a-z])(?:im|imag|imaginary)(?![a-z])", re.I)
 
 
 def _number(cell: str) -> complex | None:
@@ -23,9 +30,13 @@ def _number(cell: str) -> complex | None:
     return complex(text) if NUMBER.fullmatch(text) else None
 
 
-def _lines(path: Path) -> dict[int, str]:
-    text = decode(path, comment="#%").replace("\u2212", "-").replace("\u00a0", " ").replace("\x1a", "")
-    lines = {n: SPACED_SIGN.sub(r"\1", re.split("[#%]", line)[0]) for n, line in enumerate(text.splitlines(), 1)}
+def _without_comment(line: str) -> str:
+    marks = (mark.start() for mark in re.finditer("#+|%", line) if not NO_COMMENT.match(line, mark.start()))
+    return line[: next(marks, None)]
+
+
+def _lines(text: str) -> dict[int, str]:
+    lines = {n: SPACED_SIGN.sub(r"\1", _without_comment(line)) for n, line in enumerate(text.splitlines(), 1)}
     lines = {number: line.replace('"', "'").rstrip(" \t,;") for number, line in lines.items()}
     return {number: line for number, line in lines.items() if line.strip(" \t,;'")}
 
@@ -62,9 +73,18 @@ def _refuse_counters(path: Path, table: np.ndarray, lines: list[int]) -> None:
             )
 
 
+def _column_headings(above: list[str], separator: str | None, width: int) -> list[str]:
+    """Of the lines above the numbers, comments too, those that have a word for each column. camelCase is split."""
+    lines = [re.sub(r"\s+(?=[(\[])", "", line.lstrip("#% ").replace('"', "'").rstrip(" \t,;")) for line in above]
+    rows = [row for line in lines for mark in {separator, ","} if len(row := _cells(line, mark)) == width]
+    words = [cell for row in rows if all(cell and _number(cell) is None for cell in row) for cell in row]
+    return [re.sub(r"(?<=[a-z])(?=dB|[A-Z][a-z])", "_", word) for word in words if width > 1 or len(word.split()) < 3]
+
+
 def read_table(path: Path) -> Stored:
     require_within_limit(f"the text table {path}", path.stat().st_size, MOST_BYTES)
-    lines = _lines(path)
+    text = decode(path, comment="#%").replace("\u2212", "-").replace("\u00a0", " ").replace("\x1a", "")
+    lines = _lines(text)
     if not lines:
         raise InputError(f"{path} holds no numbers")
     fullest = max(list(lines.values())[-100:], key=lambda line: sum(map(str.isdigit, line)))
@@ -75,7 +95,12 @@ def read_table(path: Path) -> Stored:
     headings = [number for number in values if first is None or number < first]
     for number in headings:
         # A row of numbers with another separator, or with a slip in each, is no heading.
-        if first is None or re.match(r"\W*\d*[.,]?\d+(e[+-]?\d+)?[+-][\d.]|\W*\d*[.,]\d", lines[number], re.I):
+        is_errors = NO_COMMENT.match(rows[number][0])
+        if (
+            first is None
+            or is_errors
+            or re.match(r"\W*\d*[.,]?\d+(e[+-]?\d+)?[+-][\d.]|\W*\d*[.,]\d", lines[number], re.I)
+        ):
             raise InputError(
                 f"line {number} of {path} has {rows[number][0][:40]!r}, which is not a number such as 0.3-1.2i"
             )
@@ -97,4 +122,12 @@ def read_table(path: Path) -> Stored:
             "with no space inside, as 0.3+1.2i"
         )
     notes = tuple(f"line {number} of {path} is taken for a heading" for number in headings)
-    return Stored.of(table if table.imag.any() else table.real)._replace(notes=notes)
+    if table.imag.any():
+        return Stored.of(table)._replace(notes=notes)
+    words = _column_headings(text.splitlines()[: min(values) - 1], separator, width)
+    if unit := next(filter(UNIT_HEADING.search, words), None):
+        raise InputError(
+            f"{path} has real numbers under the heading {unit[:40]!r}, so they are no amplitudes; save linear, complex "
+            "gains such as 0.3-1.2i, which for a level x in dB and a phase p in radians are 10^(x/20) exp(jp)"
+        )
+    return Stored.of(table.real)._replace(notes=notes, has_parts=any(map(PART_HEADING.search, words)))
