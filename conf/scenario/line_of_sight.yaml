@@ -21,4 +21,4 @@ reference_gain_db: -35.6
 rician_db: 10
 ap_irs: {exponent: 2.2, correlation: 0}
 irs_user: {exponent: 2.2, correlation: 0}
-ap_user: {exponent: 3.67, rician_db: -300, reference_gain_db: -32.6}   # Rayleigh
+ap_user: {exponent: 3.67, rician_db: -.inf, reference_gain_db: -32.6}   # Rayleigh

@@ -109,3 +109,18 @@ def test_line_of_sight_has_the_path_losses_and_weights_of_its_source():
 def test_impossible_geometry_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         Scenario.load("one_irs", **settings)
+
+
+@pytest.mark.parametrize("factor", [-math.inf, "-.inf", math.inf, ".inf"])
+def test_an_infinite_rician_factor_is_rayleigh_fading_or_a_pure_line_of_sight(factor):
+    channel = Scenario.load("one_irs", rician_db=factor, irs_shape=[1, 1]).channel(4000, precision="double")
+    first, second = (channel.draw(step).ap_irs / (1e-3 * 2509**-1.1) ** 0.5 for step in (0, 1))
+    assert first.abs().square().mean() == pytest.approx(1, abs=0.03)
+    change = (first - second).abs().square().mean()
+    assert change == (pytest.approx(2, abs=0.06) if str(factor).startswith("-") else pytest.approx(0, abs=1e-25))
+
+
+def test_the_command_takes_infinite_factors_and_stores_valid_json(zosga, command):
+    run = zosga("scenario.rician_db=-.inf", "scenario.ap_user.rician_db=inf", "steps=2")
+    assert "Infinity" not in (run.folder / "summary.json").read_text()
+    assert command("zosga", f"resume={run.folder}", "scenario.rician_db=-.inf", "steps=3").code == 0

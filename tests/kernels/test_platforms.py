@@ -50,6 +50,22 @@ def test_other_vector_widths_and_compilers_match_too(variables, environment):
 
 
 @pytest.mark.cross
+def test_zig_needs_no_home_folder(environment, monkeypatch):
+    require(ZIG[0])
+    for name in ("XDG_CACHE_HOME", "ZOSGA_CACHE_DIR", "ZIG_GLOBAL_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    environment(CXX="zig", HOME="/dev/null/home")
+    assert_matches_equation("uniform", torch.float32, CpuModule)
+
+
+def test_a_compiler_that_is_there_and_fails_is_quoted(environment):
+    environment(ZOSGA_CXXFLAGS="--no-such-flag")
+    with pytest.raises(RuntimeError, match=r"says .*no-such-flag") as caught:
+        compiler.find_compiler()
+    assert ("pip install ziglang" in str(caught.value)) == (not shutil.which(ZIG[0]))
+
+
+@pytest.mark.cross
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
 def test_the_source_builds_for_avx512(environment):
     environment(ZOSGA_CXXFLAGS="-march=skylake-avx512")

@@ -1,3 +1,7 @@
+import re
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -35,3 +39,18 @@ def test_a_run_that_does_not_fit_in_memory_goes_in_chunks(monkeypatch):
     assert torch.equal(small(**settings).theta, whole.theta)
     assert len(fitted[0].ranges) > 2
     assert not fitted[0].keeps_links
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("limit", "use"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
+def test_a_run_past_ulimit_is_refused_at_once(limit, use):
+    import resource
+
+    used = int(re.search(rf"{use}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+    before = resource.getrlimit(getattr(resource, limit))
+    resource.setrlimit(getattr(resource, limit), (used + 2**30, before[1]))
+    try:
+        with pytest.raises(ValueError, match=r"needs \d\.\d GB of memory even in chunks, and [01]\.\d GB is free"):
+            small(simulations=1_000_000, device="cpu")
+    finally:
+        resource.setrlimit(getattr(resource, limit), before)

@@ -28,6 +28,15 @@ def _temporary_folder() -> Path:
     return Path(folder)
 
 
+def writable_folder(name: str) -> Path:
+    """For a compiler's own cache: within ours, or else a temporary one."""
+    with contextlib.suppress(OSError):
+        (folder := cache_folder() / name).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder.absolute()
+    return _temporary_folder() / name
+
+
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:24]
 

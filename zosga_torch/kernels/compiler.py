@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.build import SOURCE_FOLDER
-from zosga_torch.kernels.cache import cached
+from zosga_torch.kernels.cache import cached, writable_folder
 
 # No -ffast-math: the kernels rely on NaN and on rounding, and it can change the process's mode.
 FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions")
@@ -72,11 +72,20 @@ def _candidates() -> list[list[str]]:
     return [zig_command(), *system] if IS_WINDOWS else [*system, zig_command()]
 
 
+def _environment(command: Sequence[str]) -> dict[str, str] | None:
+    """zig stops where it cannot write to its cache, which it would keep in the home folder."""
+    if not any(Path(word).stem in ("zig", "ziglang") for word in command[:3]):
+        return None
+    folder = os.environ.get("ZIG_GLOBAL_CACHE_DIR") or str(writable_folder("zig"))
+    return {"ZIG_LOCAL_CACHE_DIR": folder} | dict(os.environ) | {"ZIG_GLOBAL_CACHE_DIR": folder}
+
+
 def _invoke(command: Sequence[str], source: str, folder: str) -> subprocess.CompletedProcess[str]:
     (path := Path(folder) / "kernel.cpp").write_text(source, encoding="utf-8")
     return subprocess.run(
         [*command, str(path)],
         stdin=subprocess.DEVNULL,
+        env=_environment(command),
         capture_output=True,
         text=True,
         errors="replace",
@@ -93,18 +102,28 @@ def probe(command: Sequence[str]) -> Compiler | None:
     return compiler if macros.returncode == 0 and compiler.defines("__cplusplus") else None
 
 
+def _complaint(present: list[list[str]], flags: list[str]) -> str:
+    """What the first compiler that is there has to say."""
+    with tempfile.TemporaryDirectory() as folder:
+        said = _invoke([*present[0], *FLAGS, *flags, "-E"], "", folder).stderr.strip() if present else ""
+    return f": {Path(present[0][0]).name} says {said.splitlines()[0][:200]!r}" if said else ""
+
+
 @functools.cache
 def find_compiler() -> Compiler:
     candidates, own_flags = _candidates(), split_command(os.environ.get("ZOSGA_CXXFLAGS", ""))
-    for program in [program for program in candidates if shutil.which(program[0])]:
+    present = [program for program in candidates if shutil.which(program[0])]
+    for program in present:
         for target in [own_flags] if own_flags else NATIVE_FLAGS:
             if compiler := probe([*program, *FLAGS, *target]):
                 return compiler
     tried = ", ".join(Path(program[0]).name for program in candidates)
     flags = f" with ZOSGA_CXXFLAGS={shlex.join(own_flags)}" if own_flags else ""
     remedy = "correct or unset CXX" if os.environ.get("CXX") else "set CXX"
+    is_zig_of_use = not present or not shutil.which(zig_command()[0])
+    advice = f"{ZIG_ADVICE}, or " * is_zig_of_use + f"install g++ or clang++, or {remedy}"
     raise KernelUnavailableError(
-        f"no working C++ compiler (tried {tried}{flags}); {ZIG_ADVICE}, or install g++ or clang++, or {remedy}"
+        f"no working C++ compiler (tried {tried}{flags}){_complaint(present, own_flags)}; {advice}"
     )
 
 

@@ -93,7 +93,7 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
         for result in [result for result in line.results if id(result) not in places]:  # a level to compare with
             style = line.style
             if key in result.settings:
-                note = phrase(key, None) or f"default {quantity(key)[0]}"
+                note = phrase(key, result.settings[key]) or f"default {quantity(key)[0]}"
                 style = style | {"label": f"{style['label']}, {as_text(note)}", "linestyle": ":"}
             draw_line(axes, series([(ends[0], result), (ends[-1], result)]), style)
         if ends[0] > 0 and ends[-1] >= 50 * ends[0] and not key.endswith(("_db", "_dbm", "_m")):

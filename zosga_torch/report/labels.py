@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from zosga_torch.settings.schema import MOST_DECIBELS
 from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.plotting import look_of
 
@@ -62,6 +63,10 @@ def is_shape(key: str) -> bool:
     return key == "scenario.irs_shape" or bool(re.fullmatch(r"scenario\.surfaces\..*\.shape", key))
 
 
+def is_infinite_factor(key: str, value: Any) -> bool:
+    return key.endswith(".rician_db") and value in (-MOST_DECIBELS, MOST_DECIBELS)
+
+
 def in_words(name: str) -> str:
     name = re.sub(r"[._]", " ", name)
     for short, long in WORDS.items():
@@ -90,6 +95,9 @@ def phrase(key: str, value: Any) -> str:
         return PHRASES[key, value]
     if value is None:
         return ""
+    if is_infinite_factor(key, value):
+        links = "IRS links" if key == "scenario.rician_db" else name.removesuffix(" Rician factor")
+        return f"{links}: {'pure line of sight' if value > 0 else 'Rayleigh fading'}"
     if key in ("scenario.name", "amplitude.name", "method.name"):
         return look_of(value).label if key == "method.name" else value
     if is_shape(key):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zosga_torch.report.comparison import varying_keys
-from zosga_torch.report.labels import capitalised, is_shape, quantity
+from zosga_torch.report.labels import capitalised, is_infinite_factor, is_shape, quantity
 from zosga_torch.simulation.output import RunOutput
 
 
@@ -36,7 +36,8 @@ def _moving_entry(arrays: list[np.ndarray], is_position: bool) -> int | None:
 
 
 def swept(results: Sequence[RunOutput], key: str) -> Swept | None:
-    values = [_as_numbers(result.setting(key)) for result in results]
+    settings = [result.setting(key) for result in results]
+    values = [None if is_infinite_factor(key, value) else _as_numbers(value) for value in settings]
     arrays, (name, unit) = [value for value in values if value is not None], quantity(key)
     if key == "seed" or not arrays:  # seeds have no order
         return None

@@ -2,7 +2,9 @@
 
 import dataclasses
 import hashlib
+import math
 import os
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.checks import InputError
+from zosga_torch.settings.schema import MOST_DECIBELS
 
 Tree = dict[str, Any]
 
@@ -102,6 +105,19 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     return value.tolist() if _is_array(value) else os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def with_finite_factors(tree: Tree) -> Tree:
+    """A Rician factor of ∓∞ dB, in YAML's spelling too, is stored as ∓300: the same links, and valid JSON."""
+
+    def finite(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return with_finite_factors(value)
+        if str(key).endswith("rician_db") and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
+            return math.copysign(MOST_DECIBELS, float(str(value).replace(".", "")))
+        return value
+
+    return {key: finite(key, value) for key, value in tree.items()}
 
 
 def require_same_run(stored: Tree, wanted: Tree, remedy: str) -> None:

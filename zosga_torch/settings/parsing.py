@@ -10,7 +10,7 @@ from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBas
 from zosga_torch.checks import InputError, not_a_setting, require_choice
 from zosga_torch.methods.options import METHOD_OPTIONS
 from zosga_torch.settings.config_files import run_defaults
-from zosga_torch.settings.keys import Tree, plain, stored_form
+from zosga_torch.settings.keys import Tree, plain, stored_form, with_finite_factors
 from zosga_torch.settings.schema import GROUPS, SCENARIO_KINDS, RecordedSettings, RunSettings, ScenarioSettings
 from zosga_torch.surface.options import AMPLITUDE_OPTIONS
 
@@ -102,7 +102,8 @@ def parse_scenario(values: Tree) -> tuple[Any, Tree]:
     if kind == "custom":
         values = _plugin(values, "scenario")
         plugin = {key: value for key, value in values.items() if key not in SCENARIO_KEYS}
-    settings = typed(SCENARIO_KINDS[kind], {k: v for k, v in values.items() if k not in plugin}, "scenario.")
+    own = with_finite_factors({key: value for key, value in values.items() if key not in plugin})
+    settings = typed(SCENARIO_KINDS[kind], own, "scenario.")
     if isinstance(settings, RecordedSettings):  # a resume may start in another folder
         for source in (settings, *[value for value in vars(settings).values() if hasattr(value, "file")]):
             source.file = source.file and os.path.abspath(os.path.expanduser(source.file))

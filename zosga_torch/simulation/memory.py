@@ -8,6 +8,9 @@ from pathlib import Path
 
 import torch
 
+THREAD_ADDRESS_BYTES = 72 * 2**20
+"""A thread's stack and its arena in glibc, which take addresses long before they take memory."""
+
 
 def _read(path: Path | str) -> str:
     try:
@@ -28,12 +31,23 @@ def _control_group_limits() -> list[int]:
     return [int(limit) for limit in limits if limit.isdigit()]
 
 
+def _process_limits() -> list[int]:
+    """What `ulimit -v` and `ulimit -d` leave."""
+    limits, status = _read("/proc/self/limits"), _read("/proc/self/status")
+    pairs = [
+        (re.search(rf"Max {limit}\s+(\d+)", limits), re.search(rf"{use}:\s*(\d+) kB", status))
+        for limit, use in (("address space", "VmSize"), ("data size", "VmData"))
+    ]
+    reserve = THREAD_ADDRESS_BYTES * torch.get_num_threads()
+    return [max(0, int(limit[1]) - int(use[1]) * 1024 - reserve) for limit, use in pairs if limit and use]
+
+
 def memory_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         torch.cuda.empty_cache()  # what a sweep's earlier job left is free
         return torch.cuda.mem_get_info(device)[0]
     if match := re.search(r"MemAvailable:\s*(\d+) kB", _read("/proc/meminfo")):
-        return min([int(match[1]) * 1024, *_control_group_limits()])
+        return min([int(match[1]) * 1024, *_control_group_limits(), *_process_limits()])
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its length, all physical memory, the free part, ...
         ctypes.windll.kernel32.GlobalMemoryStatusEx(status)

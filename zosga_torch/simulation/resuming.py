@@ -15,6 +15,7 @@ from zosga_torch.settings.keys import (
     merged,
     require_same_run,
     stored_form,
+    with_finite_factors,
 )
 from zosga_torch.settings.migration import migrated
 from zosga_torch.settings.parsing import literal, parse, parse_scenario
@@ -59,7 +60,8 @@ def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:
     """`named` has the dotted keys that the caller set."""
     may_change = {key: value for key, value in named.items() if key in RESUMABLE_CHANGES or is_file_key(key)}
     ours = flatten(stored_form(parse(stored.config)))
-    for key, value in named.items():
+    is_plugin = "_target_" in stored.config["scenario"]
+    for key, value in (named if is_plugin else with_finite_factors(named)).items():
         if key not in may_change and (key not in ours or ours[key] != stored_form(value)):
             raise InputError(
                 f"{key} is {ours.get(key)!r} in the stored run and cannot become {stored_form(value)!r}; a resume may "
