@@ -12,7 +12,7 @@ from typing import Any
 
 import zosga_torch
 from zosga_torch.channel.base import Channel
-from zosga_torch.precoding.api import PowerSolution
+from zosga_torch.precoding.solution import PowerSolution
 from zosga_torch.simulation.result import Estimate, Evaluation
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/api.md"

@@ -18,7 +18,7 @@ from zosga_torch import Scenario, backends, simulate
 from zosga_torch.cli import precode, report, run, sweeps
 from zosga_torch.cli.config_folder import register_options
 from zosga_torch.kernels import compiler, cpu, loader, program
-from zosga_torch.precoding import repeated
+from zosga_torch.precoding import torch_operator
 from zosga_torch.report import writing  # noqa: F401 (it must bind the real `save` before `no_pictures` patches that)
 from zosga_torch.settings.compute import Compute, choose_dtype
 from zosga_torch.settings.config_files import builtin_folder
@@ -137,7 +137,7 @@ def environment(monkeypatch):
     monkeypatch.setattr(loader, "_loaded", {})
     monkeypatch.setattr(backends, "_reported", set())
 
-    repeated._prepared.cache_clear()
+    torch_operator.kept_solver.cache_clear()
 
     def change(**variables):
         for name, value in variables.items():
@@ -145,7 +145,7 @@ def environment(monkeypatch):
         compiler.find_compiler.cache_clear()
         cpu._runner.cache_clear()
         program._module.cache_clear()
-        repeated._prepared.cache_clear()
+        torch_operator.kept_solver.cache_clear()
 
     yield change
     change()

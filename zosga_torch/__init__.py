@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from zosga_torch.methods.method import Method
     from zosga_torch.methods.response_fit import ResponseFit
     from zosga_torch.methods.zosga import ZoSGA
-    from zosga_torch.precoding.api import Solution, power_control, wmmse, wmmse_mimo
+    from zosga_torch.precoding.api import power_control, wmmse, wmmse_mimo
     from zosga_torch.precoding.linear import matched_filter, regularized_zero_forcing, zero_forcing
     from zosga_torch.precoding.scores import d_matrix, sinr, sum_rate
+    from zosga_torch.precoding.solution import Solution
     from zosga_torch.report.api import plot
     from zosga_torch.report.merging import load_run
     from zosga_torch.settings.scenario import Scenario
@@ -63,9 +64,10 @@ _MODULES = {
     "methods.method": ["Method"],
     "methods.response_fit": ["ResponseFit"],
     "methods.zosga": ["ZoSGA"],
-    "precoding.api": ["Solution", "power_control", "wmmse", "wmmse_mimo"],
+    "precoding.api": ["power_control", "wmmse", "wmmse_mimo"],
     "precoding.linear": ["matched_filter", "regularized_zero_forcing", "zero_forcing"],
     "precoding.scores": ["d_matrix", "sinr", "sum_rate"],
+    "precoding.solution": ["Solution"],
     "report.api": ["plot"],
     "report.merging": ["load_run"],
     "settings.scenario": ["Scenario"],

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from zosga_torch import torch_private
+
 
 def is_transformed() -> bool:
     """Inside vmap, grad or another of torch.func's transforms."""
-    return torch._C._are_functorch_transforms_active()
+    return torch_private.are_transforms_active()
 
 
 def is_traced() -> bool:
@@ -16,16 +18,19 @@ def is_traced() -> bool:
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
         or is_transformed()
-        or torch._C._len_torch_dispatch_stack() > 0
+        or torch_private.dispatch_modes() > 0
     )
 
 
-def has_values(tensor: Tensor) -> bool:
-    return not (is_traced() or tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__)
+def has_values(*tensors: Tensor | None) -> bool:
+    return not is_traced() and not any(
+        tensor is not None and (tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__)
+        for tensor in tensors
+    )
 
 
 def has_tangent(*tensors: Tensor | None) -> bool:
-    return forward_ad._current_level >= 0 and any(
+    return torch_private.may_have_tangents() and any(
         tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
     )
 
@@ -43,4 +48,4 @@ def derivative_wanted(*tensors: Tensor | None) -> str | None:
 
 def needs_torch(*tensors: Tensor) -> bool:
     """Whether a kernel, which torch cannot see into, must not take these."""
-    return not all(map(has_values, tensors)) or is_traced() or derivative_wanted(*tensors) is not None
+    return not has_values(*tensors) or derivative_wanted(*tensors) is not None

@@ -6,7 +6,7 @@ from zosga_torch.channel import fused as channel
 from zosga_torch.kernels import program
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.precoding import fused as precoding
+from zosga_torch.precoding import beams, greedy, mimo, powers
 from zosga_torch.surface import fused as surface
 
 CPU = torch.device("cpu")
@@ -24,17 +24,17 @@ CASES = {
         lambda dtype: channel.sized_build(channel.COEFFICIENT_GRADIENT, 4, 6, dtype),
         channel.check_coefficient_gradient,
     ),
-    "wmmse": (lambda dtype: precoding.wmmse_build(4, 6, dtype, "closed_form"), precoding.check_wmmse),
-    "greedy": (lambda dtype: precoding.greedy_build(4, 6, dtype), precoding.check_greedy),
-    "mimo": (lambda dtype: precoding.mimo_build((3, 2, 6), 2, 3, True, dtype, "closed_form"), precoding.check_mimo),
+    "wmmse": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form"), beams.check_wmmse),
+    "greedy": (lambda dtype: greedy.greedy_build(4, 6, dtype), greedy.check_greedy),
+    "mimo": (lambda dtype: mimo.mimo_build((3, 2, 6), 2, 3, True, dtype, "closed_form"), mimo.check_mimo),
     "mimo_few_antennas": (
-        lambda dtype: precoding.mimo_build((3, 3, 4), 2, 1, False, dtype, "closed_form"),
-        precoding.check_mimo,
+        lambda dtype: mimo.mimo_build((3, 3, 4), 2, 1, False, dtype, "closed_form"),
+        mimo.check_mimo,
     ),
-    "power_control": (lambda dtype: precoding.power_control_build(4, dtype), precoding.check_power_control),
+    "power_control": (lambda dtype: powers.power_control_build(4, dtype), powers.check_power_control),
     "wmmse_bisection": (
-        lambda dtype: precoding.wmmse_build(5, 3, dtype, "bisection"),
-        precoding.check_wmmse,
+        lambda dtype: beams.wmmse_build(5, 3, dtype, "bisection"),
+        beams.check_wmmse,
     ),
 }
 

@@ -19,7 +19,7 @@ from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
 from zosga_torch.kernels import compiler, cuda, loader, nvrtc, program
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.precoding.fused import wmmse_build
+from zosga_torch.precoding.beams import wmmse_build
 from zosga_torch.simulation import chunking
 from zosga_torch.simulation.fused import ReplayedLearning
 

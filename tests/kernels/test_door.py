@@ -11,7 +11,7 @@ from torch._subclasses import FakeTensorMode
 from zosga_torch import KernelUnavailableError, ZoSGA, power_control, wmmse
 from zosga_torch.channel import fused, links, rician, streams
 from zosga_torch.kernels import loader
-from zosga_torch.precoding import greedy, iteration, mimo, power_iteration, torch_backend
+from zosga_torch.precoding import beams, greedy, mimo, powers
 from zosga_torch.surface import elements, feasible
 
 
@@ -83,9 +83,9 @@ def scaled(function):
 @pytest.mark.parametrize(
     ("owner", "name", "edit", "kernel"),
     [
-        (iteration, "improve", lambda f: lambda h, w, weights, update: f(h, w, weights**1.1, update), "wmmse"),
-        (iteration, "named_start", lambda f: lambda h, name, priorities: f(h, "matched", priorities), "wmmse"),
-        (torch_backend, "unit_d_matrix", scaled, "wmmse"),
+        (beams, "improve", lambda f: lambda h, w, weights, update: f(h, w, weights**1.1, update), "wmmse"),
+        (beams, "named_start", lambda f: lambda h, weights, name, priorities: f(h, weights, "matched", None), "wmmse"),
+        (beams, "unit_d_matrix", scaled, "wmmse"),
         (links.Links, "effective", scaled, "effective"),
         (rician, "correlate_", lambda f: lambda x, axis, r: f(x, axis, 0.99 * r), "rician"),
         (streams.Streams, "gaussian", scaled, "gaussian"),
@@ -100,7 +100,7 @@ def test_a_kernel_that_disagrees_with_an_edited_equation_is_caught(owner, name, 
 
 
 def test_auto_then_follows_the_edit(environment, monkeypatch):
-    monkeypatch.setattr(torch_backend, "unit_rates", lambda h, w: torch.full_like(h.real[..., 0], 7.0))
+    monkeypatch.setattr(beams, "unit_rates", lambda h, w: torch.full_like(h.real[..., 0], 7.0))
     with pytest.warns(RuntimeWarning, match="differs from its torch code"):
         assert wmmse(channels(4, 6), 1.0).sum_rate == 28
 
@@ -109,7 +109,7 @@ def test_auto_then_follows_the_edit(environment, monkeypatch):
     ("owner", "name", "solve"),
     [
         (mimo, "d_matrix", lambda h: wmmse(h, 1.0, transmitters=range(6), backend="fused")),
-        (power_iteration, "improve", lambda h: power_control(abs(h[:, :4]), 1.0, backend="fused")),
+        (powers, "improve", lambda h: power_control(abs(h[:, :4]), 1.0, backend="fused")),
         (greedy, "water_filling", lambda h: wmmse(h, 1.0, init="greedy", backend="fused")),
     ],
 )

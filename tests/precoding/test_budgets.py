@@ -113,9 +113,27 @@ def test_a_station_that_only_does_harm_switches_off(backend):
 )
 def test_best_is_within_a_percent_of_33_long_starts(users, antennas, power, best_known):
     h = standard_channels(500, users, antennas).astype(np.complex64)
-    matched, greedy, best = (wmmse(h, power, init=init).sum_rate for init in ("matched", "greedy", "best"))
-    np.testing.assert_array_equal(best, np.maximum(matched, greedy))
+    *named, best = (wmmse(h, power, init=init).sum_rate for init in ("matched", "rzf", "uniform", "greedy", "best"))
+    np.testing.assert_array_equal(best, np.max(named, 0))
     assert 0.99 * best_known < best.mean() < best_known
+
+
+def test_greedy_knows_who_serves_whom():
+    greedy, restarts = (wmmse(IN_CELLS[:30], 1000.0, **CELLS, **how) for how in ({"init": "greedy"}, {"restarts": 16}))
+    assert greedy.sum_rate.mean() == pytest.approx(restarts.sum_rate.mean(), rel=0.01)
+
+
+def test_tol_does_not_stop_several_budgets_at_a_turning_point():
+    solve = partial(wmmse, standard_channels(32, 4, 6), 1000.0, transmitters=range(6), iterations=20000)
+    assert np.mean(solve().sum_rate - solve(tol=1e-4).sum_rate > 0.1) < 0.05
+
+
+def test_a_uniform_start_that_nobody_hears_is_the_matched_beam(backend):
+    h = np.array([[1, -1, 0], [0.1, 0.2, -0.3]])
+    assert wmmse(h[:1], 3.0, init="uniform", backend=backend).sum_rate == pytest.approx(np.log2(7))
+    assert wmmse(h, 30.0, init="uniform", iterations=200, backend=backend).sum_rate == pytest.approx(
+        wmmse(h, 30.0, iterations=200).sum_rate, abs=1e-4
+    )
 
 
 def test_greedy_adds_the_user_who_raises_the_zero_forcing_rate_most():

@@ -58,10 +58,19 @@ def test_hard_inputs_in_physical_units(snr_db, solver, device):
 def test_each_problem_stops_on_its_own(name, backend):
     solve, shape, _ = SOLVERS[name]
     h = channels(9, *shape)
-    history = np.array([solve(h, 3.0, iterations=n).sum_rate for n in range(13)])
-    is_small = abs(np.diff(history, axis=0)) < 2e-2
-    expected = np.where(is_small.any(0), is_small.argmax(0) + 1, 12)
-    solution = solve(h, 3.0, iterations=12, tol=2e-2, backend=backend)
+    history = np.array([solve(h, 3.0, iterations=n).sum_rate for n in range(31)])
+
+    def stop(rates):
+        """With several budgets, the rate must stay put for 3 iterations and a quarter of all."""
+        moved_at = 0
+        for n in range(1, 31):
+            moved_at = n if abs(rates[n] - rates[moved_at]) >= 2e-2 else moved_at
+            if n - moved_at >= (3 + n / 4 if name in ("per antenna", "mimo cells") else 1):
+                break
+        return n
+
+    expected = [stop(rates) for rates in history.T]
+    solution = solve(h, 3.0, iterations=30, tol=2e-2, backend=backend)
     assert len(set(expected)) > 2
     np.testing.assert_array_equal(solution.iterations, expected)
     np.testing.assert_allclose(solution.sum_rate, history[expected, range(9)])
@@ -96,3 +105,41 @@ def test_no_step_meets_the_host(solver):
     solve, shape, _ = solver
     h = torch.empty(5, *shape, dtype=torch.complex64, device="meta")
     assert solve(h, 1.0, iterations=1, check=False, backend="torch").rates.shape == (5, shape[0])
+
+
+def test_tol_watches_the_weighted_rate(backend):
+    h, weights = channels(9, 4, 6), [8, 0.1, 3, 0.5]
+    history = np.array([wmmse(h, 3.0, weights=weights, iterations=n).sum_rate for n in range(41)])
+    expected = (abs(np.diff(history, axis=0)) < 2e-3).argmax(0) + 1
+    assert len(set(expected)) > 3
+    solution = wmmse(h, 3.0, weights=weights, iterations=40, tol=2e-3, backend=backend)
+    np.testing.assert_array_equal(solution.iterations, expected)
+
+
+def test_best_never_ends_below_a_named_start(solver):
+    solve, shape, _ = solver
+    h, weights = channels(30, *shape), np.linspace(0.5, 2, shape[0])
+    names = ("full", "greedy") if len(shape) == 2 and shape[0] == shape[1] else ("matched", "rzf", "uniform", "greedy")
+    ends = [solve(h, 100.0, weights=weights, init=name).sum_rate for name in names]
+    assert (solve(h, 100.0, weights=weights, init="best").sum_rate >= np.max(ends, 0)).all()
+
+
+def test_a_masked_entry_is_refused():
+    h = np.ma.masked_array(channels(2, 3))
+    assert wmmse(h, 1.0).sum_rate == wmmse(h.data, 1.0).sum_rate
+    h[1, 2] = np.ma.masked
+    for masked in (h, [h, h]):
+        with pytest.raises(ValueError, match="h has masked entries"):
+            wmmse(masked, 1.0)
+
+
+def test_huge_input_is_solved_or_refused_at_once():
+    with pytest.raises(ValueError, match="each of the 6 antennas; got 1000000000"):
+        wmmse(channels(4, 6), 1.0, transmitters=range(10**9))
+    with pytest.raises(ValueError, match="past the limit"):
+        wmmse_mimo(torch.ones(1, 1, 1).expand(300, 300, 300), 1.0)
+    h = channels(1, 300, 300, 2)
+    solution = wmmse_mimo(h, 1.0, iterations=2, backend="torch")
+    received = h[0, 7] @ np.concatenate(solution.precoder[0], 1)
+    with_all, without = (np.linalg.svd(x)[1] ** 2 for x in (received, np.delete(received, [14, 15], 1)))
+    assert solution.rates[0, 7] == pytest.approx(np.log2(1 + with_all).sum() - np.log2(1 + without).sum())

@@ -106,3 +106,9 @@ def test_second_derivatives_agree_in_both_modes():
 
     power, forward, reverse = torch.tensor(2.0, dtype=torch.float64), torch.func.jacfwd, torch.func.grad
     torch.testing.assert_close(forward(forward(rate))(power), reverse(reverse(rate))(power))
+
+
+def test_the_first_watt_goes_to_the_user_who_counts_most():
+    h, power = torch.tensor([[2.0, 0], [0, 1]], dtype=torch.float64), torch.zeros((), requires_grad=True)
+    wmmse(h, power, [1, 0.5], weights=[1, 7], gradient="analytic").sum_rate.backward()
+    assert power.grad.item() == pytest.approx(7 / 0.5 / np.log(2))

@@ -91,3 +91,9 @@ def test_a_warm_start_continues_and_uniform_streams_differ(backend):
 def test_bad_input_gets_a_clear_error(change, message):
     with pytest.raises(ValueError, match=message):
         wmmse_mimo(**{"h": channels(3, 2, 6), "power": 1.0} | change)
+
+
+def test_best_reaches_the_capacity_of_one_user(backend):
+    for h in (np.array([[[[10.0, 9], [9, 10]]]]), channels(8, 1, 4, 4)):
+        capacity = [reference.water_filling(np.linalg.svd(one[0])[1] ** 2, 1000) for one in h]
+        np.testing.assert_allclose(wmmse_mimo(h, 1000.0, init="best", backend=backend).sum_rate, capacity, atol=1e-6)

@@ -56,3 +56,8 @@ def test_best_is_within_half_a_percent_of_an_exhaustive_search(power):
 def test_bad_input_gets_a_clear_error(change, message):
     with pytest.raises(ValueError, match=message):
         power_control(**{"gains": np.eye(3), "power": 1.0} | change)
+
+
+def test_of_equal_links_the_first_is_switched_on(backend):
+    gains = np.full((3, 3), 50.0)
+    np.testing.assert_array_equal(power_control(gains, 1.0, init="greedy", backend=backend).power, [1, 0, 0])

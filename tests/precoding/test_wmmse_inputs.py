@@ -7,7 +7,7 @@ import torch
 from reference import channels
 
 from zosga_torch import d_matrix, wmmse
-from zosga_torch.precoding import torch_backend
+from zosga_torch.precoding import solver
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (0,), (2, 3), (2, 0, 3)])
@@ -61,7 +61,7 @@ def test_any_layout_means_its_values(view, backend):
 
 
 def test_levels_and_starts_broadcast(backend, monkeypatch):
-    monkeypatch.setitem(torch_backend.ENTRIES_AT_ONCE, "cpu", 100)
+    monkeypatch.setitem(solver.ENTRIES_AT_ONCE, "cpu", 100)
     h, power, init = channels(3, 4, 6), np.array([[1.0], [9.0]]), channels(3, 6, 4, seed=1)
     noise, weights = np.array([[0.5], [1.0], [2.0]]), np.array([1.0, 0, 2, 3])
     solution = wmmse(h, power, noise, weights=weights, init=init, backend=backend)

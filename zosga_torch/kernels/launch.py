@@ -95,25 +95,33 @@ class Kernel:
         layout = self._checked_layout(problems, arguments)
         if (noting := recorder.get()) is not None:
             return noting.add_launch(self, arguments, layout.shapes)
-        loads = [Transfer(dense(arguments[key]), *place) for key, place in layout.loads.items()]
-        shared = {key: dense(arguments[key]) for key in layout.shared}
-        places = layout.places | {key: address_of(tensor) for key, tensor in shared.items()}
-        return self._run(problems, layout, loads, self.build.signature.pack(arguments, layout.shapes.sizes, places))
+        loads, packed, _shared = self._operands(layout, arguments)
+        return self._run(problems, layout, loads, packed)
 
     def bind(self, problems: int, varying: str, /, **arguments: Any) -> Callable[[Tensor], list[Tensor]]:
-        """A launch that shares nothing, as a function of one operand, whose value here gives only the shape."""
-        layout, like = self._checked_layout(problems, arguments), arguments[varying]
-        assert not layout.shared
-        fixed = [Transfer(dense(arguments[key]), *place) for key, place in layout.loads.items() if key != varying]
-        packed = self.build.signature.pack(arguments, layout.shapes.sizes, layout.places)
+        """The launch as a function of one operand, whose value here gives only the shape."""
+        layout, like = self._checked_layout(problems, arguments), arguments.pop(varying)
+        shape, dtype, fixed = like.shape, like.dtype, list[Any]()
 
         def launch(tensor: Tensor) -> list[Tensor]:
-            require_plain(varying, tensor, like.dtype, self.device)
-            if tensor.shape != like.shape:
-                raise ValueError(f"{varying} of a bound launch must be {list(like.shape)}; got {list(tensor.shape)}")
-            return self._run(problems, layout, [Transfer(dense(tensor), *layout.loads[varying]), *fixed], packed)
+            if recorder.get() is not None:
+                return self(problems, **arguments, **{varying: tensor})
+            require_plain(varying, tensor, dtype, self.device)
+            if tensor.shape != shape:
+                raise ValueError(f"{varying} of a bound launch must be {list(shape)}; got {list(tensor.shape)}")
+            if not fixed:
+                fixed[:] = self._operands(layout, arguments)
+            loads, packed, _ = fixed
+            return self._run(problems, layout, [Transfer(dense(tensor), *layout.loads[varying]), *loads], packed)
 
         return launch
+
+    def _operands(self, layout: Layout, arguments: dict[str, Any]) -> tuple[list[Transfer], bytes, object]:
+        """The loads, the packed arguments, and the tensors that those point to, which must outlive the launch."""
+        loads = [Transfer(dense(arguments[key]), *place) for key, place in layout.loads.items() if key in arguments]
+        shared = {key: dense(arguments[key]) for key in layout.shared}
+        places = layout.places | {key: address_of(tensor) for key, tensor in shared.items()}
+        return loads, self.build.signature.pack(arguments, layout.shapes.sizes, places), shared
 
     def _checked_layout(self, problems: int, arguments: dict[str, Any]) -> Layout:
         """Checking takes as long as a small kernel, so it is done once for arguments that look alike."""

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from zosga_torch import torch_private
+
 _has_used_threads = False
 
 
@@ -15,7 +17,7 @@ _has_used_threads = False
 def _torch_openmp() -> Any:
     """GOMP_parallel of the OpenMP runtime that torch loaded, if it has one."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(torch_private.LIBRARY_FILE or "none").GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes, parallel.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None

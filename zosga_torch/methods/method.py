@@ -13,11 +13,12 @@ from zosga_torch.channel.fused import FusedStreams
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError, not_a_setting, require_count, require_positive
 from zosga_torch.methods.phase_reference import PhaseWatch, turn_towards
-from zosga_torch.precoding.api import Solution, as_solution
+from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget, checked_budget
 from zosga_torch.precoding.inputs import as_channel, as_precoder
 from zosga_torch.precoding.options import WmmseOptions
-from zosga_torch.precoding.solver import batch_of, solve
+from zosga_torch.precoding.solution import Solution
+from zosga_torch.precoding.solver import Solver
 from zosga_torch.surface.feasible import Parameter, snap
 from zosga_torch.surface.fused import feasible_set
 
@@ -219,13 +220,13 @@ class Method:
             budget, init = checked_budget(*self._given_budget, h, self._check), self._options.init
             if not isinstance(init, str):
                 as_precoder("wmmse.init", init, h, self._check)
-            if batch_of(h, budget, init) != h.shape[:-2]:
+            if Solver(Beams(), budget, self._options, "torch").batch(h) != h.shape[:-2]:
                 raise InputError(
                     f"power, noise, weights and init must add no batch axes to theta's {list(h.shape[:-2])}"
                 )
             self._budgets[h.shape] = budget
-        precoding = solve(h, self._budgets[h.shape], self._options, self._streams.backend, wants_d=True)
-        return as_solution(precoding, self._kind), precoding.d
+        precoding = Solver(Beams(), self._budgets[h.shape], self._options, self._streams.backend, wants_d=True)(h)
+        return precoding.solution(self._kind), precoding.d
 
     def _step_sizes(self, first: float | None) -> tuple[float, Tensor]:
         """η₀ of the first kind of parameter, and every parameter's step `[S]` as a multiple of it."""

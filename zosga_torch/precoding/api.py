@@ -1,7 +1,6 @@
-"""The public solvers, and what they return."""
+"""The public solvers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,57 +9,31 @@ from torch import Tensor
 from zosga_torch.arrays import Array, as_complex, as_real, like, require_all
 from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import InputError, require_choice, require_count
+from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.form import BEAMS, MIMO, POWERS, Form
-from zosga_torch.precoding.options import POWER_ITERATIONS, POWER_STARTS, STARTS, WmmseOptions
-from zosga_torch.precoding.repeated import solve_usual
+from zosga_torch.precoding.mimo import Mimo
+from zosga_torch.precoding.options import POWER_ITERATIONS, POWER_STARTS, WmmseOptions
+from zosga_torch.precoding.powers import Powers
+from zosga_torch.precoding.problem import Problem, wrong_transmitters
+from zosga_torch.precoding.solution import PowerSolution, Solution
 from zosga_torch.precoding.torch_operator import Call, run
 
 GRADIENTS = ("unrolled", "analytic")
 
 
-@dataclass(frozen=True)
-class Solution:
-    """What `wmmse` and `wmmse_mimo` return, in the kind, precision and device of the channel."""
-
-    precoder: Array
-    """`[..., M, K]`, or `[..., K, M, streams]` from `wmmse_mimo`. At least one budget is used in full."""
-    rates: Array
-    """`[..., K]` in bit/s/Hz, unweighted."""
-    sum_rate: Array
-    """`[...]`, weighted."""
-    iterations: Array
-    """`[...]`: the iterations that each problem took, in the restart that was kept."""
-
-
-@dataclass(frozen=True)
-class PowerSolution:
-    """What `power_control` returns. The other fields are those of a `Solution`."""
-
-    power: Array
-    """`[..., K]`, in the unit of the budgets."""
-    rates: Array
-    sum_rate: Array
-    iterations: Array
-
-
-for _kind in (Solution, PowerSolution):
-    torch.export.register_dataclass(_kind, serialized_type_name=f"zosga_torch.{_kind.__name__}")
-
-
-def as_solution(fields: Sequence[Tensor], original: Array) -> Solution:
-    return Solution(*[like(original, field) for field in fields[:4]])
-
-
-def _as_transmitters(transmitters: Any) -> tuple[int, ...]:
+def as_transmitters(transmitters: Any, antennas: int | None) -> tuple[int, ...]:
     if transmitters is None:
         return ()
     is_array = not isinstance(transmitters, (list, tuple, range)) and hasattr(transmitters, "tolist")
     if is_array and torch.compiler.is_compiling():
         raise InputError("under torch.compile, transmitters must be a list or a range, as it shapes the graph")
-    owners = transmitters.tolist() if is_array else transmitters
-    if not isinstance(owners, (list, tuple, range)) or len(owners) == 0:
+    if not (transmitters.ndim == 1 if is_array else isinstance(transmitters, (list, tuple, range))) or not len(
+        transmitters
+    ):
         raise InputError(f"transmitters must list each antenna's budget, such as [0, 0, 1, 1]; got {transmitters!r}")
+    if antennas is not None and len(transmitters) != antennas:
+        raise wrong_transmitters(len(transmitters), antennas)
+    owners = transmitters.tolist() if is_array else transmitters
     for owner in owners:
         require_count("each of transmitters", owner, least=0)
     if len(set(owners)) <= max(owners):
@@ -68,34 +41,46 @@ def _as_transmitters(transmitters: Any) -> tuple[int, ...]:
     return tuple(int(owner) for owner in owners)
 
 
-def _as_serving(serving: Array, device: torch.device) -> Tensor | None:
-    if serving is None or (isinstance(serving, Tensor) and serving.dtype == torch.bool):
-        return serving if serving is None else serving.to(device)
-    values = as_real("serving", serving)
-    require_all("serving", values, (values == 0) | (values == 1), "true or false")
-    return (values != 0).to(device)
+def as_serving(serving: Array, transmitters: Sequence[int], device: torch.device) -> Tensor | None:
+    if serving is None:
+        return None
+    if not (isinstance(serving, Tensor) and serving.dtype == torch.bool):
+        values = as_real("serving", serving)
+        require_all("serving", values, (values == 0) | (values == 1), "true or false")
+        serving = values != 0
+    if not any(transmitters) and serving.shape[-2:-1] != (1,):
+        raise InputError(
+            f"serving must have shape [..., 1, users] for one budget; got {list(serving.shape)}. Several transmitters "
+            "need transmitters="
+        )
+    return serving.to(device)
 
 
-def _solve(
-    form: Form,
+def solve(
+    kind: type[Problem],
     h: Array,
-    levels: tuple[Array, ...],
-    serving: Array,
+    levels: tuple[Array, Array, Array],
     options: WmmseOptions,
-    gradient: str,
-    backend: str,
-    check: bool,
+    gradient: str = "unrolled",
+    backend: str = "auto",
+    check: bool = True,
+    transmitters: Any = None,
+    serving: Array = None,
+    streams: int = 0,
+    by_antenna: bool = False,
 ) -> list[Array]:
-    options.check(starts=POWER_STARTS if form.kind == POWERS else STARTS)
+    """The fields of a solution. With `by_antenna`, `serving` is a checked tensor that has a row for each antenna."""
+    options.check(starts=kind.STARTS)
     require_choice("gradient", gradient, GRADIENTS)
     require_choice("backend", backend, BACKENDS)
-    convert, init = as_real if form.kind == POWERS else as_complex, options.init
-    channel = convert(form.channel_name, h)
+    convert, init = as_complex if kind.IS_COMPLEX else as_real, options.init
+    channel = convert(kind.CHANNEL, h)
+    owners = as_transmitters(transmitters, None if torch.jit.is_tracing() or not channel.ndim else channel.shape[-1])
     start, given = (init, None) if isinstance(init, str) else ("given", convert("init", init).to(channel.device))
     budget = LinkBudget.of(levels[0], levels[1], levels[2], channel.device)
+    serving = serving.to(channel.device) if by_antenna else as_serving(serving, owners, channel.device)
     arguments: tuple[Any, ...] = (
-        *(channel, budget.power, budget.noise, budget.weights, given, _as_serving(serving, channel.device)),
-        *(form.kind, list(form.transmitters), form.streams),
+        *(channel, budget.power, budget.noise, budget.weights, given, serving, kind.NAME, list(owners), streams),
         *(int(options.iterations), None if options.tol is None else float(options.tol), start, options.update),
         *(int(options.restarts), int(options.seed), backend, gradient, bool(check)),
     )
@@ -131,9 +116,10 @@ def wmmse(
             `range(M)` is a limit per antenna. A transmitter may use less than its budget.
         serving: Boolean `[..., T, K]`: who may transmit to whom. By default all to all.
         iterations: The number of iterations or, with `tol`, the most.
-        tol: Stops each problem on its own once its weighted sum rate changes by less than this many bits.
+        tol: Stops each problem on its own once its weighted sum rate changes by less than this many bits: in
+            one iteration, or with several budgets over the last quarter of its iterations.
         init: `"matched"` (the textbook's), `"rzf"`, `"uniform"`, `"greedy"` (zero forcing on a chosen set of users),
-            `"best"` (the better end of `"matched"` and `"greedy"`), or a precoder, which is scaled to full power.
+            `"best"` (the best end of those four), or a precoder, which is scaled to full power.
         update: `"closed_form"` (Christensen et al. 2008) or `"bisection"` (Shi et al. 2011).
         restarts: The number of starts, `init` among them. Each problem keeps its best.
         gradient: `"unrolled"` differentiates every iteration, in torch. `"analytic"` keeps the kernel's speed. It
@@ -148,12 +134,7 @@ def wmmse(
     array([2., 2.])
     """
     options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    form = Form(BEAMS, _as_transmitters(transmitters))
-    if weights is None and serving is None and gradient in GRADIENTS:
-        usual = solve_usual(h, power, noise, form, options, backend, check)
-        if usual is not None:
-            return as_solution(usual, h)
-    return Solution(*_solve(form, h, (power, noise, weights), serving, options, gradient, backend, check))
+    return Solution(*solve(Beams, h, (power, noise, weights), options, gradient, backend, check, transmitters, serving))
 
 
 def wmmse_mimo(
@@ -193,8 +174,8 @@ def wmmse_mimo(
     if streams is not None:
         require_count("streams", streams)
     options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    form = Form(MIMO, _as_transmitters(transmitters), int(streams or 0))
-    return Solution(*_solve(form, h, (power, noise, weights), serving, options, gradient, backend, check))
+    levels, streams = (power, noise, weights), int(streams or 0)
+    return Solution(*solve(Mimo, h, levels, options, gradient, backend, check, transmitters, serving, streams))
 
 
 def power_control(
@@ -226,4 +207,4 @@ def power_control(
     array([0., 1.])
     """
     options = WmmseOptions(iterations, tol, init, restarts=restarts, seed=seed)
-    return PowerSolution(*_solve(Form(POWERS), gains, (power, noise, weights), None, options, gradient, backend, check))
+    return PowerSolution(*solve(Powers, gains, (power, noise, weights), options, gradient, backend, check))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,10 +17,15 @@ from zosga_torch.tracking import has_values, is_traced
 FEW_VALUES = 64
 
 
+_constants = weakref.WeakValueDictionary[int, Tensor]()
+
+
 @functools.lru_cache(maxsize=64)
 def _cpu_constant(value: float) -> Tensor:
     with torch.inference_mode(False):  # a later caller may differentiate
-        return torch.full((), value, dtype=torch.float64, device="cpu")
+        constant = torch.full((), value, dtype=torch.float64, device="cpu")
+    _constants[id(constant)] = constant
+    return constant
 
 
 def as_level(name: str, value: Array, device: torch.device) -> Tensor:
@@ -66,6 +72,11 @@ class LinkBudget(NamedTuple):
                 )
             batch = common_batch(batch, level.shape[:-1], name)
         return tuple(batch)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether all three were plain numbers, which have been checked and cannot change."""
+        return id(self.power) in _constants and id(self.noise) in _constants and id(self.weights) in _constants
 
     def check(self) -> None:
         for name, level in zip(self._fields, self, strict=True):

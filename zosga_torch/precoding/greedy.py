@@ -4,14 +4,18 @@ At high SNR, WMMSE keeps the users that it starts with. The kernel greedy.h comp
 against this file at first use.
 """
 
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared
-from zosga_torch.precoding.linear import positive
+from zosga_torch.precoding import fused
+from zosga_torch.precoding.linear import positive, regularized_inverse
 
 LEAST_RESIDUAL = 1e-5
 """A user of whose gain less than this share lies outside the span of the chosen ones cannot join them."""
+MOST_KERNEL_USERS = 128
 
 
 def water_filling(costs: Tensor, weights: Tensor) -> Tensor:
@@ -52,3 +56,66 @@ def greedy_start(h: Tensor, weights: Tensor) -> Tensor:
     costs = inverse.diagonal(0, -2, -1).real
     shares = water_filling(costs, weights * chosen) / positive(costs)
     return h.mH @ inverse * (positive(shares.clamp(min=0)).sqrt() * (shares > 0))[:, None]
+
+
+def _evenly(beams: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor) -> Tensor:
+    """The beams `[..., K, M]` at powers in proportion to `weights`, as far as the fullest of their budgets allows."""
+    powers = squared(beams) @ ownership
+    shares = weights / positive(powers.sum(-1))
+    loads = (powers * shares[..., None]).sum(-2, keepdim=True)
+    shares = shares / positive((loads * (allowed @ ownership > 0)).amax(-1))
+    return beams * (positive(shares).sqrt() * (shares > 0))[..., None]
+
+
+def _choose_served(h: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor) -> Tensor:
+    """As `choose_users`, by the true rate of regularized zero forcing from each user's own antennas."""
+    eye = torch.eye(h.shape[1], dtype=weights.dtype, device=h.device)
+    chosen, best = torch.zeros_like(h.real[..., 0]), torch.zeros_like(h.real[:, :1, 0])
+    # [B, k, c, M]: with user k's antennas, the beam to c that spares the chosen users. Sherman-Morrison adds one.
+    towards = h.conj()[:, None] * allowed[:, :, None]
+    for _ in range(min(h.shape[1], h.shape[2] + ownership.shape[1])):
+        own = towards.diagonal(0, 1, 2).mT
+        pivots = 1 + (towards * h[:, None]).sum(-1).real
+        beams = (own[:, :, None] - towards * (own @ h.mT / pivots)[..., None]).transpose(1, 2)  # [B, candidate, K, M]
+        alpha = (chosen[:, None] + eye) * weights[:, None]
+        received = squared(_evenly(beams, alpha, ownership, allowed[:, None]) @ h.mT[:, None])
+        sinr = received.diagonal(0, -2, -1) / (1 + (received * (1 - eye)).sum(-2))
+        rate, index = ((alpha * sinr.log1p()).sum(-1) * (1 - chosen)).max(-1, keepdim=True)
+        pick = eye[index[:, 0]] * (rate > best)
+        spared = (towards * (pick[:, None] / pivots)[..., None]).sum(2, keepdim=True)
+        towards = towards - towards @ (h * pick[..., None]).sum(1)[:, None, :, None] * spared
+        chosen, best = chosen + pick, torch.maximum(best, rate)
+    return chosen
+
+
+def served_start(h: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor) -> Tensor:
+    """The greedy start where only the antennas `allowed` `[B, K, M]` may send to a user, `[B, M, K]`."""
+    chosen = _choose_served(h.detach(), weights.detach(), ownership, allowed)
+    among = chosen[:, None].expand(-1, h.shape[1], -1)
+    beams = regularized_inverse(h[:, None] * allowed[:, :, None], among, among, torch.ones_like(chosen))
+    return _evenly(beams.diagonal(0, 1, 3).mT, weights * chosen, ownership, allowed).mT
+
+
+def greedy_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
+    length, sizes = 2 * users * (antennas + users) + 10 * users, {"USERS": users, "ANTENNAS": antennas}
+    return fused.solver_build(fused.GREEDY, dtype, users, length, **sizes, LEAST_RESIDUAL=LEAST_RESIDUAL)
+
+
+def _starter(kernel: fused.Kernel | None, gains: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+    if kernel is None:
+        return lambda h: greedy_start(h * gains[..., None], weights)
+    levels = {"gains": gains.to(kernel.build.dtype), "weights": weights.to(kernel.build.dtype)}
+    return lambda h: kernel(len(h), h=h, **levels)[0]
+
+
+def starter(h: Tensor, gains: Tensor, weights: Tensor, backend: str) -> Callable[[Tensor], Tensor]:
+    """`greedy_start` of channels like `h`, times `gains`, by the kernel where it serves."""
+    build = greedy_build(h.shape[1], h.shape[2], h.dtype.to_real())
+    kernel = fused.select(build, h.device, backend, check_greedy) if h.shape[1] <= MOST_KERNEL_USERS else None
+    return _starter(kernel, gains, weights)
+
+
+def check_greedy(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    h, case = fused.check_case(kernel, "USERS", "ANTENNAS")
+    ours, equation = (_starter(each, 3 * case.gains, case.weights)(h) for each in (kernel, None))
+    yield fused.typical(ours, equation)

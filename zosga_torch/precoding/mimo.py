@@ -6,16 +6,22 @@ draws on a transmitter's budget, and `allowed` `[B, K or 1, M]` where an antenna
 The kernel mimo.h computes the same, and is checked against this file at first use.
 """
 
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared
-from zosga_torch.precoding.iteration import BISECTIONS, LAMBDA_FLOOR
+from zosga_torch.checks import InputError
+from zosga_torch.precoding import beams, fused, greedy
+from zosga_torch.precoding.beams import BISECTIONS, LAMBDA_FLOOR
 from zosga_torch.precoding.linear import positive, regularized_inverse, solve_system
+from zosga_torch.precoding.problem import QUIET_ITERATIONS, QUIET_SHARE, Case, Launch, Problem, Size, State, iterate
+from zosga_torch.precoding.solution import Precoding
 
 LEAST_POWER = 1e-4
 """A transmitter's multiplier falls in one pass as if it used at least this much."""
@@ -25,6 +31,8 @@ SERVING_PASSES = 2
 """Where not all serve all, one pass lets users fade before their station's multiplier has settled."""
 SETTLING_PASSES = 30
 """Before the first iteration from a start that is already good. Even multipliers would spoil its nulls."""
+MOST_PLAIN_WORK = 2**24
+"""Past this, a user with more antennas than we have is first reduced to as many."""
 
 Update = Callable[[Tensor], Tensor]
 
@@ -97,8 +105,6 @@ def within_budgets(v: Tensor, owners: Tensor) -> Tensor:
 
 def strongest_directions(h: Tensor, streams: int) -> Tensor:
     """Each user's channel through its best `streams` receive beams, `[B, K, s, M]`."""
-    if streams == h.shape[2]:
-        return h
     gram = h @ h.mH
     values, vectors = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
     strong = vectors[..., -streams:]
@@ -152,3 +158,184 @@ def bisect(update: Update, shares: Tensor, owners: Tensor) -> tuple[Tensor, Tens
             low, high = torch.where(is_over, middle, low), torch.where(is_over, high, middle)
         shares = torch.where(is_own, high, shares)
     return within_budgets(update(shares), owners), shares
+
+
+def named_start(h: Tensor, streams: int, case: Case, owners: Tensor, allowed: Tensor) -> Tensor:
+    """It treats each stream as a single-antenna user, and then keeps what is allowed.
+
+    Zero forcing between a user's own antennas would waste what it can separate itself, so `greedy` always takes the
+    user's best receive beams. With one user that is the capacity.
+    """
+    users, is_greedy = h.shape[1], case.start == "greedy"
+    keeps_antennas = streams == h.shape[2] and (streams == 1 or not is_greedy)
+    rows = (h if keeps_antennas else strongest_directions(h, streams)).flatten(1, 2)
+    weights = case.weights.repeat_interleave(streams, -1)
+    priorities = None if case.priorities is None else case.priorities.repeat_interleave(streams, -1)
+    reach = allowed.expand(-1, users, -1).repeat_interleave(streams, 1)
+    if is_greedy and case.allowed is not None:
+        w = greedy.served_start(rows, weights, owners, reach)
+    elif case.start == "uniform":  # equal beams would make one stream
+        turns = torch.outer(*[torch.arange(n, device=h.device).double() for n in (h.shape[3], streams)])
+        w = torch.exp(2j * torch.pi / h.shape[3] * turns).repeat(1, users) * reach.mT
+        w = beams.separate_twins(rows, beams.heard(rows * reach, w))
+    else:
+        w = beams.named_start(rows, weights, case.start, priorities) * reach.mT
+    v = by_user(w, users)
+    if case.start in ("matched", "uniform"):
+        return scale_transmitters(v, positive(powers_of(v, owners)).rsqrt(), owners)
+    return fill_tightest(v, owners)  # a factor for each transmitter would undo the zero forcing
+
+
+class Mimo(Problem):
+    NAME = "wmmse_mimo"
+    CHANNEL_AXES: ClassVar[tuple[str, ...]] = ("users", "receive antennas", "antennas")
+    SOLUTION_AXES: ClassVar[tuple[str, ...]] = ("users", "antennas", "streams")
+
+    def _streams(self, h: Tensor) -> int:
+        return self.streams or min(h.shape[-2], h.shape[-1])
+
+    def solution_shape(self, h: Tensor) -> tuple[int, ...]:
+        return self.users(h), h.shape[-1], self._streams(h)
+
+    def require_channel(self, shape: Sequence[int]) -> None:
+        super().require_channel(shape)
+        if self.streams > (most := min(shape[-2:])):
+            raise InputError(
+                f"streams must be at most {most}, the fewer of a user's antennas and ours; got {self.streams}"
+            )
+
+    def inner(self, h: Tensor) -> tuple[Tensor, Callable[[Precoding], Precoding]]:
+        """With H_k = Q_k R_k, the rates depend on R_k alone."""
+        _, users, receivers, antennas = h.shape
+        if receivers <= antennas or users * receivers**2 * (receivers + users * antennas) <= MOST_PLAIN_WORK:
+            return super().inner(h)
+        basis, reduced = torch.linalg.qr(h)
+        return reduced, lambda found: found._replace(d=basis @ found.d) if found.d.shape[-1] else found
+
+    def size(self, h: Tensor, case: Case) -> Size:
+        _, users, receivers, antennas = h.shape
+        rows, streams, systems = users * receivers, users * self._streams(h), 1 if case.allowed is None else users
+        entries = max(rows * max(antennas, streams, receivers), systems * streams * antennas)
+        work = rows * (streams * antennas + receivers * (streams + receivers)) + entries * min(streams, antennas)
+        if case.start == "greedy" and case.allowed is not None:
+            entries = streams**2 * max(streams, antennas)
+        return Size(rows, rows * max(antennas, streams), entries, work)
+
+    def _is_warm(self, case: Case) -> bool:
+        """Whether multipliers are carried from a start that may be good already."""
+        carries = case.amplitude.shape[1] > 1 and case.options.update == "closed_form"
+        return carries and case.start in ("given", "greedy") and case.options.iterations > 0
+
+    def starts(self, case: Case) -> Iterator[Case]:
+        """Carrying multipliers is not monotone, so a good start competes with its own end."""
+        for start in super().starts(case):
+            yield start
+            if self._is_warm(start):
+                yield start._replace(options=replace(start.options, iterations=0))
+
+    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
+        owners = self.ownership(h)
+        v = scale_transmitters(init.to(torch.complex128), (amplitude > 0) / positive(amplitude), owners)
+        return fill_tightest(v, owners).to(h.dtype)
+
+    def _unit(self, h: Tensor, case: Case) -> tuple[Tensor, Tensor, Tensor]:
+        """The factor that makes noise and budgets 1, and the equations' `owners` and `allowed`."""
+        owners = self.ownership(h)
+        amplitudes = case.amplitude @ owners.T
+        allowed = (amplitudes > 0)[:, None] * (1.0 if case.allowed is None else case.allowed)
+        return case.gains[..., None, None] * amplitudes[:, None, None], owners, allowed.double()
+
+    def _start(self, case: Case, h: Tensor) -> Tensor:
+        factor, owners, allowed = self._unit(h, case)
+        if case.given is None:
+            return named_start(h * factor, self._streams(h), case, owners, allowed.expand(len(h), -1, -1))
+        return fill_tightest(case.given.to(torch.complex128).expand(len(h), -1, -1, -1) * allowed[..., None], owners)
+
+    def in_torch(self, h: Tensor, case: Case) -> Precoding:
+        (factor, owners, allowed), weights, options = self._unit(h, case), case.weights, case.options
+        unit, budgets, passes = h * factor, owners.shape[1], 1 if case.allowed is None else SERVING_PASSES
+        rule = bisect if options.update == "bisection" else functools.partial(carry, passes=passes)
+
+        def step(state: State) -> State:
+            return rule(prepare_update(unit, state[0], weights, owners, allowed), state[1], owners)
+
+        v, shares = self._start(case, h), owners.new_full((len(h), budgets), 1 / budgets)
+        if self._is_warm(case):
+            shares = carry(prepare_update(unit, v, weights, owners, allowed), shares, owners, SETTLING_PASSES)[1]
+        (v, _), counts = iterate(
+            (v, shares), step, lambda state: (weights * receive(unit, state[0]).rates).sum(-1), options, budgets > 1
+        )
+        reception = receive(unit, v)
+        d = d_matrix(v, reception, weights) * factor if case.wants_d else None
+        return case.precoding(h, scale_transmitters(v, case.amplitude, owners), reception.rates, counts, d)
+
+    def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
+        sizes = tuple(h.shape[1:]), self._streams(h), self.budgets(h), case.allowed is not None
+        kernel = fused.select(mimo_build(*sizes, h.dtype.to_real(), case.options.update), h.device, backend, check_mimo)
+        return None if kernel is None else self.launcher(kernel, h, case)
+
+    def launcher(self, kernel: fused.Kernel, h: Tensor, case: Case) -> Launch:
+        is_its_own = case.start == "given" or (case.start == "matched" and self._streams(h) == h.shape[2])
+        return fused.launcher(
+            kernel,
+            h,
+            case,
+            None if is_its_own else functools.partial(self._start, case),
+            settling_passes=SETTLING_PASSES * self._is_warm(case),
+            owners=self.owners(h),
+            allowed=case.gains.new_ones((1, 1, h.shape[3])) if case.allowed is None else case.allowed,
+        )
+
+    def sensitivities(self, h: Tensor, d: Tensor) -> Tensor:
+        return super().sensitivities(h, d).sum(-2)
+
+
+class SplitBeams(Mimo):
+    """Single-antenna users with several budgets, or whom only some antennas serve."""
+
+    NAME, CHANNEL_AXES, SOLUTION_AXES = beams.Beams.NAME, beams.Beams.CHANNEL_AXES, beams.Beams.SOLUTION_AXES
+    solution_shape, sensitivities = Problem.solution_shape, Problem.sensitivities
+
+    def inner(self, h: Tensor) -> tuple[Tensor, Callable[[Precoding], Precoding]]:
+        return h[:, :, None], lambda found: found._replace(
+            precoder=columns(found.precoder), d=found.d[:, :, 0] if found.d.shape[-1] else found.d
+        )
+
+    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
+        return super().unit_start(by_user(init, init.shape[2]), amplitude, h)
+
+
+@functools.cache
+def mimo_build(
+    shape: tuple[int, ...], streams: int, budgets: int, has_serving: bool, dtype: torch.dtype, update: str
+) -> fused.Build:
+    users, receivers, antennas = shape
+    rows, size = users * streams, min(users * streams, antennas)
+    each_user = 2 * receivers * (2 * antennas + rows + receivers + 2 * streams) + 2 * streams * streams + 4
+    length = users * each_user + rows * (6 * antennas + 2 * size + 1) + size * (size + 3) + 3 * (antennas + budgets) + 4
+    length += rows * (2 * receivers + 1) + 2 * min(users * receivers, antennas) ** 2
+    constants = beams.iteration_constants(update) | {
+        "USERS": users,
+        "RECEIVERS": receivers,
+        "ANTENNAS": antennas,
+        "STREAMS": streams,
+        "BUDGETS": budgets,
+        "SYSTEMS": users if has_serving else 1,
+        "PASSES": SERVING_PASSES if has_serving else 1,
+        "LEAST_POWER": LEAST_POWER,
+        "LEAST_SHARE": LEAST_SHARE,
+        "QUIET_ITERATIONS": QUIET_ITERATIONS if budgets > 1 else 1,
+        "QUIET_SHARE": QUIET_SHARE * (budgets > 1),
+    }
+    return fused.solver_build(fused.MIMO, dtype, max(rows, min(antennas, 32)), length, **constants)
+
+
+def check_mimo(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    (h, case), constants = fused.check_case(kernel, "USERS", "RECEIVERS", "ANTENNAS"), dict(kernel.build.constants)
+    problems, users, _, antennas = h.shape
+    problem = Mimo(tuple(m % int(constants["BUDGETS"]) for m in range(antennas)), int(constants["STREAMS"]))
+    if constants["PASSES"] > 1:
+        case = case._replace(allowed=(fused.check_values(kernel, problems, users, antennas, seed=2) > -0.7).double())
+    if case.options.update == "bisection":  # in torch it takes long
+        h, case = h[:2], case.rows(slice(2))._replace(options=replace(case.options, iterations=1))
+    yield from zip(problem.launcher(kernel, h, case)(h), problem.in_torch(h, case), strict=True)

@@ -1,29 +1,40 @@
-"""WMMSE on checked input: batch axes, starts and restarts."""
+"""The one way to a solution: from checked input through batch axes and starts, to a kernel or to torch."""
 
 import functools
 import math
-import random
-from collections.abc import Iterator
-from dataclasses import replace
-from importlib import import_module
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from zosga_torch.arrays import where_rows
+from zosga_torch.backends import fall_back
 from zosga_torch.checks import InputError
-from zosga_torch.precoding import mimo
+from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.form import BEAMS, MIMO, POWERS, TOTAL_POWER, Form
-from zosga_torch.precoding.fused import solve_flat
 from zosga_torch.precoding.inputs import Batch
-from zosga_torch.precoding.linear import positive, to_unit_power
+from zosga_torch.precoding.mimo import Mimo, SplitBeams
 from zosga_torch.precoding.options import WmmseOptions
-from zosga_torch.precoding.problem import Precoding, Problem
-from zosga_torch.tracking import derivative_wanted
+from zosga_torch.precoding.powers import Powers
+from zosga_torch.precoding.problem import Case, Launch, Problem
+from zosga_torch.precoding.solution import Precoding, Solution
+from zosga_torch.tracking import derivative_wanted, has_values
 
-MOST_FIRST_LINKS = 32
-"""Power control's `best` flips from this many of the strongest links."""
+__all__ = ["Solution"]  # the first release's pickles look for it here
+
+MOST_SYSTEM_SIZE, MOST_KERNEL_ENTRIES = 128, 2**16
+"""Past these, the tape of one vector of problems outgrows a CPU's caches."""
+MOST_ENTRIES, MOST_WORK = 2**28, 2**38
+"""Past these, one iteration of one problem takes many gigabytes, or minutes."""
+ENTRIES_AT_ONCE = {"cpu": 2**18, "cuda": 2**24}
+MOST_PLANS = 16
+
+
+def problem_of(name: str, transmitters: Iterable[int] = (), streams: int = 0, has_serving: bool = False) -> Problem:
+    owners = tuple(transmitters)
+    kinds = {Beams.NAME: SplitBeams if owners or has_serving else Beams, Mimo.NAME: Mimo, Powers.NAME: Powers}
+    return kinds[name](owners, streams)
 
 
 def _flat(tensor: Tensor, batch: Batch, *shape: int) -> Tensor:
@@ -35,130 +46,116 @@ def _flat(tensor: Tensor, batch: Batch, *shape: int) -> Tensor:
     return tensor.expand(*batch, *shape).reshape(math.prod(batch), *shape)
 
 
-def _restart_priorities(restart: int, users: int, seed: int, device: torch.device) -> Tensor:
-    """`[1, K]`: plain RZF at first; then RZF that favours some users and all but drops others.
-
-    Local optima differ mainly in whom they serve. All problems share these draws, so a result
-    does not depend on its place in the batch.
-    """
-    if restart == 0:
-        return torch.ones(1, users, dtype=torch.float64, device=device)
-    draws = random.Random(f"{seed}/{restart}")
-    share = draws.random() * 0.6
-    values = [0.03 if draws.random() < share else 0.5 + draws.random() for _ in range(users)]
-    return torch.stack([torch.full((1,), value, dtype=torch.float64, device=device) for value in values], 1)
-
-
 def _better(best: Precoding, other: Precoding) -> Precoding:
     wins = other.sum_rate > best.sum_rate
     return Precoding(*[where_rows(wins, a, b) for a, b in zip(other, best, strict=True)])
 
 
-def _starts(problem: Problem) -> Iterator[Problem]:
-    """Those of `init`, and then the restarts."""
-    options, users, is_scalar = problem.options, problem.h.shape[1], problem.form.kind == POWERS
-
-    def restarted(number: int) -> Problem:
-        priorities = _restart_priorities(number + is_scalar, users, options.seed, problem.h.device)
-        if is_scalar:
-            return problem._replace(start="given", given=priorities.clamp(max=1).to(problem.h.dtype))
-        return problem._replace(start="rzf", priorities=priorities, given=None)
-
-    if problem.start == "best":
-        yield problem._replace(start="full" if is_scalar else "matched")
-        for rank in range(min(users, MOST_FIRST_LINKS) if is_scalar else 1):
-            yield problem._replace(start="greedy", rank=rank)
-    elif problem.start != "rzf":
-        yield problem
-    yield from map(restarted, range(options.restarts - (problem.start != "rzf")))
+def _in_pieces(problem: Problem, case: Case, h: Tensor) -> Precoding:
+    """In torch. Large batches go piece by piece, which bounds the scratch memory."""
+    length = max(1, ENTRIES_AT_ONCE["cpu" if h.is_cpu else "cuda"] // problem.size(h, case).torch_entries)
+    if h.shape[0] <= length:
+        return problem.in_torch(h, case)
+    whole: list[Tensor] = []
+    for rows in (slice(first, first + length) for first in range(0, h.shape[0], length)):
+        piece = problem.in_torch(h[rows], case.rows(rows))
+        whole = whole or [field.new_empty((h.shape[0], *field.shape[1:])) for field in piece]
+        for field, values in zip(whole, piece, strict=True):
+            field[rows] = values
+    return Precoding(*whole)
 
 
-def _ends(problem: Problem, backend: str) -> Iterator[Precoding]:
-    """Carrying multipliers is not monotone, so a good start competes with its own end."""
-    yield solve_flat(problem, backend)
-    if problem.is_warm:
-        yield solve_flat(problem._replace(options=replace(problem.options, iterations=0)), backend)
+class Plan(NamedTuple):
+    """What is settled once for all channels of one shape."""
+
+    batch: Batch
+    launches: list[Launch]
+    """One for each start."""
 
 
-def _unit_start(init: Tensor, amplitude: Tensor, form: Form, h: Tensor) -> Tensor:
-    """The caller's start, flat, for budgets of 1."""
-    if form.kind == POWERS:
-        return (positive(init).sqrt() * (init > 0) / positive(amplitude)).clamp(max=1).to(h.dtype)
-    init = init.to(torch.complex128)
-    if h.ndim == 3:
-        return to_unit_power(init).to(h.dtype)
-    v, owners = init if form.kind == MIMO else mimo.by_user(init, h.shape[1]), form.owners(h)
-    v = mimo.scale_transmitters(v, (amplitude > 0) / positive(amplitude), owners)
-    return mimo.fill_tightest(v, owners).to(h.dtype)
+class Solver:
+    """A problem with its levels and options, as a function of the channels.
 
+    It waits for the device only where torch takes a decomposition, or `transmitters` are copied there.
+    """
 
-def batch_of(
-    h: Tensor, budget: LinkBudget, init: Tensor | str, form: Form = TOTAL_POWER, serving: Tensor | None = None
-) -> Batch:
-    return budget.batch(form.batch(h, budget.power, None if isinstance(init, str) else init, serving), form.users(h))
+    def __init__(
+        self,
+        problem: Problem,
+        budget: LinkBudget,
+        options: WmmseOptions,
+        backend: str,
+        wants_d: bool = False,
+        serving: Tensor | None = None,
+    ) -> None:
+        self.problem, self.budget, self.options, self.backend = problem, budget, options, backend
+        self._wants_d, self._serving = wants_d, serving
+        self._given = None if isinstance(options.init, str) else options.init
+        self._plans: dict[tuple[torch.Size, torch.dtype], Plan] = {}
 
+    def __call__(self, h: Tensor) -> Precoding:
+        reason = derivative_wanted(h, *self.budget, self._given)
+        if reason and self.options.update == "bisection":
+            raise InputError(
+                f"update='bisection' is not differentiable, but {reason}; use 'closed_form' or gradient='analytic'"
+            )
+        obstacle = reason and f"{reason} (gradient='analytic' keeps the kernel)"
+        if not obstacle and not (h.is_meta or has_values(h)):
+            obstacle = "torch is tracing or transforming this call"
+        # For a few thousand problems, planning takes as long as the kernel.
+        plan = None if obstacle else self._plans.get((h.shape, h.dtype))
+        batch = plan.batch if plan else self.batch(h)
+        own = h.shape[-len(self.problem.CHANNEL_AXES) :]
+        flat, outer = self.problem.inner(_flat(h if h.ndim > len(own) else h[None], batch or (1,), *own))
+        if plan is None:
+            starts = self.problem.starts(self._case(flat, batch, self.problem.solution_shape(h)))
+            kernels = [(start, self._kernel(flat, start, obstacle)) for start in starts]
+            plan = Plan(
+                batch, [kernel or functools.partial(_in_pieces, self.problem, case) for case, kernel in kernels]
+            )
+            if all(kernel for _, kernel in kernels) and len(self._plans) < MOST_PLANS:
+                self._plans[h.shape, h.dtype] = plan
+        best = outer(functools.reduce(_better, (launch(flat) for launch in plan.launches)))
+        return best if len(batch) == 1 else Precoding(*[x.reshape((*batch, *x.shape[1:])) for x in best])
 
-def flat_problem(
-    h: Tensor,
-    budget: LinkBudget,
-    options: WmmseOptions,
-    wants_d: bool,
-    form: Form = TOTAL_POWER,
-    serving: Tensor | None = None,
-) -> tuple[Problem, Batch]:
-    init = options.init
-    batch, own = batch_of(h, budget, init, form, serving), h.shape[-form.channel_axes :]
-    users, budgets, solution = form.users(h), form.budgets(h), form.solution_shape(h)
-    is_simple = form == TOTAL_POWER and serving is None
-    flat, amplitude = _flat(h if h.ndim > len(own) else h[None], batch or (1,), *own), budget.power.sqrt()
-    if not is_simple and derivative_wanted(budget.power):  # one budget of 0 must not make a shared gradient NaN
-        amplitude = torch.where(budget.power == 0, 0, torch.where(budget.power == 0, 1, budget.power).sqrt())
-    problem = Problem(
-        flat[:, :, None] if form.kind == BEAMS and not is_simple else flat,
-        _flat(budget.gains() if is_simple else budget.noise.rsqrt(), batch, users),
-        _flat(budget.weights, batch, users),
-        _flat(amplitude if form.power_axes else amplitude[..., None], batch, budgets),
-        options,
-        wants_d,
-        init if isinstance(init, str) else "given",
-        form=form._replace(streams=solution[-1] if form.kind == MIMO else 1),
-        serving=None if serving is None else _flat(serving.to(h.dtype.to_real()), batch, budgets, users),
-    )
-    if problem.start == "given":
-        problem = problem._replace(given=_unit_start(_flat(init, batch, *solution), problem.amplitude, form, problem.h))
-    return problem, batch
+    def batch(self, h: Tensor) -> Batch:
+        return self.problem.batch(h, self.budget, self._given, self._serving)
 
-
-def unflattened(precoding: Precoding, batch: Batch) -> Precoding:
-    return precoding if len(batch) == 1 else Precoding(*[x.reshape((*batch, *x.shape[1:])) for x in precoding])
-
-
-def solve_from_each_start(problem: Problem, backend: str) -> Precoding:
-    best = functools.reduce(_better, (end for start in _starts(problem) for end in _ends(start, backend)))
-    if problem.form.kind == BEAMS and problem.h.ndim == 4:
-        return best._replace(precoder=mimo.columns(best.precoder), d=best.d[:, :, 0] if problem.wants_d else best.d)
-    return best
-
-
-def solve(
-    h: Tensor,
-    budget: LinkBudget,
-    options: WmmseOptions,
-    backend: str,
-    wants_d: bool = False,
-    form: Form = TOTAL_POWER,
-    serving: Tensor | None = None,
-) -> Precoding:
-    """It waits for the device only where torch takes a decomposition, or `transmitters` are copied there."""
-    problem, batch = flat_problem(h, budget, options, wants_d, form, serving)
-    if options.update == "bisection" and (reason := derivative_wanted(h, *budget, problem.given)):
-        raise InputError(
-            f"update='bisection' is not differentiable, but {reason}; use 'closed_form' or gradient='analytic'"
+    def _case(self, h: Tensor, batch: Batch, solution_shape: tuple[int, ...]) -> Case:
+        problem, (power, noise, weights), users = self.problem, self.budget, h.shape[1]
+        amplitude = problem.amplitude(power if problem.power_axes else power[..., None])
+        case = Case(
+            _flat(noise.rsqrt(), batch, users),
+            _flat(weights, batch, users),
+            _flat(amplitude if power.ndim else amplitude.reshape(()), batch, problem.budgets(h)),
+            self.options,
+            self._wants_d,
+            self.options.init if self._given is None else "given",
         )
-    return unflattened(solve_from_each_start(problem, backend), batch)
+        if (serving := self._serving) is not None:
+            by_antenna = (
+                serving if serving.shape[-2] > problem.budgets(h) else serving.index_select(-2, problem.owners(h))
+            )
+            case = case._replace(allowed=_flat(by_antenna.mT.to(h.dtype.to_real()), batch, users, h.shape[-1]))
+        if self._given is not None:
+            case = case._replace(
+                given=problem.unit_start(_flat(self._given, batch, *solution_shape), case.amplitude, h)
+            )
+        return case
 
-
-def __getattr__(name: str) -> object:
-    if name != "Solution":  # which the first release's pickles look for here
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module("zosga_torch.precoding.api").Solution
+    def _kernel(self, h: Tensor, case: Case, obstacle: str | None) -> Launch | None:
+        size, shape = self.problem.size(h, case), " x ".join(map(str, h.shape[1:]))
+        if size.torch_entries > MOST_ENTRIES or size.work > MOST_WORK:
+            raise InputError(
+                f"one problem of {shape} needs arrays of {size.torch_entries:.1e} entries and {size.work:.1e} "
+                f"multiplications in each iteration, past the limit of {MOST_ENTRIES:.1e} or {MOST_WORK:.1e}; check "
+                f"that the last axes are {', '.join(self.problem.CHANNEL_AXES)}"
+            )
+        if min(size.rows, h.shape[-1]) > MOST_SYSTEM_SIZE or size.kernel_entries > MOST_KERNEL_ENTRIES:
+            obstacle = (
+                f"a channel of {shape} is past the kernel's limit (systems of {MOST_SYSTEM_SIZE} rows, and "
+                f"{MOST_KERNEL_ENTRIES} entries)"
+            )
+        if obstacle and self.backend != "torch" and case.options.iterations:  # a start alone is quick in torch too
+            fall_back(obstacle, self.backend)
+        return None if obstacle else self.problem.in_kernel(h, case, self.backend)

@@ -1,17 +1,18 @@
 """The solver as the torch operator `zosga::wmmse`, so that autograd, vmap, compile and trace all see it whole."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import is_finite, require_all, require_finite
+from zosga_torch import torch_private
+from zosga_torch.arrays import is_finite, require_finite
 from zosga_torch.checks import InputError
 from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.form import POWERS, Form
-from zosga_torch.precoding.gradient import noise_gradient, power_gradient
 from zosga_torch.precoding.options import WmmseOptions
-from zosga_torch.precoding.solver import batch_of, solve
+from zosga_torch.precoding.problem import Problem
+from zosga_torch.precoding.solver import Solver, problem_of
 from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_transformed, requires_grad
 
 TOO_LARGE = "the SNR, power |h|² / noise, is too large to compute with; check the units of all three"
@@ -57,17 +58,17 @@ class Call(NamedTuple):
         return LinkBudget(self.power, self.noise, self.weights)
 
     @property
-    def form(self) -> Form:
-        return Form(self.kind, tuple(self.transmitters), self.streams)
-
-    @property
-    def init(self) -> Tensor | str:
-        return self.start if self.given is None else self.given
+    def problem(self) -> Problem:
+        return problem_of(self.kind, self.transmitters, self.streams, self.serving is not None)
 
 
 def _tensors(call: Call) -> tuple[Tensor | None, ...]:
     """Not a property or a slice, which torch 2.6 cannot compile."""
     return call.h, call.power, call.noise, call.weights, call.given, call.serving
+
+
+def _needs_operator(*tensors: Tensor | None) -> bool:
+    return torch_private.CAN_REDISPATCH and not has_values(*tensors)
 
 
 def _refuse_any(faults: Tensor, message: str) -> Tensor:
@@ -77,69 +78,73 @@ def _refuse_any(faults: Tensor, message: str) -> Tensor:
     return torch.zeros((), device=faults.device)
 
 
-def _check_values(call: Call) -> None:
-    call.budget.check()
-    if call.given is not None:
-        require_finite("init", call.given)
-    if call.update == "bisection" or call.kind == POWERS:  # an SVD would fail first
-        require_finite(call.form.channel_name, call.h)
-    for name, powers in (("gains", call.h), ("init", call.given)) if call.kind == POWERS else ():
-        if powers is not None:
-            require_all(name, powers, powers >= 0, "at least 0")
+def _new_solver(call: Call) -> Solver:
+    init = call.start if call.given is None else call.given
+    options = WmmseOptions(call.iterations, call.tol, init, call.update, call.restarts, call.seed)
+    return Solver(call.problem, call.budget, options, call.backend, call.gradient == "analytic", call.serving)
+
+
+kept_solver = functools.lru_cache(maxsize=64)(_new_solver)
+"""For calls whose levels are plain numbers, so that their plans serve again."""
 
 
 def _deferred_checks(call: Call, sum_rate: Tensor) -> Tensor:
     valid = (call.power >= 0).all() & (call.weights >= 0).all() & ((call.noise > 0) & call.noise.isfinite()).all()
-    if call.kind == POWERS:
-        valid = valid & (call.h >= 0).all()
     message = f"power, weights and gains must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
-    return _operators.refuse_any(~(valid & sum_rate.isfinite().all()), message)
+    return _operators.refuse_any(~(valid & call.problem.is_valid(call.h) & sum_rate.isfinite().all()), message)
 
 
 def _solve(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
-    options = WmmseOptions(call.iterations, call.tol, call.init, call.update, call.restarts, call.seed)
-    can_look = call.check and has_values(call.h)
-    if can_look:
-        _check_values(call)
-    precoding = solve(call.h, call.budget, options, call.backend, call.gradient == "analytic", call.form, call.serving)
-    if can_look and not is_finite(precoding.sum_rate):  # NaN and infinity reach it, where they are cheaper to notice
-        require_finite(call.form.channel_name, call.h)
-        raise InputError(TOO_LARGE)
-    if call.check and not can_look:
+    h, is_plain = call.h, has_values(call.h)
+    if is_plain and call.given is None and call.serving is None and call.budget.is_constant:
+        solver = kept_solver(Call(None, *call[1:7], tuple(call.transmitters), *call[8:]))  # type: ignore[arg-type]
+    else:
+        solver = _new_solver(call)
+        if call.check and is_plain:
+            call.budget.check()
+    if call.check and is_plain:
+        if call.given is not None:
+            require_finite("init", call.given)
+        if call.update == "bisection":  # an SVD would fail first
+            require_finite(solver.problem.CHANNEL, h)
+        solver.problem.check_values(h, call.given)
+    precoding = solver(h)
+    if call.check and not is_plain:
         zero = _deferred_checks(call, precoding.sum_rate.detach()).to(precoding.sum_rate.dtype)
         return tuple(field + zero if field.is_floating_point() or field.is_complex() else field for field in precoding)
+    if call.check and not is_finite(precoding.sum_rate):  # NaN and infinity reach it, where they are cheaper to notice
+        require_finite(solver.problem.CHANNEL, h)
+        raise InputError(TOO_LARGE)
     return tuple(field.contiguous() for field in precoding)
 
 
 def _solve_below_dispatcher(*arguments: Any) -> tuple[Tensor, ...]:
-    """A dispatch mode, which compile uses too, calls this with lazy conjugates switched off: h.mH would be h.mT."""
-    switch, keys = torch._C._SetExcludeDispatchKeyGuard, torch.DispatchKey
-    with switch(keys.Conjugate, False), switch(keys.Negative, False):
+    with torch_private.lazy_conjugates():
         return _solve(*arguments)
 
 
 def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
-    h, form, real = call.h, call.form, call.h.dtype.to_real()
-    batch = batch_of(h, call.budget, call.init, form, call.serving)
+    h, problem, real = call.h, call.problem, call.h.dtype.to_real()
+    batch = problem.batch(h, call.budget, call.given, call.serving)
     return (
-        h.new_empty((*batch, *form.solution_shape(h))),
-        h.new_empty((*batch, form.users(h)), dtype=real),
+        h.new_empty((*batch, *problem.solution_shape(h))),
+        h.new_empty((*batch, problem.users(h)), dtype=real),
         h.new_empty(batch, dtype=real),
         h.new_empty(batch, dtype=torch.int64),
-        h.new_empty((*batch, *h.shape[-form.channel_axes :]) if call.gradient == "analytic" else (*batch, 0)),
+        h.new_empty((*batch, *h.shape[-len(problem.CHANNEL_AXES) :]) if call.gradient == "analytic" else (*batch, 0)),
     )
 
 
 def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
     """vmap's axis becomes the first batch axis."""
-    form = Call(*arguments).form
-    own_axes = (form.channel_axes, form.power_axes, 1, 1, form.solution_axes, 2)
+    problem = Call(*arguments).problem
+    own_axes = (len(problem.CHANNEL_AXES), problem.power_axes, 1, 1, len(problem.SOLUTION_AXES), 2)
     inputs = list(zip(arguments, mapped_axes, own_axes, strict=False))
     for tensor, axis, own in (inputs[0], *inputs[4:]):
         if tensor is not None and tensor.ndim - (axis is not None) < own:
-            raise InputError(f"under vmap, each {form.channel_name}, init and serving must still have its own axes")
+            raise InputError(f"under vmap, each {problem.CHANNEL}, init and serving must still have its own axes")
     rank = max(tensor.ndim - (axis is not None) - own for tensor, axis, own in inputs if tensor is not None)
     tensors = [
         tensor if axis is None else tensor.movedim(axis, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.ndim))]
@@ -158,12 +163,12 @@ class AnalyticGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
-        return _solve(*arguments) if has_values(arguments[0]) else _operators.wmmse(*arguments)
+        return _operators.wmmse(*arguments) if _needs_operator(arguments[0]) else _solve(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.set_materialize_grads(is_transformed())  # torch 2.6's vmap takes no None
-        ctx.form = Call(*inputs).form
+        ctx.problem = Call(*inputs).problem
         ctx.save_for_backward(*inputs[:4], output[1], output[4])
 
     @staticmethod
@@ -173,16 +178,16 @@ class AnalyticGradient(torch.autograd.Function):
         scale = torch.zeros_like(rates[..., 0]) if of_sum_rate is None else of_sum_rate
         for asked, gradient in (
             ("a second derivative", of_d),
-            ("a gradient of power" if ctx.form.kind == POWERS else "a gradient of precoder", of_precoder),
+            (f"a gradient of {ctx.problem.SOLUTION}", of_precoder),
             ("a gradient of rates, or a second derivative,", of_rates),
         ):
             if gradient is not None:
                 scale = scale + _operators.refuse_any(gradient != 0, ONLY_SUM_RATE.format(asked))
-        budget, per_user, form = LinkBudget(power, noise, weights), scale[..., None], ctx.form
+        budget, per_user, problem = LinkBudget(power, noise, weights), scale[..., None], ctx.problem
         formulas = (
-            lambda: d * (2 * scale[(..., *[None] * form.channel_axes)]),
-            lambda: (per_user if form.power_axes else scale) * power_gradient(h, d, budget, form),
-            lambda: per_user * noise_gradient(h, d, budget, form),
+            lambda: d * (2 * scale[(..., *[None] * len(problem.CHANNEL_AXES))]),
+            lambda: (per_user if problem.power_axes else scale) * problem.power_gradient(h, d, budget),
+            lambda: per_user * problem.noise_gradient(h, d, budget),
             lambda: per_user * rates,
         )
         gradients = [
@@ -207,7 +212,7 @@ def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
     if derivative_wanted(*_tensors(call)):
         return _differentiate(call)
-    with torch._C._AutoDispatchBelowAutograd():
+    with torch_private.below_autograd():
         return _operators.wmmse(*call)
 
 
@@ -226,6 +231,6 @@ def run(call: Call) -> tuple[Tensor, ...]:
     """An ordinary eager call skips the dispatcher, which would take as long as a hundred problems."""
     if call.gradient == "analytic" and is_transformed():  # torch.func takes a Function only from outside an operator
         return _differentiate(call)
-    if not all(tensor is None or has_values(tensor) for tensor in _tensors(call)):
+    if _needs_operator(*_tensors(call)):
         return _operators.wmmse(*call)
     return _differentiate(call) if derivative_wanted(*_tensors(call)) else _solve(*call)

@@ -13,9 +13,10 @@ from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.methods.bounds import Reactive
+from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.rates import unit_rates
-from zosga_torch.precoding.solver import solve
+from zosga_torch.precoding.solver import Solver
 from zosga_torch.settings.compute import Compute
 from zosga_torch.settings.plugins import build_element, build_method
 from zosga_torch.settings.scenario import Scenario
@@ -142,11 +143,11 @@ class Chunk:
         h, error_db = self.channel.effective(self.links(purpose, draw), c), self.settings.estimation_error_db
         options, backend, self._drawn = self.settings.wmmse_options, self.compute.backend, {}
         if error_db is None:
-            return solve(h, self.budget, options, backend).rates
+            return Solver(Beams(), self.budget, options, backend)(h).rates
         # Every setting meets the same errors, so that the gain stays a paired difference.
         errors = Purpose.ESTIMATION if purpose == Purpose.LEARNING else Purpose.EVALUATION_ESTIMATION
         seen = torch.cat([estimate(one[None], error_db, self.streams, errors, draw) for one in h])
-        return self._true_rates(h, solve(seen, self.budget, options, backend).precoder)
+        return self._true_rates(h, Solver(Beams(), self.budget, options, backend)(seen).precoder)
 
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():

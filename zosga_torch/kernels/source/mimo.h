@@ -122,7 +122,7 @@ template <class V> struct Solver {
   static INLINE int all(int) { return 1 << 30; }
 
   INLINE V allowed(const Arguments& a, const Group& group, int lane, int k, int m) const {
-    const V serves = widened<V>(group[a.serving][a.owners[m] * SYSTEMS + (SYSTEMS > 1 ? k : 0)], lane);
+    const V serves = widened<V>(group[a.allowed][(SYSTEMS > 1 ? k : 0) * M + m], lane);
     return amplitude[m] > 0 ? serves : V{};
   }
 
@@ -353,7 +353,7 @@ template <class V> struct Solver {
     group.sync();
     FOR_ITEMS(n, N) {
       V factor = splat<V>(1);
-      for (int j = 0; j < n && a.start == MATCHED; ++j) {  // see separate_twins in precoding/iteration.py
+      for (int j = 0; j < n && a.start == MATCHED; ++j) {  // see separate_twins in precoding/beams.py
         Z overlap = {};
         for (int m = 0; m < M; ++m) add_product_conj(overlap, h[n][m], h[j][m]);
         const V stronger = larger(gains[n], gains[j]);
@@ -402,7 +402,7 @@ template <class V> struct Solver {
   }
 
   INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& rate, V& count) {
-    V strain = start(a, group, lane) * T(1 / SINGLE_SNR), active = splat<V>(1), heaviest = {}, cancellation = {};
+    V strain = start(a, group, lane) * T(1 / SINGLE_SNR), active = splat<V>(1), heaviest = {}, cancellation = {}, quiet = {};
     for (int k = 0; k < K; ++k) heaviest = larger(heaviest, users[k].alpha);
     heaviest = 1 / positive(heaviest);
     receive(group, a.stops || !a.iterations);
@@ -426,7 +426,12 @@ template <class V> struct Solver {
         receive(group, a.stops || iteration + 1 == a.iterations);
       }
       count += active;
-      if (a.stops && all_have_stopped(active, rate, sum_rate(), a.tolerance, used)) break;
+      if (!a.stops) continue;
+      const V next = sum_rate();  // see iterate in precoding/problem.py; `rate` is its anchor
+      const auto has_moved = larger(next - rate, rate - next) >= T(a.tolerance);
+      rate = has_moved ? next : rate, quiet = has_moved ? V{} : quiet + 1;
+      active = quiet < count * T(QUIET_SHARE) + T(QUIET_ITERATIONS) ? active : V{};
+      if (!(lane_bits<V>(active > 0) & used)) break;
     }
     if constexpr (IN_USER_SPACE)
       if (a.iterations) leave_user_space(a, group);

@@ -1,4 +1,4 @@
-// WMMSE for scalar power control. Equations: precoding/power_iteration.py.
+// WMMSE for scalar power control. Equations: precoding/powers.py.
 
 constexpr int K = USERS;
 constexpr bool ALWAYS_DOUBLE = false;

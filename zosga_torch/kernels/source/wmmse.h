@@ -1,4 +1,4 @@
-// WMMSE with its rates and D matrix. Equations: precoding/iteration.py and precoding/rates.py.
+// WMMSE with its rates and D matrix. Equations: precoding/beams.py and precoding/rates.py.
 #include "wmmse_update.h"
 
 // Single precision hands a problem to double past these; the first is the total SNR.
@@ -39,20 +39,28 @@ template <class V> struct Solver : Space<V> {
     }
     FOR_ITEMS(k, K) {
       V factor = splat<V>(1);
-      for (int j = 0; j < k; ++j) {  // see separate_twins in precoding/iteration.py
+      for (int j = 0; j < k; ++j) {  // see separate_twins in precoding/beams.py
         const V stronger = larger(terms[k], terms[j]);
         factor = squared(this->gram(k, j)) > stronger * stronger * T(TWIN_LIKENESS) ? factor * T(TWIN_FACTOR) : factor;
       }
       twin_factor[k] = factor, phase[k] = {splat<V>(1), V{}};
       if (needs_no_beams(a)) continue;
+      if (a.start == UNIFORM) start_uniformly(k);
       for (int m = 0; m < M; ++m) {
         if (a.start == GIVEN) w[k][m] = widened<V>(group[a.given][m * K + k], lane);
-        else if (a.start == UNIFORM) w[k][m] = {factor, V{}};
         else w[k][m] = scaled(a.start == MATCHED ? conj(h[k][m]) : w[k][m], factor);
       }
     }
     group.sync();
     return strain;
+  }
+
+  INLINE void start_uniformly(int k) {  // see heard in precoding/beams.py
+    Complex<V> sum = {};
+    for (int m = 0; m < M; ++m) sum = sum + h[k][m];
+    const V norm = root(T(M) / positive(terms[k]));
+    for (int m = 0; m < M; ++m)
+      w[k][m] = choose(squared(sum) < terms[k] * T(UNHEARD * M), scaled(conj(h[k][m]), norm), Complex<V>{splat<V>(1), V{}});
   }
 
   // What the users receive from the matched start is the Gram matrix, which user space has at hand.

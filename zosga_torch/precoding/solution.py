@@ -1,0 +1,53 @@
+"""What the solvers return."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import Array, like
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What `wmmse` and `wmmse_mimo` return, in the kind, precision and device of the channel."""
+
+    precoder: Array
+    """`[..., M, K]`, or `[..., K, M, streams]` from `wmmse_mimo`. At least one budget is used in full."""
+    rates: Array
+    """`[..., K]` in bit/s/Hz, unweighted."""
+    sum_rate: Array
+    """`[...]`, weighted."""
+    iterations: Array
+    """`[...]`: the iterations that each problem took, in the restart that was kept."""
+
+
+@dataclass(frozen=True)
+class PowerSolution:
+    """What `power_control` returns. The other fields are those of a `Solution`."""
+
+    power: Array
+    """`[..., K]`, in the unit of the budgets."""
+    rates: Array
+    sum_rate: Array
+    iterations: Array
+
+
+for _kind in (Solution, PowerSolution):
+    torch.export.register_dataclass(_kind, serialized_type_name=f"zosga_torch.{_kind.__name__}")
+
+
+class Precoding(NamedTuple):
+    """The fields of a `Solution`, and D."""
+
+    precoder: Tensor
+    rates: Tensor
+    sum_rate: Tensor
+    iterations: Tensor
+    d: Tensor
+    """`[..., 0]` unless it was asked for."""
+
+    def solution(self, original: Array) -> Solution:
+        """In the kind of `original`."""
+        return Solution(*[like(original, field) for field in self[:4]])
