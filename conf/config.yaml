@@ -3,6 +3,7 @@ defaults:
   - options_of_wmmse@wmmse   # WmmseOptions in zosga_torch/precoding/options.py
   - scenario: one_irs
   - amplitude: unit
+  - objective: sum_rate
   - method: zosga
   - override hydra/help: zosga
   - override hydra/job_logging: stdout
@@ -10,6 +11,7 @@ defaults:
 simulations: 2000
 steps: 5000
 seed: 0
+start: null                # your own first setting: one number, a list, or a file or run folder with theta
 shards: 1                  # split the simulations into this many contiguous ranges...
 shard: 0                   # ...and run this one
 

@@ -19,7 +19,8 @@ PAGE = Path(__file__).resolve().parents[1] / "docs/api.md"
 SECTIONS = {
     "Precoding": "wmmse wmmse_mimo power_control Solution PowerSolution sinr sum_rate d_matrix matched_filter "
     "zero_forcing regularized_zero_forcing KernelUnavailableError",
-    "Simulating": "simulate load_run plot Result Evaluation Estimate Scenario Channel Links ChannelModel ElementModel",
+    "Simulating": "simulate load_run plot Result Evaluation Estimate Scenario Channel Links ChannelModel ElementModel "
+    "Objective",
     "Ask/tell": "ResponseFit AdaptiveZoSGA ZoSGA Method Parameter",
 }
 RETURNED = {kind.__name__: kind for kind in (PowerSolution, Evaluation, Estimate, Channel)}

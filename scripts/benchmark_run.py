@@ -36,6 +36,8 @@ AGAINST_BASELINE = {
 MAIN = AGAINST_BASELINE | {
     "two runs at once, each": Case("steps=2000", copies=2),
     "recorded links": Case("scenario=recorded scenario.file={links} steps=2000"),
+    "two antennas for each user": Case("scenario.user_antennas=2 steps=500"),
+    "`two_aps`": Case("scenario=two_aps steps=100"),
     "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
     "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
     "`response_fit`": Case("method=response_fit steps=1500"),

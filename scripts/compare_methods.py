@@ -9,8 +9,7 @@ import torch
 from timing import print_header, print_row
 from torch import Tensor
 
-from zosga_torch import ElementModel, Scenario, simulate
-from zosga_torch.simulation import plotting
+from zosga_torch import ElementModel, Scenario, plotting, simulate
 from zosga_torch.simulation.result import Estimate
 
 LEARNERS = ("zosga", "zosga_adaptive", "response_fit")
@@ -40,7 +39,7 @@ def against_probes(folder: Path) -> None:
         look = plotting.look_of(method)
         style = plotting.line_style(method, look.label + note, index if note else 0)
         plotting.draw_line(axes, series, style | {"marker": look.marker, "markersize": 3})
-    axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel=plotting.GAIN_LABEL)
+    axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel=plotting.gain_label([]))
     plotting.add_legend(figure)
     plotting.save(figure, [folder / "probes.png"])
 

@@ -11,8 +11,7 @@ import torch
 from timing import print_header, print_row
 from torch import Tensor
 
-from zosga_torch import AdaptiveZoSGA, Method, ResponseFit, Scenario, ZoSGA, wmmse
-from zosga_torch.simulation import plotting
+from zosga_torch import AdaptiveZoSGA, Method, ResponseFit, Scenario, ZoSGA, plotting, wmmse
 
 SURFACES = 128
 OPTIMISERS = {"zosga": ZoSGA, "zosga_adaptive": AdaptiveZoSGA, "response_fit": ResponseFit}

@@ -14,10 +14,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from timing import print_header, print_row
 
-from zosga_torch import Result, simulate
+from zosga_torch import Result, plotting, simulate
 from zosga_torch.report.merging import find_runs, load_results
-from zosga_torch.simulation import plotting
-from zosga_torch.simulation.result import Estimate
+from zosga_torch.simulation.result import Estimate, output_of
 
 CURVES = {
     "zosga_unit": ("ZoSGA, unit amplitude", 0),
@@ -86,7 +85,7 @@ def draw(axes: Axes, name: str, series: plotting.Series, published: Published) -
 def learning_figure(axes: Axes, figure: str, study: Path) -> None:
     published, title = read_published(figure), f"3({figure[1]})"
     for name, (result,) in by_curve(study / f"fig{figure}").items():
-        draw(axes, name, plotting.thinned(result._output.curve), published)
+        draw(axes, name, plotting.thinned(output_of(result).curve), published)
         last, label = result.settings["steps"], CURVES[name][0]
         early = [step for step in EARLY_STEPS if step < last and figure == "3a" and name.startswith("zosga")]
         for step in [step for step in (*early, last) if step in published[name]]:

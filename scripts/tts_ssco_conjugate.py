@@ -1,12 +1,17 @@
 """Shows that taking TTS-SSCO's gradient at the conjugate of the precoder gives the published gain."""
 
+import warnings
+from unittest import mock
+
 import torch
 from torch import Tensor
 
 from zosga_torch import Scenario, d_matrix, simulate, sum_rate, wmmse
 from zosga_torch.channel.links import coefficient_gradient
+from zosga_torch.channel.streams import Purpose
+from zosga_torch.methods.catalogue import TtsSscoOptions
 from zosga_torch.methods.model_based import TtsSsco
-from zosga_torch.methods.options import TtsSscoOptions
+from zosga_torch.methods.policy import Context
 
 SCENARIO, SIMULATIONS = Scenario.load("one_irs"), 1000
 
@@ -27,13 +32,15 @@ def cosine(conjugate: bool) -> float:
     return float(torch.cosine_similarity((above - below).T, torch.view_as_real(gradient).flatten(1)).mean())
 
 
-class Slipped(TtsSsco):
-    def _precode(self, h: Tensor) -> tuple:
-        return super()._precode(h)[0], d_at(h, conjugate=True)
+def slipped_gradient(self: TtsSsco, c: Tensor, context: Context, sample: int) -> Tensor:
+    clock = context.clock.every(TtsSscoOptions.samples, sample)
+    realization = context.oracle.network.realize(Purpose.MODEL, clock)
+    return realization.gradient(c, d_at(realization.effective(c[None])[0], conjugate=True))
 
 
 if __name__ == "__main__":
-    options = vars(TtsSscoOptions(name="tts_ssco"))
-    for place, method in (("W", options), ("conj(W)", options | {"name": Slipped})):
-        gain = simulate(SCENARIO, method=method, simulations=SIMULATIONS, progress=False).gain
+    warnings.filterwarnings("ignore", "running step by step")
+    for place, gradient in (("W", TtsSsco.sample_gradient), ("conj(W)", slipped_gradient)):
+        with mock.patch.object(TtsSsco, "sample_gradient", gradient):
+            gain = simulate(SCENARIO, method="tts_ssco", simulations=SIMULATIONS, progress=False).gain
         print(f"gradient at {place:7}: cosine with finite differences {cosine(place != 'W'):.2f}, gain {gain}")

@@ -14,17 +14,19 @@ import pytest
 import torch
 from hypothesis import settings
 
-from zosga_torch import Scenario, backends, simulate
+from zosga_torch import backends, plotting, simulate
 from zosga_torch.cli import precode, report, run, sweeps
 from zosga_torch.cli.config_folder import register_options
-from zosga_torch.kernels import compiler, cpu, loader, program
+from zosga_torch.kernels import compiler, cpu, loader
 from zosga_torch.precoding import torch_operator
+from zosga_torch.replay import program
 from zosga_torch.report import writing  # noqa: F401 (it must bind the real `save` before `no_pictures` patches that)
 from zosga_torch.settings.compute import Compute, choose_dtype
 from zosga_torch.settings.config_files import builtin_folder
 from zosga_torch.settings.parsing import parse, resolved
-from zosga_torch.simulation import plotting
-from zosga_torch.simulation.chunk import Chunk
+from zosga_torch.settings.scenario import build_source
+from zosga_torch.simulation.blueprint import Blueprint, start_of
+from zosga_torch.simulation.boxes import Chunk
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -125,10 +127,17 @@ def small(scenario=None, **settings):
     return simulate(scenario, progress=False, **sizes | settings)
 
 
-def chunk_of(*overrides, device="cpu", backend="torch"):
+def blueprint_of(*overrides, device="cpu", backend="torch"):
     settings = compose(*overrides)
-    compute = Compute(choose_dtype(settings.precision), torch.device(device), backend)
-    return Chunk(settings, Scenario(settings.scenario), compute, range(3))
+    source, compute = (
+        build_source(settings.scenario),
+        Compute(choose_dtype(settings.precision), torch.device(device), backend),
+    )
+    return Blueprint(settings, source, start_of(settings, source), compute)
+
+
+def chunk_of(*overrides, **compute):
+    return Chunk(blueprint_of(*overrides, **compute).boxes(range(3)))
 
 
 @pytest.fixture
@@ -160,6 +169,9 @@ def compose(*overrides):
 def pytest_addoption(parser):
     parser.addoption("--cross", action="store_true", help="also build the kernels for other CPUs, with other compilers")
     parser.addoption("--nvrtc", action="store_true", help="also compile every kernel to cubin; needs a cuda extra")
+    parser.addoption(
+        "--combinations", action="store_true", help="check every network, objective, element and method together"
+    )
     parser.addoption("--examples", action="store_true", help="also run the examples of every release's manual")
 
 
@@ -168,6 +180,6 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    for marker in ("cross", "nvrtc", "examples"):
+    for marker in ("cross", "nvrtc", "examples", "combinations"):
         if item.get_closest_marker(marker) and not item.config.getoption(f"--{marker}"):
             pytest.skip(f"needs --{marker}")

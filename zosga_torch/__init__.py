@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from zosga_torch.methods.method import Method
     from zosga_torch.methods.response_fit import ResponseFit
     from zosga_torch.methods.zosga import ZoSGA
+    from zosga_torch.objectives.custom import Objective
     from zosga_torch.precoding.api import power_control, wmmse, wmmse_mimo
     from zosga_torch.precoding.linear import matched_filter, regularized_zero_forcing, zero_forcing
     from zosga_torch.precoding.scores import d_matrix, sinr, sum_rate
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from zosga_torch.surface.elements import ElementModel
     from zosga_torch.surface.feasible import Parameter
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdaptiveZoSGA",
@@ -35,6 +36,7 @@ __all__ = [
     "KernelUnavailableError",
     "Links",
     "Method",
+    "Objective",
     "Parameter",
     "ResponseFit",
     "Result",
@@ -64,6 +66,7 @@ _MODULES = {
     "methods.method": ["Method"],
     "methods.response_fit": ["ResponseFit"],
     "methods.zosga": ["ZoSGA"],
+    "objectives.custom": ["Objective"],
     "precoding.api": ["power_control", "wmmse", "wmmse_mimo"],
     "precoding.linear": ["matched_filter", "regularized_zero_forcing", "zero_forcing"],
     "precoding.scores": ["d_matrix", "sinr", "sum_rate"],

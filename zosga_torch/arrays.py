@@ -68,6 +68,15 @@ def like(original: Array, tensor: Tensor) -> Array:
     return tensor if isinstance(original, Tensor) else tensor.numpy(force=True)
 
 
+def as_pairs(z: Tensor) -> Tensor:
+    """`[..., 2]`: the form in which a method's state holds complex numbers."""
+    return torch.view_as_real(z.resolve_conj())
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.contiguous())
+
+
 def squared(z: Tensor) -> Tensor:
     """|z|², without the square root of `abs`, whose derivative at 0 is undefined."""
     return z.real.square() + z.imag.square()
@@ -76,6 +85,12 @@ def squared(z: Tensor) -> Tensor:
 def real_product(a: Tensor, b: Tensor) -> Tensor:
     """Re(conj(a) b). In real arithmetic, which unlike torch's complex product rounds alike all over a batch."""
     return a.real * b.real + a.imag * b.imag
+
+
+def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
+    """The same standard normal numbers on every machine and device, without touching a global generator."""
+    real, imaginary = np.random.RandomState(seed).standard_normal((2, *like.shape))
+    return torch.as_tensor((real + 1j * imaginary) / 2**0.5 if like.is_complex() else real).to(like)
 
 
 def where_rows(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

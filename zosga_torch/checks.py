@@ -10,13 +10,25 @@ class InputError(ValueError):
     """Something that the user can mend. The commands print it without a traceback."""
 
 
+class SettingError(InputError):
+    """Its message begins with `key`, before which a caller may put the group."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
 class KernelUnavailableError(RuntimeError):
     """The fused backend cannot serve this call. The message says why."""
 
 
+def must_be(key: str, demand: str, value: object) -> SettingError:
+    return SettingError(f"{key} must be {demand}; got {value!r}", key)
+
+
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+        raise must_be(name, f"one of {', '.join(choices)}", value)
 
 
 def not_a_setting(key: str, known: Collection[str]) -> InputError:
@@ -27,18 +39,18 @@ def not_a_setting(key: str, known: Collection[str]) -> InputError:
 
 def require_count(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> None:
     if isinstance(value, bool) or not isinstance(value, (int, Integral)) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most}; got {value!r}")
+        raise must_be(name, f"a whole number from {least} to {most}", value)
 
 
 def require_number(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, (float, Real)) or not -math.inf < float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number; got {value!r}")
+        raise must_be(name, "a finite number", value)
     if not least <= float(value) <= most:
         bounds = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
-        raise InputError(f"{name} must be {bounds}; got {value!r}")
+        raise must_be(name, bounds, value)
 
 
 def require_positive(name: str, value: float) -> None:
     require_number(name, value)
     if value <= 0:
-        raise InputError(f"{name} must be above 0; got {value!r}")
+        raise must_be(name, "above 0", value)

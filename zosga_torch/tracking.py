@@ -1,5 +1,9 @@
 """Whether torch is following a computation, to differentiate, batch or compile it."""
 
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -49,3 +53,16 @@ def derivative_wanted(*tensors: Tensor | None) -> str | None:
 def needs_torch(*tensors: Tensor) -> bool:
     """Whether a kernel, which torch cannot see into, must not take these."""
     return not has_values(*tensors) or derivative_wanted(*tensors) is not None
+
+
+def without_autocast(device: torch.device) -> Any:
+    """Half precision cannot hold a channel's gain, and autocast may be on around a caller's whole loop."""
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def ordinary_torch() -> Iterator[None]:
+    """A run computes alike, whatever modes its caller is in."""
+    with torch.inference_mode(False), without_autocast(torch.device("cpu")), without_autocast(torch.device("cuda")):
+        yield

@@ -1,3 +1,3 @@
-# Its keys and their defaults: ElementOptions in zosga_torch/surface/options.py
+# Its keys and their defaults: ElementOptions in zosga_torch/surface/catalogue.py
 defaults:
   - /options_of_unit@_here_

@@ -1,3 +1,3 @@
-# Its keys and their defaults: MethodOptions in zosga_torch/methods/options.py
+# Its keys and their defaults: MethodOptions in zosga_torch/methods/catalogue.py
 defaults:
   - /options_of_no_irs@_here_

@@ -1,3 +1,3 @@
-# Its keys and their defaults: MethodOptions in zosga_torch/methods/options.py
+# Its keys and their defaults: ResponseFitOptions in zosga_torch/methods/catalogue.py
 defaults:
   - /options_of_response_fit@_here_

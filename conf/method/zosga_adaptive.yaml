@@ -1,3 +1,3 @@
-# Its keys and their defaults: ProbingOptions in zosga_torch/methods/options.py
+# Its keys and their defaults: AdaptiveOptions in zosga_torch/methods/catalogue.py
 defaults:
   - /options_of_zosga_adaptive@_here_

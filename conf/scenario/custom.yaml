@@ -4,3 +4,5 @@ name: null         # null is the class's name
 power_dbm: 5
 noise_dbm: -80     # one number, or one for each user
 weights: 1         # likewise
+user_antennas: null   # null is 1; with more, a user has that many rows of each link
+streams: null         # of each user; null is as many as there can be

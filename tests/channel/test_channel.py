@@ -14,6 +14,7 @@ from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw
 from zosga_torch.channel.links import Links, coefficient_gradient
 from zosga_torch.channel.rician import RicianChannel
 from zosga_torch.channel.streams import LATTICE_MULTIPLIER, Purpose, philox
+from zosga_torch.clock import Clock
 
 CPU = torch.device("cpu")
 # Random123's known answers: counter, key, result.
@@ -77,9 +78,9 @@ def test_links_have_their_powers_rician_factors_and_correlations():
     ap, users, surfaces = (0, 0, 0), [(10, 0, 0), (0, 20, 0), (3, 4, 0)], {(5, 5, 2): (2, 3), (-4, 1, 2): (2, 1)}
     direct, incoming, outgoing = Propagation(-30, 3.4, -5), Propagation(-30, 2.2, 5), Propagation(-30, 3, 2)
     built = [PlanarArray(at, shape) for at, shape in surfaces.items()]
-    law = RicianLaw(PlanarArray(ap, (1, 2)), built, users, direct, outgoing, incoming, 0.4, 0.5, [0, 0.7, 1])
+    law = RicianLaw([PlanarArray(ap, (1, 2))], built, users, direct, outgoing, incoming, 0.4, 0.5, [0, 0.7, 1])
     channel = RicianChannel(law, Streams(0, 0, 20_000, torch.float32, CPU, "fused"))
-    a, b = channel.links(Purpose.LEARNING, 0), channel.links(Purpose.LEARNING, 1)
+    a, b = channel.links(Purpose.LEARNING, Clock(0)), channel.links(Purpose.LEARNING, Clock(1))
     for k, user in enumerate(users):
         assert_law(a.direct[:, k], b.direct[:, k], 1e-3 * math.dist(ap, user) ** -3.4, -5, exponential(0.4, 2))
     for (at, (rows, columns)), part in zip(surfaces.items(), [slice(0, 6), slice(6, 8)], strict=True):

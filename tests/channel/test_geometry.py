@@ -88,7 +88,7 @@ def test_dropped_users_are_the_same_in_any_shard_and_take_lists_in_turn():
 
 def test_line_of_sight_has_the_path_losses_and_weights_of_its_source():
     scenario = Scenario.load("line_of_sight")
-    links, users = scenario.channel(3000).draw(0), np.array(scenario._tree["user_positions_m"])
+    links, users = scenario.channel(3000).draw(0), np.array(scenario._source.tree["user_positions_m"])
     losses = [-10 * link.abs().square().mean((0, 2)).log10() for link in links]
     direct = 32.6 + 36.7 * np.log10(np.linalg.norm(users, axis=1))
     np.testing.assert_allclose(losses[0], direct, atol=0.15)

@@ -13,9 +13,10 @@ from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from zosga_torch import Scenario, ZoSGA
+from zosga_torch.methods.zosga import Ascent
 from zosga_torch.settings.config_files import builtin_folder
-from zosga_torch.simulation.chunking import choose_compute, fit_chunks
+from zosga_torch.settings.scenario import build_source
+from zosga_torch.simulation.chunking import fit_chunks, plan
 
 CHOICES = [
     f"{'+' * (path.parent.name in ('experiment', 'curve'))}{path.parent.name}={path.stem}"
@@ -30,8 +31,7 @@ def test_every_config_composes_and_passes_the_checks(choice):
     if choice == "scenario=recorded":
         assert config.scenario["held_out"] == 0.2
     else:
-        scenario = Scenario(config.scenario)
-        chunks = fit_chunks(config, scenario, choose_compute(config, scenario)).ranges
+        chunks = fit_chunks(plan(config, build_source(config.scenario), None)).ranges
         assert sum(map(len, chunks)) == config.simulations
 
 
@@ -159,8 +159,8 @@ def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting,
 
 
 def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, monkeypatch, backend):
-    step_size_at = ZoSGA._step_size_at
-    monkeypatch.setattr(ZoSGA, "_step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
+    step_size_at = Ascent.step_size_at
+    monkeypatch.setattr(Ascent, "step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
     ended = command("zosga", *SMALL, "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
     assert ended.code == 1
     assert "non-finite value arose in simulation 0 by step 15" in ended.err

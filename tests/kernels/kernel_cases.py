@@ -3,10 +3,10 @@
 import torch
 
 from zosga_torch.channel import fused as channel
-from zosga_torch.kernels import program
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.precoding import beams, greedy, mimo, powers
+from zosga_torch.replay import program
 from zosga_torch.surface import fused as surface
 
 CPU = torch.device("cpu")
@@ -18,7 +18,7 @@ CASES = {
     "elementwise": (lambda dtype: Build(program.ELEMENTWISE, dtype), program.check_elementwise),
     "sample": (lambda dtype: Build(channel.SAMPLE, dtype), channel.check_sample),
     "rician": (lambda dtype: channel.rician_build(4, 6, dtype), channel.check_rician),
-    "rician_odd": (lambda dtype: channel.rician_build(3, 7, dtype), channel.check_rician),
+    "rician_odd": (lambda dtype: channel.rician_build(3, 7, dtype, aps=3), channel.check_rician),
     "effective": (lambda dtype: channel.sized_build(channel.EFFECTIVE, 4, 6, dtype), channel.check_effective),
     "coefficient_gradient": (
         lambda dtype: channel.sized_build(channel.COEFFICIENT_GRADIENT, 4, 6, dtype),

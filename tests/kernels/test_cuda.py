@@ -10,17 +10,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from conftest import chunk_of, compose, small
+from conftest import blueprint_of, chunk_of, small
 from kernel_cases import CASES, CPU, assert_matches_equation
 from reference import channels
 
-from zosga_torch import KernelUnavailableError, Scenario, wmmse
+from zosga_torch import KernelUnavailableError, wmmse
 from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
-from zosga_torch.kernels import compiler, cuda, loader, nvrtc, program
+from zosga_torch.kernels import compiler, cuda, loader, nvrtc
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.precoding.beams import wmmse_build
+from zosga_torch.replay import program
 from zosga_torch.simulation import chunking
+from zosga_torch.simulation.boxes import Chunk
 from zosga_torch.simulation.fused import ReplayedLearning
 
 META = torch.device("meta")
@@ -51,8 +53,8 @@ def test_a_step_never_meets_the_host(overrides, tmp_path):
     tiny = [f"scenario.file={tmp_path}/links.npz" if "scenario=recorded" in overrides else "scenario.irs_shape=[2,2]"]
     tiny += ["wmmse.iterations=1", *["method.samples=1"] * ("method=tts_ssco" in overrides)]
     chunk = chunk_of(*overrides, *tiny, device=META)
-    sum_rates, _ = chunk.step()
-    assert (sum_rates.device, sum_rates.shape, chunk.method.theta.device) == (META, (3,), META)
+    sum_rates = chunk.step()[:, 0]
+    assert (sum_rates.device, sum_rates.shape, chunk.state["theta"].device) == (META, (3,), META)
 
 
 def test_wmmse_without_checks_never_meets_the_host():
@@ -173,11 +175,13 @@ def emulated_gpu(driver, environment, monkeypatch):
 @pytest.mark.parametrize("shared_bytes", [48 * 1024, pytest.param(0, marks=pytest.mark.cross)])
 def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(shared_bytes, emulated_gpu, driver, monkeypatch):
     def learn():
-        chunk = chunk_of("scenario.irs_shape=[3,5]", "wmmse.iterations=3", "estimation_error_db=-20", backend="fused")
-        learning = ReplayedLearning(chunk)
+        blueprint = blueprint_of(
+            "scenario.irs_shape=[3,5]", "wmmse.iterations=3", "estimation_error_db=-20", backend="fused"
+        )
+        chunk, learning = Chunk(blueprint.boxes(range(3))), ReplayedLearning(blueprint)
         learning.advance(chunk, 1)
-        learning._replay._pace, launches = 100, len(driver.launches)
-        return learning.advance(chunk, 4), chunk.method.theta, len(driver.launches) - launches
+        learning.replay._pace, launches = 100, len(driver.launches)
+        return learning.advance(chunk, 4), chunk.state["theta"], len(driver.launches) - launches
 
     expected = learn()
     emulated_gpu()
@@ -209,10 +213,8 @@ def test_wmmse_spills_nothing_and_has_a_small_stack(size):
 
 @pytest.mark.nvrtc
 def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
-    chunk = chunk_of("method=tts_ssco", backend="fused")
-    learning = ReplayedLearning(chunk)
-    learning.advance(chunk, 1)
-    source = cuda.cuda_source(learning._replay.programs[0].build, tape_is_shared=True)
+    learning = ReplayedLearning.where_possible(blueprint_of("method=instantaneous", backend="fused"))
+    source = cuda.cuda_source(learning.replay.programs[0].build, tape_is_shared=True)
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
         rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S
@@ -251,11 +253,10 @@ def test_a_passing_failure_does_not_disable_a_kernel(environment):
 
 
 def test_a_gpus_memory_is_not_capped_by_the_hosts(monkeypatch):
-    settings = compose("simulations=1000000")
+    blueprint = blueprint_of("simulations=1000000", device="cuda:0", backend="fused")
     monkeypatch.setattr(chunking, "memory_bytes", lambda device: (80 if device.type == "cuda" else 4) * 10**9)
-    monkeypatch.setattr(chunking, "_bytes_per_simulation", lambda *_: (30_000, 3000))
-    compute = chunking.Compute(torch.float32, torch.device("cuda:0"), "fused")
-    assert chunking.fit_chunks(settings, Scenario(settings.scenario), compute).ranges == [range(1_000_000)]
+    monkeypatch.setattr(chunking, "bytes_per_simulation", lambda *_: (30_000, 3000))
+    assert chunking.fit_chunks(blueprint).ranges == [range(1_000_000)]
 
 
 def test_auto_prefers_the_cpus_kernels_to_a_gpu_without_any(monkeypatch):

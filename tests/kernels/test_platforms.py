@@ -13,9 +13,10 @@ import torch
 from kernel_cases import CASES, assert_matches_equation
 
 from zosga_torch import atomic
-from zosga_torch.kernels import compiler, launch, program
+from zosga_torch.kernels import compiler, launch
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule, cpu_source, runner_source
+from zosga_torch.replay import program
 
 ZIG = compiler.zig_command()
 MAIN_CASES = [name for name in CASES if name not in ("uniform", "rician_odd", "mimo_few_antennas", "wmmse_bisection")]

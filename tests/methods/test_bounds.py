@@ -1,5 +1,7 @@
 """The baselines below and above the static methods."""
 
+import math
+
 import pytest
 import torch
 from conftest import small
@@ -58,3 +60,23 @@ def test_an_explicit_step_size_keeps_the_first_releases_rule():
     explicit = small(method={"name": "first_order", "step_size": 2})
     assert torch.equal(explicit.theta, small(method={"name": "first_order", "follows_gradient": False}).theta)
     assert not torch.equal(explicit.theta, small(method="first_order").theta)
+
+
+def test_instantaneous_runs_until_it_has_converged():
+    scenario = Scenario.load("one_irs", irs_shape=[10, 10], power_dbm=30, rician_db=20, ap_user={"blocked": True})
+    methods = [{"name": "instantaneous", "rounds": rounds} for rounds in (20, None, 600)]
+    early, converged, long = (small(scenario, method=method, steps=1).sum_rate.mean for method in methods)
+    assert early < small(scenario, method="first_order", steps=3000).sum_rate.mean < converged
+    assert converged == pytest.approx(long, abs=0.03)
+
+
+def test_instantaneous_starts_from_the_beam_to_the_best_user():
+    """User 2 has the larger paths, but from this start, WMMSE serves only user 1."""
+    irs_user = torch.tensor([[1.0, 1, 1, 1], [2, -2, 2, -2.02]])
+    scenario = Scenario.from_links(torch.tensor([[0.5], [0.0]]), irs_user, torch.ones(4, 1), noise_dbm=5)
+    result = small(scenario, method={"name": "instantaneous", "rounds": 1}, start=0, steps=1)
+    assert result.sum_rate.mean == pytest.approx(math.log2(1 + 8.02**2))
+    turned = Scenario.from_links(torch.tensor([[0.5], [1.0]]), irs_user, torch.ones(4, 1), noise_dbm=5)
+    assert small(
+        turned, method={"name": "instantaneous", "rounds": 1}, start=0, steps=1
+    ).sum_rate.mean == pytest.approx(math.log2(1 + 9.02**2))

@@ -6,9 +6,10 @@ import torch
 from conftest import chunk_of
 from reference import channels
 
-from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, ZoSGA, d_matrix, sum_rate, wmmse
+from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, Scenario, ZoSGA, d_matrix, sum_rate, wmmse
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose
+from zosga_torch.clock import Clock
 
 LEVELS = {"noise": [0.5, 1.0, 2.0, 1.0], "weights": [2.0, 0.5, 1.0, 1.0]}
 
@@ -116,8 +117,8 @@ def two_surfaces(backend, *overrides):
     """A chunk in which only the second surface learns, and its true links."""
     small = ["scenario=two_irs", "scenario.irs_shape=[2,4]", "precision=double", "method.tune=[irs2]"]
     settings = [*small, "scenario.weights=[1,2,0.5,3]", *overrides]
-    chunk = chunk_of(*settings, backend=backend)
-    return chunk, chunk_of(*settings).channel, chunk.scenario
+    levels = Scenario.load("two_irs", weights=[1, 2, 0.5, 3])
+    return chunk_of(*settings, backend=backend), chunk_of(*settings).boxes.network, levels
 
 
 def rate_at_fixed_precoder(links, c, scenario):
@@ -127,27 +128,31 @@ def rate_at_fixed_precoder(links, c, scenario):
 
 @pytest.mark.parametrize("amplitude", ["unit", "adjustable", "varactor"])
 def test_the_first_order_gradient_is_autograds(amplitude, backend):
-    chunk, channel, scenario = two_surfaces(backend, "method=first_order", f"amplitude={amplitude}")
-    theta = chunk.start.clone().requires_grad_()
-    c = type(chunk.element)().coefficients(theta)
-    rate_at_fixed_precoder(channel.links(Purpose.LEARNING, 0), c, scenario).backward()
-    chunk.step()
-    torch.testing.assert_close(chunk.method.gradient, theta.grad.view(3, -1, 2, 8)[:, :, 1].flatten(1))
+    chunk, network, scenario = two_surfaces(backend, "method=first_order", f"amplitude={amplitude}")
+    theta = network.start.clone().requires_grad_()
+    links = network.channel.links(Purpose.LEARNING, Clock(0))
+    rate_at_fixed_precoder(links, network.element.coefficients(theta), scenario).backward()
+    expected = theta.grad.view(3, -1, 2, 8)[:, :, 1].flatten(1)
+    torch.testing.assert_close(chunk.step()[:, 2], expected.norm(dim=1))
+    torch.testing.assert_close(chunk.state["mean_square"], expected.square())
+    moved = torch.exp(1j * (chunk.state["theta"] - network.tuned_start)).angle()
+    assert (moved.sign() == expected.sign())[moved != 0].all()
 
 
 def test_tts_ssco_follows_its_recursion_with_autograds_gradient(backend):
-    chunk, channel, scenario = two_surfaces(backend, "method=tts_ssco", "method.samples=2", "method.iterations=3")
-    c, f = torch.exp(1j * chunk.start), 0
+    chunk, network, scenario = two_surfaces(backend, "method=tts_ssco", "method.samples=2", "method.iterations=3")
+    c, f = torch.exp(1j * network.start), 0
     for t in (1, 2, 3):
         leaf = c.clone().requires_grad_()
         for sample in range(2):
-            rate_at_fixed_precoder(channel.links(Purpose.MODEL, 2 * (t - 1) + sample), leaf, scenario).backward()
+            links = network.channel.links(Purpose.MODEL, Clock(2 * (t - 1) + sample))
+            rate_at_fixed_precoder(links, leaf, scenario).backward()
         f = (1 - (t + 1) ** -0.8) * f + (t + 1) ** -0.8 * leaf.grad / 4
         target = c + f / 0.01
         c[:, 8:] = (c + (target / target.abs().clamp(min=1) - c) / (t + 1))[:, 8:]
     for _ in range(5):
         chunk.step()
-    torch.testing.assert_close(chunk.coefficients(chunk.learned()), c / c.abs())
+    torch.testing.assert_close(network.coefficients(chunk.learned()), c / c.abs())
 
 
 def test_the_adaptive_method_ignores_the_scale_of_the_rate():

@@ -78,7 +78,7 @@ def test_a_file_may_end_in_capitals_hold_pasted_spaces_and_give_its_name(write, 
     write("mine/scenario/lab.YAML", "defaults: [two_irs, _self_]\nantennas:\u00a03\npower_dbm:\u00a0\u00a07\n".encode())
     stored = zosga("--config-dir", "mine", "scenario=lab", "steps=1").summary["config"]["scenario"]
     assert (stored["name"], stored["antennas"], stored["power_dbm"]) == ("lab", 3, 7)
-    assert Scenario.load(tmp_path / "mine/scenario/lab.YAML")._tree == stored
+    assert Scenario.load(tmp_path / "mine/scenario/lab.YAML")._source.tree == stored
 
 
 def test_a_yml_file_is_found(write, zosga):

@@ -1,5 +1,7 @@
 """scenario=recorded: its files, its samples and its errors."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -10,8 +12,7 @@ from reference import channels
 from scipy import stats
 
 from zosga_torch import Scenario, load_run, simulate, wmmse
-from zosga_torch.settings import scenario as scenario_module
-from zosga_torch.settings.recorded import read_links
+from zosga_torch.settings.recorded import LinkReader
 
 RECORDED = ["scenario=recorded", "scenario.power_dbm=30", "scenario.noise_dbm=30", "precision=double"]
 LINKS = {"H_d": channels(10, 4, 6), "H_r": channels(10, 4, 3, seed=1), "G": channels(3, 6, seed=2)}
@@ -106,7 +107,9 @@ def test_a_stored_run_keeps_the_links_that_the_first_release_read(tmp_path, monk
     np.savez(tmp_path / "all.npz", **LINKS | {"H_r": LINKS["H_r"].reshape(5, 2, 4, 3)})
     files = {key: {"file": tmp_path / "all.npz"} for key in ("irs_user", "ap_irs")}
     with monkeypatch.context() as first_release:
-        first_release.setattr(scenario_module, "read_links", lambda settings: read_links(settings, as_at_first=True))
+        first_release.setattr(
+            "zosga_torch.settings.recorded.LinkReader", lambda settings, as_at_first: LinkReader(settings, True)
+        )
         small(recorded(**files), steps=10, folder=tmp_path / "run")
     with pytest.warns(UserWarning, match="as they were first read"):
         resumed = simulate(resume=tmp_path / "run", steps=30)
@@ -169,9 +172,28 @@ def test_the_recordings_own_error_is_reported_wherever_the_rates_are(command, tm
 
 @pytest.mark.parametrize(("samples", "settings"), [(1, []), (10, ["scenario.held_out=0"])])
 def test_learning_and_scoring_on_the_same_samples_is_said(samples, settings, command):
-    np.savez("links.npz", H_d=numbered(samples)._source.samples.direct, H_r=np.zeros((1, 3)), G=np.zeros((3, 1)))
+    np.savez(
+        "links.npz", H_d=numbered(samples)._source.recording.samples.direct, H_r=np.zeros((1, 3)), G=np.zeros((3, 1))
+    )
     ended = command(
         "zosga", *SMALL, *RECORDED, "scenario.file=links.npz", *settings, "simulations=500", "hydra.run.dir=run"
     )
     assert f"learned and scored on the same {samples} recorded sample(s)" in ended.out
     assert load_run("run").sum_rate.mean == pytest.approx((samples + 1) / 2, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_each_scored_sample_counts_once_or_else_evenly(seed, backend, tmp_path, no_pictures):
+    direct = np.sqrt(2.0**10 - 1) * (np.arange(10) == 3)[:, None, None]
+    scenario = Scenario.from_links(direct, np.zeros((1, 3)), np.zeros((3, 1)), noise_dbm=5, held_out=0, weights=3)
+    run = functools.partial(small, scenario, seed=seed, steps=1, backend=backend, simulations=5)
+    result = run(evaluation_draws=25)
+    assert result.sum_rate.values.tolist() == pytest.approx([3] * 5)
+    assert result.sum_rate.recording_ci95 == pytest.approx(stats.t.ppf(0.975, 9) * stats.sem([30] + [0] * 9))
+    for settings, visits in (
+        ({"evaluation_draws": 4, "chunk": 2}, 2),
+        ({"evaluation_draws": 25, "estimation_error_db": -90}, 10),
+    ):
+        result = run(**settings, folder=tmp_path / str(visits))
+        assert read_run(result.folder).results["sample_draws"].tolist() == [visits] * 10
+        assert result.sum_rate.mean == pytest.approx(3, rel=1e-4)

@@ -16,8 +16,8 @@ def test_it_composes_as_the_command_does(name):
         name, rician_db=np.float32(9), irs_shape=(2, 3), ap_irs={"exponent": 2}, **{"ap_position_m.2": 4}
     )
     overrides = ["rician_db=9", "irs_shape=[2,3]", "ap_irs.exponent=2", "ap_position_m.2=4"]
-    assert scenario._tree == compose(f"scenario={name}", *[f"scenario.{text}" for text in overrides]).scenario
-    assert Scenario.load(scenario, rician_db=1)._tree["irs_user"]["rician_db"] == 1
+    assert scenario._source.tree == compose(f"scenario={name}", *[f"scenario.{text}" for text in overrides]).scenario
+    assert Scenario.load(scenario, rician_db=1)._source.tree["irs_user"]["rician_db"] == 1
 
 
 def test_its_levels_are_linear():
@@ -32,7 +32,7 @@ def test_a_file_builds_on_built_in_scenarios_and_on_its_neighbours(tmp_path):
     (tmp_path / "hall.yaml").write_text("defaults: [base, _self_]\nirs_shape: [2, 2]\n")
     scenario = Scenario.load(tmp_path / "hall.yaml", power_dbm=20)
     assert repr(scenario) == "Scenario(hall: 4 users, 3 antennas, 8 elements, 20 dBm)"
-    assert scenario._tree["ap_irs"]["rician_db"] == 7
+    assert scenario._source.tree["ap_irs"]["rician_db"] == 7
     (tmp_path / "base.yaml").write_text("defaults: [hall]\n")
     with pytest.raises(ValueError, match="names itself"):
         Scenario.load(tmp_path / "hall.yaml")

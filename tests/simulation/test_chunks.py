@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import small
+from conftest import blueprint_of, small
+from models import ZeroForcing
 
-from zosga_torch.simulation import chunking, run
+from zosga_torch.simulation import chunking, footprint, run
 
 SURFACE = {"name": "two_irs", "irs_shape": [3, 5]}
 
@@ -54,3 +55,16 @@ def test_a_run_past_ulimit_is_refused_at_once(limit, use):
             small(simulations=1_000_000, device="cpu")
     finally:
         resource.setrlimit(getattr(resource, limit), before)
+
+
+def test_what_a_users_class_holds_inside_counts_towards_memory():
+    class Wasteful(ZeroForcing):
+        def rates(self, h, *levels):
+            return super().rates(h[..., None].repeat_interleave(10_000, -1).mean(-1), *levels)
+
+    def working(objective):
+        blueprint = blueprint_of("precision=double")
+        blueprint.settings.objective = {"_target_": objective, "name": "mine"}
+        return footprint.bytes_per_simulation(blueprint)[0]
+
+    assert 1 < (working(Wasteful) - working(ZeroForcing)) / (5 * 24 * 16 * 10_000) < 3

@@ -2,18 +2,21 @@
 
 import pytest
 import torch
-from conftest import chunk_of, small
+from conftest import blueprint_of, small
 from reference import channels
 
 from zosga_torch import Scenario
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.kernels import program
+from zosga_torch.clock import Clock
 from zosga_torch.methods import zosga
+from zosga_torch.network import Network
+from zosga_torch.replay import program
 from zosga_torch.simulation import fused, learning
-from zosga_torch.simulation.chunk import Chunk
+from zosga_torch.simulation.boxes import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CHOICES = [
+    "method=response_fit method.align_phase=true method.memory=4 scenario.irs_shape=[1,2]",
     *[
         f"method={method} amplitude={amplitude}"
         for method in ("zosga", "zosga_adaptive", "first_order", "random")
@@ -31,35 +34,30 @@ CHOICES = [
 ]
 
 
-def replayed(chunk, steps):
-    engine, blocks = fused.ReplayedLearning.where_possible(chunk), []
-    while chunk.method.steps < steps:
-        blocks.append(engine.advance(chunk, steps - chunk.method.steps))
-    return torch.cat(blocks)
+def both_backends(choice):
+    sizes = ["scenario=two_irs", "scenario.irs_shape=[2,3]", "precision=double", "wmmse.iterations=3"]
+    return [blueprint_of(*sizes, *choice.split(), backend=backend) for backend in ("fused", "torch")]
 
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_a_replay_is_the_torch_backends_steps(choice):
-    settings = [
-        "scenario=two_irs",
-        "scenario.irs_shape=[2,3]",
-        "precision=double",
-        "wmmse.iterations=3",
-        *choice.split(),
-    ]
-    ours, theirs = chunk_of(*settings, backend="fused"), chunk_of(*settings)
-    expected = torch.stack([theirs.observed_step() for _ in range(6)])
-    torch.testing.assert_close(replayed(ours, 6), expected, rtol=1e-9, atol=1e-9, equal_nan=True)
-    torch.testing.assert_close(ours.method.state_dict(), theirs.method.state_dict(), rtol=1e-9, atol=1e-9)
+    blueprints = both_backends(choice)
+    ours, theirs = (Chunk(blueprint.boxes(range(3))) for blueprint in blueprints)
+    engine, blocks = fused.ReplayedLearning.where_possible(blueprints[0]), []
+    while ours.steps < 6:
+        blocks.append(engine.advance(ours, 6 - ours.steps))
+    expected = torch.stack([theirs.step() for _ in range(6)])
+    torch.testing.assert_close(torch.cat(blocks), expected, rtol=1e-9, atol=1e-9, equal_nan=True)
+    torch.testing.assert_close(ours.state, theirs.state, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("choice", CHOICES[-9:])
 def test_replayed_scores_are_the_torch_backends(choice):
-    settings = ["scenario=two_irs", "scenario.irs_shape=[2,3]", "precision=double", "wmmse.iterations=3"]
-    ours, theirs = (chunk_of(*settings, *choice.split(), backend=backend) for backend in ("fused", "torch"))
-    c = torch.stack([ours.start_coefficients, *[ours.start_coefficients.roll(shift, 1) for shift in range(4)]])
-    (rates,) = fused.ReplayedDraws(ours, Purpose.EVALUATION)(ours, range(2, 3), c)
-    torch.testing.assert_close(rates, theirs.rates(Purpose.EVALUATION, 2, c), rtol=1e-9, atol=1e-9)
+    blueprints = both_backends(choice)
+    ours, theirs = (blueprint.boxes(range(3)) for blueprint in blueprints)
+    c = torch.stack([ours.network.start_coefficients.roll(shift, 1) for shift in (0, 0, 1, 2, 3)])
+    (rates,) = fused.ReplayedDraws(blueprints[0], Purpose.EVALUATION)(ours, range(2, 3), c)
+    torch.testing.assert_close(rates, theirs.rates(Purpose.EVALUATION, Clock(2), c), rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("recorded", [False, True])
@@ -67,8 +65,8 @@ def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
     scenario = (
         Scenario.from_links(channels(9, 4, 6), channels(9, 4, 5), channels(5, 6), noise_dbm=5) if recorded else None
     )
-    calls, links = [], Chunk.links
-    monkeypatch.setattr(Chunk, "links", lambda *given: calls.append(1) or links(*given))
+    calls, links = [], Network.realize
+    monkeypatch.setattr(Network, "realize", lambda *given: calls.append(1) or links(*given))
     result = small(scenario, steps=20, evaluation_draws=22, precision="double")
     assert len(calls) < 20
     expected = small(scenario, steps=20, evaluation_draws=22, precision="double", backend="torch")
@@ -89,17 +87,17 @@ def test_the_length_of_blocks_changes_no_bit(monkeypatch):
 @pytest.mark.cross
 def test_narrow_vectors_change_no_bit(monkeypatch):
     monkeypatch.setattr(program, "STEPS_BEFORE_NARROWING", 0)
-    chunk = chunk_of(backend="fused")
-    engine = fused.ReplayedLearning(chunk)
+    blueprint = blueprint_of(backend="fused")
+    chunk, engine = Chunk(blueprint.boxes(range(3))), fused.ReplayedLearning(blueprint)
     engine.advance(chunk, 1)
-    (used,) = engine._replay.programs
+    (used,) = engine.replay.programs
     if used._narrowing is None:
         pytest.skip("this CPU's vectors are narrow already")
     used._narrowing.join()
-    while chunk.method.steps < 30:
-        engine.advance(chunk, 30 - chunk.method.steps)
+    while chunk.steps < 30:
+        engine.advance(chunk, 30 - chunk.steps)
     assert used._may_narrow
-    assert torch.equal(chunk.method.theta, small(device="cpu").theta[:3])
+    assert torch.equal(chunk.state["theta"], small(device="cpu").theta[:3])
 
 
 def test_an_edited_equation_is_replayed_as_edited(monkeypatch):

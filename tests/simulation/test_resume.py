@@ -145,7 +145,7 @@ def truncate_checkpoint(folder):
 
 
 def raise_checkpoint_format(folder):
-    np.savez(folder / "checkpoint.npz", **dict(np.load(folder / "checkpoint.npz")) | {"format": 2})
+    np.savez(folder / "checkpoint.npz", **dict(np.load(folder / "checkpoint.npz")) | {"format": 3})
 
 
 def edit_summary(old, new):
@@ -157,7 +157,7 @@ def edit_summary(old, new):
     [
         (truncate_checkpoint, ["resume={}", "steps=40"], "truncated or damaged"),
         (raise_checkpoint_format, ["resume={}", "steps=40"], "upgrade zosga-torch"),
-        (edit_summary('"format": 1', '"format": 2'), ["resume={}"], "upgrade zosga-torch"),
+        (edit_summary('"format": 1', '"format": 3'), ["resume={}"], "upgrade zosga-torch"),
         (edit_summary('"seed": 0', '"seed": 1'), ["resume={}", "steps=40"], "seed was 0"),
         (None, ["resume={}", "scenario.power_dbm=9"], "scenario.power_dbm is 5.0 in the stored run"),
         (None, ["resume={}", "method=random"], "method.name is 'zosga'"),

@@ -1,6 +1,7 @@
 """Everything that the first release stored still opens, and continues to the numbers that it got itself."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -31,7 +32,8 @@ def test_a_run_resumes_to_the_releases_numbers(name, command, tmp_path, monkeypa
     assert ended.code == 0, ended.err
     results, tolerance = read_run(folder).results, 1e-9 if is_finished else 5e-4  # double and single precision
     for key, expected in np.load(RELEASE / "resumed" / f"{name}.npz").items():
-        np.testing.assert_allclose(results[key], expected, rtol=0, atol=tolerance, err_msg=key)
+        if not (name.startswith("recorded") and re.search("rate|sample", key)):  # it scored on draws with replacement
+            np.testing.assert_allclose(results[key], expected, rtol=0, atol=tolerance, err_msg=key)
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS if name.endswith("finished")])

@@ -3,10 +3,11 @@ import math
 import numpy as np
 import pytest
 import torch
+from conftest import small
 
-from zosga_torch import ElementModel, Parameter
+from zosga_torch import ElementModel, Parameter, Scenario
 from zosga_torch.surface.elements import AdjustableAmplitude, UnitAmplitude
-from zosga_torch.surface.fused import feasible_set
+from zosga_torch.surface.fused import FusedFeasibleSet
 from zosga_torch.surface.varactor import Varactor
 
 ELEMENTS = [UnitAmplitude(), AdjustableAmplitude(), Varactor()]
@@ -14,9 +15,7 @@ ELEMENTS = [UnitAmplitude(), AdjustableAmplitude(), Varactor()]
 
 def random_theta(element):
     uniform = torch.rand(50, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    return (
-        super(AdjustableAmplitude, element).start(uniform) if len(element.parameters) == 2 else element.start(uniform)
-    )
+    return ElementModel.start(element, uniform) if len(element.parameters) == 2 else element.start(uniform)
 
 
 def test_the_varactor_reflects_as_the_authors_model_does(dtype):
@@ -47,7 +46,7 @@ def test_rounding_picks_the_nearest_of_a_few_phases(element, bits):
 
 def test_phases_wrap_and_amplitudes_clip(backend, dtype, device):
     theta = torch.tensor([3.0, -3.0, 0.5, 0.9, 0.1, 0.5], dtype=dtype, device=device)
-    feasible = feasible_set([Parameter(), Parameter(0, 1, periodic=False)], theta, backend)
+    feasible = FusedFeasibleSet([Parameter(), Parameter(0, 1, periodic=False)], theta, backend)
     change = theta.new_tensor([1, -1, 20 * math.pi, 0.5, -0.5, 0.1])
     expected = theta.new_tensor([4 - 2 * math.pi, 2 * math.pi - 4, 0.5, 1, 0, 0.6])
     torch.testing.assert_close(feasible.project(theta + change), expected)
@@ -73,3 +72,16 @@ def test_by_default_theta_is_rounded_and_then_mapped(parameter, theta, expected)
     torch.testing.assert_close(
         Dipping().rounded(torch.tensor(theta), 2), Dipping().coefficients(torch.tensor(expected) * 1.0)
     )
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_rounding_a_discrete_result_loses_what_one_bit_loses(precision):
+    """Two bits keep sinc²(1/4) of the power, and one bit sinc²(1/2): 3.9 dB less than continuous phases."""
+    paths = np.exp(2j * np.pi * np.random.default_rng(0).random((1, 1024)))
+    scenario = Scenario.from_links(None, paths, np.ones((1024, 1)), noise_dbm=5)
+    start = (-np.angle(paths[0]) / (np.pi / 2)).round() * np.pi / 2
+    result = small(
+        scenario, method="random", amplitude={"name": "discrete", "bits": 2}, start=start, steps=1, precision=precision
+    )
+    losses = [10 * math.log10(1024**2 / 2 ** result.rounded_sum_rate[bits].mean) for bits in (1, 2)]
+    assert losses == pytest.approx([3.9, 0.9], abs=0.15)

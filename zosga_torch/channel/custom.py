@@ -1,11 +1,10 @@
 """A channel of the user's own."""
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from zosga_torch.arrays import as_complex
@@ -13,6 +12,7 @@ from zosga_torch.channel.base import Channel
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
+from zosga_torch.clock import Clock
 
 PURPOSES_PER_CALL = 256
 """Each call of a `Random` has streams of its own: its number goes above the purpose in Philox's counter."""
@@ -59,8 +59,11 @@ class ChannelModel(ABC):
     """The name and the number of elements of each surface, in the order of N. By default all are `irs1`."""
 
     @abstractmethod
-    def links(self, fixed: Random, fresh: Random) -> Links:
+    def links(self, fixed: Random, fresh: Random) -> Any:
         """One realization for each of B simulations, as amplitude gains. A link that all share needs no axis B.
+
+        Return `Links`, or a named tuple of tensors that has `elements`, which is N, and `effective(c)`. That takes
+        c `[..., B, N]` to H `[..., B, rows, columns]`, and may be any function of c.
 
         Take all random numbers from the two arguments. Each has `gaussian(*shape)` for CN(0, 1), `normal(*shape)`
         and `uniform(*shape)`, which return `[B, *shape]`.
@@ -76,11 +79,19 @@ class CustomChannel(Channel):
         super().__init__(streams)
         self._model = model
 
-    def links(self, purpose: Purpose, step: int) -> Links:
+    def drawn(self, purpose: Purpose, clock: Clock) -> Any:
+        """As the model returns it."""
+        return self._model.links(
+            Random(self.streams, Purpose.FIXED_LINKS, 0), Random(self.streams, purpose, clock.step)
+        )
+
+    def _checked(self, drawn: Any) -> Links:
         streams, name = self.streams, f"{type(self._model).__name__}.links()"
-        drawn = self._model.links(Random(streams, Purpose.FIXED_LINKS, 0), Random(streams, purpose, step))
         if not isinstance(drawn, tuple) or len(drawn) != 3:
-            raise InputError(f"{name} must return Links(direct, irs_user, ap_irs); got {type(drawn).__name__}")
+            raise InputError(
+                f"{name} must return Links(direct, irs_user, ap_irs), or a named tuple with elements and "
+                f"effective(c); got {type(drawn).__name__}"
+            )
         tensors = [
             as_complex(f"a link of {name}", link).to(streams.device, streams.dtype.to_complex()) for link in drawn
         ]
@@ -94,29 +105,5 @@ class CustomChannel(Channel):
             f"or without that axis; got {', '.join(str(list(link.shape)) for link in tensors)}"
         )
 
-
-def sample_of(model: ChannelModel) -> Links:
-    """One realization. It refuses a model whose numbers would change with a shard, a resume or a method."""
-
-    def draw(first: int, count: int, dtype: torch.dtype, device: str) -> Links:
-        links = CustomChannel(model, Streams(0, first, count, dtype, torch.device(device))).draw(0)
-        return links.map(Tensor.detach)
-
-    errors = []  # the model's own tensors may tie it to one precision or device
-    for place in itertools.product((torch.float32, torch.float64), ["cpu", *["cuda"] * torch.cuda.is_available()]):
-        try:
-            three, last = draw(0, 3, *place), draw(2, 1, *place)
-            break
-        except RuntimeError as error:
-            errors.append(error)
-    else:
-        raise errors[0]
-    for key, whole, part in zip(Links._fields, three, last, strict=True):
-        if not whole.isfinite().all():
-            raise InputError(f"{type(model).__name__}.links() returns NaN or infinite values in {key}")
-        if not torch.allclose(whole[2:], part, rtol=1e-3, atol=1e-3 * float(part.abs().max())):
-            raise InputError(
-                f"{type(model).__name__}.links() gave one simulation two different {key} links for the same step. Take "
-                "all random numbers from its arguments, keep no state between calls, and do not mix simulations"
-            )
-    return last
+    def links(self, purpose: Purpose, clock: Clock) -> Any:
+        return self._checked(self.drawn(purpose, clock))

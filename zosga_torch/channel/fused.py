@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from zosga_torch.channel.base import Channel
-from zosga_torch.channel.custom import ChannelModel, CustomChannel
+from zosga_torch.channel.custom import CustomChannel
 from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw, UserDrop
 from zosga_torch.channel.links import Links, coefficient_gradient
 from zosga_torch.channel.recorded import CascadedChannel, RecordedChannel, RecordedLinks
 from zosga_torch.channel.rician import RicianChannel
 from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.clock import Clock
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, SelfCheck, check_values, select
@@ -52,8 +53,9 @@ RICIAN = Signature(
     columns=int,  # the most of any surface
     places=shares(INDEX, "elements", 3),  # each element's surface, row and column
     memory=shares(REAL, "CORRELATIONS", 2),  # r and √(1−r²): along a surface for K + M entries, then along the antennas
-    direct_spread=reads(REAL, PROBLEMS, "USERS"),
-    reflected_spread=reads(REAL, PROBLEMS, "surfaces", "SPREADS"),  # to each user, and then from the access point
+    transmitters=shares(INDEX, "ANTENNAS"),
+    direct_spread=reads(REAL, PROBLEMS, "USERS", "APS"),
+    reflected_spread=reads(REAL, PROBLEMS, "surfaces", "SPREADS"),  # to each user, and then from each access point
     **{f"fixed_{name}": operand for name, operand in READS_LINKS.items()},
     **{name: writes(COMPLEX, *axes) for name, axes in LINK_AXES.items()},
     white=scratch(COMPLEX, "WHITE"),
@@ -164,15 +166,15 @@ class FusedProducts(Channel):
             return kernel(c.shape[1], **links._asdict(), c=c)[0]
         return super().effective(links, c)
 
-    def gradient(self, links: Links, d: Tensor) -> Tensor:
+    def gradient(self, links: Links, c: Tensor, d: Tensor) -> Tensor:
         build = sized_build(COEFFICIENT_GRADIENT, d.shape[1], d.shape[2], self.streams.dtype)
         if kernel := self.streams.kernel(build, check_coefficient_gradient, *links, d):
             return kernel(len(d), irs_user=links.irs_user, ap_irs=links.ap_irs, d=d)[0]
-        return super().gradient(links, d)
+        return super().gradient(links, c, d)
 
 
 @functools.cache
-def rician_build(users: int, antennas: int, dtype: torch.dtype) -> Build:
+def rician_build(users: int, antennas: int, dtype: torch.dtype, aps: int = 1) -> Build:
     elements_at_once, width = 12, users + antennas
     constants = {
         "USERS": users,
@@ -180,7 +182,8 @@ def rician_build(users: int, antennas: int, dtype: torch.dtype) -> Build:
         "SLICE": elements_at_once,
         "WHITE": max(users * antennas, elements_at_once * width) + 4,
         "CORRELATIONS": width + 1,
-        "SPREADS": users + 1,
+        "APS": aps,
+        "SPREADS": users + aps,
     }
     return Build(RICIAN, dtype, tuple(constants.items()))
 
@@ -191,13 +194,16 @@ def rician_operands(channel: RicianChannel) -> dict[str, Any]:
     places = [(s, *divmod(n, columns)) for s, (rows, columns) in enumerate(shapes) for n in range(rows * columns)]
     firsts = [n for n, (_, row, column) in enumerate(places) if row == column == 0]
     to_users = spread.irs_user.mT[:, firsts]
-    correlations = [*law.user_correlations, *[law.irs_correlation] * law.antennas, law.ap_correlation]
+    correlations = [*law.row_correlations, *[law.irs_correlation] * law.antennas, law.ap_correlation]
+    of_aps = [law.transmitters.index(t) for t in range(len(law.aps))]
+    from_aps = spread.ap_irs[:, firsts][..., of_aps].expand(len(to_users), -1, -1)
     return {
+        "transmitters": torch.tensor(law.transmitters, device=device),
         "columns": max(columns for _, columns in shapes),
         "places": torch.tensor(places, device=device),
         "memory": spread.direct.new_tensor([[r, math.sqrt(1 - r * r)] for r in correlations]),
-        "direct_spread": spread.direct[..., 0],
-        "reflected_spread": torch.cat([to_users, spread.ap_irs[:, firsts].expand(len(to_users), -1, -1)], -1),
+        "direct_spread": spread.direct[..., of_aps],
+        "reflected_spread": torch.cat([to_users, from_aps], -1),
         **{f"fixed_{name}": link for name, link in channel.fixed._asdict().items()},
     }
 
@@ -207,29 +213,28 @@ def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     surfaces = [PlanarArray((2, 0, 1), (3, 5)), PlanarArray((1, 2, 1), (2, 1))]
     links = [Propagation(0, 1, rician_db) for rician_db in (-2, 1, 3)]
     correlations = [1 - k / max(1, users - 1) for k in range(users)]
-    ap, drop = PlanarArray((0, 0, 1), (1, antennas)), UserDrop(users, (1, 1, 0), 2)
-    law = RicianLaw(ap, surfaces, drop, links[0], links[1], links[2], 0.3, 0.6, correlations)
+    count, drop = int(dict(kernel.build.constants)["APS"]), UserDrop(users, (1, 1, 0), 2)
+    aps = [PlanarArray((-t, 0, 1), (1, (antennas + t) // count)) for t in range(count)]
+    law = RicianLaw(aps, surfaces, drop, links[0], links[1], links[2], 0.3, 0.6, correlations)
     channel = RicianChannel(law, _check_streams(kernel))
     fused = kernel(CHECKED_PROBLEMS, **_counter(channel.streams, Purpose.MODEL, 4), **rician_operands(channel))
-    yield from zip(fused, channel.links(Purpose.MODEL, 4), strict=True)
+    yield from zip(fused, channel.links(Purpose.MODEL, Clock(4)), strict=True)
 
 
 class FusedRicianChannel(FusedProducts, RicianChannel):
     def __init__(self, law: RicianLaw, streams: FusedStreams) -> None:
         super().__init__(law, streams)
         self._operands = rician_operands(self)
-        self.per_simulation = {
-            key: self._operands.pop(key) for key in list(self._operands) if key.endswith(PER_SIMULATION)
-        }
+        self.data = {key: self._operands.pop(key) for key in list(self._operands) if key.endswith(PER_SIMULATION)}
 
-    def links(self, purpose: Purpose, step: int) -> Links:
+    def links(self, purpose: Purpose, clock: Clock) -> Links:
         streams = self.streams
-        build = rician_build(self.law.users, self.law.antennas, streams.dtype)
+        build = rician_build(self.law.rows, self.law.antennas, streams.dtype, len(self.law.aps))
         if kernel := streams.kernel(build, check_rician):
             return Links(
-                *kernel(streams.count, **_counter(streams, purpose, step), **self._operands, **self.per_simulation)
+                *kernel(streams.count, **_counter(streams, purpose, clock.step), **self._operands, **self.data)
             )
-        return super().links(purpose, step)
+        return super().links(purpose, clock)
 
 
 def check_sample(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
@@ -252,12 +257,3 @@ class FusedCascadedChannel(CascadedChannel, FusedRecordedChannel):
 
 class FusedCustomChannel(FusedProducts, CustomChannel):
     pass
-
-
-def channel_of(source: RicianLaw | RecordedLinks | ChannelModel, streams: FusedStreams) -> Channel:
-    """It uses the kernels as far as the streams' backend allows."""
-    if isinstance(source, RicianLaw):
-        return FusedRicianChannel(source, streams)
-    if isinstance(source, RecordedLinks):
-        return (FusedRecordedChannel if source.users is None else FusedCascadedChannel)(source, streams)
-    return FusedCustomChannel(source, streams)

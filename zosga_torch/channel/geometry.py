@@ -1,7 +1,7 @@
 """Where everything stands, and what that makes of each link's mean power and line of sight."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -46,9 +46,9 @@ class Propagation:
     rician_db: float
     blocked: bool = False
 
-    def amplitudes(self, distance: Tensor) -> tuple[Tensor, Tensor]:
+    def amplitudes(self, distance: Tensor, is_open: Tensor | bool = True) -> tuple[Tensor, Tensor]:
         """√(C₀ d^−a) · √(β/(1+β)) of the fixed part, and √(C₀ d^−a) · √(1/(1+β)) of the scattered one."""
-        gain = from_db(self.reference_gain_db) * (not self.blocked) * (distance.log() * -self.exponent).exp()
+        gain = from_db(self.reference_gain_db) * (not self.blocked) * (distance.log() * -self.exponent).exp() * is_open
         factor = from_db(self.rician_db)
         return (gain * (factor / (1 + factor))).sqrt(), (gain / (1 + factor)).sqrt()
 
@@ -96,7 +96,7 @@ class UserDrop:
 class RicianLaw:
     """The statistics of all three links."""
 
-    ap: PlanarArray
+    aps: Sequence[PlanarArray]
     surfaces: Sequence[PlanarArray]
     user_places: Sequence[Position] | UserDrop
     ap_user: Propagation
@@ -110,14 +110,33 @@ class RicianLaw:
     """r between neighbouring elements, in each user's IRS→user link."""
     wavelength: float | None = None
     """Where the fixed part is the line of sight. Otherwise that part is Gaussian."""
+    user_array: PlanarArray = PlanarArray((0, 0, 0), (1, 1))
+    """Each user's antennas, about its place."""
+    unlit: Collection[tuple[int, int]] = ()
+    """The pairs of a surface and an access point that does not reach it."""
+    hidden: Collection[int] = ()
+    """The surfaces that do not reach the users."""
 
     @property
     def users(self) -> int:
         return len(self.user_correlations)
 
     @property
+    def rows(self) -> int:
+        return self.users * self.user_array.elements
+
+    @property
+    def row_correlations(self) -> list[float]:
+        return [r for r in self.user_correlations for _ in range(self.user_array.elements)]
+
+    @property
     def antennas(self) -> int:
-        return self.ap.elements
+        return sum(ap.elements for ap in self.aps)
+
+    @property
+    def transmitters(self) -> list[int]:
+        """Each antenna's access point."""
+        return [t for t, ap in enumerate(self.aps) for _ in range(ap.elements)]
 
     @property
     def elements(self) -> int:
@@ -127,3 +146,9 @@ class RicianLaw:
         """`[B or 1, K, 3]`"""
         places = self.user_places
         return places.points(streams) if isinstance(places, UserDrop) else as_points(places, streams.device)
+
+    def nearest_aps(self, streams: Streams) -> Tensor:
+        """Boolean `[B, T, K]`. Of two that are equally near, the first one serves."""
+        to_users = distances(as_points([ap.centre for ap in self.aps], streams.device), self.user_points(streams))
+        is_near = to_users <= to_users.amin(1, keepdim=True) * (1 + 1e-12)
+        return (is_near & (is_near.cumsum(1) == 1)).expand(streams.count, -1, -1)

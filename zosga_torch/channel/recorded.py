@@ -3,16 +3,22 @@
 The kernel sample.h picks them too, and is checked against this file at first use.
 """
 
+import copy
+import itertools
+import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from zosga_torch.channel.base import Channel
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.clock import Clock
 
 MOST_SAMPLES = 2**20
 """Keeps a draw by a 24-bit uniform number close to even."""
+GOLDEN_SHARE = 0.618
 
 
 class RecordedLinks(NamedTuple):
@@ -21,7 +27,7 @@ class RecordedLinks(NamedTuple):
     held_out: int
     """The last samples, which only evaluation sees. With none, it sees all."""
     users: int | None = None
-    """K, where the samples are cascaded links in the form of one user's."""
+    """The rows of H, where the samples are cascaded links in the form of one user's."""
 
     @property
     def total(self) -> int:
@@ -38,8 +44,13 @@ def sample_index(uniform: Tensor, samples: int) -> Tensor:
     return (uniform.double() * samples).long()
 
 
+def even_stride(samples: int) -> int:
+    """It meets every sample before any twice, and any few in a row lie far apart."""
+    return next(s for s in itertools.count(round(samples * GOLDEN_SHARE)) if math.gcd(s, samples) == 1)
+
+
 class RecordedChannel(Channel):
-    """Each simulation draws its own sample at each step."""
+    """To learn, each simulation draws its own sample at each step. To score, they take the samples in turn."""
 
     def __init__(self, recorded: RecordedLinks, streams: Streams) -> None:
         super().__init__(streams)
@@ -49,13 +60,30 @@ class RecordedChannel(Channel):
         """`[B, ...]` from `[samples, ...]`, for numbers `[B]` in [0, 1)."""
         return samples[sample_index(uniform, len(samples))]
 
-    def index(self, purpose: Purpose, step: int) -> Tensor:
-        """`[B]`: the place of each simulation's sample within `recorded.span(purpose)`."""
-        return sample_index(self.streams.uniform(purpose, step, 1)[:, 0], len(self.recorded.span(purpose)))
+    def scoring(self, purpose: Purpose, draws: int, is_noisy: bool) -> tuple[Channel, int]:
+        """Each sample counts once, or equally often where estimation errors make a second visit differ."""
+        samples, streams, tour = len(self.recorded.span(purpose)), self.streams, copy.copy(self)
+        if draws >= samples:
+            draws = samples * (draws // samples if is_noisy else 1)
+        simulations = torch.arange(streams.first, streams.first + streams.count, device=streams.device)
+        tour.data = {
+            "first_sample": (simulations * (draws * even_stride(samples) % samples) % samples).to(streams.dtype)
+        }
+        return tour, draws
 
-    def links(self, purpose: Purpose, step: int) -> Links:
+    def turn(self, purpose: Purpose, clock: Clock) -> Tensor:
+        """`[B]`: the place within `recorded.span(purpose)` of the sample that each simulation is scored on."""
+        samples = len(self.recorded.span(purpose))
+        stride = even_stride(samples)
+        place = self.data["first_sample"] + clock.scheduled(lambda draw: draw * stride % samples)
+        return torch.where(place < samples, place, place - samples)
+
+    def links(self, purpose: Purpose, clock: Clock) -> Links:
         samples, span = self.recorded.samples, self.recorded.span(purpose)
-        uniform = self.streams.uniform(purpose, step, 1)[:, 0]
+        if self.data:
+            uniform = (self.turn(purpose, clock) + 0.5) / len(span)
+        else:
+            uniform = self.streams.uniform(purpose, clock.step, 1)[:, 0]
         return samples.map(lambda link: link if len(link) == 1 else self.pick(link[span.start : span.stop], uniform))
 
 
@@ -65,12 +93,12 @@ class CascadedChannel(RecordedChannel):
     def _by_user(self, tensor: Tensor) -> Tensor:
         return tensor.unflatten(-1, (self.recorded.users, -1))
 
-    def draw(self, step: int) -> Any:
-        direct, _, ap_irs = super().draw(step)
+    def _handed_out(self, links: Links) -> Any:
+        direct, _, ap_irs = super()._handed_out(links)
         return CascadedLinks(self._by_user(direct[:, 0]).clone(), self._by_user(ap_irs).transpose(1, 2).contiguous())
 
     def effective(self, links: Links, c: Tensor) -> Tensor:
         return self._by_user(super().effective(links, c)[..., 0, :])
 
-    def gradient(self, links: Links, d: Tensor) -> Tensor:
-        return super().gradient(links, d.flatten(1)[:, None])
+    def gradient(self, links: Links, c: Tensor, d: Tensor) -> Tensor:
+        return super().gradient(links, c, d.flatten(1)[:, None])

@@ -10,6 +10,7 @@ from zosga_torch.channel.base import Channel
 from zosga_torch.channel.geometry import RicianLaw, as_points, distances, steering
 from zosga_torch.channel.links import Links, entries_of
 from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.clock import Clock
 
 
 def correlate_(x: Tensor, axis: int, r: Tensor) -> None:
@@ -22,7 +23,7 @@ def correlate_(x: Tensor, axis: int, r: Tensor) -> None:
 
 def white_links(law: RicianLaw, streams: Streams, purpose: Purpose, step: int) -> Links:
     """Independent CN(0, 1) entries. The stream holds H_d, and then each element's K entries of H_r and M of G."""
-    users, antennas = law.users, law.antennas
+    users, antennas = law.rows, law.antennas
     entries = streams.gaussian(purpose, step, entries_of(users, antennas, law.elements))
     direct = entries[:, : users * antennas].unflatten(1, (users, antennas))
     reflected = entries[:, users * antennas :].unflatten(1, (law.elements, users + antennas))
@@ -33,7 +34,7 @@ class RicianChannel(Channel):
     def __init__(self, law: RicianLaw, streams: Streams) -> None:
         super().__init__(streams)
         self.law = law
-        correlations = [law.ap_correlation, law.irs_correlation, *law.user_correlations]
+        correlations = [law.ap_correlation, law.irs_correlation, *law.row_correlations]
         self._correlations = torch.tensor(correlations, dtype=torch.float64, device=streams.device)
         users = law.user_points(streams)
         fixed, scattered = zip(*self._amplitudes(users), strict=True)
@@ -47,26 +48,37 @@ class RicianChannel(Channel):
         self.fixed = Links(*[(amplitude.to(streams.dtype) * link).contiguous() for amplitude, link in parts])
 
     def _amplitudes(self, users: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Of each link's two parts, by the distance between centres: `[B, K, 1]`, `[B, K, N]` and `[1, N, 1]`."""
+        """Of each link's two parts, by the distance between centres. They have the links' shapes."""
         law, device = self.law, self.streams.device
-        ap = as_points([law.ap.centre], device)
-        surfaces = as_points([surface.centre for surface in law.surfaces for _ in range(surface.elements)], device)
-        ends = ((law.ap_user, users, ap), (law.irs_user, users, surfaces), (law.ap_irs, surfaces, ap))
-        return [propagation.amplitudes(distances(a, b)) for propagation, a, b in ends]
+        owners = [s for s, surface in enumerate(law.surfaces) for _ in range(surface.elements)]
+        rows = users.repeat_interleave(law.user_array.elements, 1)
+        aps = as_points([law.aps[t].centre for t in law.transmitters], device)
+        surfaces = as_points([surface.centre for surface in law.surfaces], device)[:, owners]
+        reaches = torch.tensor([s not in law.hidden for s in range(len(law.surfaces))], device=device)[owners]
+        lit = [[(s, t) not in law.unlit for t in law.transmitters] for s in range(len(law.surfaces))]
+        ends = (
+            (law.ap_user, rows, aps, True),
+            (law.irs_user, rows, surfaces, reaches),
+            (law.ap_irs, surfaces, aps, torch.tensor(lit, device=device)[owners]),
+        )
+        return [propagation.amplitudes(distances(a, b), is_open) for propagation, a, b, is_open in ends]
 
     def _line_of_sight(self, users: Tensor, wavelength: float) -> Links:
-        antennas = self.law.ap.points(users.device)
-        elements = torch.cat([surface.points(users.device) for surface in self.law.surfaces], 1)
-        ends = ((users, antennas), (users, elements), (elements, antennas))
+        law, device = self.law, users.device
+        antennas, elements = (
+            torch.cat([array.points(device) for array in arrays], 1) for arrays in (law.aps, law.surfaces)
+        )
+        rows = (users[:, :, None] + law.user_array.points(device)[:, None]).flatten(1, 2)
+        ends = ((rows, antennas), (rows, elements), (elements, antennas))
         return Links(*[steering(distances(a, b), wavelength) for a, b in ends])
 
     def scattered(self, purpose: Purpose, step: int) -> Links:
-        """CN(0, 1) entries, correlated along the access point's array and along both axes of each surface."""
+        """CN(0, 1) entries, correlated along each access point's array and along both axes of each surface."""
         links, first = white_links(self.law, self.streams, purpose, step), 0
         r_antennas, r_elements, r_users = self._correlations[0], self._correlations[1], self._correlations[2:]
-        if self.law.ap_correlation:
-            correlate_(links.direct, 2, r_antennas)
-            correlate_(links.ap_irs, 2, r_antennas)
+        for link in (links.direct, links.ap_irs) if self.law.ap_correlation else ():
+            for of_one_ap in link.split([ap.elements for ap in self.law.aps], 2):
+                correlate_(of_one_ap, 2, r_antennas)
         for surface in self.law.surfaces:
             for link, r in ((links.irs_user.mT, r_users), (links.ap_irs, r_elements)):
                 grid = link[:, first : first + surface.elements].unflatten(1, surface.shape)
@@ -75,7 +87,7 @@ class RicianChannel(Channel):
             first += surface.elements
         return links
 
-    def links(self, purpose: Purpose, step: int) -> Links:
+    def links(self, purpose: Purpose, clock: Clock) -> Links:
         """Each link is √(C₀ d^−a) · (√(β/(1+β)) · fixed + √(1/(1+β)) · scattered)."""
-        parts = zip(self.fixed, self.spread, self.scattered(purpose, step), strict=True)
+        parts = zip(self.fixed, self.spread, self.scattered(purpose, clock.step), strict=True)
         return Links(*[fixed + spread * scattered for fixed, spread, scattered in parts])

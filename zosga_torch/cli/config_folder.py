@@ -9,8 +9,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from zosga_torch.settings.config_files import SUFFIXES, builtin_folder, yaml_text
-from zosga_torch.settings.parsing import OPTIONS
-from zosga_torch.settings.schema import RicianSettings, SurfaceSettings, WmmseSettings
+from zosga_torch.settings.schema import CHOICES, AccessPointSettings, RicianSettings, SurfaceSettings, WmmseSettings
 
 
 def _defaults(schema: Any) -> dict[str, Any]:
@@ -32,9 +31,10 @@ def register_options() -> None:
     store.store("options_of_wmmse", dataclasses.asdict(WmmseSettings()))
     store.store("options_of_rician", _defaults(RicianSettings))
     store.store("options_of_surface", _defaults(SurfaceSettings))
-    for choices in OPTIONS.values():
-        for name, schema in choices.items():
-            store.store(f"options_of_{name}", dataclasses.asdict(schema(name=name)))
+    store.store("options_of_access_point", _defaults(AccessPointSettings))
+    for choices in CHOICES.values():
+        for name, entry in choices.items():
+            store.store(f"options_of_{name}", dataclasses.asdict(entry.options(name=name)))
 
 
 def _chosen_files(folder: Path) -> list[Path]:

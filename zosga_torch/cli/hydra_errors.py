@@ -9,7 +9,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 def missing_key(error: Exception) -> str | None:
     """The key of an override that the chosen scenario, method or amplitude mode lacks."""
-    match = re.match(r"Could not override '((?:scenario|method|amplitude)\.[^']+)'", str(error))
+    match = re.match(r"Could not override '((?:scenario|method|objective|amplitude)\.[^']+)'", str(error))
     return match[1] if match else None
 
 

@@ -21,6 +21,7 @@ from zosga_torch.settings.keys import Tree, flatten, override_key
 from zosga_torch.settings.schema import GROUPS
 from zosga_torch.simulation.record import describe_error
 from zosga_torch.simulation.request import Request
+from zosga_torch.simulation.result import describe_rates
 from zosga_torch.simulation.run import execute
 from zosga_torch.storage.folder import FIGURE, RESULTS, SUMMARY, RunFolder
 from zosga_torch.storage.locks import try_lock
@@ -62,7 +63,7 @@ def run_job(composed: DictConfig) -> float:
             request = Request(tree, named, overrides, output, auto_device=device, records_refusal=sweep is not None)
             result, summary = execute(request)
         print(
-            f"{result._describe_rates()}\n"
+            f"{describe_rates(result)}\n"
             f"speed             {summary['steps_per_second']:,.0f} simulation-steps/s, {summary['backend']} backend\n"
             f"files             {result.folder} ({FIGURE}, {RESULTS}, {SUMMARY}, TensorBoard events)",
             flush=True,

@@ -56,9 +56,9 @@ def job_settings(composed: DictConfig, hydra: Any) -> JobSettings:
     paths = {
         key: value
         for key, value in flatten(tree).items()
-        if (is_file_key(key) or key == "resume") and value is not None
+        if value is not None and (is_file_key(key) or key == "resume" or (key == "start" and isinstance(value, str)))
     }
     if "_target_" in tree.get("scenario", {}):  # a plug-in's arguments are its own affair
-        paths = {key: value for key, value in paths.items() if key == "resume"}
+        paths = {key: value for key, value in paths.items() if not is_file_key(key)}
     absolute = {key: os.path.join(hydra.runtime.cwd, os.path.expanduser(str(value))) for key, value in paths.items()}
     return JobSettings(merged(tree, absolute), overrides, skipped)

@@ -125,7 +125,7 @@ def main() -> None:
     shows_tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves the reporting to us
     if hasattr(argparse.ArgumentParser, "_check_help"):  # from Python 3.14 on; it refuses a help text of Hydra 1.3
-        argparse.ArgumentParser._check_help = lambda *_: None
+        argparse.ArgumentParser._check_help = lambda *_: None  # noqa: SLF001
     prepare_output()
     register_resolvers()
     register_options()

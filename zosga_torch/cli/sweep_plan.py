@@ -107,7 +107,7 @@ def explain_optional_keys(jobs: list[PlannedJob], overrides: list[str]) -> None:
 
 def name_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
     """A device and its memory are judged only where the jobs will run."""
-    from zosga_torch.settings.scenario import Scenario  # loads torch
+    from zosga_torch.settings.scenario import build_source  # loads torch
     from zosga_torch.simulation.chunking import check_settings
 
     built: dict[str, Any] = {}
@@ -115,11 +115,11 @@ def name_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
     for job in jobs:
         try:
             settings = parse(job.settings.tree)
-            if (key := json.dumps(stored_form(settings.scenario))) not in built:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # the job will say it
-                    built = {key: Scenario(literal(settings.scenario))}
-            check_settings(settings, built[key], runs_here)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the job will say it
+                if (key := json.dumps(stored_form(settings.scenario))) not in built:
+                    built = {key: build_source(literal(settings.scenario))}
+                check_settings(settings, built[key], runs_here)
         except Exception as error:  # a plug-in may fail in any way
             print(f"job {job.folder} will fail: {error}", file=sys.stderr, flush=True)
             bad += 1

@@ -1,7 +1,8 @@
 """The door of a kernel: its arguments are checked, laid out on a tape, and only then passed as pointers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
@@ -42,6 +43,15 @@ class Recorder(Protocol):
 
 recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 """While it is set, launches are noted and not run."""
+
+
+@contextmanager
+def recorded_by(noting: Recorder | None) -> Iterator[None]:
+    token = recorder.set(noting)
+    try:
+        yield
+    finally:
+        recorder.reset(token)
 
 
 def dense(tensor: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from zosga_torch.checks import KernelUnavailableError, require_choice
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.cuda import CudaModule
-from zosga_torch.kernels.launch import Kernel, Module, recorder
+from zosga_torch.kernels.launch import Kernel, Module, recorded_by
 
 SelfCheck = Callable[[Kernel], Iterable[tuple[Tensor, Tensor]]]
 """Runs a kernel and its equation on a small batch, and yields their outputs in pairs."""
@@ -48,18 +48,15 @@ def load_module(build: Build, device: torch.device) -> Module:
 
 def _load(build: Build, device: torch.device, self_check: SelfCheck) -> Kernel | str:
     """The kernel, or the reason why there is none."""
-    paused = recorder.set(None)
     try:
         kernel = Kernel(build, device, load_module(build, device))
-        with torch.inference_mode(False), torch.autocast(device.type, enabled=False):
+        with recorded_by(None), torch.inference_mode(False), torch.autocast(device.type, enabled=False):
             verify(kernel, self_check)
         return kernel
     except PASSING_FAILURES:
         raise
     except Exception as error:  # a missing library or a driver can fail in any way; torch remains
         return str(error) or repr(error)
-    finally:
-        recorder.reset(paused)
 
 
 def select(build: Build, device: torch.device, backend: str, self_check: SelfCheck) -> Kernel | None:

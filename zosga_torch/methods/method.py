@@ -1,40 +1,45 @@
-"""The ask/tell interface that every method has, and the random baseline."""
+"""The ask/tell interface: a rule, with its state in attributes and the objective beside it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, like, require_finite
+from zosga_torch.arrays import Array, as_real, as_tensor, is_finite, like, require_finite
 from zosga_torch.channel.fused import FusedStreams
-from zosga_torch.channel.streams import Purpose
-from zosga_torch.checks import InputError, not_a_setting, require_count, require_positive
-from zosga_torch.methods.phase_reference import PhaseWatch, turn_towards
-from zosga_torch.precoding.beams import Beams
-from zosga_torch.precoding.budget import LinkBudget, checked_budget
-from zosga_torch.precoding.inputs import as_channel, as_precoder
-from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.checks import InputError, require_count
+from zosga_torch.clock import Clock
+from zosga_torch.methods.phase_reference import PhaseWatch, aligned, unaligned_start
+from zosga_torch.methods.policy import Context, State, directions
+from zosga_torch.methods.rule import Observation, Proposal, Rule
+from zosga_torch.methods.told import Told, as_channels
+from zosga_torch.plugins import keywords_of
 from zosga_torch.precoding.solution import Solution
-from zosga_torch.precoding.solver import Solver
-from zosga_torch.surface.feasible import Parameter, snap
-from zosga_torch.surface.fused import feasible_set
+from zosga_torch.surface.feasible import Parameter
+from zosga_torch.surface.fused import FusedFeasibleSet
+from zosga_torch.tracking import without_autocast
 
 STATE_FORMAT = 1
-CHANNEL_MEMORY = 50
 
 
-def _wmmse_options(given: Mapping[str, Any], start: Tensor) -> WmmseOptions:
-    known = [field.name for field in fields(WmmseOptions)]
-    for key in given.keys() - known:
-        raise not_a_setting(f"wmmse.{key}", known)
-    options = WmmseOptions(**given)
-    options.check("wmmse.")
-    if isinstance(options.init, str):
-        return options
-    return replace(options, init=as_complex("wmmse.init", options.init).detach().to(start.device))
+@dataclass
+class Core:
+    """All that is private to a `Method`, under one name, so that a subclass may use any other."""
+
+    rule: Rule
+    told: Told
+    streams: FusedStreams
+    kind: Tensor | None
+    """An empty tensor, unless the caller has NumPy arrays."""
+    aligns: bool
+    watch: PhaseWatch
+    rule_state: tuple[str, ...] = ("theta",)
+    proposal: Proposal | None = None
+    asked: int = 0
+    options: Collection[str] = ()
+    """Their names, in our own classes. A subclass may use those as it likes."""
 
 
 class Method:
@@ -46,7 +51,11 @@ class Method:
 
     Args:
         theta: The start `[..., S]`, a real tensor or NumPy array. It sets precision, device and kind.
-        power, noise, weights, backend, check: As in `wmmse`.
+        power, noise, weights, transmitters, backend, check: As in `wmmse`. The first three may be assigned later.
+        user_antennas: R. A channel's rows are then all receive antennas, user after user.
+        streams: For each of those users, as in `wmmse_mimo`.
+        serving: As in `wmmse`. Access points that share one budget give a row for each antenna, `[..., M, K]`.
+        objective: As in `simulate`: a name, your `Objective`, or a dict with either as its `name`.
         parameters: The kinds of parameter in θ, each for all elements in turn. By default phases.
         wmmse: Options for the solve at each step, such as `{"iterations": 50}`.
         seed: Keys the random numbers, together with each surface's place in the batch.
@@ -62,7 +71,6 @@ class Method:
     """The last step's η, for logging."""
     gradient: Tensor | None = None
     """The last step's gradient estimate `[..., S]`, for logging."""
-    _has_opposite_probes = False
 
     def __init__(
         self,
@@ -71,6 +79,11 @@ class Method:
         noise: Array = 1.0,
         *,
         weights: Array = None,
+        user_antennas: int = 1,
+        streams: int | None = None,
+        transmitters: Sequence[int] | None = None,
+        serving: Array = None,
+        objective: Any = None,
         parameters: Sequence[Parameter] = (Parameter(),),
         wmmse: Mapping[str, Any] | None = None,
         seed: int = 0,
@@ -86,92 +99,114 @@ class Method:
             require_finite("theta", start)
         require_count("seed", seed, least=0, most=2**63 - 1)
         require_count("first_simulation", first_simulation, least=0)
-        self._options = _wmmse_options(wmmse or {}, start)
-        self._feasible = feasible_set(parameters, start, backend)
-        self._streams = FusedStreams(
-            int(seed), int(first_simulation), start[..., 0].numel(), start.dtype, start.device, backend
+        levels = {"power": power, "noise": noise, "weights": weights}
+        self._zosga_core = Core(
+            Rule(FusedFeasibleSet(parameters, start, backend)),
+            Told(start, levels, (user_antennas, streams, transmitters, serving), objective, wmmse, backend, check),
+            FusedStreams(int(seed), int(first_simulation), start[..., 0].numel(), start.dtype, start.device, backend),
+            start.new_empty(0) if isinstance(theta, Tensor) else None,
+            bool(align_phase),
+            PhaseWatch(bool(align_phase)),
         )
-        self._kind = start.new_empty(0) if isinstance(theta, Tensor) else None
-        self._given_budget, self._check = (power, noise, weights), check
-        self._budgets: dict[tuple[int, ...], LinkBudget] = {}
-        self._asked = 0
-        self._theta = self.project(start)
-        self._aligns, self._phase_watch = bool(align_phase), PhaseWatch(bool(align_phase))
-        if align_phase:
-            self.state = (*self.state, "mean_channel")
-            self.mean_channel = start.new_zeros((*start.shape[:-1], 1, 1), dtype=start.dtype.to_complex())
         self.steps = 0
+        self._zosga_theta = self.project(start)
+        if align_phase:
+            self.state, self.mean_channel = (*self.state, "mean_channel"), unaligned_start(start)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (core := vars(self).get("_zosga_core")) and name in core.options:
+            if name in core.told.levels:
+                core.told.levels[name] = value
+            else:
+                raise AttributeError(
+                    f"{name} cannot change once an optimiser is built; build another, and give it this one's "
+                    "state_dict() with load_state_dict()"
+                )
+        super().__setattr__(name, value)
 
     @property
     def theta(self) -> Tensor:
         """The setting in service, `[..., S]`. What is assigned takes the start's precision and device."""
-        return self._theta
+        return self._zosga_theta
 
     @theta.setter
     def theta(self, value: Array) -> None:
         theta = as_real("theta", value)
-        if (old := vars(self).get("_theta")) is not None:
+        if (old := vars(self).get("_zosga_theta")) is not None:
             if theta.shape != old.shape:
                 raise InputError(f"theta must keep its shape {list(old.shape)}; got {list(theta.shape)}")
             theta = theta.to(old.device, old.dtype)
-        self._theta = theta
+        self._zosga_theta = theta
 
     def ask(self) -> Array:
         """The settings `[P, ..., S]` to measure. The first is the one in service. Asking twice gives the same."""
-        settings = self.settings()
-        self._asked = settings.shape[0]
-        return like(self._kind, settings)
+        core = self._zosga_core
+        if core.told.check:
+            require_finite("theta", self.theta)
+        with without_autocast(self.theta.device):
+            settings = self.settings()
+        core.asked = settings.shape[0]
+        return like(core.kind, settings)
 
     def tell(self, channels: Array) -> Solution:
-        """Take the effective channels `[P, ..., K, M]`, learn, and return the precoding for the first."""
-        if not self._asked:
+        """Take the effective channels `[P, ..., rows, columns]`, learn, and return the precoding for the first."""
+        core = self._zosga_core
+        if not core.asked:
             raise InputError("call ask() before each tell()")
-        if isinstance(channels, list | tuple) and channels and isinstance(channels[0], Tensor):
-            channels = torch.stack(list(channels))
-        h = as_channel(channels, self._check, "channels").detach().to(self.theta.device, self.theta.dtype.to_complex())
-        expected = [self._asked, *self.theta.shape[:-1]]
-        if list(h.shape[:-2]) != expected:
-            raise InputError(f"channels must have shape {expected} + [users, antennas]; got {list(h.shape)}")
-        solution, d = self._precode(h[0])
-        if self._check and self._has_opposite_probes:
-            self._phase_watch.observe(h)
-        if self._aligns:
-            h, d = self._aligned(h, d)
-        self.update(h, d)
+        h = as_channels(channels, core.asked, self.theta, core.told.check, is_first=not self.steps)
+        before = {name: getattr(self, name) for name in self.state} if core.told.check else {}
+        with without_autocast(h.device):
+            precoding = core.told.solve(h[0])
+            if core.told.check and core.rule.has_opposite_probes:
+                core.watch.observe(h)
+            d = precoding.d
+            if core.aligns:
+                self.mean_channel, h, d = aligned(self.mean_channel, h, d, Clock(self.steps))
+            self.update(h, d)
+        if before and not is_finite(self.theta):
+            for name, value in before.items():
+                setattr(self, name, value)
+            raise InputError(
+                "this step would make theta NaN or infinite, and was undone; check the units of the channels, power "
+                "and noise, and the step size"
+            )
         self.steps += 1
-        self._asked = 0
-        return solution
+        core.asked, core.proposal = 0, None
+        return precoding.solution(core.kind)
 
     def result(self) -> Array:
         """The learned setting `[..., S]`."""
-        return like(self._kind, self.theta.clone())
+        return like(self._zosga_core.kind, self._zosga_core.rule.result(_state_of(self), self.steps).clone())
 
     def settings(self) -> Tensor:
         """The settings of step `self.steps`, `[P, ..., S]`."""
-        return self.theta[None]
+        core = self._zosga_core
+        core.proposal = core.rule.propose(_state_of(self), _context_of(self))
+        return core.proposal.settings
 
     def update(self, channels: Tensor, d: Tensor) -> None:
         """Learn from the channels at `settings`, and from the D matrix at the first of them."""
+        core, state, context = self._zosga_core, _state_of(self), _context_of(self)
+        seen = Observation(core.proposal or core.rule.propose(state, context), channels, d)
+        learned, step_size, gradient = core.rule.update(state, context, seen)
+        for name, value in (
+            learned | ({} if gradient is None else {"step_size": step_size, "gradient": gradient})
+        ).items():
+            object.__setattr__(self, name, value)
 
     def project(self, theta: Tensor) -> Tensor:
         """Π: wrap periodic parameters, clip the others, and move discrete ones to their nearest level."""
-        return snap(self._feasible.parameters, self._feasible.project(theta))
+        return self._zosga_core.rule.feasible.nearest(theta)
 
     def normal(self, count: int = 1) -> Tensor:
         """This step's N(0, 1) numbers, `[count, ..., S]`. They do not depend on how a study is split."""
         require_count("count", count)
-        *batch, size = self.theta.shape
-        numbers = self._streams.normal(Purpose.DIRECTION, self._counter(), int(count) * size)
-        return numbers.reshape(*batch, count, size).movedim(-2, 0)
+        return directions(self._zosga_core.streams, Clock(int(self.steps)), self.theta.shape, int(count))
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and integers only, so `torch.load(..., weights_only=True)` reads it."""
-        header = {
-            "format": STATE_FORMAT,
-            "steps": int(self.steps),
-            "seed": self._streams.seed,
-            "first": self._streams.first,
-        }
+        streams = self._zosga_core.streams
+        header = {"format": STATE_FORMAT, "steps": int(self.steps), "seed": streams.seed, "first": streams.first}
         return header | {name: getattr(self, name).clone() for name in self.state}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -189,54 +224,33 @@ class Method:
             raise InputError(f"the state's theta is {list(state['theta'].shape)}, but ours is {list(self.theta.shape)}")
         for name in self.state:
             setattr(self, name, torch.as_tensor(state[name]).to(getattr(self, name), copy=True))
-        self._streams = replace(self._streams, seed=int(state["seed"]), first=int(state["first"]))
-        self.steps, self._asked = int(state["steps"]), 0
-
-    def _aligned(self, channels: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
-        """The channel in service turns towards the earlier ones, so that means hold. The probes follow it."""
-        turn = turn_towards(self.mean_channel, channels[0])
-        in_service = channels[0] * turn
-        self.mean_channel = self.mean_channel + (in_service - self.mean_channel) / min(self.steps + 1, CHANNEL_MEMORY)
-        return channels * turn_towards(in_service, channels), d * turn
-
-    def _require_continuous(self, name: str) -> None:
-        if any(parameter.levels for parameter in self._feasible.parameters):
-            raise InputError(
-                f"{name} takes steps that are too small to reach another level of a discrete surface; use response_fit "
-                "(ResponseFit), or learn on a continuous surface and round the result"
-            )
-
-    def _counter(self) -> int:
-        """The step, for the random streams."""
-        return int(self.steps)
-
-    def _scheduled(self, formula: Callable[[int], Any]) -> Any:
-        """`formula` of the step. Our methods read the step only here and in `_counter`, so they can be replayed."""
-        value = formula(self.steps)
-        return self.theta.new_tensor(value) if isinstance(value, np.ndarray) else value
-
-    def _precode(self, h: Tensor) -> tuple[Solution, Tensor]:
-        if h.shape not in self._budgets:
-            budget, init = checked_budget(*self._given_budget, h, self._check), self._options.init
-            if not isinstance(init, str):
-                as_precoder("wmmse.init", init, h, self._check)
-            if Solver(Beams(), budget, self._options, "torch").batch(h) != h.shape[:-2]:
-                raise InputError(
-                    f"power, noise, weights and init must add no batch axes to theta's {list(h.shape[:-2])}"
-                )
-            self._budgets[h.shape] = budget
-        precoding = Solver(Beams(), self._budgets[h.shape], self._options, self._streams.backend, wants_d=True)(h)
-        return precoding.solution(self._kind), precoding.d
-
-    def _step_sizes(self, first: float | None) -> tuple[float, Tensor]:
-        """η₀ of the first kind of parameter, and every parameter's step `[S]` as a multiple of it."""
-        defaults = [parameter.step_size for parameter in self._feasible.parameters]
-        if first is not None:
-            require_positive("step_size", first)
-        return first or defaults[0], self._feasible.spread([value / defaults[0] for value in defaults])
+        core = self._zosga_core
+        core.streams = replace(core.streams, seed=int(state["seed"]), first=int(state["first"]))
+        self.steps, core.asked, core.proposal = int(state["steps"]), 0, None
 
 
-class RandomSurface(Method):
-    """θ stays at its start, and WMMSE precodes."""
+def core_of(method: Method) -> Core:
+    return method._zosga_core  # noqa: SLF001
 
-    learning_steps = 0
+
+def _state_of(method: Method) -> State:
+    core = core_of(method)
+    return {name: getattr(method, name) for name in (*core.rule_state, *["mean_channel"] * core.aligns)}
+
+
+def _context_of(method: Method) -> Context:
+    """A subclass's own `project` and `normal` serve the rule too."""
+    return Context(Clock(int(method.steps)), core_of(method).streams, method.project, method.normal)
+
+
+def follow(method: Method, kind: type[Rule], **options: Any) -> None:
+    """Makes a new `method` an interface to that rule."""
+    core = core_of(method)
+    core.rule = kind(core.rule.feasible, **options)
+    state = core.rule.start(method.theta, _context_of(method))
+    for name, value in state.items():
+        setattr(method, name, value)
+    core.rule_state, method.state = tuple(state), tuple(dict.fromkeys([*method.state, *state]))
+    if type(method).__module__.startswith("zosga_torch."):
+        vars(method).update(core.told.levels)
+        core.options = keywords_of(type(method)) - {"theta"}

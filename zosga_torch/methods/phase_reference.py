@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared
+from zosga_torch.clock import Clock
 
-WATCHED_STEPS, WINDOW = 200, 40
+WATCHED_STEPS, WINDOW, CHANNEL_MEMORY = 200, 40, 50
 LEAST_LIKENESS = 0.7
 NO_REFERENCE = (
     "the channels of one step seem to share no phase reference, so little or nothing will be learned; pass "
@@ -22,8 +23,22 @@ NOTHING_TO_ALIGN_BY = (
 
 def turn_towards(reference: Tensor, h: Tensor) -> Tensor:
     """exp(−j angle(Σ conj(reference) ∘ H)), `[..., 1, 1]`. F does not change when all of H is turned."""
-    overlap = (reference * h.conj()).sum((-2, -1), keepdim=True)
-    return torch.where(overlap == 0, 1, overlap.sgn())
+    overlap = (reference * h.conj()).flatten(-2).sum(-1)[..., None, None]
+    size = torch.maximum(overlap.real.abs(), overlap.imag.abs())  # its square could underflow
+    return torch.where(size > 0, overlap / size / squared(overlap / size).sqrt(), 1)
+
+
+def unaligned_start(theta: Tensor) -> Tensor:
+    """The mean channel before there is any."""
+    return theta.new_zeros((*theta.shape[:-1], 1, 1), dtype=theta.dtype.to_complex())
+
+
+def aligned(mean: Tensor, channels: Tensor, d: Tensor, clock: Clock) -> tuple[Tensor, Tensor, Tensor]:
+    """The three anew. The channel in service turns towards the earlier ones, so that means hold. The probes follow."""
+    turn = turn_towards(mean, channels[0])
+    in_service = channels[0] * turn
+    mean = mean + (in_service - mean) / clock.scheduled(lambda t: min(t + 1, CHANNEL_MEMORY))
+    return mean, channels * turn_towards(in_service, channels), d * turn
 
 
 def _cosine(a: Tensor, b: Tensor) -> Tensor:

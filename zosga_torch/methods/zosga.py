@@ -3,26 +3,25 @@
 One step, on one realization:
 
 1. Draw a direction u, and ask for the effective channel at θ and at two probes (`probes`).
-2. WMMSE on the first channel gives W, and with it D = ∂F/∂conj(H) (`Method.tell`, and precoding/rates.py).
+2. WMMSE on the first channel gives W, and with it D = ∂F/∂conj(H) (`Rule.tell`, and precoding/rates.py).
 3. The probes' difference gives the slope of F along u (`slopes`), and so the gradient estimate (`estimate`).
 4. Move along it (`move`).
 """
 
 import functools
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, like, real_product
+from zosga_torch.arrays import Array, real_product
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
-from zosga_torch.methods.method import Method
-from zosga_torch.methods.options import NARROW_SMOOTHING, ZosgaOptions
-
-Projection = Callable[[Tensor], Tensor]
+from zosga_torch.checks import SettingError, require_choice, require_count, require_number, require_positive
+from zosga_torch.methods.catalogue import NARROW_SMOOTHING, WIDE_SMOOTHING, ZosgaOptions
+from zosga_torch.methods.method import Method, follow
+from zosga_torch.methods.policy import Context, Projection, State, Update
+from zosga_torch.methods.rule import Observation, Proposal, Rule
+from zosga_torch.surface.feasible import FeasibleSet
 
 MOST_DIRECTIONS = 1024
 LEAST_SMOOTHING_IN_ROUNDINGS = 256
@@ -40,10 +39,10 @@ def probes(theta: Tensor, u: Tensor, smoothing: Tensor, project: Projection) -> 
 def slopes(d: Tensor, probed: Tensor, smoothing: float) -> Tensor:
     """Re Σ conj(D) ∘ Δ / μ, with Δ = H(θ + μu) − H(θ − μu): the derivative of F along u, to order μ².
 
-    D is `[..., K, M]`, the probes' channels are `[2 · directions, ..., K, M]`, and the slopes `[directions, ...]`.
+    D is `[..., entries]`, the probed channels `[2 · directions, ..., entries]`, and the slopes `[directions, ...]`.
     """
     delta = probed[0::2] - probed[1::2]
-    return real_product(d, delta).flatten(-2).sum(-1) / smoothing
+    return real_product(d, delta).sum(-1) / smoothing
 
 
 def estimate(u: Tensor, slopes: Tensor) -> Tensor:
@@ -57,41 +56,97 @@ def move(theta: Tensor, gradient: Tensor, step_sizes: Tensor, project: Projectio
     return project(theta + step_sizes * gradient)
 
 
-class ProbingMethod(Method, ABC):
+class Probing(Rule):
     """What ZoSGA shares with its adaptive form. Both count u in units of each parameter's scale."""
 
-    _has_opposite_probes = True
+    NAME: ClassVar[str]
+    has_opposite_probes = True
 
-    def __init__(
-        self, theta: Array, power: Array, noise: Array, smoothing: float, directions: int, **common: Any
-    ) -> None:
-        super().__init__(theta, power, noise, **common)
-        self._require_continuous(type(self).__name__)
+    def __init__(self, feasible: FeasibleSet, smoothing: float, directions: int, align_phase: bool) -> None:
+        super().__init__(feasible, align_phase)
+        feasible.require_continuous(self.NAME)
         require_count("directions", directions, most=MOST_DIRECTIONS)
         require_positive("smoothing", smoothing)
-        parameters = self._feasible.parameters
-        reach = max(max(abs(p.lower), abs(p.upper)) / p.scale for p in parameters)
-        least = LEAST_SMOOTHING_IN_ROUNDINGS * torch.finfo(self.theta.dtype).eps * reach
-        if smoothing < least:
-            remedy = " or use double precision" if self.theta.dtype == torch.float32 else ""
-            raise InputError(
-                f"smoothing (μ) of {smoothing:g} is lost to rounding in {self.theta.dtype}, so nothing would be "
-                f"learned; raise it above {least:.1e}{remedy}"
+        dtype, reach = (
+            feasible.bounds.dtype,
+            max(max(abs(p.lower), abs(p.upper)) / p.scale for p in feasible.parameters),
+        )
+        if smoothing < (least := LEAST_SMOOTHING_IN_ROUNDINGS * torch.finfo(dtype).eps * reach):
+            raise SettingError(
+                f"smoothing (μ) of {smoothing:g} is lost to rounding in {dtype}, so nothing would be learned; raise "
+                f"it above {least:.1e}" + " or use double precision" * (dtype == torch.float32),
+                "smoothing",
             )
-        self._smoothing, self._direction_count = float(smoothing), int(directions)
-        self._scales = self._feasible.spread([parameter.scale for parameter in parameters])
-        self._u = self.theta.new_empty(0)
+        self._smoothing, self._direction_count, self._scales = float(smoothing), int(directions), feasible.scales()
 
-    @abstractmethod
-    def _draw_directions(self) -> Tensor:
-        """u `[directions, ..., S]` for this step."""
+    def _directions(self, context: Context) -> Tensor:
+        """u `[directions, ..., S]`"""
+        return context.normal(self._direction_count)
 
-    def settings(self) -> Tensor:
-        self._u = self._draw_directions()
-        return torch.cat([self.theta[None], probes(self.theta, self._u, self._smoothing * self._scales, self.project)])
+    def propose(self, state: State, context: Context) -> Proposal:
+        theta, u = state["theta"], self._directions(context)
+        return Proposal(torch.cat([theta[None], probes(theta, u, self._smoothing * self._scales, context.project)]), u)
+
+    def _slopes(self, seen: Observation, d: Tensor) -> Tensor:
+        return slopes(seen.entries(d), seen.entries(seen.channels[1:]), self._smoothing)
 
 
-class ZoSGA(ProbingMethod):
+class Ascent(Probing):
+    NAME, NOISY_OPTIONS = "zosga (ZoSGA)", {"smoothing": WIDE_SMOOTHING}
+
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        *,
+        step_size: float | None,
+        decay: float,
+        decay_steps: int,
+        smoothing: float | None,
+        directions: int,
+        output: str,
+        align_phase: bool = False,
+    ) -> None:
+        super().__init__(feasible, NARROW_SMOOTHING if smoothing is None else smoothing, directions, align_phase)
+        require_positive("decay", decay)
+        require_number("decay", decay, most=1, least=0)
+        require_count("decay_steps", decay_steps, least=0)
+        require_choice("output", output, ("last", "sampled"))
+        self._first_step_size, self._step_ratios = feasible.step_sizes(step_size)
+        self._decay, self._decay_steps, self._samples = decay, decay_steps, output == "sampled"
+
+    def start(self, theta: Tensor, context: Context) -> State:
+        return super().start(theta, context) | ({"sampled": theta.clone()} if self._samples else {})
+
+    def step_size_at(self, t: int) -> float:
+        """η_t = η₀ · decay^min(t, decay_steps)"""
+        return self._first_step_size * self._decay ** min(t, self._decay_steps)
+
+    def update(self, state: State, context: Context, seen: Observation) -> Update:
+        if self._samples:
+            state = state | {"sampled": self._sampled(state, context)}
+        step_size = context.clock.scheduled(self.step_size_at)
+        gradient = estimate(seen.proposal.directions, self._slopes(seen, seen.d)) * self._scales.reciprocal()
+        theta = move(state["theta"], gradient, step_size * self._step_ratios, context.project)
+        return Update(state | {"theta": theta}, step_size, gradient)
+
+    def _share_at(self, t: int) -> float:
+        """η_t / Σ_{s≤t} η_s"""
+        falling = min(t, self._decay_steps)
+        decayed = self._decay**falling
+        earlier = falling if self._decay == 1 else (1 - decayed) / (1 - self._decay)
+        return decayed / (earlier + (t - falling + 1) * decayed)
+
+    def _sampled(self, state: State, context: Context) -> Tensor:
+        """Keep θ_t with its share of the steps so far, so that a run can end at any step."""
+        theta, clock = state["theta"], context.clock
+        uniform = context.streams.uniform(Purpose.OUTPUT, clock.step, 1).reshape(*theta.shape[:-1], 1)
+        return torch.where(uniform < clock.scheduled(self._share_at), theta, state["sampled"])
+
+    def result(self, state: State, steps: int) -> Tensor:
+        return state["sampled" if self._samples else "theta"]
+
+
+class ZoSGA(Method):
     """The paper's method, as an ask/tell optimiser that sees effective channels only.
 
     `ask` gives θ, Π(θ + μu) and Π(θ − μu) with u ~ N(0, I). `tell` solves WMMSE on the first
@@ -131,42 +186,6 @@ class ZoSGA(ProbingMethod):
         output: str = ZosgaOptions.output,
         **common: Any,
     ) -> None:
-        super().__init__(theta, power, noise, smoothing, directions, **common)
-        require_positive("decay", decay)
-        require_number("decay", decay, most=1, least=0)
-        require_count("decay_steps", decay_steps, least=0)
-        require_choice("output", output, ("last", "sampled"))
-        self._first_step_size, self._step_ratios = self._step_sizes(step_size)
-        self._decay, self._decay_steps, self._samples = decay, decay_steps, output == "sampled"
-        if self._samples:
-            self.state = (*self.state, "sampled")
-            self.sampled = self.theta.clone()
-
-    def _draw_directions(self) -> Tensor:
-        return self.normal(self._direction_count)
-
-    def _step_size_at(self, t: int) -> float:
-        """η_t = η₀ · decay^min(t, decay_steps)"""
-        return self._first_step_size * self._decay ** min(t, self._decay_steps)
-
-    def update(self, channels: Tensor, d: Tensor) -> None:
-        if self._samples:
-            self._sample_iterate()
-        self.step_size = step_size = self._scheduled(self._step_size_at)
-        self.gradient = estimate(self._u, slopes(d, channels[1:], self._smoothing)) * self._scales.reciprocal()
-        self.theta = move(self.theta, self.gradient, step_size * self._step_ratios, self.project)
-
-    def _share_at(self, t: int) -> float:
-        """η_t / Σ_{s≤t} η_s"""
-        falling = min(t, self._decay_steps)
-        decayed = self._decay**falling
-        earlier = falling if self._decay == 1 else (1 - decayed) / (1 - self._decay)
-        return decayed / (earlier + (t - falling + 1) * decayed)
-
-    def _sample_iterate(self) -> None:
-        """Keep θ_t with its share of the steps so far, so that a run can end at any step."""
-        uniform = self._streams.uniform(Purpose.OUTPUT, self._counter(), 1).reshape(*self.theta.shape[:-1], 1)
-        self.sampled = torch.where(uniform < self._scheduled(self._share_at), self.theta, self.sampled)
-
-    def result(self) -> Array:
-        return like(self._kind, self.sampled.clone()) if self._samples else super().result()
+        super().__init__(theta, power, noise, **common)
+        schedule = {"step_size": step_size, "decay": decay, "decay_steps": decay_steps, "output": output}
+        follow(self, Ascent, smoothing=smoothing, directions=directions, **schedule)

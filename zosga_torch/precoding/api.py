@@ -41,14 +41,15 @@ def as_transmitters(transmitters: Any, antennas: int | None) -> tuple[int, ...]:
     return tuple(int(owner) for owner in owners)
 
 
-def as_serving(serving: Array, transmitters: Sequence[int], device: torch.device) -> Tensor | None:
+def as_serving(serving: Array, transmitters: Sequence[int] | None, device: torch.device) -> Tensor | None:
+    """Without `transmitters` to hold it to, it may have a row for each antenna."""
     if serving is None:
         return None
     if not (isinstance(serving, Tensor) and serving.dtype == torch.bool):
         values = as_real("serving", serving)
         require_all("serving", values, (values == 0) | (values == 1), "true or false")
         serving = values != 0
-    if not any(transmitters) and serving.shape[-2:-1] != (1,):
+    if transmitters is not None and not any(transmitters) and serving.shape[-2:-1] != (1,):
         raise InputError(
             f"serving must have shape [..., 1, users] for one budget; got {list(serving.shape)}. Several transmitters "
             "need transmitters="

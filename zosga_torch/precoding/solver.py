@@ -14,6 +14,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch
+from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.mimo import Mimo, SplitBeams
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.powers import Powers
@@ -117,6 +118,16 @@ class Solver:
                 self._plans[h.shape, h.dtype] = plan
         best = outer(functools.reduce(_better, (launch(flat) for launch in plan.launches)))
         return best if len(batch) == 1 else Precoding(*[x.reshape((*batch, *x.shape[1:])) for x in best])
+
+    def rates_of(self, h: Tensor, solution: Tensor) -> Tensor:
+        """The rates of what was solved on other channels of this shape, for users with several antennas."""
+        problem, batch, shape = self.problem, h.shape[:-3], self.problem.solution_shape(h)
+        flat = problem.inner(_flat(h, batch, *h.shape[-3:]))[0]
+        case = self._case(flat, batch, shape)._replace(options=WmmseOptions(iterations=0), start="given")
+        per_antenna = positive(case.amplitude).reciprocal() @ problem.ownership(h).T
+        case = case._replace(given=_flat(solution, batch, *shape) * per_antenna.to(h.dtype.to_real())[:, None, :, None])
+        launch = self._kernel(flat, case, None) or functools.partial(_in_pieces, problem, case)
+        return launch(flat).rates.reshape(*batch, -1)
 
     def batch(self, h: Tensor) -> Batch:
         return self.problem.batch(h, self.budget, self._given, self._serving)

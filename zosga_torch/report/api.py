@@ -10,7 +10,7 @@ import numpy as np
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.report.merging import find_runs, load_results
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.result import Result
+from zosga_torch.simulation.result import Result, output_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,13 +39,19 @@ def draw(
 
 def _outputs(item: Any) -> list[RunOutput]:
     if isinstance(item, Result):
-        return [item._output]
+        return [output_of(item)]
     if not isinstance(item, str | os.PathLike):
         raise InputError(f"plot takes Results or their folders, and Scenarios for a 'map'; got {type(item).__name__}")
     outputs, problems = load_results(find_runs([Path(item).expanduser()]))
     if problems:
         raise InputError("\n".join(problems))
     return outputs
+
+
+def _scenario_trees(item: Any) -> list[dict[str, Any]]:
+    from zosga_torch.settings.scenario import Scenario, source_of  # loads torch
+
+    return [source_of(item).tree] if isinstance(item, Scenario) else [o.config["scenario"] for o in _outputs(item)]
 
 
 def plot(
@@ -74,8 +80,5 @@ def plot(
         raise InputError("there are no results to plot")
     canvas = Canvas(None if axes is None else list(np.ravel(axes)), is_shown=True)
     if what == "map":
-        trees = [
-            [item._tree] if hasattr(item, "_tree") else [o.config["scenario"] for o in _outputs(item)] for item in items
-        ]
-        return draw_map([tree for part in trees for tree in part], canvas)
+        return draw_map([tree for item in items for tree in _scenario_trees(item)], canvas)
     return draw([output for item in items for output in _outputs(item)], what, canvas, against, simulation)

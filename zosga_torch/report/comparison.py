@@ -5,7 +5,7 @@ from typing import Any
 
 from zosga_torch.simulation.output import RunOutput
 
-NAME_KEYS = ("scenario.name", "method.name", "amplitude.name")
+NAME_KEYS = ("scenario.name", "method.name", "amplitude.name", "objective.name")
 
 
 def comparable(value: Any) -> str:

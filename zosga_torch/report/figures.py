@@ -7,22 +7,22 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError
-from zosga_torch.report.comparison import varying_keys
-from zosga_torch.report.labels import phrase, quantity
-from zosga_torch.report.panels import Canvas, Line, grouped, small_multiples
-from zosga_torch.report.swept import swept, swept_keys
-from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.plotting import (
-    GAIN_LABEL,
+from zosga_torch.plotting import (
     STEP_LABEL,
     Series,
     as_text,
     draw_line,
+    gain_label,
     look_of,
     on_which_samples,
     rate_label,
     thinned,
 )
+from zosga_torch.report.comparison import varying_keys
+from zosga_torch.report.labels import phrase, quantity
+from zosga_torch.report.panels import Canvas, Line, grouped, small_multiples
+from zosga_torch.report.swept import swept, swept_keys
+from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.statistics import total_ci95
 
 MOST_STAIRS, GAIN_WINDOWS = 1000, 50
@@ -51,7 +51,7 @@ def draw_gain_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]
                 axes.errorbar(end, gain["mean"], total_ci95(gain), color=line.style["color"], capsize=3, linewidth=1)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw)
-    return canvas.finish(panels, STEP_LABEL, GAIN_LABEL + on_which_samples(results))
+    return canvas.finish(panels, STEP_LABEL, gain_label(results) + on_which_samples(results))
 
 
 def _horizontal_key(results: Sequence[RunOutput], against: str | None) -> str:
@@ -103,7 +103,7 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
 
     panels = small_multiples(results, [other for other in others if other not in companions], canvas, draw)
     label = axis.label + "".join(f",\nwith {quantity(other)[0]}" for other in companions)
-    return canvas.finish(panels, label, GAIN_LABEL if rate == "gain" else rate_label(results))
+    return canvas.finish(panels, label, gain_label(results) if rate == "gain" else rate_label(results))
 
 
 def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) -> list[Axes]:

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from zosga_torch.settings.schema import MOST_DECIBELS
+from zosga_torch.plotting import method_label
+from zosga_torch.settings.schema import CHOICES, GROUPS, MOST_DECIBELS
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.plotting import look_of
 
 MOST_VALUE_LENGTH = 40
 UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz"}
@@ -20,9 +21,12 @@ QUANTITIES = {
     "estimation_error_db": "channel estimation error",
     "method.directions": "probe directions",
     "method.tune": "tuning",
+    "scenario.user_antennas": "antennas per user",
+    "scenario.streams": "streams per user",
 }
 COUNTED = {
     *("steps", "simulations", "evaluation_draws", "scenario.antennas", "scenario.user_drop.count"),
+    *("scenario.user_antennas", "scenario.streams"),
     *(
         "method.directions",
         "method.iterations",
@@ -36,19 +40,26 @@ WORDS = {
     "ap.irs": "AP–IRS",
     "irs.user": "IRS–user",
     "ap.user": "direct link",
-    "ap": "AP",
+    r"ap(\d*)": r"AP \1",
     r"irs(\d*)": r"IRS \1",
     "wmmse": "WMMSE",
     "rician": "Rician factor",
     "exponent": "path-loss exponent",
 }
-PHRASES = {
+PHRASES: dict[tuple[str, Any], str] = {
     ("scenario.name", "one_irs"): "one IRS",
     ("scenario.name", "two_irs"): "two IRSs",
     ("scenario.name", "line_of_sight"): "line of sight",
-    ("amplitude.name", "unit"): "unit amplitude",
-    ("amplitude.name", "adjustable"): "adjustable amplitude",
-    ("amplitude.name", "discrete"): "discrete phases",
+    ("scenario.name", "two_aps"): "two access points",
+    ("scenario.shared_budget", True): "one shared budget",
+    ("scenario.shared_budget", False): "a budget for each access point",
+    ("scenario.serving", "all"): "cooperating access points",
+    ("scenario.serving", "nearest"): "served by the nearest access point",
+    **{
+        (f"{group}.name", name): entry.look.label
+        for group, choices in CHOICES.items()
+        for name, entry in choices.items()
+    },
     ("estimation_error_db", None): "exact channel estimates",
     ("scenario.ap_user.blocked", True): "no direct link",
     ("scenario.ap_user.blocked", False): "with the direct link",
@@ -76,7 +87,7 @@ def in_words(name: str) -> str:
 
 def quantity(key: str) -> tuple[str, str]:
     """Its name and its unit."""
-    name = re.sub(r"^(scenario\.surfaces|scenario|method|amplitude)\.", "", key)
+    name = re.sub(r"^(scenario\.surfaces|scenario\.access_points|scenario|method|objective|amplitude)\.", "", key)
     stem, _, suffix = name.rpartition("_")
     name, unit = (stem, UNITS[suffix]) if stem and suffix in UNITS else (name, "")
     return QUANTITIES.get(key) or in_words(name), unit
@@ -98,8 +109,10 @@ def phrase(key: str, value: Any) -> str:
     if is_infinite_factor(key, value):
         links = "IRS links" if key == "scenario.rician_db" else name.removesuffix(" Rician factor")
         return f"{links}: {'pure line of sight' if value > 0 else 'Rayleigh fading'}"
-    if key in ("scenario.name", "amplitude.name", "method.name"):
-        return look_of(value).label if key == "method.name" else value
+    if key.removesuffix(".name") in GROUPS:
+        return value
+    if key == "start" and not isinstance(value, int | float):
+        return f"start from {Path(value).name}" if Path(str(value)).is_absolute() else "given start"
     if is_shape(key):
         count = f"{max(value)} elements" if min(value) == 1 else f"{value[0]} × {value[1]} elements"
         return count if key == "scenario.irs_shape" else f"{name.removesuffix(' shape')} of {count}"
@@ -108,7 +121,7 @@ def phrase(key: str, value: Any) -> str:
     if key == "method.tune":
         return f"{name} {' and '.join(map(in_words, value))}"
     if key in COUNTED and isinstance(value, int):
-        return f"{value:,} {name.removesuffix('s') if value == 1 else name}"
+        return f"{value:,} {re.sub('s( per|$)', lambda m: m[1], name) if value == 1 else name}"
     text = _value(value)
     return f"{name} {text if len(text) <= MOST_VALUE_LENGTH else '...' + text[-MOST_VALUE_LENGTH:]} {unit}".rstrip()
 
@@ -133,6 +146,6 @@ def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput])
     parts = [
         (key, text) for key in keys if key != said_by_bits and (text := _telling_phrase(key, settings.get(key), among))
     ]
-    text = ", ".join(text for _, text in parts)
+    text = ", ".join(method_label(result) if key == "method.name" else text for key, text in parts)
     is_users_name = parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]]
     return text if is_users_name else capitalised(text)

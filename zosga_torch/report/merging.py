@@ -17,6 +17,7 @@ from zosga_torch.settings.keys import flatten, is_file_key
 from zosga_torch.settings.migration import migrated
 from zosga_torch.simulation.output import INCIDENTAL_KEYS, RunOutput
 from zosga_torch.simulation.result import Result
+from zosga_torch.simulation.sketches import differing_group
 from zosga_torch.storage.folder import SUMMARY, SWEEP, RunFolder, read_json
 
 HARDWARE_KEYS = ("device", "backend")
@@ -105,7 +106,7 @@ def _merge(shards: dict[Path, dict[str, Any]]) -> RunOutput | str:
 def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
     """The whole results, and all problems. Shards with a gap give no number, as it would pass for the whole."""
     groups: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)
-    seen = set()
+    seen, apart = set(), defaultdict[str, str](str)
     for path, summary in found.finished.items():
         settings = flatten(summary["config"])
         # A sweep of an option repeats the jobs of a method that lacks it.
@@ -115,10 +116,17 @@ def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
         # Only what departs from the defaults, so that a shard of an earlier release, with fewer keys, merges too.
         keys = {*NAME_KEYS, *departures(settings)} - {*INCIDENTAL_KEYS, *HARDWARE_KEYS}
         identity = [(key, comparable(settings[key])) for key in sorted(keys) if not is_file_key(key)]
-        groups[repr((identity, summary.get("data") or "") if settings["shards"] > 1 else path)][path] = summary
-    merged = [_merge(shards) for shards in groups.values()]
-    problems = [item for item in merged if isinstance(item, str)]
-    return [item for item in merged if isinstance(item, RunOutput)], found.problems + problems
+        key = repr((identity, summary.get("data") or "") if settings["shards"] > 1 else path)
+        prints = summary.get("fingerprint", {})
+        while differing := next(
+            filter(None, (differing_group(prints, s.get("fingerprint", {})) for s in groups[key].values())), None
+        ):
+            others, key = next(iter(groups[key])), f"{key}+"
+            apart[key] = f". It is not merged with {others}, whose {differing} has the same settings and other numbers"
+        groups[key][path] = summary
+    merged = {key: _merge(shards) for key, shards in groups.items()}
+    problems = [item + apart[key] for key, item in merged.items() if isinstance(item, str)]
+    return [item for item in merged.values() if isinstance(item, RunOutput)], found.problems + problems
 
 
 def load_run(folder: str | os.PathLike[str]) -> Result:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zosga_torch import plotting
 from zosga_torch.checks import InputError
 from zosga_torch.report.comparison import comparable
 from zosga_torch.report.labels import describe
-from zosga_torch.simulation import plotting
+from zosga_torch.settings.schema import CHOICES
 from zosga_torch.simulation.output import RunOutput
 
 PANEL_SIZE = (3.1, 2.4)
@@ -82,7 +83,7 @@ def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunO
         return (1, value) if isinstance(value, int | float) else (0 if value is None else 3, str(value))
 
     def rank(key: str, value: Any) -> tuple:
-        usual = {"method.name": list(plotting.METHOD_LOOKS), "amplitude.name": ["unit"]}.get(key, [])
+        usual = list(CHOICES.get(key.removesuffix(".name"), ()))
         return [*usual, value].index(value), order(value)
 
     groups = defaultdict(list)

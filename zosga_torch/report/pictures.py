@@ -10,21 +10,31 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError, require_count
+from zosga_torch.plotting import as_text
 from zosga_torch.report.comparison import varying_keys
 from zosga_torch.report.labels import describe, in_words, phrase
 from zosga_torch.report.panels import MOST_PANELS, Canvas
 from zosga_torch.settings.keys import Tree
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.plotting import as_text
 
 AP = {"marker": "^", "color": "#000000", "markersize": 9, "label": "Access point"}
 SURFACE = {"marker": "s", "color": "#009E73", "markersize": 8, "label": "IRS"}
 USERS = {"marker": "o", "color": "#0072B2", "markersize": 5, "label": "Users"}
+LIGHTS = {"color": "0.7", "linewidth": 0.7, "label": "Lit by"}
 
 
 def _mark(axes: Axes, scenario: Tree) -> None:
     surfaces, drop = scenario["surfaces"], scenario.get("user_drop") or {}
-    places = [(AP, [scenario["ap_position_m"]]), (SURFACE, [surface["position_m"] for surface in surfaces.values()])]
+    aps = {
+        name: ap["position_m"] or scenario["ap_position_m"] for name, ap in scenario.get("access_points", {}).items()
+    }
+    for surface in surfaces.values():
+        for name in surface.get("lit_by") or ():
+            axes.plot(*np.array([aps[name], surface["position_m"]])[:, :2].T, **LIGHTS)  # type: ignore[arg-type]
+    places = [
+        (AP, list(aps.values()) or [scenario["ap_position_m"]]),
+        (SURFACE, [surface["position_m"] for surface in surfaces.values()]),
+    ]
     if drop.get("count"):
         disc = Circle(drop["centre_m"][:2], drop["radius_m"], color=USERS["color"], alpha=0.25, label="Users fall here")
         axes.add_patch(disc)
@@ -32,9 +42,10 @@ def _mark(axes: Axes, scenario: Tree) -> None:
         places.append((USERS, scenario["user_positions_m"]))
     for look, points in places:
         axes.plot(*np.array(points)[:, :2].T, linestyle="none", **look)  # type: ignore[arg-type]
-    for name, surface in surfaces.items() if len(surfaces) > 1 else ():
-        at = surface["position_m"][:2]
-        axes.annotate(as_text(in_words(name)), at, xytext=(7, 0), textcoords="offset points", va="center", fontsize=8)
+    for named in (aps, {name: surface["position_m"] for name, surface in surfaces.items()}):
+        for name, at in named.items() if len(named) > 1 else ():
+            text = as_text(in_words(name))
+            axes.annotate(text, at[:2], xytext=(7, 0), textcoords="offset points", va="center", fontsize=8)
 
 
 def draw_map(scenarios: Sequence[Tree], canvas: Canvas) -> list[Axes]:
@@ -47,7 +58,7 @@ def draw_map(scenarios: Sequence[Tree], canvas: Canvas) -> list[Axes]:
     titles = [phrase("scenario.name", name) if len(by_name) > 1 else "" for name in by_name]
     panels = canvas.panels(titles, min(2, len(titles)), (5.6, 2.8))
     for axes, alike in zip(panels, by_name.values(), strict=True):
-        geometry = ("ap_position_m", "surfaces", "user_drop", "user_positions_m")
+        geometry = ("ap_position_m", "access_points", "surfaces", "user_drop", "user_positions_m")
         for scenario in {repr([each.get(key) for key in geometry]): each for each in alike.values()}.values():
             _mark(axes, scenario)
         axes.set_aspect("equal", "datalim")

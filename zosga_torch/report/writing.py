@@ -7,13 +7,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from zosga_torch.checks import InputError
+from zosga_torch.plotting import save
 from zosga_torch.report.api import AGAINST_A_NUMBER, draw
 from zosga_torch.report.panels import Canvas
 from zosga_torch.report.pictures import draw_phases, has_a_setting, surface_shapes
 from zosga_torch.report.swept import swept_keys
 from zosga_torch.report.tables import write_csv
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.plotting import save
 
 FORMATS = (".png", ".pdf")
 

@@ -8,11 +8,12 @@ from typing import Any
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from zosga_torch.checks import InputError, require_choice
+from zosga_torch.checks import InputError
+from zosga_torch.plugins import choice_tree, is_plugin, plugin_tree
 from zosga_torch.settings.config_files import SUFFIXES, builtin_scenarios, scenario_tree
 from zosga_torch.settings.keys import Tree, merged, plain
-from zosga_torch.settings.parsing import OPTIONS, SCENARIO_KEYS, explain, literal, resolved
-from zosga_torch.settings.schema import GROUPS, RicianSettings
+from zosga_torch.settings.parsing import SCENARIO_KEYS, explain, literal, resolved
+from zosga_torch.settings.schema import CHOICES, GROUPS, RicianSettings
 
 
 def as_tree(value: Any) -> Any:
@@ -22,33 +23,15 @@ def as_tree(value: Any) -> Any:
     return {key: as_tree(item) for key, item in value.items()} if isinstance(value, Mapping) else value
 
 
-def _plugin_tree(value: Any) -> Tree:
-    return {"_target_": value} if isinstance(value, type) else {"_target_": type(value), "_instance_": value}
-
-
-def _is_plugin(value: Any) -> bool:
-    return not (value is None or isinstance(value, str | os.PathLike | int | float | list | tuple | dict))
-
-
-def _choice_tree(group: str, value: Any) -> Tree:
-    """For `method` or `amplitude`: a name, a class, or a dict with either as its `name` beside its options."""
-    options = dict(value) if isinstance(value, dict) else {"name": value}
-    if _is_plugin(options.get("name")):
-        return _plugin_tree(options.pop("name")) | options
-    if "_target_" not in options and "name" in options:
-        require_choice(group, options["name"], OPTIONS[group])
-    return options
-
-
 def named_tree(settings: Tree) -> Tree:
     """The keywords of a call as a tree."""
     if misplaced := [key for key in settings if key in RicianSettings.__dataclass_fields__]:
         raise InputError(f"{misplaced[0]} is a setting of the scenario; use Scenario.load(NAME, {misplaced[0]}=...)")
     tree: Tree = {}
     for key, value in sorted(as_tree(settings).items(), key=lambda item: "." in item[0]):
-        if key in OPTIONS:
-            value = _choice_tree(key, value)
-        elif key.partition(".")[0] not in GROUPS:
+        if key in CHOICES:
+            value = choice_tree(key, value, CHOICES[key])
+        elif key.partition(".")[0] not in GROUPS and not (key == "start" and getattr(value, "ndim", 0)):
             value = str(value) if key == "device" else plain(value)
         tree = merged(tree, {key: value})
     return tree
@@ -67,12 +50,12 @@ def _scenario_file(source: Any) -> Path:
 
 def unresolved_scenario(source: Any, changes: Tree) -> Tree:
     """`source` is a name, a path, a plug-in, or a whole tree. Its interpolations still follow the changes."""
-    if _is_plugin(source):
-        base = scenario_tree(builtin_scenarios()["custom"]) | _plugin_tree(source)
+    if is_plugin(source):
+        base = scenario_tree(builtin_scenarios()["custom"]) | plugin_tree(source)
     else:
         base = source if isinstance(source, dict) else scenario_tree(_scenario_file(source))
-    is_plugin = "_target_" in base
-    changes = {k: v if is_plugin and k not in SCENARIO_KEYS else literal(plain(v)) for k, v in changes.items()}
+    is_users = "_target_" in base
+    changes = {k: v if is_users and k not in SCENARIO_KEYS else literal(plain(v)) for k, v in changes.items()}
     return merged(base, changes)
 
 

@@ -5,15 +5,15 @@ import functools
 from zosga_torch.settings.composing import resolved_scenario, unresolved_scenario
 from zosga_torch.settings.config_files import builtin_scenarios, default_choice
 from zosga_torch.settings.keys import Tree, flatten, stored_form
-from zosga_torch.settings.parsing import OPTIONS, parse, parse_choice, parse_scenario
-from zosga_torch.settings.schema import GROUPS
+from zosga_torch.settings.parsing import parse, parse_choice, parse_scenario
+from zosga_torch.settings.schema import CHOICES, GROUPS
 
 
 @functools.cache
 def group_defaults(group: str, name: str) -> Tree:
     if group != "scenario":
         return (
-            flatten({group: parse_choice({"name": name}, group)}) if name in OPTIONS[group] else {f"{group}.tune": None}
+            flatten({group: parse_choice({"name": name}, group)}) if name in CHOICES[group] else {f"{group}.tune": None}
         )
     tree = unresolved_scenario(name, {"_target_": "-"} if name == "custom" else {})
     return flatten({group: parse_scenario(resolved_scenario(tree))[1]})
@@ -21,7 +21,7 @@ def group_defaults(group: str, name: str) -> Tree:
 
 @functools.cache
 def _run_defaults() -> Tree:
-    groups = {group: {"name": default_choice(group)} for group in OPTIONS}
+    groups = {group: {"name": default_choice(group)} for group in CHOICES}
     tree = stored_form(
         parse(groups | {"scenario": resolved_scenario(unresolved_scenario(default_choice("scenario"), {}))})
     )

@@ -8,7 +8,9 @@ from zosga_torch.settings.defaults import group_defaults
 from zosga_torch.settings.keys import Tree, flatten
 from zosga_torch.settings.schema import SurfaceSettings
 
-STEERING_KEYS = r"carrier_ghz|ap_spacing|ap_axis|surfaces\..*\.(spacing|along_row|across_rows)"
+STEERING_KEYS = (
+    r"carrier_ghz|(ap|user)_(spacing|axis)|access_points\..*\.axis|surfaces\..*\.(spacing|along_row|across_rows)"
+)
 
 
 def warn_of_idle_keys(scenario: Tree) -> None:
@@ -18,8 +20,18 @@ def warn_of_idle_keys(scenario: Tree) -> None:
         remedies[r"user_drop\.(centre_m|radius_m)"] = "without scenario.user_drop.count"
     else:
         remedies["user_positions_m"] = "beside scenario.user_drop.count"
+    if (scenario["user_antennas"] or 1) == 1:
+        remedies["user_(spacing|axis)"] = "without scenario.user_antennas"
+    aps = scenario["access_points"].values()
+    if len(aps) < 2:
+        remedies["serving"] = "without several scenario.access_points"
+    if scenario["shared_budget"]:
+        remedies[r"access_points\..*\.power_dbm"] = "beside scenario.shared_budget=true"
+    for key in ("ap_position_m", "antennas", "ap_axis", *["power_dbm"] * (not scenario["shared_budget"])):
+        if aps and all(ap[key.removeprefix("ap_")] is not None for ap in aps):
+            remedies[key] = "where every access point has its own"
     for key, value in flatten(scenario).items():
-        for remedy in [remedy for pattern, remedy in remedies.items() if re.fullmatch(pattern, key)]:
+        for remedy in [remedy for pattern, remedy in remedies.items() if re.fullmatch(pattern, key)][:1]:
             usual = [group_defaults("scenario", name).get(f"scenario.{key}") for name in builtin_scenarios()]
-            if value and value not in [*usual, vars(SurfaceSettings(position_m=[])).get(key.rpartition(".")[2])]:
+            if value not in [None, [], *usual, vars(SurfaceSettings(position_m=[])).get(key.rpartition(".")[2])]:
                 warnings.warn(f"scenario.{key} has no effect {remedy}", stacklevel=4)

@@ -8,13 +8,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 
 from zosga_torch.checks import InputError, not_a_setting, require_choice
-from zosga_torch.methods.options import METHOD_OPTIONS
-from zosga_torch.settings.config_files import run_defaults
-from zosga_torch.settings.keys import Tree, plain, stored_form, with_finite_factors
-from zosga_torch.settings.schema import GROUPS, SCENARIO_KINDS, RecordedSettings, RunSettings, ScenarioSettings
-from zosga_torch.surface.options import AMPLITUDE_OPTIONS
+from zosga_torch.settings.config_files import default_choice, run_defaults
+from zosga_torch.settings.keys import LIVE_PREFIX, Tree, plain, stored_form, with_finite_factors
+from zosga_torch.settings.schema import CHOICES, GROUPS, SCENARIO_KINDS, RecordedSettings, RunSettings, ScenarioSettings
 
-OPTIONS: dict[str, dict[str, Any]] = {"amplitude": AMPLITUDE_OPTIONS, "method": METHOD_OPTIONS}
 SCENARIO_KEYS = [field.name for field in dataclasses.fields(ScenarioSettings)]
 
 
@@ -24,9 +21,10 @@ def explain(error: OmegaConfBaseException, prefix: str) -> InputError:
         return InputError(f"{key} is missing; set it with {key}=...")
     if isinstance(error, ConfigKeyError) and dataclasses.is_dataclass(error.object_type):
         return not_a_setting(key, [field.name for field in dataclasses.fields(error.object_type)])
-    if "user_drop" in key and "not Optional" in str(error):
+    if key.endswith("user_drop") and error.value is None:
         return InputError(f"{key} cannot be null; scenario.user_drop.count=null keeps the users at their positions")
-    if "not a ListConfig" in str(error):
+    kind = getattr(error.object_type, "__dataclass_fields__", {}).get(error.key)
+    if kind and str(kind.type).startswith("list[") and not isinstance(error.value, list):
         return InputError(f"{key} must be a list in brackets, such as '{key}=[a,b]'")
     return InputError(f"{key}: {str(error).splitlines()[0]}")
 
@@ -87,11 +85,11 @@ def _plugin(values: Tree, group: str) -> Tree:
 
 
 def parse_choice(values: Tree, group: str) -> Tree:
-    """Of the group `method` or `amplitude`, with every option."""
+    """Of the group `method`, `objective` or `amplitude`, with every option."""
     if "_target_" in values:
         return _plugin(values, group)
-    require_choice(f"{group}.name", values.get("name"), OPTIONS[group])
-    return dataclasses.asdict(typed(OPTIONS[group][values["name"]], values, f"{group}."))
+    require_choice(f"{group}.name", values.get("name"), CHOICES[group])
+    return dataclasses.asdict(typed(CHOICES[group][values["name"]].options, values, f"{group}."))
 
 
 def parse_scenario(values: Tree) -> tuple[Any, Tree]:
@@ -103,7 +101,7 @@ def parse_scenario(values: Tree) -> tuple[Any, Tree]:
         values = _plugin(values, "scenario")
         plugin = {key: value for key, value in values.items() if key not in SCENARIO_KEYS}
     own = with_finite_factors({key: value for key, value in values.items() if key not in plugin})
-    settings = typed(SCENARIO_KINDS[kind], own, "scenario.")
+    settings = typed(SCENARIO_KINDS[kind].options, own, "scenario.")
     if isinstance(settings, RecordedSettings):  # a resume may start in another folder
         for source in (settings, *[value for value in vars(settings).values() if hasattr(value, "file")]):
             source.file = source.file and os.path.abspath(os.path.expanduser(source.file))
@@ -111,9 +109,13 @@ def parse_scenario(values: Tree) -> tuple[Any, Tree]:
 
 
 def parse(tree: Tree) -> RunSettings:
-    scenario = _group(tree, "scenario")
-    settings: RunSettings = typed(RunSettings, run_defaults() | tree | dict.fromkeys(GROUPS), "")
+    tree = {"objective": {"name": default_choice("objective")}} | tree  # a config of an earlier release has none
+    scenario, start = _group(tree, "scenario"), tree.get("start")
+    settings: RunSettings = typed(RunSettings, run_defaults() | tree | dict.fromkeys([*GROUPS, "start"]), "")
     settings.scenario = parse_scenario(scenario)[1]
-    settings.amplitude, settings.method = (parse_choice(_group(tree, group), group) for group in OPTIONS)
+    for group in CHOICES:
+        setattr(settings, group, parse_choice(_group(tree, group), group))
+    is_path = isinstance(start, str | os.PathLike) and not str(start).startswith(LIVE_PREFIX)
+    settings.start = os.path.abspath(os.path.expanduser(str(start))) if is_path else start
     settings.check()
     return settings

@@ -1,97 +1,82 @@
-"""Builds the channel model, the element model and the method that the settings name, whether ours or the user's."""
+"""Builds the element model, the objective and the method that a run's settings name."""
 
-import inspect
-import pkgutil
-from collections.abc import Collection, Mapping
 from typing import Any
 
-from zosga_torch.channel.custom import ChannelModel
+from torch import Tensor
+
 from zosga_torch.checks import InputError
-from zosga_torch.methods.adaptive import AdaptiveZoSGA
-from zosga_torch.methods.bounds import Instantaneous, NoIrs
-from zosga_torch.methods.method import Method, RandomSurface
-from zosga_torch.methods.model_based import FirstOrder, Model, ModelBasedMethod, TtsSsco
-from zosga_torch.methods.options import WIDE_SMOOTHING
-from zosga_torch.methods.response_fit import ResponseFit
+from zosga_torch.methods.catalogue import METHODS, WIDE_SMOOTHING
+from zosga_torch.methods.custom import UsersMethod
+from zosga_torch.methods.method import Method
+from zosga_torch.methods.policy import Policy
 from zosga_torch.methods.zosga import ZoSGA
+from zosga_torch.objectives.choice import DEFAULT, scorer_of
+from zosga_torch.objectives.scorer import Downlink, Scorer
+from zosga_torch.plugins import build, users_class
 from zosga_torch.settings.keys import LIVE_PREFIX, Tree, stored_form
-from zosga_torch.settings.parsing import SCENARIO_KEYS
-from zosga_torch.surface.elements import AdjustableAmplitude, DiscretePhases, ElementModel, UnitAmplitude
-from zosga_torch.surface.varactor import Varactor
-
-ELEMENT_CLASSES: dict[str, type[ElementModel]] = {
-    "unit": UnitAmplitude,
-    "adjustable": AdjustableAmplitude,
-    "varactor": Varactor,
-    "discrete": DiscretePhases,
-}
-METHOD_CLASSES: dict[str, type[Method]] = {
-    "zosga": ZoSGA,
-    "zosga_adaptive": AdaptiveZoSGA,
-    "tts_ssco": TtsSsco,
-    "first_order": FirstOrder,
-    "random": RandomSurface,
-    "response_fit": ResponseFit,
-    "no_irs": NoIrs,
-    "instantaneous": Instantaneous,
-}
+from zosga_torch.surface.catalogue import ELEMENTS
+from zosga_torch.surface.elements import ElementModel
+from zosga_torch.surface.feasible import FeasibleSet
 
 
-def _find_class(group: str, settings: Tree, ours: Mapping[str, type], base: type) -> Any:
-    if "_target_" not in settings:
-        return ours[settings["name"]]
+class LostObjectError(InputError):
+    """A stored run only describes an object that it was given."""
+
+
+def require_at_hand(group: str, settings: Tree) -> None:
     if lost := [key for key, value in settings.items() if LIVE_PREFIX in repr(value) and stored_form(value) == value]:
-        raise InputError(
+        raise LostObjectError(
             f"{group}.{lost[0]} was an object in Python, which a run does not store; give the same {group} again, as "
             f"in simulate({group}=..., resume=FOLDER)"
         )
-    found, name = settings["_target_"], stored_form(settings["_target_"])
-    try:
-        found = found if isinstance(found, type) else pkgutil.resolve_name(str(found))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{group}._target_={name} cannot be imported ({error}); install its package, put it on PYTHONPATH, or "
-            "give the class itself to simulate()"
-        ) from None
-    # A stored config may come from someone else, so it must not get to call just anything.
-    if not (isinstance(found, type) and issubclass(found, base)) or inspect.isabstract(found):
-        raise InputError(f"{group}._target_={name} must be a complete subclass of zosga_torch.{base.__name__}")
-    return found
 
 
-def _build(group: str, make: type, settings: Tree, reserved: Collection[str], *arguments: Any, **given: Any) -> Any:
-    options = {key: value for key, value in settings.items() if key not in ("name", "_target_", *reserved)}
-    if "_instance_" in options:
-        if group == "method":
-            raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
-        if others := sorted(options.keys() - {"_instance_"}):
-            raise InputError(f"{group}.{others[0]} cannot change an object that is already built; give its class")
-        return options["_instance_"]
-    try:
-        return make(*arguments, **given, **options)
-    except InputError as error:
-        names_an_option = str(error).split()[0] in options
-        raise InputError(f"{group}{'.' if names_an_option else ': '}{error}") from None
-    except TypeError as error:
-        if "_target_" not in settings or "argument" not in str(error):
-            raise
-        raise InputError(f"{group}._target_={stored_form(make)} does not take its settings: {error}") from None
-
-
-def build_channel_model(settings: Tree) -> ChannelModel:
-    return _build("scenario", _find_class("scenario", settings, {}, ChannelModel), settings, SCENARIO_KEYS)
+def _without(settings: Tree, *keys: str) -> Tree:
+    return {key: value for key, value in settings.items() if key not in keys}
 
 
 def build_element(settings: Tree) -> ElementModel:
-    return _build("amplitude", _find_class("amplitude", settings, ELEMENT_CLASSES, ElementModel), settings, ["tune"])
+    require_at_hand("amplitude", settings)
+    target = settings.get("_target_")
+    kind = users_class("amplitude", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
+    return build("amplitude", kind, _without(settings, "tune"))
 
 
-def build_method(settings: Tree, model: Model, is_noisy: bool, *arguments: Any, **common: Any) -> Method:
-    make = _find_class("method", settings, METHOD_CLASSES, Method)
-    if issubclass(make, ModelBasedMethod):
-        common["model"] = model
-    if settings.get("smoothing", None if make is ZoSGA else 0) is None:
-        settings = {key: value for key, value in settings.items() if key != "smoothing"}
-        if is_noisy and issubclass(make, ZoSGA):
-            settings["smoothing"] = WIDE_SMOOTHING
-    return _build("method", make, settings, ["tune"], *arguments, **common)
+def build_objective(settings: Tree, downlink: Downlink) -> Scorer:
+    require_at_hand("objective", settings)
+    return scorer_of(settings, downlink)
+
+
+def build_method(settings: Tree, feasible: FeasibleSet, is_noisy: bool) -> Policy:
+    kind, options = METHODS[settings["name"]].load(), _without(settings, "tune")
+    defaults = {key: value for key, value in kind.NOISY_OPTIONS.items() if is_noisy and options[key] is None}
+    return build("method", kind, options | defaults, feasible)
+
+
+def _problem(objective: Tree, downlink: Downlink) -> Tree:
+    """Only what departs from the first release's problem, as an earlier class may not hand on the later keywords."""
+    given = {
+        "objective": None if objective == {"name": DEFAULT} else objective,
+        "user_antennas": downlink.user_antennas if downlink.user_antennas > 1 else None,
+        "streams": downlink.streams or None,
+        "transmitters": downlink.transmitters or None,
+        "serving": downlink.serving,
+    }
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def build_users_method(
+    settings: Tree, objective: Tree, downlink: Downlink, theta: Tensor, is_noisy: bool, **common: Any
+) -> Policy:
+    require_at_hand("method", settings)
+    kind, options = users_class("method", settings["_target_"], Method), _without(settings, "tune")
+    if "_instance_" in options:
+        raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
+    if options.get("smoothing", None if kind is ZoSGA else 0) is None:
+        options = _without(options, "smoothing")
+        options |= {"smoothing": WIDE_SMOOTHING} if is_noisy and issubclass(kind, ZoSGA) else {}
+    (power, noise, weights), solver = downlink.budget, _without(vars(downlink.options), "seed")
+    common |= _problem(objective, downlink) | {"weights": weights, "wmmse": solver, "backend": downlink.backend}
+    return UsersMethod(
+        build("method", kind, options, theta, power if power.ndim else float(power), noise, **common, check=False)
+    )

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,14 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
+from zosga_torch.channel.base import Channel
+from zosga_torch.channel.fused import FusedCascadedChannel, FusedRecordedChannel, FusedStreams
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.channel.recorded import MOST_SAMPLES, RecordedLinks
 from zosga_torch.checks import InputError, require_choice, require_number
+from zosga_torch.settings.keys import Tree
 from zosga_torch.settings.schema import RecordedSettings, StoredCascade
+from zosga_torch.settings.source import Source
 from zosga_torch.storage.array_file import ArrayFile
 from zosga_torch.storage.axes import Axes
 
@@ -30,6 +35,10 @@ class LinkReader(ExitStack):
         super().__init__()
         self._settings, self._as_at_first = settings, as_at_first
         self._files: dict[str, ArrayFile] = {}
+        self.user_antennas = (
+            {} if settings.user_antennas is None else {"scenario.user_antennas": settings.user_antennas}
+        )
+        """R, by who says so."""
         self._taken: set[tuple[str, str]] = set()
         self._batches: dict[str, tuple[tuple[int, ...], bool]] = {}
 
@@ -49,7 +58,12 @@ class LinkReader(ExitStack):
         name = file.choose(name, f"scenario.{key}.variable=NAME")
         if self._as_at_first and letters is None and (stored := file.find(name)):
             letters = "b" * (len(stored.shape) - 2) + own_axes
-        array, _, notes = file.read(name, Axes(letters, own_axes, f"scenario.{key}.axes="))
+        has_receivers = "k" in own_axes and "r" in (letters or "").lower()
+        wanted = own_axes.replace("k", "kr") if has_receivers else own_axes
+        array, _, notes = file.read(name, Axes(letters, wanted, f"scenario.{key}.axes="))
+        if has_receivers:
+            self.user_antennas[f"scenario.{key}.axes={letters}"] = array.shape[-len(own_axes)]
+            array = array.reshape(*array.shape[: -len(wanted)], -1, *array.shape[1 - len(own_axes) :])
         for note in notes:
             warnings.warn(note, stacklevel=2)
         self._taken |= {(path, source) for source in file.sources_of(name)}
@@ -186,9 +200,36 @@ def split_off(links: Links | CascadedLinks, share: float) -> RecordedLinks:
     return RecordedLinks(links, held_out)
 
 
-def digest_of(links: Links, dtype: torch.dtype) -> str:
-    """Of the numbers in a run's precision. Stored runs depend on it."""
-    digest = hashlib.sha256()
-    for link in links:
-        digest.update(link.to(dtype.to_complex()).contiguous().numpy().data)
-    return digest.hexdigest()
+class RecordedSource(Source):
+    recording: RecordedLinks
+
+    def __init__(self, settings: RecordedSettings, tree: Tree, links: Links | CascadedLinks | None = None) -> None:
+        """`links` stand in for the files."""
+        if links is None:
+            with LinkReader(settings, as_at_first=False) as reader:
+                links, counts = reader.links(), reader.user_antennas
+            if len(set(counts.values())) > 1:
+                found = ", ".join(f"{count} by {key}" for key, count in counts.items())
+                raise InputError(f"a user's antennas number {found}; make them agree")
+            settings = replace(settings, user_antennas=next(iter(counts.values()), None))
+        self.recording = split_off(links, settings.held_out)
+        super().__init__(
+            settings, tree, links.direct.shape[1], links.direct.shape[2], {"irs1": self.recording.samples.elements}
+        )
+        self._converted: dict[tuple[torch.dtype, torch.device], RecordedLinks] = {}
+
+    def channel(self, streams: FusedStreams) -> Channel:
+        if (key := (streams.dtype, streams.device)) not in self._converted:
+            samples = self.recording.samples.map(
+                lambda x: x.to(streams.device, streams.dtype.to_complex()).contiguous()
+            )
+            self._converted = {key: self.recording._replace(samples=samples)}
+        kind = FusedRecordedChannel if self.recording.users is None else FusedCascadedChannel
+        return kind(self._converted[key], streams)
+
+    def digest(self, dtype: torch.dtype) -> str:
+        """Of the numbers in a run's precision. Stored runs depend on it."""
+        digest = hashlib.sha256()
+        for link in self.recording.samples:
+            digest.update(link.to(dtype.to_complex()).contiguous().numpy().data)
+        return digest.hexdigest()

@@ -1,37 +1,35 @@
 """Checks a Rician scenario's settings, and turns them into the statistics of its links."""
 
+import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from zosga_torch.channel.base import Channel
+from zosga_torch.channel.fused import FusedRicianChannel, FusedStreams
 from zosga_torch.channel.geometry import SPEED_OF_LIGHT, PlanarArray, Position, Propagation, RicianLaw, UserDrop
 from zosga_torch.channel.links import entries_of
 from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
-from zosga_torch.settings.schema import MOST_DECIBELS, RicianSettings
+from zosga_torch.settings.idle_keys import warn_of_idle_keys
+from zosga_torch.settings.keys import Tree
+from zosga_torch.settings.schema import MOST_DECIBELS, AccessPointSettings, RicianSettings
+from zosga_torch.settings.source import Source, per_user, user_antennas_of, watts
 
 MOST_ANTENNAS, MOST_ENTRIES = 4096, 2**24
 """The kernels index one realization's entries with 32-bit integers."""
-MOST_DROPPED_USERS = 1024
+MOST_DROPPED_USERS, MOST_ACCESS_POINTS = 1024, 256
 LEAST_DISTANCE = 1e-3
 INVERSE_DIRECT_GAIN = "inverse_direct_gain"
 
 
-def per_user(key: str, value: Any, users: int, least: float, most: float, in_turn: bool = False) -> list[float]:
-    """Dropped users take a list's values `in_turn`, so that their number can be swept."""
-    values = value if isinstance(value, list) else [value] * users
-    if not values or (len(values) != users and not in_turn):
-        raise InputError(f"{key} has {len(values)} values for {users} users; give one number, or one for each user")
-    for number in values:
-        require_number(key, number, least, most)
-    return [float(values[k % len(values)]) for k in range(users)]
-
-
 def inverse_direct_gains(law: RicianLaw) -> list[float]:
-    """They sum to 1. Dropped users are all alike before they fall."""
+    """From the nearest access point. They sum to 1. Dropped users are all alike before they fall."""
     if isinstance(law.user_places, UserDrop):
         return [1 / law.users] * law.users
-    losses = [math.dist(law.ap.centre, position) ** law.ap_user.exponent for position in law.user_places]
+    losses = [min(math.dist(ap.centre, at) for ap in law.aps) ** law.ap_user.exponent for at in law.user_places]
     return [loss / sum(losses) for loss in losses]
 
 
@@ -74,6 +72,36 @@ def _surface(settings: RicianSettings, name: str, wavelength: float) -> PlanarAr
     return PlanarArray(_vector(f"{key}.position_m", surface.position_m), shape, spacing, axes[0], axes[1])
 
 
+def _own_or_shared(settings: RicianSettings, name: str, key: str) -> tuple[str, Any]:
+    """The key that holds one of an access point's values, and that value."""
+    if (value := getattr(settings.access_points.get(name, AccessPointSettings()), key)) is not None:
+        return f"access_points.{name}.{key}", value
+    key = key if key in ("antennas", "power_dbm") else f"ap_{key}"
+    return key, getattr(settings, key)
+
+
+def _access_point(settings: RicianSettings, name: str, wavelength: float) -> PlanarArray:
+    position, (key, antennas), axis = (
+        _own_or_shared(settings, name, key) for key in ("position_m", "antennas", "axis")
+    )
+    require_count(f"scenario.{key}", antennas, most=MOST_ANTENNAS)
+    spacing = _spacing("ap_spacing", settings.ap_spacing, wavelength)
+    return PlanarArray(_vector(*position), (1, antennas), spacing, _direction(*axis))
+
+
+def _unlit(settings: RicianSettings) -> set[tuple[int, int]]:
+    names, pairs = list(settings.access_points), set[tuple[int, int]]()
+    for s, (name, surface) in enumerate(settings.surfaces.items()):
+        if surface.lit_by is not None:
+            if set(surface.lit_by) - set(names):
+                raise InputError(
+                    f"scenario.surfaces.{name}.lit_by must list some of scenario.access_points, [{','.join(names)}]; "
+                    f"got {surface.lit_by}"
+                )
+            pairs |= {(s, t) for t, ap in enumerate(names or [""]) if ap not in surface.lit_by}
+    return pairs
+
+
 def _user_places(settings: RicianSettings) -> list[Position] | UserDrop:
     drop = settings.user_drop
     if drop.count is None:
@@ -105,9 +133,10 @@ def _require_apart(settings: RicianSettings, law: RicianLaw) -> None:
     surfaces = {
         f"surfaces.{name}.position_m": s.centre for name, s in zip(settings.surfaces, law.surfaces, strict=True)
     }
-    for key, position in surfaces.items():
-        require(key, math.dist(position, law.ap.centre), "ap_position_m", position)
-    for other, at in (surfaces | {"ap_position_m": law.ap.centre}).items():
+    aps = dict(_own_or_shared(settings, name, "position_m") for name in settings.access_points or [""])
+    for (key, position), (other, at) in itertools.product(surfaces.items(), aps.items()):
+        require(key, math.dist(position, at), other, position)
+    for other, at in (surfaces | aps).items():
         if isinstance(drop := law.user_places, UserDrop):
             beside = max(0, math.dist(at[:2], drop.centre[:2]) - drop.radius)
             require("user_drop", math.hypot(beside, at[2] - drop.centre[2]), other, at)
@@ -117,7 +146,8 @@ def _require_apart(settings: RicianSettings, law: RicianLaw) -> None:
 
 
 def rician_law(settings: RicianSettings) -> RicianLaw:
-    require_count("scenario.antennas", settings.antennas, most=MOST_ANTENNAS)
+    require_count("the number of scenario.access_points", len(settings.access_points), 0, MOST_ACCESS_POINTS)
+    require_choice("scenario.serving", settings.serving, ("all", "nearest"))
     require_number("scenario.reference_gain_db", settings.reference_gain_db, -MOST_DECIBELS, MOST_DECIBELS)
     require_number("scenario.ap_correlation", settings.ap_correlation, 0, 1)
     require_number("scenario.ap_irs.correlation", settings.ap_irs.correlation, 0, 1)
@@ -129,10 +159,12 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         raise InputError("scenario.surfaces is empty; it needs at least one entry")
     wavelength, places = SPEED_OF_LIGHT / (settings.carrier_ghz * 1e9), _user_places(settings)
     users, is_dropped = (places.count, True) if isinstance(places, UserDrop) else (len(places), False)
-    ap_spacing = _spacing("ap_spacing", settings.ap_spacing, wavelength)
-    ap_axis = _direction("ap_axis", settings.ap_axis)
+    user_spacing, user_axis = (
+        _spacing("user_spacing", settings.user_spacing, wavelength),
+        _direction("user_axis", settings.user_axis),
+    )
     law = RicianLaw(
-        PlanarArray(_vector("ap_position_m", settings.ap_position_m), (1, settings.antennas), ap_spacing, ap_axis),
+        [_access_point(settings, name, wavelength) for name in settings.access_points or [""]],
         [_surface(settings, name, wavelength) for name in settings.surfaces],
         places,
         _propagation(settings, "ap_user"),
@@ -142,11 +174,45 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         settings.ap_irs.correlation,
         per_user("scenario.irs_user.correlation", settings.irs_user.correlation, users, 0, 1, is_dropped),
         wavelength if settings.fixed_part == "steering" else None,
+        PlanarArray((0, 0, 0), (1, user_antennas_of(settings)), user_spacing, user_axis),
+        _unlit(settings),
+        {s for s, surface in enumerate(settings.surfaces.values()) if not surface.reaches_users},
     )
     _require_apart(settings, law)
-    if (entries := entries_of(law.users, law.antennas, law.elements)) > MOST_ENTRIES:
+    require_count("the number of all access points' antennas", law.antennas, most=MOST_ANTENNAS)
+    if (entries := entries_of(law.rows, law.antennas, law.elements)) > MOST_ENTRIES:
         raise InputError(
-            f"scenario.irs_shape and scenario.antennas give links of {entries:,} entries, past the limit of "
+            f"scenario.irs_shape, .antennas and .user_antennas give links of {entries:,} entries, past the limit of "
             f"{MOST_ENTRIES:,} for one simulation's memory; make them smaller"
         )
     return law
+
+
+class RicianSource(Source):
+    def __init__(self, settings: RicianSettings, tree: Tree) -> None:
+        self.law = law = rician_law(settings)
+        warn_of_idle_keys(tree)
+        if settings.weights == INVERSE_DIRECT_GAIN:
+            settings = replace(settings, weights=inverse_direct_gains(law))
+        surfaces = {name: surface.elements for name, surface in zip(settings.surfaces, law.surfaces, strict=True)}
+        super().__init__(settings, tree, law.rows, law.antennas, surfaces, isinstance(law.user_places, UserDrop))
+        self._serves_nearest = settings.serving == "nearest" and len(law.aps) > 1
+        if settings.access_points and not settings.shared_budget:
+            own = [_own_or_shared(settings, name, "power_dbm") for name in settings.access_points]
+            self.power, self.transmitters = [watts(f"scenario.{key}", dbm) for key, dbm in own], tuple(law.transmitters)
+
+    def channel(self, streams: FusedStreams) -> Channel:
+        return FusedRicianChannel(self.law, streams)
+
+    def serving(self, streams: FusedStreams) -> Tensor | None:
+        return self.law.nearest_aps(streams) if self._serves_nearest else None
+
+    def by_budget(self, serving: Tensor) -> Tensor:
+        return serving if self.transmitters else serving[..., self.law.transmitters, :]
+
+    @property
+    def is_first_format(self) -> bool:
+        return super().is_first_format and not (self.tree["access_points"] or self.law.unlit or self.law.hidden)
+
+    def __str__(self) -> str:
+        return super().__str__() + f" at {len(self.law.aps)} access points" * (len(self.law.aps) > 1)

@@ -4,27 +4,31 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array
 from zosga_torch.channel.base import Channel
-from zosga_torch.channel.custom import ChannelModel, sample_of
-from zosga_torch.channel.fused import FusedStreams, channel_of
-from zosga_torch.channel.geometry import RicianLaw, UserDrop, from_dbm
+from zosga_torch.channel.fused import FusedStreams
 from zosga_torch.channel.links import CascadedLinks, Links
-from zosga_torch.channel.recorded import RecordedLinks
-from zosga_torch.checks import InputError, require_count, require_number
+from zosga_torch.checks import require_count
+from zosga_torch.precoding.solution import Solution
 from zosga_torch.settings.composing import as_tree, resolved_scenario, unresolved_scenario
 from zosga_torch.settings.compute import Compute, choose_device, choose_dtype
 from zosga_torch.settings.config_files import builtin_scenarios, run_defaults
-from zosga_torch.settings.idle_keys import warn_of_idle_keys
 from zosga_torch.settings.keys import Tree, merged
 from zosga_torch.settings.parsing import parse_scenario
-from zosga_torch.settings.plugins import build_channel_model
-from zosga_torch.settings.recorded import digest_of, links_in_memory, read_links, require_no_reading, split_off
-from zosga_torch.settings.rician import INVERSE_DIRECT_GAIN, inverse_direct_gains, per_user, rician_law
-from zosga_torch.settings.schema import MOST_DECIBELS, RecordedSettings, RicianSettings
+from zosga_torch.settings.precode import precode
+from zosga_torch.settings.recorded import links_in_memory, require_no_reading
+from zosga_torch.settings.schema import SCENARIO_KINDS
+from zosga_torch.settings.source import Source
+
+
+def build_source(tree: Tree, links: Links | CascadedLinks | None = None) -> Source:
+    """`tree` may hold interpolations, and `links` stand in for a recorded scenario's files."""
+    settings, tree = parse_scenario(resolved_scenario(tree))
+    return SCENARIO_KINDS[settings.kind].load()(settings, tree, *[links] * (links is not None))
 
 
 def _is_loadable(name: Any) -> bool:
@@ -44,49 +48,13 @@ class Scenario:
     torch.Size([100, 4, 6])
     """
 
-    users: int
-    """K"""
-    antennas: int
-    """M"""
-
     def __init__(self, tree: Tree, links: Links | CascadedLinks | None = None) -> None:
-        """Internal. `tree` may hold interpolations, and `links` stand in for a recorded scenario's files."""
-        self._unresolved, self._links = tree, links
-        settings, self._tree = parse_scenario(resolved_scenario(tree))
-        self._source: RicianLaw | RecordedLinks | ChannelModel
-        if isinstance(settings, RicianSettings):
-            law = self._source = rician_law(settings)
-            warn_of_idle_keys(self._tree)
-            self.users, self.antennas = law.users, law.antennas
-            self._surfaces = {name: s.elements for name, s in zip(settings.surfaces, law.surfaces, strict=True)}
-        elif isinstance(settings, RecordedSettings):
-            links = links or read_links(settings)
-            self._source = split_off(links, settings.held_out)
-            self._measure(links.direct, self._source.samples.elements, None)
-        else:
-            self._source = build_channel_model(self._tree)
-            sample = sample_of(self._source)
-            self._measure(sample.direct, sample.elements, self._source.surfaces)
-        require_number("scenario.power_dbm", settings.power_dbm, -MOST_DECIBELS, MOST_DECIBELS)
-        weights, in_turn = settings.weights, False
-        if isinstance(self._source, RicianLaw):
-            weights = inverse_direct_gains(self._source) if weights == INVERSE_DIRECT_GAIN else weights
-            in_turn = isinstance(self._source.user_places, UserDrop)
-        self._noise_dbm = per_user(
-            "scenario.noise_dbm", settings.noise_dbm, self.users, -MOST_DECIBELS, MOST_DECIBELS, in_turn
-        )
-        self._weights = per_user("scenario.weights", weights, self.users, 0, math.inf, in_turn)
-        if not any(self._weights):
-            raise InputError("scenario.weights are all 0; at least one user must count")
-        self._converted: dict[tuple[torch.dtype, torch.device], RecordedLinks] = {}
-
-    def _measure(self, direct: Tensor, elements: int, surfaces: Any) -> None:
-        _, self.users, self.antennas = direct.shape
-        self._surfaces = dict(surfaces or {"irs1": elements})
-        for count in self._surfaces.values():
-            require_count("each of a ChannelModel's surfaces", count)
-        if self.elements != elements:
-            raise InputError(f"the ChannelModel's surfaces have {self.elements} elements, and its links {elements}")
+        """Internal."""
+        self._unresolved, self._links, self._source = tree, links, build_source(tree, links)
+        self.users: int = self._source.users
+        """K"""
+        self.antennas: int = self._source.columns
+        """M, of all access points together."""
 
     @classmethod
     def load(cls, source: Any, /, **settings: Any) -> "Scenario":
@@ -99,9 +67,10 @@ class Scenario:
                 For a `ChannelModel` class, also the arguments that it is built with.
         """
         if isinstance(source, Scenario):
-            if source._links is not None:
+            tree, links = source._unresolved, source._links  # noqa: SLF001
+            if links is not None:
                 require_no_reading(settings)
-            return cls(unresolved_scenario(source._unresolved, as_tree(settings)), source._links)
+            return cls(unresolved_scenario(tree, as_tree(settings)), links)
         source, changes = as_tree(source), as_tree(settings)
         if isinstance(source, dict) and _is_loadable(source.get("name")) and "_target_" not in source:
             return cls.load(source.pop("name"), **merged(source, changes))
@@ -115,7 +84,8 @@ class Scenario:
             direct: H_d `[samples, K, M]`, or None if there is none. A `Links` alone gives all three.
             irs_user: H_r `[samples, K, N]`.
             ap_irs: G `[samples, N, M]`. A link without the first axis serves for all samples.
-            settings: `power_dbm`, `noise_dbm`, `weights`, `held_out` and `name`.
+            settings: `power_dbm`, `noise_dbm`, `weights`, `held_out` and `name`. With `user_antennas` and `streams`,
+                K counts all receive antennas, user after user.
         """
         if isinstance(direct, Links) and irs_user is None and ap_irs is None:
             direct, irs_user, ap_irs = direct
@@ -124,27 +94,28 @@ class Scenario:
 
     @property
     def name(self) -> str:
-        return self._tree["name"]
+        return self._source.tree["name"]
 
     @property
     def elements(self) -> int:
         """N, of all surfaces together."""
-        return sum(self._surfaces.values())
+        return self._source.elements
 
     @property
-    def power(self) -> float:
-        """P in watts."""
-        return from_dbm(self._tree["power_dbm"])
+    def power(self) -> Any:
+        """P in watts: a number, or a tensor `[T]` where each access point has its own budget."""
+        power = self._source.power
+        return torch.tensor(power, dtype=torch.float64, device="cpu") if isinstance(power, list) else power
 
     @property
     def noise(self) -> Tensor:
         """σ_k² in watts, `[K]`."""
-        return torch.tensor([from_dbm(dbm) for dbm in self._noise_dbm], dtype=torch.float64, device="cpu")
+        return torch.tensor(self._source.noise, dtype=torch.float64, device="cpu")
 
     @property
     def weights(self) -> Tensor:
         """α_k, `[K]`."""
-        return torch.tensor(self._weights, dtype=torch.float64, device="cpu")
+        return torch.tensor(self._source.weights, dtype=torch.float64, device="cpu")
 
     def channel(
         self,
@@ -156,6 +127,8 @@ class Scenario:
     ) -> Channel:
         """The links of a batch of simulations. Its `draw(step)` returns their `Links` at that step.
 
+        With `serving=nearest`, its `serving` `[B, T, K]` says which access point serves each user.
+
         The arguments are those of `simulate`, with the same defaults, except that the device is the CPU.
         """
         given = {"simulations": simulations, "seed": seed, "precision": precision}
@@ -163,21 +136,33 @@ class Scenario:
         require_count("simulations", keys["simulations"])
         require_count("seed", keys["seed"], least=0, most=2**63 - 1)
         compute = Compute(choose_dtype(keys["precision"]), choose_device(str(device)), "auto")
-        return self._channel(FusedStreams(int(keys["seed"]), 0, int(keys["simulations"]), *compute))
+        streams = FusedStreams(int(keys["seed"]), 0, int(keys["simulations"]), *compute)
+        channel = self._source.channel(streams)
+        channel.serving = self._source.serving(streams)
+        return channel
+
+    def precode(self, h: Array, **options: Any) -> Solution:
+        """Solve this scenario's own problem for effective channels `[..., rows, columns]`.
+
+        It is `wmmse`, or for users with several antennas `wmmse_mimo`, with the scenario's power, noise, weights,
+        streams, budgets and serving.
+
+        Args:
+            options: Their `iterations`, `tol`, `init`, `update`, `restarts`, `gradient`, `backend`, `seed` and
+                `check`. `power`, `noise`, `weights` and `serving` `[..., T, K]` replace the scenario's. Dropped users
+                with `serving=nearest` need their channel's `serving`.
+
+        >>> scenario = Scenario.load("two_aps", user_antennas=2)
+        >>> scenario.precode(scenario.channel(5).draw(0).effective(torch.ones(400))).precoder.shape
+        torch.Size([5, 8, 12, 2])
+        """
+        return precode(self._source, h, options)
 
     def __repr__(self) -> str:
-        sizes = f"{self.users} users, {self.antennas} antennas, {self.elements} elements"
-        return f"Scenario({self.name}: {sizes}, {self._tree['power_dbm']:g} dBm)"
+        source = self._source
+        dbm = "/".join(f"{round(10 * math.log10(watts) + 30, 9) + 0:g}" for watts in np.ravel(source.power))
+        return f"Scenario({self.name}: {source}, {self.elements} elements, {dbm} dBm)"
 
-    def _channel(self, streams: FusedStreams) -> Channel:
-        if not isinstance(self._source, RecordedLinks):
-            return channel_of(self._source, streams)
-        key, samples = (streams.dtype, streams.device), self._source.samples
-        if key not in self._converted:
-            converted = samples.map(lambda link: link.to(streams.device, streams.dtype.to_complex()).contiguous())
-            self._converted = {key: self._source._replace(samples=converted)}
-        return channel_of(self._converted[key], streams)
 
-    def _digest(self, dtype: torch.dtype) -> str:
-        """Identifies data that the settings only point to."""
-        return digest_of(self._source.samples, dtype) if isinstance(self._source, RecordedLinks) else ""
+def source_of(scenario: Scenario) -> Source:
+    return scenario._source  # noqa: SLF001

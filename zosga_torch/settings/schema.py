@@ -5,12 +5,17 @@ from typing import Any
 
 from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import require_choice, require_count, require_number
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.objectives.catalogue import OBJECTIVES
+from zosga_torch.plugins import Catalogue, Entry
 from zosga_torch.precoding.options import STARTS, WmmseOptions
+from zosga_torch.surface.catalogue import ELEMENTS
 
 MOST_DECIBELS = 300
-NUMBER_OR_MORE = ("noise_dbm", "weights", "correlation")
+NUMBER_OR_MORE = ("noise_dbm", "weights", "correlation", "start")
 """The keys that take a number, or else a list or a word."""
-GROUPS = ("scenario", "amplitude", "method")
+CHOICES: dict[str, Catalogue] = {"amplitude": ELEMENTS, "objective": OBJECTIVES, "method": METHODS}
+GROUPS = ("scenario", *CHOICES)
 
 
 @dataclass(kw_only=True)
@@ -21,6 +26,16 @@ class ScenarioSettings:
     noise_dbm: Any
     """One number, or one for each user. So are `weights` and `irs_user.correlation`."""
     weights: Any = 1.0
+
+
+@dataclass(kw_only=True)
+class SharedSettings(ScenarioSettings):
+    """Every kind of scenario has these too. They came later, so a user's class may have arguments of these names."""
+
+    user_antennas: int | None = None
+    """R. None is 1, or the length of a file's axis r."""
+    streams: int | None = None
+    """Of each user. None is as many as there can be."""
 
 
 @dataclass(kw_only=True)
@@ -50,6 +65,19 @@ class SurfaceSettings:
     """In wavelengths."""
     along_row: list[float] = field(default_factory=lambda: [1, 0, 0])
     across_rows: list[float] = field(default_factory=lambda: [0, 0, 1])
+    lit_by: list[str] | None = None
+    """The names of the access points that reach it. None is all."""
+    reaches_users: bool = True
+
+
+@dataclass(kw_only=True)
+class AccessPointSettings:
+    """None is the scenario's own value."""
+
+    position_m: list[float] | None = None
+    antennas: int | None = None
+    power_dbm: float | None = None
+    axis: list[float] | None = None
 
 
 @dataclass(kw_only=True)
@@ -61,7 +89,7 @@ class UserDropSettings:
 
 
 @dataclass(kw_only=True)
-class RicianSettings(ScenarioSettings):
+class RicianSettings(SharedSettings):
     kind: str = "rician"
     antennas: int
     irs_shape: list[int]
@@ -81,6 +109,15 @@ class RicianSettings(ScenarioSettings):
     carrier_ghz: float = 6.0
     ap_spacing: float = 0.5
     ap_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
+    user_antennas: int | None = 1
+    user_spacing: float = 0.5
+    user_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
+    access_points: dict[str, AccessPointSettings] = field(default_factory=dict)
+    """Where there are any, they replace the single one."""
+    shared_budget: bool = False
+    """Whether all access points draw on `power_dbm` together."""
+    serving: str = "all"
+    """Or nearest: only the nearest access point sends to a user."""
 
 
 @dataclass(kw_only=True)
@@ -98,7 +135,7 @@ class StoredCascade(StoredLink):
 
 
 @dataclass(kw_only=True)
-class RecordedSettings(ScenarioSettings):
+class RecordedSettings(SharedSettings):
     kind: str = "recorded"
     file: str | None = None
     has_direct: bool | None = None
@@ -109,7 +146,11 @@ class RecordedSettings(ScenarioSettings):
     held_out: float = 0.2
 
 
-SCENARIO_KINDS = {"rician": RicianSettings, "recorded": RecordedSettings, "custom": ScenarioSettings}
+SCENARIO_KINDS = {
+    "rician": Entry(RicianSettings, "settings.rician:RicianSource"),
+    "recorded": Entry(RecordedSettings, "settings.recorded:RecordedSource"),
+    "custom": Entry(ScenarioSettings, "settings.custom:CustomSource"),
+}
 
 
 @dataclass(kw_only=True)
@@ -126,9 +167,12 @@ class WmmseSettings:
 @dataclass(kw_only=True)
 class RunSettings:
     scenario: Any
-    """Each of the three groups is a dict: the fields of its dataclass, or a plug-in's `_target_` and arguments."""
+    """Each of the four groups is a dict: the fields of its dataclass, or a plug-in's `_target_` and arguments."""
     amplitude: Any
+    objective: Any
     method: Any
+    start: Any
+    """None, one number, θ as a list or an array, or the path of a file with it."""
     wmmse: WmmseSettings = field(default_factory=WmmseSettings)
     simulations: int
     steps: int

@@ -9,8 +9,8 @@ from zosga_torch.checks import InputError
 from zosga_torch.settings.composing import as_tree, named_tree
 from zosga_torch.settings.config_files import default_choice
 from zosga_torch.settings.keys import Tree, flatten, merged, stored_form
-from zosga_torch.settings.parsing import OPTIONS
-from zosga_torch.settings.scenario import Scenario
+from zosga_torch.settings.scenario import Scenario, source_of
+from zosga_torch.settings.schema import CHOICES
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
 from zosga_torch.simulation.run import execute
@@ -31,7 +31,8 @@ def simulate(
         folder: Makes an ordinary run folder there, which can be resumed. Without it, nothing is written.
         progress: `False` prints nothing.
         settings: The command line's keys, with dicts for nested ones: `steps=1000, wmmse={"iterations": 50}`.
-            `method` and `amplitude` take a name, your class, or a dict with either as its `name` beside its options.
+            `method`, `objective` and `amplitude` take a name, your class, or a dict with either as its `name` beside
+            its options. `start` is your own first θ: a number, `[S]`, `[B, S]`, or a file or run folder that has it.
             `resume=FOLDER` finishes or extends a stored run.
 
     >>> result = simulate("one_irs", method="zosga_adaptive", simulations=16, steps=200, progress=False)
@@ -53,9 +54,9 @@ def simulate(
     if changes or not isinstance(scenario, Scenario):
         scenario = Scenario.load(default_choice("scenario") if scenario is None else scenario, **changes)
     overrides = _overrides(flatten({"scenario": {"name": scenario.name} | changes} | tree))
-    tree["scenario"] = scenario._tree
+    tree["scenario"] = source_of(scenario).tree
     named = flatten(tree)
-    for group in OPTIONS:
+    for group in CHOICES:
         if not {"name", "_target_"} & tree.setdefault(group, {}).keys():
             tree[group]["name"] = default_choice(group)
     path = None if folder is None else Path(folder).expanduser().absolute()

@@ -1,23 +1,24 @@
 """What is settled before any work: the device, the backend, and chunks of simulations that fit in memory."""
 
 import warnings
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 
 from zosga_torch.backends import fall_back
-from zosga_torch.channel.links import entries_of
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.settings.compute import Compute, choose_device, choose_dtype
-from zosga_torch.settings.scenario import Scenario
 from zosga_torch.settings.schema import RunSettings
-from zosga_torch.simulation.chunk import Chunk
+from zosga_torch.settings.source import Source
+from zosga_torch.settings.start import Start
+from zosga_torch.simulation.blueprint import Blueprint, start_of
+from zosga_torch.simulation.boxes import Chunk
+from zosga_torch.simulation.footprint import bytes_per_simulation
 from zosga_torch.simulation.memory import memory_bytes
 
 CPU_CHUNK_BYTES = 2**28
 """Larger chunks are no faster on a CPU."""
-BLOCK_STEPS = 100
-"""The steps whose rates wait on the device before the host reads them."""
 CURVE_BYTES_PER_STEP = 64
 
 
@@ -27,29 +28,8 @@ class Chunking(NamedTuple):
     """Whether every chunk's fixed links fit in memory at once."""
 
 
-def _entries(scenario: Scenario) -> int:
-    return entries_of(scenario.users, scenario.antennas, scenario.elements)
-
-
-def _bytes_per_simulation(settings: RunSettings, scenario: Scenario, compute: Compute) -> tuple[int, int]:
-    """Generous estimates of what a chunk needs while it steps, and of what stays until the end."""
-    probe, real = Chunk(settings, scenario, compute._replace(backend="torch"), range(1)), compute.dtype.itemsize
-    size, asked = probe.start.shape[-1], max(len(probe.method.ask()), 5)
-    users, elements, matrix = scenario.users, scenario.elements, scenario.users * max(scenario.users, scenario.antennas)
-    working = (
-        real * (8 * _entries(scenario) + asked * (2 * size + 4 * elements + 12 * matrix))
-        + (2 * real * (3 + users) + 16) * BLOCK_STEPS
-    )
-    if compute.backend == "torch" or settings.scenario["kind"] == "custom":
-        working += 48 * _entries(scenario) + 4 * real * asked * users * elements + 256 * matrix
-    if not all(getattr(probe.method, name).numel() for name in probe.method.state):  # it grows with the first step
-        probe.step()
-    state = sum(getattr(probe.method, name).nbytes for name in probe.method.state)
-    return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + 16 * (users + 6)
-
-
-def fit_chunks(settings: RunSettings, scenario: Scenario, compute: Compute) -> Chunking:
-    working, lasting = _bytes_per_simulation(settings, scenario, compute)
+def fit_chunks(blueprint: Blueprint) -> Chunking:
+    settings, compute, (working, lasting) = blueprint.settings, blueprint.compute, bytes_per_simulation(blueprint)
     simulations, host = settings.simulation_range, memory_bytes(torch.device("cpu"))
     curve, is_gpu = CURVE_BYTES_PER_STEP * settings.steps, compute.device.type == "cuda"
     if curve > host / 2:
@@ -71,46 +51,50 @@ def fit_chunks(settings: RunSettings, scenario: Scenario, compute: Compute) -> C
     most = max(1, (spare if is_gpu else min(spare, CPU_CHUNK_BYTES)) // working)
     length = settings.chunk or -(-len(simulations) // -(-len(simulations) // most))
     ranges = [simulations[first : first + length] for first in range(0, len(simulations), length)]
-    links = 2 * compute.dtype.itemsize * _entries(scenario) * len(simulations)
+    links = 2 * compute.dtype.itemsize * blueprint.source.entries * len(simulations)
     return Chunking(
         ranges, len(ranges) == 1 or links < (spare // 2 if is_gpu else min(spare // 2, 4 * CPU_CHUNK_BYTES))
     )
 
 
-def check_settings(settings: RunSettings, scenario: Scenario, runs_here: bool) -> None:
+def _with(blueprint: Blueprint, **compute: Any) -> Blueprint:
+    return replace(blueprint, compute=blueprint.compute._replace(**compute))
+
+
+def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> None:
     """Everything that can be refused without compiling."""
-    dtype = choose_dtype(settings.precision)
+    device = choose_device(settings.device if runs_here and settings.device != "auto" else "cpu")
+    blueprint = Blueprint(
+        settings, source, start_of(settings, source), Compute(choose_dtype(settings.precision), device, "torch")
+    )
+    blueprint.vet()
     if runs_here:
-        fit_chunks(
-            settings,
-            scenario,
-            Compute(dtype, choose_device("cpu" if settings.device == "auto" else settings.device), "fused"),
-        )
-    else:
-        Chunk(settings, scenario, Compute(dtype, torch.device("cpu"), "torch"), range(1))
+        fit_chunks(_with(blueprint, backend="fused"))
 
 
-def _missing_kernel(settings: RunSettings, scenario: Scenario, compute: Compute) -> str | None:
+def _missing_kernel(blueprint: Blueprint) -> str | None:
     """One throwaway step compiles and checks every kernel that the run will use."""
     try:
-        Chunk(settings, scenario, compute, range(1)).step()
+        Chunk(blueprint.boxes(range(1))).step()
     except KernelUnavailableError as error:
         return str(error.__cause__ or error)
     return None
 
 
-def choose_compute(settings: RunSettings, scenario: Scenario, auto_device: str = "auto") -> Compute:
+def plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "auto") -> Blueprint:
+    """It refuses bad settings and sizes before anything compiles, and then chooses the device and the backend."""
     device = choose_device(auto_device if settings.device == "auto" else settings.device)
-    fused = Compute(choose_dtype(settings.precision), device, "fused")
-    fit_chunks(settings, scenario, fused)  # refuses bad settings and sizes before anything compiles
+    fused = Blueprint(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
+    _with(fused, backend="torch").vet()
+    fit_chunks(fused)
     if settings.backend != "torch":
-        if (reason := _missing_kernel(settings, scenario, fused)) is None:
+        if (reason := _missing_kernel(fused)) is None:
             return fused
         # Plain torch launches thousands of tiny operations per step, which the CPU's kernels outrun.
-        on_cpu = fused._replace(device=torch.device("cpu"))
-        if settings.device == "auto" and device != on_cpu.device and not _missing_kernel(settings, scenario, on_cpu):
+        on_cpu = _with(fused, device=torch.device("cpu"))
+        if settings.device == "auto" and device.type != "cpu" and not _missing_kernel(on_cpu):
             message = f"device=auto uses the CPU, as the GPU has no kernels: {reason}. device=cuda runs there on torch"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             return on_cpu
         fall_back(reason, settings.backend)
-    return fused._replace(backend="torch")
+    return _with(fused, backend="torch")

@@ -1,57 +1,32 @@
-"""Whole blocks of steps as one kernel. The methods' own code is recorded once, and then replayed."""
+"""Whole blocks of steps as one kernel. The boxes' own code is recorded once, and then replayed."""
 
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, MutableMapping
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.kernels.program import Outputs, Program
-from zosga_torch.kernels.recording import Recording
-from zosga_torch.kernels.signature import Step
-from zosga_torch.kernels.symbols import NotRecordableError
-from zosga_torch.simulation.chunk import Chunk
+from zosga_torch.clock import Clock
+from zosga_torch.kernels.launch import recorded_by
+from zosga_torch.replay.program import Outputs, Program
+from zosga_torch.replay.symbols import NotRecordableError
+from zosga_torch.simulation.blueprint import VETTED_SIMULATIONS, Blueprint
+from zosga_torch.simulation.boxes import Boxes, Chunk
 
 DRAWS_AT_ONCE = 20
 LAUNCH_SECONDS = 0.25
 """Python answers Ctrl-C only between launches."""
-VETTED_SIMULATIONS, VETTED_STEPS, VETTED_TOLERANCE = 5, 3, 1e-2
-EACH_STEP: Any = Step()
-
-Places = dict[str, tuple[MutableMapping[str, Any], str]]
-"""Where the tensors that differ between simulations are kept."""
-
-
-def _channel_places(chunk: Chunk) -> Places:
-    places: Places = {key: (chunk.channel.per_simulation, key) for key in chunk.channel.per_simulation}
-    return places | {"start": (vars(chunk), "start_coefficients")}
-
-
-def _chunk_places(chunk: Chunk) -> Places:
-    own = vars(chunk.method)
-    places: Places = {name: (own, name if name in own else f"_{name}") for name in chunk.method.state}
-    return places | _channel_places(chunk)
-
-
-def _values(places: Places) -> dict[str, Tensor]:
-    return {name: owner[key] for name, (owner, key) in places.items()}
-
-
-def _put(places: Places, values: dict[str, Tensor]) -> None:
-    for name in places.keys() & values.keys():
-        owner, key = places[name]
-        owner[key] = values[name]
+VETTED_STEPS, VETTED_TOLERANCE = 3, 1e-2
 
 
 class Replay:
     """One kind of step, for all chunks of a run."""
 
-    def __init__(self, step: Callable[[dict[str, Tensor], Recording], Outputs]) -> None:
+    def __init__(self, step: Callable[[dict[str, Tensor], Clock], Outputs]) -> None:
         self._step, self.programs, self._pace = step, list[Program](), 1
 
     def run(self, inputs: dict[str, Tensor], simulations: range, first: int, steps: int) -> Outputs:
@@ -90,88 +65,84 @@ def _or_step_by_step(prepare: Callable[[], None]) -> bool:
     return True
 
 
-def _can_replay(chunk: Chunk, *groups: str) -> bool:
+def _can_replay(blueprint: Blueprint, *groups: str) -> bool:
     """The user's classes may do anything at each step, so they run step by step."""
-    are_ours = not any("_target_" in getattr(chunk.settings, group) for group in groups)
-    return are_ours and chunk.compute.backend == "fused"
+    return blueprint.compute.backend == "fused" and not set(groups) & set(blueprint.users_groups)
 
 
 class ReplayedLearning:
-    def __init__(self, like: Chunk) -> None:
-        self._like = (like.settings, like.scenario, like.compute)
-        self._replay = Replay(self._record)
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._blueprint, self.replay = blueprint, Replay(self._record)
 
     @classmethod
-    def where_possible(cls, like: Chunk) -> "ReplayedLearning | None":
+    def where_possible(cls, blueprint: Blueprint) -> "ReplayedLearning | None":
         """It is first held to the steps that Python takes."""
-        learning = cls(like)
-        is_possible = _can_replay(like, "scenario", "amplitude", "method") and _or_step_by_step(learning._vet)
-        return learning if is_possible else None
+        learning = cls(blueprint)
+        is_ours = _can_replay(blueprint, "scenario", "amplitude", "objective", "method")
+        return learning if is_ours and _or_step_by_step(learning.vet) else None
 
-    def _vet(self) -> None:
-        replayed, stepped = (Chunk(*self._like, range(VETTED_SIMULATIONS)) for _ in range(2))
+    def vet(self) -> None:
+        boxes = self._blueprint.boxes(range(VETTED_SIMULATIONS))
+        replayed, stepped = Chunk(boxes), Chunk(boxes)
         for _ in range(VETTED_STEPS):
-            replayed.method.load_state_dict(stepped.method.state_dict())
-            pairs = [(self.advance(replayed, 1)[0].nan_to_num(), stepped.observed_step().nan_to_num())]
-            pairs += [(getattr(replayed.method, name), getattr(stepped.method, name)) for name in stepped.method.state]
-            _require_agreement(pairs)
+            replayed.state = stepped.state
+            pairs = [(self.advance(replayed, 1)[0].nan_to_num(), stepped.step().nan_to_num())]
+            _require_agreement(pairs + [(replayed.state[name], tensor) for name, tensor in stepped.state.items()])
 
-    def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
-        with recording.paused():
-            chunk = Chunk(*self._like, range(1))
-            places, method = _chunk_places(chunk), chunk.method
-        _put(places, symbols)
-        vars(method).update(_scheduled=recording.scheduled, _counter=lambda: EACH_STEP)
-        observed = chunk.observed_step()
-        return Outputs(observed, {name: getattr(method, name) for name in method.state})
+    def _record(self, symbols: dict[str, Tensor], clock: Clock) -> Outputs:
+        with recorded_by(None):
+            boxes = self._blueprint.boxes(range(1))
+            state = {name: symbol for name, symbol in symbols.items() if name not in boxes.data}
+        return Outputs(*boxes.using(symbols).step(state, clock))
 
     def advance(self, chunk: Chunk, steps: int) -> Tensor:
-        """`Chunk.observed_step` for up to `steps`, `[steps, B, 3 + K]`."""
-        places, method = _chunk_places(chunk), chunk.method
-        observed, state = self._replay.run(_values(places), chunk.simulations, method.steps, steps)
-        _put(places, state)
-        method.steps += len(observed)
+        """`Chunk.step` for up to `steps`, `[steps, B, 3 + K]`."""
+        inputs = chunk.state | chunk.boxes.data
+        observed, chunk.state = self.replay.run(inputs, chunk.boxes.simulations, chunk.steps, steps)
+        chunk.steps += len(observed)
         return observed
 
 
 class ReplayedDraws:
-    """`Chunk.rates` for a block of draws. Number i is the realization `i * stride + offset`."""
+    """`Boxes.rates` for a block of draws. Number i is the realization `i * stride + offset`."""
 
-    def __init__(self, like: Chunk, purpose: Purpose, stride: int = 1, offset: int = 0) -> None:
-        self._stride, self._offset = stride, offset
-        self._like, self._purpose = (like.settings, like.scenario, like.compute), purpose
-        self._replay, self._is_possible = Replay(self._record), _can_replay(like, "scenario")
+    def __init__(self, blueprint: Blueprint, purpose: Purpose, stride: int = 1, offset: int = 0) -> None:
+        self._blueprint, self._purpose, self._pace = blueprint, purpose, (stride, offset)
+        self._replay, self._is_possible = Replay(self._record), _can_replay(blueprint, "scenario", "objective")
 
-    def _record(self, symbols: dict[str, Tensor], recording: Recording) -> Outputs:
-        with recording.paused():
-            chunk = Chunk(*self._like, range(1))
-            places = _channel_places(chunk)
-        _put(places, symbols)
-        draw = EACH_STEP * self._stride + self._offset
-        return Outputs(chunk.rates(self._purpose, draw, symbols["c"].movedim(0, 1)).movedim(1, 0), {})
+    def _boxes(self, simulations: int) -> Boxes:
+        boxes = self._blueprint.boxes(range(simulations))
+        boxes.data  # noqa: B018 (its links are drawn now, and not while recording)
+        return boxes if self._purpose == Purpose.LEARNING else boxes.scoring(self._purpose, 1)[0]
 
-    def __call__(self, chunk: Chunk, numbers: range, c: Tensor) -> Iterator[Tensor]:
+    def _record(self, symbols: dict[str, Tensor], clock: Clock) -> Outputs:
+        with recorded_by(None):
+            boxes = self._boxes(1)
+        rates = boxes.using(symbols).rates(self._purpose, clock.every(*self._pace), symbols["c"].movedim(0, 1))
+        return Outputs(rates.movedim(1, 0), {})
+
+    def __call__(self, boxes: Boxes, numbers: range, c: Tensor) -> Iterator[Tensor]:
         """`[P, B, K]` for each."""
         while numbers:
-            block = self._block(chunk, numbers.start, min(len(numbers), DRAWS_AT_ONCE), c)
+            block = self._block(boxes, numbers.start, min(len(numbers), DRAWS_AT_ONCE), c)
             numbers = numbers[len(block) :]
             yield from block
 
-    def _replayed(self, chunk: Chunk, first: int, draws: int, c: Tensor) -> Tensor:
-        inputs = {"c": c.movedim(1, 0)} | _values(_channel_places(chunk))
-        return self._replay.run(inputs, chunk.simulations, first, draws).each_step.movedim(2, 1)
+    def _replayed(self, boxes: Boxes, first: int, draws: int, c: Tensor) -> Tensor:
+        inputs = {"c": c.movedim(1, 0)} | boxes.data
+        return self._replay.run(inputs, boxes.simulations, first, draws).each_step.movedim(2, 1)
 
-    def _stepped(self, chunk: Chunk, number: int, c: Tensor) -> Tensor:
-        return chunk.rates(self._purpose, number * self._stride + self._offset, c)[None]
+    def _stepped(self, boxes: Boxes, number: int, c: Tensor) -> Tensor:
+        return boxes.rates(self._purpose, Clock(number).every(*self._pace), c)[None]
 
     def _vet(self, settings: int) -> None:
         """On the same simulations in every shard, so that all take the same path."""
-        chunk = Chunk(*self._like, range(VETTED_SIMULATIONS))
-        c = torch.stack([chunk.start_coefficients.roll(shift, 1) for shift in range(settings)])
-        rates = self._replayed(chunk, 1, 1, c), self._stepped(chunk, 1, c)
+        boxes = self._boxes(VETTED_SIMULATIONS)
+        c = torch.stack([boxes.network.start_coefficients.roll(shift, 1) for shift in range(settings)])
+        rates = self._replayed(boxes, 1, 1, c), self._stepped(boxes, 1, c)
         _require_agreement([(rates[0].movedim(2, 0), rates[1].movedim(2, 0))])
 
-    def _block(self, chunk: Chunk, first: int, draws: int, c: Tensor) -> Tensor:
+    def _block(self, boxes: Boxes, first: int, draws: int, c: Tensor) -> Tensor:
         if self._is_possible and not self._replay.programs:
             self._is_possible = _or_step_by_step(lambda: self._vet(len(c)))
-        return self._replayed(chunk, first, draws, c) if self._is_possible else self._stepped(chunk, first, c)
+        return self._replayed(boxes, first, draws, c) if self._is_possible else self._stepped(boxes, first, c)

@@ -57,18 +57,19 @@ class RunRecord:
         versions = {"zosga_torch": __version__, "torch": str(torch.__version__), "numpy": np.__version__}
         summary = {
             "status": status,
-            "backend": learning.compute.backend,
+            "backend": learning.blueprint.compute.backend,
             "steps_per_second": learning.simulations * learning.done / learning.seconds if learning.seconds else None,
             **fields,
             "steps_done": learning.settings.steps if status == "finished" else self._saved_steps,
             "steps_simulated": self._saved_steps,
             "learning_seconds": learning.seconds,
-            "device": str(learning.compute.device),
+            "device": str(learning.blueprint.compute.device),
             "threads": torch.get_num_threads(),
             **self._origin,
             **({"last_finished": self._last_finished} if self._last_finished and status != "finished" else {}),
             "data": learning.digest,
             "config": learning.config,
+            "fingerprint": learning.fingerprint,
             "versions": versions | {"python": platform.python_version()},
         }
         self.folder.write_summary(summary)
@@ -124,7 +125,7 @@ class RunRecord:
 
     def finish(self, output: RunOutput) -> Tree:
         """Returns the summary."""
-        from zosga_torch.simulation.plotting import draw_run, new_figure, save  # Matplotlib is slow to load
+        from zosga_torch.plotting import draw_run, new_figure, save  # Matplotlib is slow to load
 
         steps = self._learning.settings.steps
         self.folder.write_results(output.arrays)

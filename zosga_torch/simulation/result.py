@@ -55,7 +55,7 @@ class Evaluation:
 
     @property
     def initial_sum_rate(self) -> Estimate:
-        """Of the random start."""
+        """Of the start, which is random unless you gave one."""
         return Estimate(**self._rates["initial_sum_rate"], _values=self._arrays["initial_sum_rate"])
 
     @property
@@ -129,7 +129,7 @@ class Result(Evaluation):
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the learning curve, by default in a new figure of pyplot's."""
-        from zosga_torch.simulation.plotting import draw_run, new_figure
+        from zosga_torch.plotting import draw_run, new_figure
 
         return draw_run(self._output, axes or new_figure(is_shown=True).add_subplot())
 
@@ -141,11 +141,13 @@ class Result(Evaluation):
         Args:
             scenario: A `Scenario`, or anything that `Scenario.load` takes.
             settings: Changes to `evaluation_draws`, `estimation_error_db`, `wmmse`, `seed`, `device`, `precision`,
-                `backend` or `chunk`. `amplitude` maps the same θ through another element model.
+                `backend`, `chunk` or `objective`. `amplitude` maps the same θ through another element model.
         """
         from zosga_torch.simulation.evaluation import evaluate_elsewhere
 
-        tree = self._output.config | ({"amplitude": self._settings.amplitude} if self._settings else {})
+        tree = self._output.config | {
+            group: getattr(self._settings, group) for group in ("amplitude", "objective") if self._settings
+        }
         return Evaluation(evaluate_elsewhere(tree, self._arrays, scenario, settings))
 
     def __repr__(self) -> str:
@@ -155,3 +157,11 @@ class Result(Evaluation):
             f"{config['method']['name']} on {config['scenario']['name']}, {config['amplitude']['name']} elements: "
             f"{simulations} simulations{shard} x {config['steps']} steps\n{self._describe_rates()}"
         )
+
+
+def output_of(result: Result) -> RunOutput:
+    return result._output  # noqa: SLF001
+
+
+def describe_rates(result: Result) -> str:
+    return result._describe_rates()  # noqa: SLF001

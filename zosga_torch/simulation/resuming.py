@@ -5,6 +5,8 @@ import os
 import warnings
 from typing import NamedTuple
 
+import torch
+
 from zosga_torch.checks import InputError
 from zosga_torch.settings.compute import choose_dtype
 from zosga_torch.settings.keys import (
@@ -20,8 +22,10 @@ from zosga_torch.settings.keys import (
 from zosga_torch.settings.migration import migrated
 from zosga_torch.settings.parsing import literal, parse, parse_scenario
 from zosga_torch.settings.recorded import read_links
-from zosga_torch.settings.scenario import Scenario
+from zosga_torch.settings.scenario import build_source
 from zosga_torch.settings.schema import RunSettings
+from zosga_torch.settings.source import Source
+from zosga_torch.settings.start import Start
 from zosga_torch.storage.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 
 
@@ -80,15 +84,15 @@ def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:
     return settings
 
 
-def continued_scenario(settings: RunSettings, stored: StoredRun | None) -> Scenario:
+def continued_source(settings: RunSettings, stored: StoredRun | None) -> Source:
     """The first release read some files in ways that we now ask about. Its runs keep the links that they had."""
     tree, digest = literal(settings.scenario), stored and stored.checkpoint and stored.checkpoint.header["data"]
     if not digest:
-        return Scenario(tree)
+        return build_source(tree)
     dtype = choose_dtype(settings.precision)
     with contextlib.suppress(InputError):
-        if (scenario := Scenario(tree))._digest(dtype) == digest:
-            return scenario
+        if (source := build_source(tree)).digest(dtype) == digest:
+            return source
     recorded = parse_scenario(settings.scenario)[0]
     if not any(value for key, value in flatten({"scenario": settings.scenario}).items() if is_file_key(key)):
         raise InputError(
@@ -96,13 +100,20 @@ def continued_scenario(settings: RunSettings, stored: StoredRun | None) -> Scena
             "them and add +scenario.file=PATH"
         )
     with contextlib.suppress(InputError):
-        if (scenario := Scenario(tree, read_links(recorded, as_at_first=True)))._digest(dtype) == digest:
+        if (source := build_source(tree, read_links(recorded, as_at_first=True))).digest(dtype) == digest:
             warnings.warn(
                 "this run goes on with its links as they were first read; a new run would read the file otherwise",
                 stacklevel=2,
             )
-            return scenario
-    return Scenario(tree)
+            return source
+    return build_source(tree)
+
+
+def continued_start(settings: RunSettings, stored: StoredRun | None) -> Start | None:
+    """The checkpoint has it, so its array or its file need not be at hand."""
+    if stored is None or stored.checkpoint is None or "start" not in stored.checkpoint.arrays:
+        return None
+    return Start(torch.from_numpy(stored.checkpoint.arrays["start"]), settings.simulation_range.start)
 
 
 def scheduler_job() -> str | None:

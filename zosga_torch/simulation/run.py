@@ -3,12 +3,17 @@
 import contextlib
 import sys
 import time
+import warnings
 from pathlib import Path
 
 from zosga_torch.settings.keys import Tree, stored_form
 from zosga_torch.settings.parsing import parse
-from zosga_torch.settings.schema import RunSettings
-from zosga_torch.simulation.chunking import choose_compute, fit_chunks
+from zosga_torch.settings.plugins import LostObjectError
+from zosga_torch.settings.scenario import source_of
+from zosga_torch.settings.schema import GROUPS, RunSettings
+from zosga_torch.simulation.blueprint import Blueprint, start_of
+from zosga_torch.simulation.chunking import fit_chunks, plan
+from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.output import RunOutput
@@ -18,29 +23,54 @@ from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
 from zosga_torch.simulation.resuming import (
     StoredRun,
-    continued_scenario,
     continued_settings,
+    continued_source,
+    continued_start,
     read_stored,
     requeued,
     require_resumable,
 )
 from zosga_torch.storage.folder import RESULTS, RunFolder
+from zosga_torch.tracking import ordinary_torch
+
+
+def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> Blueprint:
+    source = source_of(request.scenario) if request.scenario else continued_source(settings, stored)
+    return plan(settings, source, continued_start(settings, stored) or start_of(settings, source), request.auto_device)
 
 
 def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = None) -> Learning:
     """Every check, and all compiling, comes before any work."""
-    scenario = request.scenario or continued_scenario(settings, stored)
-    compute = choose_compute(settings, scenario, request.auto_device)
-    learning = Learning(settings, scenario, compute, fit_chunks(settings, scenario, compute))
+    blueprint = _plan(request, settings, stored)
+    learning, (_, device, backend) = Learning(blueprint, chunking := fit_chunks(blueprint)), blueprint.compute
+    if stored and stored.checkpoint:
+        header, arrays = stored.checkpoint
+        require_same_classes(
+            blueprint, learning.fingerprint, header.get("fingerprint"), chunking.ranges, arrays["curve"]
+        )
+        learning.restore(stored.checkpoint)
     if request.shows_progress:
         print(
-            f"{settings.method['name']} on {scenario.name} ({scenario.users} users, {scenario.antennas} antennas, "
-            f"{scenario.elements} {settings.amplitude['name']} elements): {learning.simulations} simulations x "
-            f"{settings.steps} steps on {compute.device}, {compute.backend} backend",
+            f"{settings.method['name']} on {settings.scenario['name']} ({blueprint.source}, "
+            f"{blueprint.source.elements} {settings.amplitude['name']} elements): {learning.simulations} simulations x "
+            f"{settings.steps} steps on {device}, {backend} backend",
             file=sys.stderr,
             flush=True,
         )
     return learning
+
+
+def _vouch_for(output: RunOutput, request: Request, settings: RunSettings, stored: StoredRun) -> None:
+    """A finished run is returned as it is, unless the caller names a class that may not be the one it ran with."""
+    if not any(f"{group}._target_" in request.named for group in GROUPS):
+        return
+    try:
+        blueprint = _plan(request, settings, stored)
+    except LostObjectError as error:
+        warnings.warn(f"the stored result is not checked against your classes: {error}", stacklevel=2)
+        return
+    ours, theirs = fingerprint_of(blueprint), stored.summary.get("fingerprint")
+    require_same_classes(blueprint, ours, theirs, fit_chunks(blueprint).ranges, output.arrays["curve"])
 
 
 def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> RunOutput:
@@ -66,15 +96,19 @@ def _run_in(
     folder: RunFolder, request: Request, settings: RunSettings, stored: StoredRun | None
 ) -> tuple[Result, Tree]:
     earlier = stored.summary if stored else {}
-    if earlier.get("status") == "finished" and earlier["config"]["steps"] == settings.steps and folder.has(RESULTS):
+    if (
+        stored
+        and earlier.get("status") == "finished"
+        and stored.config["steps"] == settings.steps
+        and folder.has(RESULTS)
+    ):
+        output = RunOutput(stored.config, folder.read_results(), earlier.get("data") or "", (folder.path,))
+        _vouch_for(output, request, settings, stored)
         if request.shows_progress:
             print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
-        output = RunOutput(earlier["config"], folder.read_results(), earlier.get("data") or "", (folder.path,))
         return Result(output, settings), earlier
     learning = prepare(request, settings, stored)
-    if stored and stored.checkpoint:
-        learning.restore(stored.checkpoint)
-    with RunRecord(folder, learning, request.overrides, stored) as record:
+    with RunRecord(RunFolder(folder.path, learning.blueprint.format), learning, request.overrides, stored) as record:
         output = _learn(learning, record, request.shows_progress)
         return Result(output, settings), record.finish(output)
 
@@ -92,6 +126,7 @@ def _start(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
         raise
 
 
+@ordinary_torch()
 def execute(request: Request) -> tuple[Result, Tree]:
     """The result, and the summary if the run has a folder."""
     if request.tree.get("resume") is not None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-ROUNDING_BITS = (1, 2, 3)
+from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 
 class Moments(NamedTuple):

@@ -212,13 +212,17 @@ class ArrayFile(ExitStack):
         )
         raise InputError(f"{self.path} {problem}; choose with {option} from: {self.describe(candidates)}")
 
-    def read(self, name: str, axes: Axes) -> Loaded:
+    def _loadable(self, name: str) -> Stored:
         stored, what = self.find(name), f"{name} in {self.path}"
         assert stored is not None
         require_within_limit(what, stored.bytes)
         if not math.prod(stored.shape):
             raise InputError(f"{what} is empty, with shape {list(stored.shape)}")
-        letters = axes.letters(name, stored, self.is_matlab, is_text=self.path.suffix.lower() in text_table.SUFFIXES)
+        return stored
+
+    def load(self, name: str) -> np.ndarray:
+        """As it is stored."""
+        stored, what = self._loadable(name), f"{name} in {self.path}"
         with self._reading():
             array = stored.load()
         bad = ~np.isfinite(array)
@@ -228,6 +232,12 @@ class ArrayFile(ExitStack):
             raise InputError(
                 f"{what} has {bad.sum()} NaN or infinite value(s), the first at {place}; mend or drop them"
             )
+        return array
+
+    def read(self, name: str, axes: Axes) -> Loaded:
+        stored = self._loadable(name)
+        letters = axes.letters(name, stored, self.is_matlab, is_text=self.path.suffix.lower() in text_table.SUFFIXES)
+        array = self.load(name)
         is_single = array.dtype.kind in "fc" and array.real.itemsize <= 4
         arranged = axes.arrange(array, letters).astype(np.complex64 if is_single else np.complex128, copy=False)
         return Loaded(arranged, stored.shape, stored.notes)

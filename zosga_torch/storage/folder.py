@@ -16,7 +16,8 @@ from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
 from zosga_torch.checks import InputError
 from zosga_torch.storage.locks import try_lock
 
-FORMAT = 1
+FORMAT, NEWEST_FORMAT = 1, 2
+"""A run has the second only if it uses what a release that knows only the first would misread."""
 SUMMARY, RESULTS, CHECKPOINT, FIGURE = "summary.json", "results.npz", "checkpoint.npz", "curve.png"
 LOCK = ".lock"
 SWEEP = "sweep.json"
@@ -33,8 +34,8 @@ class Checkpoint(NamedTuple):
 def _require_format(path: Path, version: Any) -> None:
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} was not written by zosga-torch: it has no format version")
-    if version > FORMAT:
-        raise InputError(f"{path} has format {version}, newer than this release's {FORMAT}; upgrade zosga-torch")
+    if version > NEWEST_FORMAT:
+        raise InputError(f"{path} has format {version}, newer than this release's {NEWEST_FORMAT}; upgrade zosga-torch")
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -51,9 +52,9 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def _write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
     with atomic_write(path) as file:
-        np.savez(file, format=FORMAT, **arrays)
+        np.savez(file, format=version, **arrays)
 
 
 def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
@@ -67,8 +68,9 @@ def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, version: int = FORMAT) -> None:
+        """`version` is the format that it writes."""
+        self.path, self._version = path, version
 
     @property
     def resume_command(self) -> str:
@@ -120,13 +122,13 @@ class RunFolder:
         return read_json(self.path / SUMMARY)
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
-        write_json(self.path / SUMMARY, summary)
+        write_json(self.path / SUMMARY, {"format": self._version, **summary})
 
     def read_results(self) -> dict[str, np.ndarray]:
         return _read_arrays(self.path / RESULTS, f"delete it, and {self.resume_command} writes it again")
 
     def write_results(self, results: Mapping[str, np.ndarray]) -> None:
-        _write_arrays(self.path / RESULTS, results)
+        _write_arrays(self.path / RESULTS, results, self._version)
 
     def read_checkpoint(self) -> Checkpoint:
         remedy = "nothing was changed. Restore it from a copy, or delete it to repeat the run from step 0"
@@ -137,4 +139,4 @@ class RunFolder:
 
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
         header = np.frombuffer(json.dumps(checkpoint.header).encode(), np.uint8)
-        _write_arrays(self.path / CHECKPOINT, {"header": header, **checkpoint.arrays})
+        _write_arrays(self.path / CHECKPOINT, {"header": header, **checkpoint.arrays}, self._version)

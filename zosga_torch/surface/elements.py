@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from zosga_torch.checks import require_count, require_positive
+from zosga_torch.surface.catalogue import AdjustableOptions, DiscreteOptions
 from zosga_torch.surface.feasible import Parameter, nearest, snap
-from zosga_torch.surface.options import AdjustableOptions, DiscreteOptions
+
+TIE_MARGIN = 1e-5
+"""A discrete θ lies halfway between two coarser levels, give or take rounding. All such ties must go the same way."""
 
 
 class ElementModel(ABC):
@@ -50,7 +53,8 @@ class ElementModel(ABC):
         is_rounded = [p.periodic for p in self.parameters]
         is_rounded[0] |= not any(is_rounded)
         parts = zip(self.parameters, theta.chunk(len(self.parameters), -1), is_rounded, strict=True)
-        return self.coefficients(torch.cat([nearest(p, x, 2**bits) if wanted else x for p, x, wanted in parts], -1))
+        rounded = [nearest(p, x, 2**bits, TIE_MARGIN) if wanted else x for p, x, wanted in parts]
+        return self.coefficients(torch.cat(rounded, -1))
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -63,27 +67,33 @@ def _turned(c: Tensor) -> Tensor:
     return torch.complex(-c.imag, c.real)
 
 
-class IdealElement(ElementModel, ABC):
-    """Its first parameter is the phase itself."""
+class IdealElement(ElementModel):
+    """Its first parameter is the phase φ itself, and a second one the amplitude A."""
+
+    def coefficients(self, theta: Tensor) -> Tensor:
+        """c = A exp(jφ)"""
+        phase, *amplitude = theta.chunk(len(self.parameters), -1)
+        return amplitude[0] * phasor(phase) if amplitude else phasor(phase)
 
     def of_phase(self, phase: Tensor) -> Tensor:
         """The θ `[..., S]` that comes nearest to phases `[..., N]`, at full amplitude."""
         return snap(self.parameters, torch.cat([phase, *[torch.ones_like(phase) for _ in self.parameters[1:]]], -1))
 
+    def start(self, uniform: Tensor) -> Tensor:
+        return self.of_phase(super().start(uniform).chunk(len(self.parameters), -1)[0])
+
+    def derivative(self, theta: Tensor) -> Tensor:
+        """∂c/∂φ = j c, and then ∂c/∂A = exp(jφ)."""
+        phase, *amplitude = theta.chunk(len(self.parameters), -1)
+        turned = _turned(self.coefficients(theta))
+        return torch.cat([turned, self.coefficients(self.of_phase(phase))], -1) if amplitude else turned
+
 
 class UnitAmplitude(IdealElement):
     """The paper's UA: θ is the phases φ `[..., N]`."""
 
-    def coefficients(self, theta: Tensor) -> Tensor:
-        """c = exp(jφ)"""
-        return phasor(theta)
 
-    def derivative(self, theta: Tensor) -> Tensor:
-        """∂c/∂φ = j c"""
-        return _turned(self.coefficients(theta))
-
-
-class DiscretePhases(UnitAmplitude):
+class DiscretePhases(IdealElement):
     """θ is phases that can only be the 2^bits multiples of 2π / 2^bits."""
 
     def __init__(self, bits: int = DiscreteOptions.bits) -> None:
@@ -97,16 +107,3 @@ class AdjustableAmplitude(IdealElement):
     def __init__(self, amplitude_step_size: float = AdjustableOptions.amplitude_step_size) -> None:
         require_positive("amplitude_step_size", amplitude_step_size)
         self.parameters = (Parameter(), Parameter(0.0, 1.0, periodic=False, step_size=amplitude_step_size))
-
-    def coefficients(self, theta: Tensor) -> Tensor:
-        """c = A exp(jφ)"""
-        phase, amplitude = theta.chunk(2, -1)
-        return amplitude * phasor(phase)
-
-    def start(self, uniform: Tensor) -> Tensor:
-        return self.of_phase(super().start(uniform).chunk(2, -1)[0])
-
-    def derivative(self, theta: Tensor) -> Tensor:
-        """∂c/∂φ = j c, and then ∂c/∂A = exp(jφ)."""
-        unit = self.coefficients(self.of_phase(theta.chunk(2, -1)[0]))
-        return torch.cat([_turned(self.coefficients(theta)), unit], -1)

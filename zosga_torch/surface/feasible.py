@@ -39,10 +39,14 @@ class Parameter:
             require_count("a parameter's levels", self.levels, least=2, most=2**16)
 
 
-def nearest(parameter: Parameter, values: Tensor, levels: int) -> Tensor:
-    """The nearest of `levels` evenly spaced values: from the lower end round a period, or else from end to end."""
+def nearest(parameter: Parameter, values: Tensor, levels: int, lift: float = 0.0) -> Tensor:
+    """The nearest of `levels` evenly spaced values: from the lower end round a period, or else from end to end.
+
+    The values count as `lift` spacings higher than they are.
+    """
     spacing = (parameter.upper - parameter.lower) / (levels if parameter.periodic else levels - 1)
-    index = ((values - parameter.lower) / spacing).round()
+    index = (values - parameter.lower) / spacing
+    index = (index + lift if lift else index).round()
     index = (
         index - ((index - (levels - 1) / 2) / levels).round() * levels
         if parameter.periodic
@@ -74,6 +78,27 @@ class FeasibleSet:
     def spread(self, values: Sequence[float]) -> Tensor:
         """`[S]` from one value for each kind of parameter."""
         return self.bounds.new_tensor(values).repeat_interleave(self.elements)
+
+    def step_sizes(self, first: float | None) -> tuple[float, Tensor]:
+        """η₀ of the first kind of parameter, and every parameter's step `[S]` as a multiple of it."""
+        defaults = [parameter.step_size for parameter in self.parameters]
+        if first is not None:
+            require_positive("step_size", first)
+        return first or defaults[0], self.spread([value / defaults[0] for value in defaults])
+
+    def scales(self) -> Tensor:
+        return self.spread([parameter.scale for parameter in self.parameters])
+
+    def require_continuous(self, method: str) -> None:
+        if any(parameter.levels for parameter in self.parameters):
+            raise InputError(
+                f"{method} takes steps that are too small to reach another level of a discrete surface; use "
+                "response_fit (ResponseFit), or learn on a continuous surface and round the result"
+            )
+
+    def nearest(self, theta: Tensor) -> Tensor:
+        """Π(θ), with each discrete parameter at its nearest level."""
+        return snap(self.parameters, self.project(theta))
 
     def project(self, theta: Tensor) -> Tensor:
         """Π(θ), `[..., S]`: a periodic parameter wraps into [lower, upper), and another is clipped to its range."""

@@ -12,6 +12,9 @@ INLINE void call(i64 target, const void* arguments, const Group& group) {
 #endif
 }
 
+// The target at the end of a loop. Its arguments are the place of the rounds left, and the loop's first word.
+constexpr i64 JUMP = -1;
+
 INLINE void run(const Arguments& a, const Group& outer) {
   Group group = outer;
   group.first += a.first_simulation;
@@ -19,8 +22,10 @@ INLINE void run(const Arguments& a, const Group& outer) {
     group.step = a.first_step + step;
     FOR_ITEMS(column, a.columns) group[a.scheduled][column] = a.schedule[step * a.columns + column] - Real{};
     group.sync();
-    for (const i64* at = a.calls; at < a.calls + a.words; at += 2 + at[1]) {
-      call(at[0], at + 2, group);
+    for (const i64* at = a.calls; at < a.calls + a.words;) {
+      const bool jumps = at[0] == JUMP && lane_bits<Real>(group.tape[at[2]] > 0) & group.used();
+      if (at[0] != JUMP) call(at[0], at + 2, group);
+      at = jumps ? a.calls + at[3] : at + 2 + at[1];
       group.sync();
     }
     FOR_ITEMS(i, a.width) group[a.history][step * a.width + i] = group[a.latest][i];

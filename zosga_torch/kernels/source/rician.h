@@ -6,6 +6,8 @@
 constexpr int K = USERS, M = ANTENNAS, DIRECT = K * M, WIDTH = K + M;
 static_assert(SLICE % 4 == 0 && WHITE >= DIRECT + 3 && WHITE >= SLICE * WIDTH + 4);
 
+INLINE int access_point_of(const Arguments& a, int antenna) { return APS == 1 ? 0 : a.transmitters[antenna]; }
+
 // x_i <- r x_(i-1) + sqrt(1 - r^2) x_i
 INLINE Entry follow(Entry previous, Entry white, Scalar r, Scalar fresh) {
   Entry next = scaled(white, fresh);
@@ -16,7 +18,8 @@ INLINE void correlate_antennas(const Arguments& a, const Group& group, Entry* x,
   const Scalar r = a.memory[2 * WIDTH], fresh = a.memory[2 * WIDTH + 1];
   if (r == 0) return;
   FOR_ITEMS(row, rows)
-    for (int at = row * stride + 1; at < row * stride + M; ++at) x[at] = follow(x[at - 1], x[at], r, fresh);
+    for (int m = 1, at = row * stride + 1; m < M; ++m, ++at)
+      if (access_point_of(a, m) == access_point_of(a, m - 1)) x[at] = follow(x[at - 1], x[at], r, fresh);
   group.sync();
 }
 
@@ -27,14 +30,14 @@ INLINE void finish_entry(const Arguments& a, const Group& group, const Entry* wh
   const int first = is_user ? entry * int(a.elements) : entry - K, stride = is_user ? 1 : M;
   const Entry* fixed = (is_user ? group[a.fixed_irs_user] : group[a.fixed_ap_irs]) + first;
   Entry* link = (is_user ? group[a.irs_user] : group[a.ap_irs]) + first;
-  const Real* spreads = group[a.reflected_spread] + smaller(entry, K);
+  const Real* spreads = group[a.reflected_spread] + (is_user ? entry : K + access_point_of(a, entry - K));
   const i64* places = a.places;
   Entry *above = group[a.above] + entry * a.columns, left = group[a.left][entry];
   for (int n = begin; n < end; ++n, white += WIDTH) {
     const i64 surface = places[3 * n], row = places[3 * n + 1], column = places[3 * n + 2];
     left = column ? follow(left, *white, r, fresh) : *white;
     const Entry scattered = above[column] = row ? follow(above[column], left, r, fresh) : left;
-    link[n * stride] = scaled(scattered, spreads[surface * (K + 1)]) + fixed[n * stride];
+    link[n * stride] = scaled(scattered, spreads[surface * SPREADS]) + fixed[n * stride];
   }
   group[a.left][entry] = left;
 }
@@ -44,7 +47,10 @@ INLINE void run(const Arguments& a, const Group& group) {
   Entry* white = group[a.white];
   draw_gaussians(philox, group, 0, (DIRECT + 3) / 4, white);
   correlate_antennas(a, group, white, K, M);
-  FOR_ITEMS(i, DIRECT) group[a.direct][i] = scaled(white[i], group[a.direct_spread][i / M]) + group[a.fixed_direct][i];
+  FOR_ITEMS(i, DIRECT) {
+    const Real spread = group[a.direct_spread][i / M * APS + access_point_of(a, i % M)];
+    group[a.direct][i] = scaled(white[i], spread) + group[a.fixed_direct][i];
+  }
   FOR_ITEMS(entry, WIDTH) group[a.left][entry] = Entry{};
 
   constexpr int SKIPPED = DIRECT % 4;  // a slice begins inside a block of the stream

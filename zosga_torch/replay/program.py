@@ -11,24 +11,26 @@ import torch
 from torch import Tensor
 
 from zosga_torch.checks import KernelUnavailableError
+from zosga_torch.clock import Clock
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
-from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorder
-from zosga_torch.kernels.layout import Layout
+from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorded_by
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, load_module, select
-from zosga_torch.kernels.recording import Call, Recording, flat_places
 from zosga_torch.kernels.signature import (
     INDEX,
     PROBLEMS,
     REAL,
     Signature,
+    Step,
     reads,
     require_plain,
     scratch,
     shares,
     writes,
 )
-from zosga_torch.kernels.symbols import BINARY, OPERATIONS, UNARY, places_of
+from zosga_torch.replay.layout import Layout
+from zosga_torch.replay.recording import Call, RecordedClock, Recording, flat_places
+from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY, places_of
 
 ELEMENTWISE = Signature(
     "elementwise",
@@ -48,6 +50,7 @@ PROGRAM = Signature(
     latest=scratch(REAL, "width"),
     history=writes(REAL, "steps", PROBLEMS, "width"),
 )
+JUMP = -1
 WARP_TAPE_LENGTH = 6000
 """On CUDA, a longer tape leaves room for few warps, so four share it."""
 NARROW_BYTES, STEPS_BEFORE_NARROWING = 32, 1000
@@ -108,7 +111,7 @@ def _module(build: Build, device: torch.device, is_narrow: bool) -> Module:
 
 class Program:
     def __init__(
-        self, step: Callable[[dict[str, Tensor], Recording], Outputs], inputs: Mapping[str, Tensor], first_step: int
+        self, step: Callable[[dict[str, Tensor], Clock], Outputs], inputs: Mapping[str, Tensor], first_step: int
     ) -> None:
         """Calls `step` once, on symbols that are shaped like one problem of `inputs`, at least one of which there is.
 
@@ -122,11 +125,8 @@ class Program:
         for name, tensor in inputs.items():
             place, symbols[name] = recording.input((1, *tensor.shape[1:]), tensor.is_complex())
             self._inputs[name] = _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
-        token = recorder.set(recording)
-        try:
-            self._connect(recording, step(symbols, recording))
-        finally:
-            recorder.reset(token)
+        with recorded_by(recording):
+            self._connect(recording, step(symbols, RecordedClock(Step(), recording)))
         inputs_places = [port.place for port in self._inputs.values()]
         self._layout = Layout(
             recording, [port.place for port in (self._each_step, *self._state.values())], inputs_places
@@ -163,8 +163,13 @@ class Program:
             self._state = {name: self._inputs[name] for name in self._state}
 
     def _encode_all(self, is_narrow: bool) -> Tensor:
-        words = np.concatenate([self._encode(call, is_narrow) for call in self._layout.calls])
-        return torch.as_tensor(words, device=self._device)
+        words, after_writing = list[int](), dict[int | None, int]()
+        for call in self._layout.calls:
+            words += self._encode(call, is_narrow).tolist()
+            begin = after_writing.setdefault(call.writes.get("values"), len(words))
+            if call.repeats_if is not None:
+                words += [JUMP, 2, int(self._layout.offset(call.repeats_if)), begin]
+        return torch.tensor(words, dtype=torch.int64, device=self._device)
 
     def _encode(self, call: Call, is_narrow: bool) -> np.ndarray:
         kernel, signature = call.kernel, call.kernel.build.signature

@@ -1,10 +1,12 @@
 """The look of every figure, and one run's curve. Saving uses no pyplot, so it needs no display and leaves no state."""
 
+from __future__ import annotations
+
 import textwrap
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -13,30 +15,17 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from zosga_torch.atomic import atomic_write
-from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.statistics import Moments
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.plugins import Look
+
+if TYPE_CHECKING:
+    from zosga_torch.simulation.output import RunOutput
+    from zosga_torch.simulation.statistics import Moments
 
 
-class Look(NamedTuple):
-    label: str
-    colour: str
-    marker: str
-
-
-# Okabe and Ito's colour-blind safe palette. Markers keep the lines apart in grey print too.
-METHOD_LOOKS = {
-    "instantaneous": Look("Set for each realization", "#CC79A7", "^"),
-    "first_order": Look("First order", "#000000", "x"),
-    "response_fit": Look("Response fit", "#009E73", "D"),
-    "zosga_adaptive": Look("Adaptive ZoSGA", "#56B4E9", "s"),
-    "zosga": Look("ZoSGA", "#0072B2", "o"),
-    "tts_ssco": Look("TTS-SSCO", "#D55E00", "P"),
-    "random": Look("Random phases", "#E69F00", "*"),
-    "no_irs": Look("No IRS", "#888888", "v"),
-}
 OTHER_COLOURS = ("#882255", "#332288", "#999933", "#117733", "#AA4499")
 DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1, 1, 1, 1, 1)))
-RATE_LABEL, GAIN_LABEL = "Sum rate (bit/s/Hz)", "Gain over the random start (bit/s/Hz)"
+RATE_LABEL = "Sum rate (bit/s/Hz)"
 STEP_LABEL = "Step (channel realizations)"
 FIGURE_SIZE = (5.6, 3.9)
 MOST_POINTS, MOST_LEGEND_ENTRIES = 200, 60
@@ -54,9 +43,9 @@ def as_text(text: str) -> str:
 
 
 def look_of(method: str) -> Look:
-    return METHOD_LOOKS.get(method) or Look(
-        method, OTHER_COLOURS[zlib.crc32(method.encode()) % len(OTHER_COLOURS)], "h"
-    )
+    if method in METHODS:
+        return METHODS[method].look
+    return Look(method, OTHER_COLOURS[zlib.crc32(method.encode()) % len(OTHER_COLOURS)], "h")
 
 
 def line_style(method: str, label: str, variant: int = 0) -> dict[str, Any]:
@@ -128,6 +117,19 @@ def rate_label(outputs: Sequence[RunOutput]) -> str:
     return RATE_LABEL.replace("Sum", "Weighted sum") if any(o.is_weighted for o in outputs) else RATE_LABEL
 
 
+def start_name(outputs: Sequence[RunOutput]) -> str:
+    return "random start" if all(output.setting("start") is None for output in outputs) else "start"
+
+
+def gain_label(outputs: Sequence[RunOutput]) -> str:
+    return f"Gain over the {start_name(outputs)} (bit/s/Hz)"
+
+
+def method_label(output: RunOutput) -> str:
+    method = output.settings["method.name"]
+    return "Given setting" if method == "random" and output.setting("start") is not None else look_of(method).label
+
+
 def on_which_samples(outputs: Sequence[RunOutput]) -> str:
     """For the label of a curve's axis."""
     return "\nrecorded links: on the learning samples" * any(output.digest for output in outputs)
@@ -135,9 +137,11 @@ def on_which_samples(outputs: Sequence[RunOutput]) -> str:
 
 def draw_run(output: RunOutput, axes: Axes) -> Axes:
     method = output.settings["method.name"]
-    draw_line(axes, thinned(output.curve), line_style(method, look_of(method).label))
+    draw_line(axes, thinned(output.curve), line_style(method, method_label(output)))
     if output.curve_start is not None:
-        axes.axhline(output.curve_start, color="0.4", linestyle=":", linewidth=1, label="Random start")
+        axes.axhline(
+            output.curve_start, color="0.4", linestyle=":", linewidth=1, label=start_name([output]).capitalize()
+        )
     axes.set(xlabel=STEP_LABEL, ylabel=rate_label([output]) + on_which_samples([output]))
     axes.legend(frameon=False)
     return axes

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import channels
 
-from zosga_torch.kernels.program import Outputs, Program
-from zosga_torch.kernels.symbols import NotRecordableError
+from zosga_torch.clock import Clock
+from zosga_torch.replay.program import Outputs, Program
+from zosga_torch.replay.symbols import NotRecordableError
 
 MASK = torch.eye(3, dtype=torch.bool)
 FUNCTIONS = {
@@ -22,6 +23,9 @@ FUNCTIONS = {
     "complex": lambda x, z: (z * z[:, :1] - x * z / 2 + (1 - 2j) - torch.complex(x, x.mT)).imag,
     "matrices": lambda x, z: (
         torch.view_as_real((z @ z.mT).masked_fill(MASK, 0).diagonal(0, 1, 2)) + (x @ x).sum(-1, keepdim=True)
+    ),
+    "conjugates": lambda x, z: torch.view_as_real(
+        torch.addcmul(torch.linalg.vecdot(z, z.mT), x[:, 0], z.conj().sum(1)) + (x.to(z.dtype) @ z)[:, 0]
     ),
     "rearranged": lambda x, z: torch.stack([x, x.mT.index_copy(1, torch.tensor([2]), z.real[:, :1])], 2).flatten(1)[
         :, ::2
@@ -95,3 +99,21 @@ def test_state_and_schedule_advance_and_a_condition_ends_the_program():
 def test_what_cannot_be_followed_is_refused_and_never_guessed(function):
     with pytest.raises(NotRecordableError):
         Program(lambda symbols, _: Outputs(function(symbols["x"]), {}), inputs(torch.float32), 0)
+
+
+def test_each_problem_leaves_a_loop_on_its_own(dtype):
+    def halvings(symbols, clock):
+        outside = symbols["x"] * 0 + 2
+
+        def one_round(carry):
+            count, x, z = carry
+            spare = torch.stack([x, x + 1]).sum(0)
+            return (count + 1, x / outside + 0 * spare, 1j * z), x > 2
+
+        count, x, z = clock.repeat(one_round, (symbols["x"] * 0, symbols["x"], symbols["x"] + 0j), most=5)
+        return Outputs(torch.stack([count, x, z.imag], -1), {})
+
+    given = {"x": torch.tensor([1.0, 3, 7, 100] * 5, dtype=dtype)}
+    expected = [[1, 0.5, 1], [2, 0.75, 0], [3, 0.875, -7], [5, 3.125, 100]] * 5
+    assert halvings(given, Clock(0)).each_step.tolist() == expected
+    assert Program(halvings, given, 0).run(given, 20, 0, 0, 2).each_step.tolist() == [expected] * 2

@@ -24,6 +24,7 @@ CONSTANT_MAKING = {"new_zeros", "new_empty", "ones_like", "zeros_like"}
 REARRANGING = {
     *("__getitem__", "view", "reshape", "flatten", "unflatten", "movedim", "transpose", "mT", "expand", "unbind"),
     *("chunk", "diagonal", "real", "imag", "view_as_real", "detach", "clone", "contiguous", "index_select"),
+    "resolve_conj",
 }
 
 
@@ -47,11 +48,13 @@ def _recording() -> Arithmetic:
     return cast(Arithmetic, recording)
 
 
+def _as_plain(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Within this call, torch takes a Symbol for an ordinary tensor."""
+    return Tensor.__torch_function__(lambda: function(*arguments, **keywords), (Tensor,), (), {})
+
+
 def places_of(value: Any) -> Tensor:
-    if isinstance(value, Symbol):
-        with torch._C.DisableTorchFunctionSubclass():
-            return value.as_subclass(Tensor)
-    return _recording().constant(value)
+    return _as_plain(value.as_subclass, Tensor) if isinstance(value, Symbol) else _recording().constant(value)
 
 
 def _parts(value: Any) -> tuple[Tensor, Tensor]:
@@ -86,18 +89,46 @@ def _scale(operation: str, a: Any, b: Any) -> Tensor:
     return torch.view_as_complex(_compute(operation, torch.view_as_real(places_of(a)), places_of(b)[..., None]))
 
 
+def _real_dot(x: Tensor, y: Tensor) -> Tensor:
+    return _recording().compute("dot", torch.cat(torch.broadcast_tensors(x, y), -1))
+
+
 def _dot(a: Any, b: Any, along: Callable[[Tensor], Tensor], across: Callable[[Tensor], Tensor]) -> Tensor:
     """Σ a b over the last axis, once `along` and `across` have arranged the two."""
-
-    def real_dot(x: Tensor, y: Tensor) -> Tensor:
-        return _recording().compute("dot", torch.cat(torch.broadcast_tensors(x, y), -1))
-
     if not (_is_complex(a) or _is_complex(b)):
-        return real_dot(along(places_of(a)), across(places_of(b)))
+        return _real_dot(along(places_of(a)), across(places_of(b)))
     (a_real, a_imag), (b_real, b_imag) = _parts(a), _parts(b)
+    if _is_zero(a_imag):
+        return torch.view_as_complex(
+            _real_dot(along(a_real)[..., None, :], torch.stack([across(b_real), across(b_imag)], -2))
+        )
     left, negated = torch.cat([along(a_real), along(a_imag)], -1), _compute("neg", b_imag)
     rights = [torch.cat([across(x), across(y)], -1) for x, y in ((b_real, negated), (b_imag, b_real))]
-    return torch.view_as_complex(real_dot(left[..., None, :], torch.stack(rights, -2)))
+    return torch.view_as_complex(_real_dot(left[..., None, :], torch.stack(rights, -2)))
+
+
+def _is_zero(places: Tensor) -> bool:
+    return bool((places == places_of(0)).all())
+
+
+def _vecdot(a: Tensor, b: Tensor) -> Tensor:
+    """Σ conj(a) b over the last axis."""
+    pairs, (real, imag) = torch.stack(_parts(a), -1).flatten(-2), _parts(b)
+    rights = [torch.stack(pair, -1).flatten(-2) for pair in ((real, imag), (imag, _compute("neg", real)))]
+    product = torch.view_as_complex(_real_dot(pairs[..., None, :], torch.stack(rights, -2)))
+    return product if a.is_complex() else product.real
+
+
+def _conj(a: Tensor) -> Tensor:
+    real, imag = _parts(a)
+    return torch.complex(real, _compute("neg", imag)) if a.is_complex() else real
+
+
+def _addcmul(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    if not (a.is_complex() and c.is_complex()) or b.is_complex():
+        return _compute("addcmul", *map(places_of, (a, b, c)))
+    pairs = [torch.view_as_real(places_of(x)) for x in (a, c)]
+    return torch.view_as_complex(_compute("addcmul", pairs[0], places_of(b)[..., None], pairs[1]))
 
 
 def _mul(a: Any, b: Any) -> Tensor:
@@ -114,9 +145,9 @@ def _matmul(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _sum(a: Tensor, dim: int, keepdim: bool = False) -> Tensor:
-    if a.is_complex():
-        raise NotRecordableError("a sum of complex numbers")
-    total = _recording().compute("sum", places_of(a).movedim(dim, -1))
+    terms = places_of(a).movedim(dim, -1)
+    total = _recording().compute("sum", torch.view_as_real(terms).mT if a.is_complex() else terms)
+    total = torch.view_as_complex(total) if a.is_complex() else total
     return total.unsqueeze(dim) if keepdim else total
 
 
@@ -149,10 +180,7 @@ def _plain(operation: str) -> Callable[..., Tensor]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **{
-        name: _plain(name)
-        for name in ("sqrt", "sign", "abs", "round", "log1p", "atan2", "maximum", "minimum", "lt", "addcmul")
-    },
+    **{name: _plain(name) for name in ("sqrt", "sign", "abs", "round", "log1p", "atan2", "maximum", "minimum", "lt")},
     "add": lambda a, b: _each_part("add", a, b),
     "sub": lambda a, b: _each_part("sub", a, b),
     "rsub": lambda a, b: _each_part("sub", b, a),
@@ -164,6 +192,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "square": lambda a: _mul(a, a),
     "gt": lambda a, b: _plain("lt")(b, a),
     "matmul": _matmul,
+    "linalg_vecdot": _vecdot,
+    "conj": _conj,
+    "addcmul": _addcmul,
     "sum": _sum,
     "clamp": _clamp,
     "where": _where,
@@ -182,26 +213,28 @@ def _holds_a_symbol(value: Any) -> bool:
     return isinstance(value, Symbol) or (isinstance(value, tuple | list) and any(map(_holds_a_symbol, value)))
 
 
+def _follow(function: Any, arguments: Any, keywords: Any) -> Any:
+    name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
+    if name in DESCRIBING or name in CONSTANT_MAKING:
+        return function(*arguments, **keywords)
+    if name in REARRANGING and not _holds_a_symbol(arguments[1:]):
+        result = function(places_of(arguments[0]), *arguments[1:], **keywords)
+    elif name.strip("_") in RULES and (name.startswith("__") or not name.endswith("_")):  # none in place
+        try:
+            result = RULES[name.strip("_")](*arguments, **keywords)
+        except TypeError as error:
+            raise NotRecordableError(f"{name} with these arguments") from error
+    else:
+        raise NotRecordableError(name)
+    return tuple(map(as_symbol, result)) if isinstance(result, tuple) else as_symbol(result)
+
+
 class Symbol(Tensor):
     """One problem's tensor: the axis of problems has length 1."""
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
-        keywords = keywords or {}
-        with torch._C.DisableTorchFunctionSubclass():
-            if name in DESCRIBING or name in CONSTANT_MAKING:
-                return function(*arguments, **keywords)
-            if name in REARRANGING and not _holds_a_symbol(arguments[1:]):
-                result = function(places_of(arguments[0]), *arguments[1:], **keywords)
-            elif name.strip("_") in RULES and (name.startswith("__") or not name.endswith("_")):  # none in place
-                try:
-                    result = RULES[name.strip("_")](*arguments, **keywords)
-                except TypeError as error:
-                    raise NotRecordableError(f"{name} with these arguments") from error
-            else:
-                raise NotRecordableError(name)
-            return tuple(map(as_symbol, result)) if isinstance(result, tuple) else as_symbol(result)
+        return _as_plain(_follow, function, arguments, keywords or {})
 
 
 def as_symbol(places: Tensor) -> Tensor:

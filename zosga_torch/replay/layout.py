@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from zosga_torch.kernels.launch import aligned
-from zosga_torch.kernels.recording import Call, Recording
+from zosga_torch.replay.recording import Call, Recording
 
 
 class Layout:
@@ -39,7 +39,7 @@ class Layout:
         return int(self._starts[buffer + 1] - self._starts[buffer])
 
     def _read_by(self, call: Call) -> list[int]:
-        return self._buffers(list(call.reads.values()) if call.sources is None else np.unique(call.sources))
+        return self._buffers(call.read_places())
 
     def _needed(self, calls: list[Call], lasting: list[int]) -> list[Call]:
         wanted, needed = set(lasting), []

@@ -2,17 +2,18 @@
 
 import bisect
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.kernels.launch import Kernel, dense, recorder
+from zosga_torch.clock import Carry, Clock, Round, counted_round
+from zosga_torch.kernels.launch import Kernel, dense
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Shapes, Step
-from zosga_torch.kernels.symbols import NotRecordableError, Symbol, as_symbol, places_of
+from zosga_torch.replay.symbols import NotRecordableError, Symbol, as_symbol, places_of
 
 MOST_PLACES = 2**24
 """Single precision counts exactly up to here."""
@@ -27,6 +28,12 @@ class Call(NamedTuple):
     writes: dict[str, int]
     sources: np.ndarray | None = None
     """Of arithmetic: the places `[count, operands]`."""
+    repeats_if: int | None = None
+    """Of a loop's last call, which overwrites what the call before the loop wrote: the place of the rounds left."""
+
+    def read_places(self) -> np.ndarray:
+        own = np.array(list(self.reads.values()), np.int64)
+        return own if self.sources is None else np.concatenate([own, np.unique(self.sources)])
 
 
 def flat_places(places: Tensor) -> np.ndarray:
@@ -47,14 +54,6 @@ class Recording:
         """The formula behind each buffer that changes with the step alone."""
         self.conditions: list[tuple[Callable[[int], Any], bool]] = []
         self._known: dict[bytes, int] = {}
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        token = recorder.set(None)
-        try:
-            yield
-        finally:
-            recorder.reset(token)
 
     def buffer_of(self, place: int) -> int:
         return bisect.bisect_right(self.starts, place) - 1
@@ -125,6 +124,22 @@ class Recording:
             return int(places[0])
         return self.add_arithmetic("copy", places[:, None])
 
+    def repeat(self, one_round: Round, carry: Carry) -> Carry:
+        """The last tensor has the rounds left. All lie in one buffer, which each round overwrites at its end."""
+
+        def sources(tensors: Carry) -> np.ndarray:
+            return np.concatenate([flat_places(places_of(tensor)) for tensor in tensors])[:, None]
+
+        first = self.add_arithmetic("copy", sources(carry))
+        ends = first + np.cumsum([0, *[tensor.numel() * (1 + tensor.is_complex()) for tensor in carry]])
+        held = tuple(as_symbol(self._places(at, x.shape, x.is_complex())) for at, x in zip(ends, carry, strict=False))
+        begun = len(self.calls)
+        self.add_arithmetic("copy", sources(counted_round(one_round, held)), first)
+        read = np.concatenate([call.read_places() for call in self.calls[begun:]])
+        outliving = {str(buffer): self.starts[buffer] for buffer in map(self.buffer_of, np.unique(read[read < first]))}
+        self.calls[-1] = self.calls[-1]._replace(reads=outliving, repeats_if=int(ends[-2]))
+        return held
+
     def add_launch(self, kernel: Kernel, arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]:
         """Several problems, such as a simulation's several channels, become a call for each."""
         signature, problems = kernel.build.signature, shapes.sizes[PROBLEMS]
@@ -150,3 +165,19 @@ class Recording:
             reads = {key: own.pop(key) for key in places if signature.operands[key].role == "reads"}
             self.calls.append(Call(kernel, arguments, shapes.sizes, reads, own))
         return outputs
+
+
+@dataclass(frozen=True)
+class RecordedClock(Clock):
+    step: Any
+    recording: Recording
+
+    def every(self, stride: int, offset: int = 0) -> Clock:
+        return replace(self, step=self.step * stride + offset)
+
+    def scheduled(self, formula: Callable[[int], Any], like: Tensor | None = None) -> Any:
+        start, stride = self.step.start, self.step.stride
+        return self.recording.scheduled(lambda step: formula(start + stride * step))
+
+    def repeat(self, one_round: Round, carry: Carry, most: int) -> Carry:
+        return self.recording.repeat(one_round, (*carry, torch.zeros_like(carry[0]) + most))[:-1]

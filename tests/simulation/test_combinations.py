@@ -1,0 +1,147 @@
+"""The checks that every network, objective, element and method must pass together. The catalogues list ours."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from conftest import small
+from models import Coupling, Lossy, Plain, Reversing, SignAscent, ZeroForcing
+
+from zosga_torch import Scenario, simulate
+from zosga_torch.channel.streams import Purpose
+from zosga_torch.clock import Clock
+from zosga_torch.settings.composing import named_tree
+from zosga_torch.settings.compute import Compute
+from zosga_torch.settings.parsing import parse
+from zosga_torch.settings.scenario import source_of
+from zosga_torch.settings.schema import CHOICES
+from zosga_torch.simulation.blueprint import Blueprint
+
+pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
+
+UNEQUAL = {"weights": [1, 2.5], "noise_dbm": [-80, -83]}
+NEAR = {"user_drop": {"count": 2}, "irs_user": {"correlation": [0, 0.5]}, "ap_user": {"exponent": 4}, **UNEQUAL}
+TWO_APS = {"irs_shape": [1, 1], "antennas": 2, "reference_gain_db": -15, **NEAR}
+NETWORKS = {
+    "one_irs": lambda: Scenario.load("one_irs", irs_shape=[2, 2], antennas=4, **NEAR),
+    "two antennas": lambda: Scenario.load("one_irs", irs_shape=[2, 2], antennas=4, user_antennas=2, **NEAR),
+    "shared budget": lambda: Scenario.load("two_aps", **TWO_APS),
+    "cells": lambda: Scenario.load("two_aps", shared_budget=False, serving="nearest", **TWO_APS),
+    "recorded": lambda: Scenario.from_links(*recording(), **UNEQUAL),
+    "custom": lambda: Scenario.load(Plain, **UNEQUAL),
+    "linear box": lambda: Scenario.load(Reversing, user_antennas=2),
+    "coupled": lambda: Scenario.load(Coupling, **UNEQUAL),
+}
+USERS = {"objective": {"ZeroForcing": ZeroForcing}, "amplitude": {"Lossy": Lossy}, "method": {"SignAscent": SignAscent}}
+NAMES = {group: [*CHOICES[group], *USERS[group]] for group in USERS}
+EVERY = list(itertools.product(NETWORKS, *NAMES.values()))
+QUICK_OPTIONS = {"tts_ssco": {"samples": 1}, "instantaneous": {"rounds": 2}, "discrete": {"bits": 2}}
+
+
+def recording():
+    channel = Scenario.load(Plain).channel(1)
+    return map(torch.cat, zip(*[channel.draw(step) for step in range(40)], strict=True))
+
+
+@functools.cache
+def network(name):
+    return NETWORKS[name]()
+
+
+def settings_of(*names):
+    chosen = {
+        group: {"name": USERS[group].get(name, name)} | QUICK_OPTIONS.get(name, {})
+        for group, name in zip(USERS, names, strict=True)
+    }
+    return chosen | {"precision": "double", "wmmse": {} if names[0] in USERS["objective"] else {"iterations": 3}}
+
+
+def blueprint_of(name, *names, backend="torch"):
+    source = source_of(network(name))
+    settings = parse(named_tree(settings_of(*names)) | {"scenario": source.tree})
+    return Blueprint(settings, source, None, Compute(torch.float64, torch.device("cpu"), backend))
+
+
+def refuser(name, objective, element, method):
+    """The name in the refusal, if the manual says that these do not go together."""
+    sets_phases = method in ("tts_ssco", "instantaneous")
+    if (
+        (element == "discrete" and method in ("zosga", "zosga_adaptive", "first_order"))
+        or (element == "varactor" and (sets_phases or method == "response_fit"))
+        or (element == "Lossy" and sets_phases)
+        or (name == "coupled" and (sets_phases or method == "response_fit"))
+    ):
+        return method + "|ZeroForcing" * (name == "cells")
+    return objective if objective == "ZeroForcing" and name == "cells" else None
+
+
+SERVED = [each for each in EVERY if not refuser(*each) and each[2:] != ("discrete", "SignAscent")]
+
+
+def covering(combinations):
+    """A few, among which every choice occurs."""
+    missing, order = {pair for each in combinations for pair in enumerate(each)}, np.random.RandomState(0)
+    while missing:
+        best = max(order.permutation(len(combinations)), key=lambda i: len(missing & {*enumerate(combinations[i])}))
+        missing -= {*enumerate(combinations[best])}
+        yield combinations[best]
+
+
+def cases(combinations):
+    few = set(covering(combinations))
+    return [pytest.param(c, id=" ".join(c), marks=() if c in few else pytest.mark.combinations) for c in combinations]
+
+
+@pytest.mark.parametrize("names", cases([each for each in EVERY if refuser(*each)]))
+def test_what_cannot_serve_is_refused_by_name(names):
+    with pytest.raises(ValueError, match=refuser(*names)):
+        small(network(names[0]), **settings_of(*names[1:]))
+
+
+@pytest.mark.parametrize("names", cases(SERVED))
+def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names, tmp_path):
+    run, method = functools.partial(small, network(names[0]), simulations=8, **settings_of(*names[1:])), names[-1]
+    whole = run(steps=3, evaluation_draws=1)
+    run(steps=2, evaluation_draws=1, shards=2, shard=1, chunk=3, backend="torch", folder=tmp_path)
+    again = {group: choice for group, choice in settings_of(*names[1:]).items() if group in USERS}
+    resumed = simulate(network(names[0]), resume=tmp_path, steps=3, progress=False, **again)
+    torch.testing.assert_close(resumed.coefficients, whole.coefficients[4:], equal_nan=True)
+    torch.testing.assert_close(resumed.user_rates, whole.user_rates[4:])
+
+    gain = run(
+        steps=1 if method in ("random", "no_irs", "instantaneous") else 80, evaluation_draws=8, log_every=80
+    ).gain.mean
+    assert gain == 0 if method == "random" else gain < 0 if method == "no_irs" else gain > 0
+
+
+def value_at_fixed_precoder(h, precoder, source):
+    beams = precoder if source.user_antennas > 1 else precoder.mT[..., None]
+    received = h.unflatten(1, (source.users, -1))[:, :, None] @ beams[:, None]
+    parts, value = received @ received.mH, 0
+    for k, (noise, weight) in enumerate(zip(source.noise, source.weights, strict=True)):
+        total = parts[:, k].sum(1) / noise + torch.eye(source.user_antennas)
+        value = value + weight * (total.det().real / (total - parts[:, k, k] / noise).det().real).log2()
+    return value
+
+
+@pytest.mark.parametrize("names", [each for each in SERVED if each[2:] == ("unit", "first_order")], ids=" ".join)
+def test_d_and_the_gradient_in_c_are_autograds(names, backend):
+    blueprint = blueprint_of(*names, backend=backend)
+    boxes, source = blueprint.boxes(range(3)), blueprint.source
+    realization, c = boxes.network.realize(Purpose.LEARNING, Clock(0)), boxes.network.start_coefficients
+    precoding = boxes.objective.solve(realization.effective(c[None])[0])
+    leaf = c.clone().requires_grad_()
+    h = realization.links.effective(leaf)
+    if names[1] == "ZeroForcing":
+        power, noise, weights = (
+            torch.tensor(x, dtype=torch.float64) for x in (source.power, source.noise, source.weights)
+        )
+        value = ZeroForcing().rates(h, power, noise, weights) @ weights
+    else:
+        value = value_at_fixed_precoder(h, precoding.precoder, source)
+    twice_d, twice_g = torch.autograd.grad(value.sum(), (h, leaf))
+    torch.testing.assert_close(precoding.sum_rate, value.detach())
+    torch.testing.assert_close(2 * precoding.d, twice_d, rtol=1e-6, atol=1e-3)
+    torch.testing.assert_close(2 * realization.gradient(c, precoding.d), twice_g)

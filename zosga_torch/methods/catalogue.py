@@ -1,0 +1,94 @@
+"""The built-in methods, with their options and defaults. Reading this does not load torch."""
+
+from dataclasses import dataclass
+
+from zosga_torch.plugins import Entry, Look
+
+NARROW_SMOOTHING = 0.01
+"""ZoSGA's μ on exact channels."""
+WIDE_SMOOTHING = 0.5
+"""A μ at which a probe stands out of estimation errors."""
+
+
+@dataclass(kw_only=True)
+class MethodOptions:
+    name: str
+    tune: list[str] | None = None
+    """The surfaces that learn, such as [irs2]. None is all."""
+
+
+@dataclass(kw_only=True)
+class ModelFreeOptions(MethodOptions):
+    align_phase: bool = False
+    """Turn each channel to match the others, as measurements without a common phase would need."""
+
+
+@dataclass(kw_only=True)
+class ResponseFitOptions(ModelFreeOptions):
+    memory: int | None = None
+    """Forget what is older than about this many steps."""
+
+
+@dataclass(kw_only=True)
+class ProbingOptions(ModelFreeOptions):
+    step_size: float | None = None
+    """The first step. None follows the parameter for zosga, and their number for zosga_adaptive."""
+    smoothing: float | None = None
+    """μ, the probes' reach in radians. None is the narrow one for zosga on exact channels, and else the wide one."""
+    directions: int = 1
+    """Pairs of probes per realization."""
+
+
+@dataclass(kw_only=True)
+class ZosgaOptions(ProbingOptions):
+    decay: float = 0.9972
+    """Of the step size, per step. 1 keeps it constant."""
+    decay_steps: int = 1000
+    output: str = "last"
+    """Or sampled: an iterate drawn in proportion to its step size."""
+
+
+@dataclass(kw_only=True)
+class AdaptiveOptions(ProbingOptions):
+    memory: int | None = None
+    """The step stops shrinking after this many."""
+
+
+@dataclass(kw_only=True)
+class FirstOrderOptions(MethodOptions):
+    step_size: float | None = None
+    """The first step, times the gradient. None leaves it to `follows_gradient`."""
+    decay_steps: int = 100
+    """The step at t is step_size / (1 + t / decay_steps)."""
+    follows_gradient: bool = True
+    """Without a step_size: divide by the gradient's running size. False is a step_size of 2 for phases."""
+
+
+@dataclass(kw_only=True)
+class InstantaneousOptions(MethodOptions):
+    rounds: int | None = None
+    """Of WMMSE and new phases, for each realization. None goes on until the rate has converged."""
+
+
+@dataclass(kw_only=True)
+class TtsSscoOptions(MethodOptions):
+    iterations: int = 200
+    """It is frozen after these."""
+    samples: int = 10
+    """Realizations of its own per iteration."""
+    tau: float = 0.01
+
+
+# In the order of a legend, and in Okabe and Ito's colour-blind safe palette. Markers tell lines apart in grey too.
+METHODS = {
+    "instantaneous": Entry(
+        InstantaneousOptions, "methods.bounds:Instantaneous", Look("Set for each realization", "#CC79A7", "^")
+    ),
+    "first_order": Entry(FirstOrderOptions, "methods.model_based:FirstOrder", Look("First order", "#000000", "x")),
+    "response_fit": Entry(ResponseFitOptions, "methods.response_fit:Fit", Look("Response fit", "#009E73", "D")),
+    "zosga_adaptive": Entry(AdaptiveOptions, "methods.adaptive:Adaptive", Look("Adaptive ZoSGA", "#56B4E9", "s")),
+    "zosga": Entry(ZosgaOptions, "methods.zosga:Ascent", Look("ZoSGA", "#0072B2", "o")),
+    "tts_ssco": Entry(TtsSscoOptions, "methods.model_based:TtsSsco", Look("TTS-SSCO", "#D55E00", "P")),
+    "random": Entry(MethodOptions, "methods.rule:Still", Look("Random phases", "#E69F00", "*")),
+    "no_irs": Entry(MethodOptions, "methods.bounds:NoIrs", Look("No IRS", "#888888", "v")),
+}

@@ -1,0 +1,105 @@
+"""What the caller of an ask/tell optimiser gives: the problem to precode for, and the measured channels."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import Array, as_complex, as_tensor, require_finite
+from zosga_torch.backends import BACKENDS
+from zosga_torch.checks import InputError, not_a_setting, require_choice, require_count
+from zosga_torch.objectives.choice import scorer_of
+from zosga_torch.objectives.scorer import Downlink
+from zosga_torch.precoding.api import as_serving, as_transmitters
+from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import as_channel
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.solution import Precoding
+
+LEAST_DBM, MOST_DBM = -200, -20
+
+
+def _wmmse_options(given: Mapping[str, Any], start: Tensor, check: bool) -> WmmseOptions:
+    known = [field.name for field in fields(WmmseOptions)]
+    for key in given.keys() - known:
+        raise not_a_setting(f"wmmse.{key}", known)
+    options = WmmseOptions(**given)
+    options.check("wmmse.")
+    if isinstance(options.init, str):
+        return options
+    init = as_complex("wmmse.init", options.init).detach().to(start.device)
+    if check:
+        require_finite("wmmse.init", init)
+    return replace(options, init=init)
+
+
+def _refuse_decibels(readings: Tensor) -> None:
+    if readings.is_complex() or not (readings < 0).all():
+        return
+    doubt = (
+        "the channels are all real and negative, like readings in dBm; give amplitudes, 10 ** ((dBm - 30) / 20), with "
+        "align_phase=True. If they are amplitudes already, make them complex"
+    )
+    if ((readings >= LEAST_DBM) & (readings <= MOST_DBM)).all():
+        raise InputError(doubt)
+    warnings.warn(doubt, stacklevel=4)
+
+
+def as_channels(channels: Array, asked: int, theta: Tensor, check: bool, is_first: bool) -> Tensor:
+    if isinstance(channels, list | tuple) and channels and isinstance(channels[0], Tensor):
+        channels = torch.stack(list(channels))
+    given = as_tensor("channels", channels)
+    h = as_channel(given, check, "channels").detach().to(theta.device, theta.dtype.to_complex())
+    if list(h.shape[:-2]) != (expected := [asked, *theta.shape[:-1]]):
+        raise InputError(f"channels must have shape {expected} + [users, antennas]; got {list(h.shape)}")
+    if check and is_first:
+        _refuse_decibels(given)
+    return h
+
+
+class Told:
+    """The levels are read anew at each step, so they may change, in place too."""
+
+    def __init__(
+        self,
+        start: Tensor,
+        levels: dict[str, Array],
+        layout: tuple[int, int | None, Any, Array],
+        objective: Any,
+        wmmse: Mapping[str, Any] | None,
+        backend: str,
+        check: bool,
+    ) -> None:
+        user_antennas, streams, transmitters, serving = layout
+        require_choice("backend", backend, BACKENDS)
+        require_count("user_antennas", user_antennas)
+        if streams is not None:
+            require_count("streams", streams, most=user_antennas)
+        self.levels, self.check, self._device = levels, check, start.device
+        downlink = Downlink(
+            LinkBudget.of(1.0, 1.0, None, start.device),
+            _wmmse_options(wmmse or {}, start, check),
+            backend,
+            int(user_antennas),
+            int(streams or 0) * (user_antennas > 1),
+            as_transmitters(transmitters, None),
+            as_serving(serving, None, start.device),
+        )
+        self._scorer, self._is_vetted = scorer_of(objective, downlink), not check
+
+    def solve(self, h: Tensor) -> Precoding:
+        budget = LinkBudget(*[level.detach() for level in LinkBudget.of(**self.levels, device=self._device)])
+        scorer = self._scorer.on(self._scorer.downlink._replace(budget=budget))
+        if self.check:
+            budget.check()
+        if scorer.batch(h) != h.shape[:-2]:
+            raise InputError(
+                f"power, noise, weights, serving and init must add no batch axes to theta's {list(h.shape[:-2])}"
+            )
+        if not self._is_vetted:
+            scorer.check(h, is_noisy=False)
+            self._is_vetted = True
+        return scorer.solve(h)

@@ -1,0 +1,1 @@
+"""Records one step of plain torch code, and replays it as one kernel."""

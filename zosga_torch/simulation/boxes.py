@@ -1,0 +1,121 @@
+"""The three boxes of a batch of simulations, and how a realization passes through them.
+
+method ──θ──▶ network ──H──▶ objective ──rates, D──▶ method
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zosga_torch.channel.estimation import estimate
+from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.checks import InputError
+from zosga_torch.clock import Clock
+from zosga_torch.methods.policy import Context, Oracle, Policy, State, directions
+from zosga_torch.network import Network
+from zosga_torch.objectives.scorer import Scorer
+
+
+@dataclass(frozen=True)
+class Boxes:
+    network: Network
+    objective: Scorer
+    method: Policy
+    streams: Streams
+    error_db: float | None
+    """Of the estimates that the objective and the method get in place of H."""
+
+    @property
+    def simulations(self) -> range:
+        return range(self.streams.first, self.streams.first + self.streams.count)
+
+    @property
+    def data(self) -> dict[str, Tensor]:
+        """All that differs between simulations, and stays the same from step to step."""
+        return self.network.data | self.objective.data
+
+    def using(self, data: dict[str, Tensor]) -> "Boxes":
+        return replace(self, network=self.network.using(data), objective=self.objective.using(data))
+
+    def scoring(self, purpose: Purpose, draws: int) -> tuple["Boxes", int]:
+        """Those to score with, and how many of the `draws` they need."""
+        channel, draws = self.network.channel.scoring(purpose, draws, self.error_db is not None)
+        return replace(self, network=self.network.over(channel)), draws
+
+    def _context(self, purpose: Purpose, clock: Clock) -> Context:
+        feasible = self.method.feasible
+        shape = (self.streams.count, feasible.elements * len(feasible.parameters))
+        normal = functools.partial(directions, self.streams, clock, shape)
+        return Context(
+            clock, self.streams, feasible.nearest, normal, Oracle(self.network, self.objective, purpose, clock)
+        )
+
+    def first_state(self) -> State:
+        return self.method.start(
+            self.method.feasible.nearest(self.network.tuned_start), self._context(Purpose.LEARNING, Clock(0))
+        )
+
+    def settings_per_step(self, state: State) -> int:
+        return (
+            len(self.method.ask(state, self._context(Purpose.LEARNING, Clock(0)))[0]) if self.method.has_setting else 1
+        )
+
+    def step(self, state: State, clock: Clock) -> tuple[Tensor, State]:
+        """Learn from one realization. It shows `[B, 3 + K]`: F, the step size, the gradient's norm, and the rates."""
+        context = self._context(Purpose.LEARNING, clock)
+        c, note = self.method.ask(state, context)
+        seen = h = context.oracle.realization.effective(c)
+        if self.error_db is not None:
+            seen = estimate(h, self.error_db, self.streams, Purpose.ESTIMATION, clock.step)
+        solution, (state, step_size, gradient) = self.method.tell(state, context, note, seen)
+        value, rates = solution.sum_rate, solution.rates
+        if self.error_db is not None:
+            value = self.objective.weighted(rates := self.objective.true_rates(h[0], solution.precoder))
+        zeros, norms = (
+            torch.zeros_like(value),
+            math.nan if gradient is None else gradient.detach().square().sum(-1).sqrt(),
+        )
+        columns = [value, zeros + (math.nan if step_size is None else step_size), zeros + norms]
+        return torch.cat([torch.stack(columns, -1), rates], -1), state
+
+    def rates(self, purpose: Purpose, clock: Clock, c: Tensor) -> Tensor:
+        """The users' rates `[P, B, K]` on one realization, for c `[P, B, N]`: the start, a result, its roundings."""
+        context = self._context(purpose, clock)
+        h = context.oracle.realization.of_whole(self.method.deployed(c, context))
+        if self.error_db is None:
+            return self.objective.rates(h)
+        # Every setting meets the same errors, so that the gain stays a paired difference.
+        errors = Purpose.ESTIMATION if purpose == Purpose.LEARNING else Purpose.EVALUATION_ESTIMATION
+        seen = torch.cat([estimate(one[None], self.error_db, self.streams, errors, clock.step) for one in h])
+        return self.objective.true_rates(h, self.objective.solve(seen).precoder)
+
+    def require_finite(self, is_finite: np.ndarray, when: str) -> None:
+        if not is_finite.all():
+            raise InputError(
+                f"a non-finite value arose in simulation {self.simulations[int(is_finite.argmin())]} {when}; check "
+                "scenario.power_dbm, scenario.noise_dbm and method.step_size, or try precision=double"
+            )
+
+
+class Chunk:
+    """Boxes, and how far they have learned."""
+
+    def __init__(self, boxes: Boxes) -> None:
+        self.boxes, self.state, self.steps = boxes, boxes.first_state(), 0
+
+    def step(self) -> Tensor:
+        observed, self.state = self.boxes.step(self.state, Clock(self.steps))
+        self.steps += 1
+        return observed
+
+    def snapshot(self) -> tuple[State, int]:
+        """A user's method may change its state in place."""
+        return {name: tensor.clone() for name, tensor in self.state.items()}, self.steps
+
+    def learned(self) -> Tensor:
+        """θ `[B, S]` of all elements."""
+        return self.boxes.network.whole_setting(self.boxes.method.result(self.state, self.steps))
