@@ -27,7 +27,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python scripts/benchmark_family.py
 
 figures: $(VENV)/.installed
-	for figure in fig3a fig3b fig3c; do \
+	for figure in fig3a fig3b fig3c fig4 fig6b; do \
 	  $(BIN)/zosga +experiment=$$figure hydra.sweep.dir="$(STUDY)/$$figure" $(ARGS) || exit; \
 	done
 	$(BIN)/python scripts/reproduce.py "$(STUDY)"

@@ -1,4 +1,4 @@
-"""Draws the paper's three figures from our sweeps, with the published points, and tabulates the gains.
+"""Draws the published figures from our sweeps, with the published points, and tabulates the gains.
 
 The table's rows that no sweep ends at come from shorter runs, which it makes in the study's folder `table`.
 published.csv holds the curves of Hashmi, Pougkakiotis and Kalogerias, read from the vector paths of the
@@ -21,6 +21,7 @@ from zosga_torch.simulation.result import Estimate, output_of
 CURVES = {
     "zosga_unit": ("ZoSGA, unit amplitude", 0),
     "zosga_adjustable": ("ZoSGA, adjustable amplitude", 1),
+    "zosga_varactor": ("ZoSGA, varactors", 0),
     "zosga_both": ("ZoSGA, both IRSs", 0),
     "zosga_irs1": ("ZoSGA, IRS 1", 1),
     "zosga_irs2": ("ZoSGA, IRS 2", 2),
@@ -28,7 +29,9 @@ CURVES = {
     "random": ("Random phases", 0),
 }
 """Each one's label, and which variant of its method it is."""
-EARLY_STEPS, PACE_STEPS, TABLE_FACTORS = (1000, 2000, 10_000), (1000, 2000, 5000, 10_000), (-6, 4, 14)
+TITLES = {"3a": "3(a)", "3b": "3(b)", "3c": "3(c)", "4": "Journal 4", "6b": "Journal 6(b)"}
+EARLY_STEPS = {"3a": (1000, 2000, 10_000), "4": (1000, 10_000), "6b": (1000, 5000, 10_000)}
+PACE_STEPS, TABLE_FACTORS = (1000, 2000, 5000, 10_000), (-6, 4, 14)
 VARACTOR_STEPS, PUBLISHED_VARACTOR_GAIN = 60_000, 0.287
 INFERRED_STEP_SIZE = 0.2
 
@@ -61,12 +64,13 @@ def gain_of(like: Result, folder: Path, **changes: Any) -> Estimate:
     """Of a run like a sweep's, which is kept for the next call."""
     if (folder / "summary.json").exists():
         return simulate(resume=folder, progress=False).gain
-    settings = {key: like.settings[key] for key in ("simulations", "seed")} | {
+    settings = {key: like.settings[key] for key in ("simulations", "seed", "start")} | {
         "amplitude": like.settings["amplitude.name"]
     }
-    method = {"tune": like.settings["method.tune"]} | changes.pop("method", {})
+    method = {key: like.settings[f"method.{key}"] for key in ("tune", "step_size")} | changes.pop("method", {})
+    scenario = {"name": like.settings["scenario.name"], "irs_shape": like.settings["scenario.irs_shape"]}
     return simulate(
-        like.settings["scenario.name"], method=method, folder=folder, progress=False, **settings | changes
+        scenario, method=method, folder=folder, progress=False, **settings | changes
     ).gain
 
 
@@ -83,16 +87,16 @@ def draw(axes: Axes, name: str, series: plotting.Series, published: Published) -
 
 
 def learning_figure(axes: Axes, figure: str, study: Path) -> None:
-    published, title = read_published(figure), f"3({figure[1]})"
+    published, title = read_published(figure), TITLES[figure]
     for name, (result,) in by_curve(study / f"fig{figure}").items():
         draw(axes, name, plotting.thinned(output_of(result).curve), published)
         last, label = result.settings["steps"], CURVES[name][0]
-        early = [step for step in EARLY_STEPS if step < last and figure == "3a" and name.startswith("zosga")]
+        early = [step for step in EARLY_STEPS.get(figure, ()) if step < last and name.startswith("zosga")]
         for step in [step for step in (*early, last) if step in published[name]]:
             if name == "random":
                 print_gain(title, label, "the level itself", published[name][step], result.sum_rate)
             else:
-                ours = result.gain if step == last else gain_of(result, study / f"table/{name}_{step}", steps=step)
+                ours = result.gain if step == last else gain_of(result, study / f"table/{figure}_{name}_{step}", steps=step)
                 print_gain(title, label, f"{step:,} steps", published[name][step] - published["random"][step], ours)
     axes.set_xlabel(plotting.STEP_LABEL)
 
@@ -116,7 +120,7 @@ def varactor(study: Path) -> None:
     (like,) = by_curve(study / "fig3a")["zosga_unit"]
     if like.settings["steps"] == VARACTOR_STEPS:
         ours = gain_of(like, study / "table/varactor", steps=VARACTOR_STEPS, amplitude="varactor")
-        print_gain("Journal version", "ZoSGA, varactor", f"{VARACTOR_STEPS:,} steps", PUBLISHED_VARACTOR_GAIN, ours)
+        print_gain("Journal", "ZoSGA, varactor", f"{VARACTOR_STEPS:,} steps", PUBLISHED_VARACTOR_GAIN, ours)
 
 
 def pace(study: Path) -> None:
@@ -134,9 +138,9 @@ def pace(study: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", type=Path, help="the folder with the sweeps fig3a, fig3b and fig3c")
+    parser.add_argument("study", type=Path, help="the folder with the sweeps, such as fig3a")
     study = parser.parse_args().study
-    present = [figure for figure in ("3a", "3b", "3c") if (study / f"fig{figure}").is_dir()]
+    present = [figure for figure in TITLES if (study / f"fig{figure}").is_dir()]
     print_header("Figure", "Curve", "At", "Published", "Measured", "Difference")
     for figure in present:
         axes = (canvas := plotting.new_figure()).add_subplot(ylabel=plotting.RATE_LABEL)
