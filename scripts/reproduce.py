@@ -69,9 +69,7 @@ def gain_of(like: Result, folder: Path, **changes: Any) -> Estimate:
     }
     method = {key: like.settings[f"method.{key}"] for key in ("tune", "step_size")} | changes.pop("method", {})
     scenario = {"name": like.settings["scenario.name"], "irs_shape": like.settings["scenario.irs_shape"]}
-    return simulate(
-        scenario, method=method, folder=folder, progress=False, **settings | changes
-    ).gain
+    return simulate(scenario, method=method, folder=folder, progress=False, **settings | changes).gain
 
 
 def print_gain(figure: str, label: str, at: str, theirs: float, ours: Estimate) -> None:
@@ -96,7 +94,11 @@ def learning_figure(axes: Axes, figure: str, study: Path) -> None:
             if name == "random":
                 print_gain(title, label, "the level itself", published[name][step], result.sum_rate)
             else:
-                ours = result.gain if step == last else gain_of(result, study / f"table/{figure}_{name}_{step}", steps=step)
+                ours = (
+                    result.gain
+                    if step == last
+                    else gain_of(result, study / f"table/{figure}_{name}_{step}", steps=step)
+                )
                 print_gain(title, label, f"{step:,} steps", published[name][step] - published["random"][step], ours)
     axes.set_xlabel(plotting.STEP_LABEL)
 

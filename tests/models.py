@@ -14,7 +14,9 @@ class Plain(ChannelModel):
 
     def links(self, fixed, fresh):
         irs_user = self._gain * (fixed.gaussian(2, 4) + 0.2 * fresh.gaussian(2, 4))
-        return Links(1e-5 * fresh.gaussian(2, 4), 3e-3 * irs_user, 3e-3 * fixed.gaussian(4, 4))
+        return Links(
+            1e-5 * (fixed.gaussian(2, 4) + 0.2 * fresh.gaussian(2, 4)), 3e-3 * irs_user, 3e-3 * fixed.gaussian(4, 4)
+        )
 
 
 class Coupled(NamedTuple):
@@ -70,11 +72,12 @@ class Lossy(ElementModel):
 class SignAscent(Method):
     def __init__(self, theta, power, noise, *, step=0.1, **common):
         super().__init__(theta, power, noise, **common)
-        self._step = step * torch.tensor([p.scale for p in common["parameters"]]).min().item()
+        sizes = self.theta.new_tensor([p.step_size for p in common["parameters"]])
+        self._step, self._sizes = step, sizes.repeat_interleave(theta.shape[-1] // len(sizes))
 
     def settings(self):
-        return torch.stack([self.theta, self.project(self.theta + 10 * self._step * self.normal()[0])])
+        return torch.stack([self.theta, self.project(self.theta + 0.1 * self._sizes * self.normal()[0])])
 
     def update(self, channels, d):
         slope = (d.conj() * (channels[1] - channels[0])).real.flatten(1).sum(-1)
-        self.theta = self.project(self.theta + self._step * slope.sign()[..., None] * self.normal()[0])
+        self.theta = self.project(self.theta + self._step * self._sizes * slope.sign()[..., None] * self.normal()[0])

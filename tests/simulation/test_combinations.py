@@ -22,7 +22,8 @@ from zosga_torch.simulation.blueprint import Blueprint
 pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 UNEQUAL = {"weights": [1, 2.5], "noise_dbm": [-80, -83]}
-NEAR = {"user_drop": {"count": 2}, "irs_user": {"correlation": [0, 0.5]}, "ap_user": {"exponent": 4}, **UNEQUAL}
+STEADY = {"rician_db": 20, "ap_user": {"exponent": 4, "rician_db": 20}}  # so that a few draws show a gain
+NEAR = {"user_drop": {"count": 2}, "irs_user": {"correlation": [0, 0.5]}, **STEADY, **UNEQUAL}
 TWO_APS = {"irs_shape": [1, 1], "antennas": 2, "reference_gain_db": -15, **NEAR}
 NETWORKS = {
     "one_irs": lambda: Scenario.load("one_irs", irs_shape=[2, 2], antennas=4, **NEAR),
@@ -37,7 +38,12 @@ NETWORKS = {
 USERS = {"objective": {"ZeroForcing": ZeroForcing}, "amplitude": {"Lossy": Lossy}, "method": {"SignAscent": SignAscent}}
 NAMES = {group: [*CHOICES[group], *USERS[group]] for group in USERS}
 EVERY = list(itertools.product(NETWORKS, *NAMES.values()))
-QUICK_OPTIONS = {"tts_ssco": {"samples": 1}, "instantaneous": {"rounds": 2}, "discrete": {"bits": 2}}
+QUICK_OPTIONS = {
+    "zosga": {"decay": 0.95},
+    "tts_ssco": {"samples": 1},
+    "instantaneous": {"rounds": 2},
+    "discrete": {"bits": 2},
+}
 
 
 def recording():
