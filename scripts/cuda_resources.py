@@ -1,37 +1,68 @@
-"""Prints the registers, stack and spills of the CUDA kernels, as ptxas reports them. It needs NVRTC, but no GPU."""
+"""Prints the CUDA kernels' registers, spills and occupancy, by ptxas's report. It needs NVRTC, but no GPU."""
 
 import argparse
+import contextlib
 import re
+import warnings
+from collections.abc import Callable
+from functools import partial
 from unittest import mock
 
 import torch
 from timing import print_header, print_row
 
 from zosga_torch import simulate, wmmse
-from zosga_torch.kernels import cuda, nvrtc
-from zosga_torch.kernels.build import Build
+from zosga_torch.kernels import cuda, loader, nvrtc
+from zosga_torch.kernels.build import Build, headers
 from zosga_torch.kernels.cpu import CpuModule
+from zosga_torch.kernels.mapping import Mapping, mapping_of, stride_of
 
 SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (128, 512), (1024, 4)]
+STEPS = {
+    "The default step": {"name": "one_irs"},
+    "15 × 15 elements": {"name": "one_irs", "irs_shape": [15, 15]},
+    "Two antennas": {"name": "one_irs", "user_antennas": 2},
+    "`two_aps`": {"name": "two_aps"},
+}
+SHARED_BYTES, RESERVED_BYTES, REGISTERS = 164 * 1024, 1024, 65536
+"""Of an A100's multiprocessor. It keeps some shared memory for each block."""
 
 
-def launches(name: str, work: object) -> list[tuple[Build, int]]:
-    """The build and the tape's length of each launch of that kernel which `work` makes on the CPU."""
-    with mock.patch.object(CpuModule, "launch", autospec=True, side_effect=CpuModule.launch) as launch:
+def tape_on_a_gpu(name: str, work: Callable[[], object]) -> tuple[Build, int]:
+    """The build and the tape's length of the first launch of that kernel. Nothing runs."""
+    with (
+        mock.patch.object(CpuModule, "has_scratch", property(lambda module: module.build.team != 1)),
+        mock.patch.object(CpuModule, "launch", autospec=True) as launch,
+        mock.patch.object(loader, "verify"),
+        contextlib.suppress(ValueError),  # it finds that nothing has run
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
         work()
-    return [(call.args[0].build, call.args[2]) for call in launch.call_args_list if call.args[0].build.name == name]
+    return next((call.args[0].build, call.args[2]) for call in launch.call_args_list if call.args[0].build.name == name)
+
+
+def compiled(build: Build, mapping: Mapping, target: str) -> list[int]:
+    log = nvrtc.compile_source(cuda.cuda_source(build, mapping), target, b"--ptxas-options=-v")[1]
+    found = [re.findall(rf"(\d+) {what}", log) for what in ("registers", "bytes stack frame", "bytes spill stores")]
+    return [sum(map(int, numbers)) for numbers in found]
 
 
 def report(title: str, build: Build, tape_length: int, target: str) -> None:
-    block = cuda.block_size(build)
-    shared = block // build.team * tape_length * build.dtype.itemsize
-    log = nvrtc.compile_source(cuda.cuda_source(build, shared <= cuda.SHARED_BYTES), target, b"--ptxas-options=-v")[1]
-    registers, stack, spills = (
-        sum(map(int, re.findall(rf"(\d+) {what}", log)))
-        for what in ("registers", "bytes stack frame", "bytes spill stores")
+    tape_bytes = stride_of(tape_length) * build.dtype.itemsize
+    mapping = mapping_of(build, tape_bytes, SHARED_BYTES - RESERVED_BYTES)
+    registers, stack, spills = compiled(build, mapping, target)
+    single_only = headers()["fallback.h"].replace("if (pending) solve", "if (0) solve")
+    with mock.patch.dict(headers(), {"fallback.h": single_only}):
+        usual_spills = compiled(build, mapping, target)[2] if spills else 0
+    shared = mapping.teams * tape_bytes * mapping.is_shared
+    blocks = min(32, SHARED_BYTES // (shared + RESERVED_BYTES), REGISTERS // (-(-registers // 8) * 8 * mapping.block))
+    threads, occupancy = (
+        f"{mapping.teams} × {mapping.team}",
+        f"{blocks * mapping.block // 32} ({blocks * mapping.teams})",
     )
     print_row(
-        title, build.team, registers, stack, spills, shared if shared <= cuda.SHARED_BYTES else "in global memory"
+        title, threads, registers, stack, f"{usual_spills} ({spills})", f"{shared:,}" if shared else "global", occupancy
     )
 
 
@@ -40,15 +71,20 @@ def main() -> None:
     parser.add_argument("target", nargs="?", default="sm_80")
     target = parser.parse_args().target
     print_header(
-        "Kernel", "Threads per problem", "Registers", "Stack (bytes)", "Spill stores (bytes)", "Shared bytes per block"
+        "Kernel",
+        "Block: problems × threads",
+        "Registers",
+        "Stack (bytes)",
+        "Spills (bytes)",
+        "Shared bytes",
+        "Warps (problems) at once",
     )
     for size in SIZES:
-        h = torch.randn(1, *size, dtype=torch.complex64)
-        report(f"WMMSE, {size[0]} × {size[1]}", *launches("wmmse", lambda h=h: wmmse(h, 1.0, iterations=1))[-1], target)
-    programs = launches(
-        "program", lambda: simulate(simulations=16, steps=101, evaluation_draws=1, device="cpu", progress=False)
-    )
-    report("100 steps of ZoSGA on `one_irs`", *max(programs, key=lambda launch: launch[1]), target)
+        solve = partial(wmmse, torch.randn(1, *size, dtype=torch.complex64), 1.0, check=False)
+        report(f"WMMSE, {size[0]} × {size[1]}", *tape_on_a_gpu("wmmse", solve), target)
+    for title, scenario in STEPS.items():
+        run = partial(simulate, scenario, simulations=1, steps=1, evaluation_draws=1, device="cpu", progress=False)
+        report(title, *tape_on_a_gpu("program", run), target)
 
 
 if __name__ == "__main__":

@@ -107,3 +107,9 @@ def test_a_method_finds_out_whether_it_can_serve(change, refused):
 def test_one_that_mixes_its_batch_is_refused(change, message):
     with pytest.raises(ValueError, match=message):
         with_effective(change)
+
+
+def test_it_cannot_be_recorded():
+    for model in (Reversing, Coupling):
+        with pytest.raises(ValueError, match="has its own effective"):
+            Scenario.from_links(Scenario.load(model).channel(5).draw(0))

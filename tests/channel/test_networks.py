@@ -172,6 +172,7 @@ def test_a_bad_network_is_named(settings, message):
     [
         ("one_irs", {"serving": "nearest"}),
         ("one_irs", {"user_antennas": 2, "user_spacing": 1}),
+        ("one_irs", {"access_points.a.power_dbm": 20, "power_dbm": 0}),
         ("two_aps", {"ap_position_m": [1, 1, 1]}),
         ("two_aps", {"access_points.ap1.power_dbm": 0}),
     ],

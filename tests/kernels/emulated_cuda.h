@@ -10,12 +10,13 @@
 #define __grid_constant__
 #define __shared__
 static struct { unsigned x; } threadIdx, blockIdx, gridDim;
-double shared_tapes[48 * 1024 / 8];
+double shared_tapes[164 * 1024 / 8];
 static ucontext_t scheduler, fibres[1024];
-static void __syncthreads() { swapcontext(&fibres[threadIdx.x], &scheduler); }
+static bool waits_for_block[1024];
+static void __syncthreads() { waits_for_block[threadIdx.x] = true, swapcontext(&fibres[threadIdx.x], &scheduler); }
 static void __syncwarp(unsigned mask) {
   if (!(mask >> threadIdx.x % 32 & 1)) __builtin_trap();
-  __syncthreads();
+  swapcontext(&fibres[threadIdx.x], &scheduler);
 }
 
 #include "kernel_under_test"
@@ -36,10 +37,14 @@ extern "C" __attribute__((visibility("default"))) void emulate(unsigned grid, un
       makecontext(&fibres[t], fibre, 0);
     }
     for (bool running = true; running;) {
-      running = false;
+      unsigned waiting = 0, left = 0;
+      for (unsigned t = 0; t < block; ++t) waiting += waits_for_block[t], left += !ended[t];
+      if (waiting == left && left % block) __builtin_trap();  // some never came to the barrier
+      if (waiting == left) __builtin_memset(waits_for_block, 0, sizeof waits_for_block);
+      running = left;
       for (unsigned turn = 0; turn < block; ++turn) {
         threadIdx.x = blockIdx.x % 2 ? turn : block - 1 - turn;  // both orders
-        if (!ended[threadIdx.x]) swapcontext(&scheduler, &fibres[threadIdx.x]), running = true;
+        if (!ended[threadIdx.x] && !waits_for_block[threadIdx.x]) swapcontext(&scheduler, &fibres[threadIdx.x]);
       }
     }
   }

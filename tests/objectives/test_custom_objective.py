@@ -68,3 +68,25 @@ def test_what_it_cannot_honour_is_refused_or_named():
     detached = objective_of(lambda h, power, noise: sinr(h, zero_forcing(h.detach(), power, noise), noise).log1p())
     with pytest.warns(UserWarning, match="not the slope of its values"):
         small(objective=detached, steps=1)
+
+
+def test_budgets_are_not_taken_for_a_batch():
+    one_budget = objective_of(lambda h, power, noise: sinr(h, zero_forcing(h, power, noise), noise))
+    optimiser = AdaptiveZoSGA(np.zeros((2, 5)), [1, 100], transmitters=[0, 0, 0, 1, 1, 1], objective=one_budget)
+    optimiser.ask()
+    with pytest.raises(ValueError, match=r"Mine.rates\(\) fails on h \[3, 4, 6\], power \[2\]"):
+        optimiser.tell(channels(3, 2, 4, 6))
+
+
+def test_a_users_method_must_solve_the_problem_that_is_scored():
+    class Deaf(AdaptiveZoSGA):
+        def __init__(self, theta, power, noise, **ignored):
+            super().__init__(theta, power, noise)
+
+    for settings, key in (
+        ({"method": Deaf, "objective": ZeroForcing}, "objective"),
+        ({"method": {"name": AdaptiveZoSGA, "objective": ZeroForcing}}, "objective"),
+        ({"method": {"name": AdaptiveZoSGA, "transmitters": [0, 0, 0, 1, 1, 1]}}, "transmitters"),
+    ):
+        with pytest.raises(ValueError, match=f"precodes with another {key} than the run"):
+            small(**settings)

@@ -11,7 +11,7 @@ from zosga_torch.clock import Clock
 from zosga_torch.methods import zosga
 from zosga_torch.network import Network
 from zosga_torch.replay import program
-from zosga_torch.simulation import fused, learning
+from zosga_torch.simulation import fused, learning, pace
 from zosga_torch.simulation.boxes import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -77,7 +77,7 @@ def test_the_length_of_blocks_changes_no_bit(monkeypatch):
     settings = {"method": "zosga_adaptive", "steps": 130, "device": "cpu"}
     expected = small(**settings)
     monkeypatch.setattr(learning, "BLOCK_STEPS", 7)
-    monkeypatch.setattr(fused, "LAUNCH_SECONDS", 1e-9)
+    monkeypatch.setattr(pace, "LAUNCH_SECONDS", 1e-9)
     result = small(**settings)
     assert torch.equal(result.theta, expected.theta)
     assert torch.equal(result.curve, expected.curve)

@@ -58,3 +58,13 @@ def test_a_resume_needs_it_no_more_and_shards_of_two_starts_stay_apart(tmp_path)
 def test_a_start_that_the_surface_cannot_take_is_refused(start, amplitude, message):
     with pytest.raises(ValueError, match=message):
         small(start=start, amplitude=amplitude, method="random")
+
+
+def test_a_folder_gives_all_its_shards_to_the_same_kind_of_element(tmp_path):
+    first = small(amplitude="varactor", steps=1, shards=2, shard=1, folder=tmp_path / "a")
+    with pytest.raises(ValueError, match="or all of its shards"):
+        small(start=tmp_path, amplitude="varactor")
+    small(amplitude="varactor", steps=1, shards=2, shard=0, folder=tmp_path / "b")
+    assert torch.equal(small(start=tmp_path, amplitude="varactor", method="random", steps=1).theta[9:], first.theta)
+    with pytest.raises(ValueError, match="is a setting of varactor elements"):
+        small(start=tmp_path)

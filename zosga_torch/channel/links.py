@@ -53,7 +53,7 @@ class Links(NamedTuple):
         >>> links.effective(torch.tensor([1j, -1]))
         tensor([[[0.+1.j]]])
         """
-        reflected = self.irs_user * as_coefficients(c, self.elements, self.irs_user.device)[..., None, :]
+        reflected = self.irs_user * as_coefficients(c, self.irs_user.shape[-1], self.irs_user.device)[..., None, :]
         # Unlike @, einsum does not copy G for each of c's leading axes.
         return self.direct + torch.einsum("...kn,...nm->...km", reflected, self.ap_irs.to(reflected.dtype))
 

@@ -29,9 +29,9 @@ from zosga_torch.storage.locks import try_lock
 
 @contextlib.contextmanager
 def spread_over_gpus(sweep: Path | None) -> Iterator[str]:
-    """What `device=auto` means. A sweep's parallel jobs each hold the lowest free slot, and slots go round the GPUs."""
+    """The GPU that `device=auto` tries. Parallel jobs each hold the lowest free slot, and slots go round the GPUs."""
     if sweep is None or torch.cuda.device_count() < 2:
-        yield "auto"
+        yield "cuda"
         return
     for slot in itertools.count():
         with try_lock(sweep / f".gpu-slot-{platform.node()}-{slot}") as is_ours:

@@ -17,8 +17,8 @@ class Build(NamedTuple):
     dtype: torch.dtype
     constants: tuple[tuple[str, int | float], ...] = ()
     """Fixed when it compiles. The names are in capitals."""
-    team: int = 32
-    """The CUDA threads that share one problem: a power of two."""
+    team: int = 0
+    """The CUDA threads that share one problem: a power of two, or 0 if any number serves."""
     callees: tuple["Build", ...] = ()
     """The kernels that it calls, which CUDA must compile together with it."""
 
@@ -26,15 +26,17 @@ class Build(NamedTuple):
     def name(self) -> str:
         return self.signature.name
 
-    def text(self, namespace: str) -> str:
+    def text(self, namespace: str, team: int = 1) -> str:
+        constants = (*self.constants, ("OWN_TEAM", team))
         return "\n".join(
             [
-                *[f"#define {name} {value}" for name, value in self.constants],
+                *[f"#define {name} {value}" for name, value in constants],
                 f"namespace {namespace} {{",
+                "typedef GroupOf<OWN_TEAM> Group;",
                 self.signature.declaration(),
                 f'#include "{self.name}.h"',
                 "}",
-                *[f"#undef {name}" for name, _ in self.constants],
+                *[f"#undef {name}" for name, _ in constants],
                 "",
             ]
         )

@@ -8,6 +8,8 @@ import os
 import shutil
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -54,6 +56,14 @@ def _announce() -> None:
     print("Compiling kernels, which happens once for each size and takes some seconds...", file=sys.stderr, flush=True)
 
 
+_waited = threading.local()
+
+
+def seconds_compiling() -> float:
+    """So far, in this thread."""
+    return getattr(_waited, "seconds", 0.0)
+
+
 def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
     """The file with `build`'s output. `identity` is all that it depends on besides its name and the headers.
 
@@ -64,7 +74,8 @@ def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
     with contextlib.suppress(OSError, StopIteration):
         return next(filter(_is_whole, cache_folder().glob(f"{key}-*")))
     _announce()
-    content = build()
+    began, content = time.perf_counter(), build()
+    _waited.seconds = seconds_compiling() + time.perf_counter() - began
     path = cache_folder() / f"{key}-{_digest(content)}-{name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -9,29 +9,23 @@ from typing import Any
 import torch
 
 from zosga_torch.kernels.build import Build, preamble
-from zosga_torch.kernels.launch import Module, Transfer, aligned
+from zosga_torch.kernels.launch import Module, Transfer
+from zosga_torch.kernels.mapping import SHARED_BYTES, Mapping, mapping_of, stride_of
 from zosga_torch.kernels.nvrtc import bindings, build_image, checked
 
-WARP = 32
 MOST_TRANSFERS = 32
-SHARED_BYTES = 48 * 1024
-"""What a block may have on every GPU."""
 GLOBAL_TAPE_BYTES = 2**28
 """Longer tapes lie in global memory. Once they fill this much, each serves several problems in turn."""
 
 
-def block_size(build: Build) -> int:
-    return max(build.team, WARP)
-
-
-def cuda_source(build: Build, tape_is_shared: bool) -> str:
-    sizes = {"TEAM": build.team, "BLOCK": block_size(build), "MOST_TRANSFERS": MOST_TRANSFERS}
+def cuda_source(build: Build, mapping: Mapping) -> str:
+    sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "MOST_TRANSFERS": MOST_TRANSFERS}
     callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
     return "".join(
         [
-            preamble(build.dtype, ONE_LANE=1, TAPE_IS_SHARED=int(tape_is_shared), CALLEES=callees, **sizes),
-            *[callee.text(f"callee_{number}") for number, callee in enumerate(build.callees)],
-            build.text("kernel"),
+            preamble(build.dtype, ONE_LANE=1, TAPE_IS_SHARED=int(mapping.is_shared), CALLEES=callees, **sizes),
+            *[callee.text(f"callee_{number}", mapping.team_of(callee)) for number, callee in enumerate(build.callees)],
+            build.text("kernel", mapping.team),
             '#include "runner_cuda.h"\n',
         ]
     )
@@ -43,7 +37,10 @@ class CudaModule(Module):
         checked(self._driver.cuInit(0))
         # torch works in each device's primary context, but makes it current only when it must.
         self._context = checked(self._driver.cuDevicePrimaryCtxRetain(checked(self._driver.cuDeviceGet(device.index))))
-        self._functions: dict[bool, Any] = {}
+        self.has_scratch = build.team != 1
+        self._functions: dict[Mapping, Any] = {}
+        properties = torch.cuda.get_device_properties(device)
+        self._shared_bytes = getattr(properties, "shared_memory_per_block_optin", SHARED_BYTES)
 
     @contextmanager
     def _current(self) -> Iterator[Any]:
@@ -53,22 +50,24 @@ class CudaModule(Module):
         finally:
             checked(self._driver.cuCtxPopCurrent())
 
-    def _function(self, tape_is_shared: bool) -> Any:
-        if tape_is_shared not in self._functions:
-            source = cuda_source(self._build, tape_is_shared)
+    def _function(self, mapping: Mapping) -> Any:
+        if mapping not in self._functions:
+            source = cuda_source(self._build, mapping)
             image = build_image(self._build.name, source, torch.cuda.get_device_capability(self._device))
             with self._current() as driver:
-                module = checked(driver.cuModuleLoadData(image))
-                self._functions[tape_is_shared] = checked(driver.cuModuleGetFunction(module, b"zosga_launch"))
-        return self._functions[tape_is_shared]
+                function = checked(driver.cuModuleGetFunction(checked(driver.cuModuleLoadData(image)), b"zosga_launch"))
+                if mapping.is_shared and self._shared_bytes > SHARED_BYTES:
+                    limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+                    checked(driver.cuFuncSetAttribute(function, limit, self._shared_bytes))
+            self._functions[mapping] = function
+        return self._functions[mapping]
 
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
     ) -> None:
-        block, dtype, tape_length = block_size(self._build), self._build.dtype, aligned(tape_length)
-        teams = block // self._build.team
+        dtype, tape_length = self._build.dtype, stride_of(tape_length)
+        _, teams, is_shared = mapping = mapping_of(self._build, tape_length * dtype.itemsize, self._shared_bytes)
         grid, block_bytes = -(-problems // teams), teams * tape_length * dtype.itemsize
-        is_shared = block_bytes <= SHARED_BYTES
         if not is_shared:
             grid = min(grid, max(1, GLOBAL_TAPE_BYTES // block_bytes))
         # torch's allocator reuses a freed block only later on the same stream, so this may be dropped.
@@ -82,7 +81,7 @@ class CudaModule(Module):
         words += [0] * (unused * len(Transfer._fields))
         launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words) + arguments)
         parameters = (ctypes.c_void_p * 1)(ctypes.addressof(launch))
-        function, shape = self._function(is_shared), (grid, 1, 1, block, 1, 1, block_bytes * is_shared)
+        function, shape = self._function(mapping), (grid, 1, 1, mapping.block, 1, 1, block_bytes * is_shared)
         with self._current() as driver:
             stream = driver.CUstream(torch.cuda.current_stream(self._device).cuda_stream)
             checked(driver.cuLaunchKernel(function, *shape, stream, ctypes.addressof(parameters), 0))

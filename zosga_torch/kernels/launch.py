@@ -31,6 +31,9 @@ class Transfer(NamedTuple):
 class Module(ABC):
     """A compiled kernel on one device."""
 
+    has_scratch = True
+    """A CUDA thread that has a problem to itself keeps that in its registers instead."""
+
     @abstractmethod
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
@@ -76,7 +79,7 @@ def aligned(length: int) -> int:
 class Layout:
     """Where the operands of checked arguments lie on the tape."""
 
-    def __init__(self, build: Build, shapes: Shapes) -> None:
+    def __init__(self, build: Build, shapes: Shapes, has_scratch: bool) -> None:
         self.shapes, self.places, self.length = shapes, dict[str, int](), 0
         self.loads: dict[str, tuple[int, int, int, int]] = {}
         self.stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int, int]]] = []
@@ -92,7 +95,7 @@ class Layout:
             elif role == "writes":
                 self.stores.append((shape, number.dtype(build.dtype), (*extent, self.length)))
             self.places[key] = self.length
-            self.length += aligned(extent[0] * extent[2])
+            self.length += aligned(extent[0] * extent[2]) * (role != "scratch" or has_scratch)
 
 
 class Kernel:
@@ -142,7 +145,7 @@ class Kernel:
                 self._layouts.clear()
             known = dict(self.build.constants) | {PROBLEMS: problems}
             shapes = signature.check(arguments, known, self.build.dtype, self.device)
-            layout = self._layouts[look] = Layout(self.build, shapes)
+            layout = self._layouts[look] = Layout(self.build, shapes, self.module.has_scratch)
         return layout
 
     def _run(self, problems: int, layout: Layout, loads: list[Transfer], packed: bytes) -> list[Tensor]:

@@ -10,6 +10,8 @@ from zosga_torch.kernels.build import headers
 from zosga_torch.kernels.cache import cached
 
 OPTIONS = (b"--std=c++17", b"--device-as-default-execution-space")
+OLDEST = 70
+"""`__grid_constant__` needs it."""
 
 
 def bindings(name: str) -> Any:
@@ -57,6 +59,8 @@ def compile_source(source: str, target: str, *options: bytes) -> tuple[bytes, st
 def choose_target(capability: tuple[int, int]) -> str:
     """For a GPU that this NVRTC does not know, PTX of the newest older one, which the driver then compiles."""
     wanted, known = 10 * capability[0] + capability[1], list(checked(bindings("nvrtc").nvrtcGetSupportedArchs()))
+    if wanted < OLDEST:
+        raise KernelUnavailableError(f"the kernels need sm_{OLDEST} or later, and the GPU is sm_{wanted}")
     if wanted in known:
         return f"sm_{wanted}"
     if wanted < min(known):

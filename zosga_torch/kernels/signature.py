@@ -111,7 +111,7 @@ class Signature:
         members += [f"i64 {length};" for length in self._lengths]
         for key, (role, number, _, _) in self.operands.items():
             if role == "shares":
-                members.append(f"const {'i64' if number is INDEX else 'Scalar'}* {key};")
+                members.append(f"Table<{'i64' if number is INDEX else 'Scalar'}> {key};")
             else:
                 members.append(f"Slot<{'const ' * (role == 'reads')}{number.value}> {key};")
         return "\n".join([*enums, "struct Arguments {", *members, "};"])

@@ -78,7 +78,7 @@ class Told:
         require_count("user_antennas", user_antennas)
         if streams is not None:
             require_count("streams", streams, most=user_antennas)
-        self.levels, self.check, self._device = levels, check, start.device
+        self.levels, self.objective, self.check, self._device = levels, objective, check, start.device
         downlink = Downlink(
             LinkBudget.of(1.0, 1.0, None, start.device),
             _wmmse_options(wmmse or {}, start, check),
@@ -88,11 +88,11 @@ class Told:
             as_transmitters(transmitters, None),
             as_serving(serving, None, start.device),
         )
-        self._scorer, self._is_vetted = scorer_of(objective, downlink), not check
+        self.scorer, self._is_vetted = scorer_of(objective, downlink), not check
 
     def solve(self, h: Tensor) -> Precoding:
         budget = LinkBudget(*[level.detach() for level in LinkBudget.of(**self.levels, device=self._device)])
-        scorer = self._scorer.on(self._scorer.downlink._replace(budget=budget))
+        scorer = self.scorer.on(self.scorer.downlink._replace(budget=budget))
         if self.check:
             budget.check()
         if scorer.batch(h) != h.shape[:-2]:

@@ -51,7 +51,11 @@ class Differentiated(Scorer):
         real, users = h.dtype.to_real(), self.downlink.users(h.shape[-2])
         power, noise, weights = (level.to(real, copy=True) for level in self.downlink.budget)
         noise, weights = (level.expand(*level.shape[:-1], users) for level in (noise, weights))
-        rates = self.objective.rates(h.clone(), power, noise, weights)
+        try:
+            rates = self.objective.rates(h.clone(), power, noise, weights)
+        except InputError as error:
+            shapes = f"h {list(h.shape)}, power {list(power.shape)} and noise {list(noise.shape)}"
+            raise InputError(f"{self._name} fails on {shapes}: {error}") from error
         if not isinstance(rates, Tensor) or rates.is_complex() or rates.shape != (*h.shape[:-2], users):
             found = f"{rates.dtype} {list(rates.shape)}" if isinstance(rates, Tensor) else type(rates).__name__
             raise InputError(
@@ -81,6 +85,11 @@ class Differentiated(Scorer):
         if not (rates.isfinite().all() and d.isfinite().all()):
             raise InputError(f"{self._name} or its derivative is NaN or infinite on this scenario's channels")
         among_others = self.rates(torch.stack([h, 3 * h.flip(-2)]))[0]
+        power, noise, weights = self.downlink.budget
+        if self.downlink.transmitters and power.ndim == 1 and max(noise.ndim, weights.ndim) <= 1:
+            self.rates(
+                h.reshape(-1, *h.shape[-2:])[:1].expand(len(power) + 1, -1, -1)
+            )  # fails if they pass for a batch
         if (among_others - rates).abs().amax(-1).median() > 1e-2 * rates.abs().max():
             raise InputError(
                 f"{self._name} gave one channel two different rates. Treat all but the last two axes of h as a batch, "

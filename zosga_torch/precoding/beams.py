@@ -24,6 +24,8 @@ SWITCHED_OFF = 1e-100
 TWIN_LIKENESS, TWIN_FACTOR = 1 - 1e-5, 0.99
 UNHEARD = 1e-10
 """A beam that gives its user less than this share of the matched beam's power is orthogonal but for rounding."""
+MOST_THREAD_ENTRIES = 24
+"""So small a problem fits the registers of one CUDA thread. With more users than antennas, half as large a one does."""
 BISECTIONS = 45
 LAMBDA_FLOOR = 1e-9
 """Stands in for λ = 0, as a share of Σd, so that a singular system has a solution."""
@@ -147,7 +149,15 @@ def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str) -> f
     size = min(users, antennas)
     length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 4
     constants = iteration_constants(update) | {"SWITCHED_OFF": SWITCHED_OFF, "UNHEARD": UNHEARD}
-    return fused.solver_build(fused.WMMSE, dtype, users, length, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants)
+    build = fused.solver_build(
+        fused.WMMSE, dtype, users, length, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants
+    )
+    fits_a_thread = (
+        users * antennas * (1 + (users > antennas)) <= MOST_THREAD_ENTRIES
+        and dtype == torch.float32
+        and update == "closed_form"
+    )
+    return build._replace(team=1) if fits_a_thread else build
 
 
 def _launcher(kernel: fused.Kernel, h: Tensor, case: Case, backend: str) -> Launch:

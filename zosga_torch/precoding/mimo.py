@@ -221,6 +221,10 @@ class Mimo(Problem):
             entries = streams**2 * max(streams, antennas)
         return Size(rows, rows * max(antennas, streams), entries, work)
 
+    def decomposes(self, h: Tensor, start: str) -> bool:
+        has_antennas = len(self.CHANNEL_AXES) == 3 and h.shape[-2] > 1
+        return has_antennas and (start in ("greedy", "best") or self._streams(h) < h.shape[-2])
+
     def _is_warm(self, case: Case) -> bool:
         """Whether multipliers are carried from a start that may be good already."""
         carries = case.amplitude.shape[1] > 1 and case.options.update == "closed_form"

@@ -1,5 +1,6 @@
 """What every precoding problem offers, and the iteration that they share."""
 
+import itertools
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -115,7 +116,20 @@ class Problem(ABC):
 
     def owners(self, h: Tensor) -> Tensor:
         """`[M]`: each antenna's budget."""
-        return torch.tensor(self.transmitters or (0,) * h.shape[-1], device="cpu").to(h.device)
+        if h.is_cpu:
+            return torch.tensor(self.transmitters or (0,) * h.shape[-1], device="cpu")
+        owners = torch.arange(
+            h.shape[-1], device=h.device
+        )  # a copy from the host could not be captured in a CUDA graph
+        for owner, run in itertools.groupby(enumerate(self.transmitters or (0,) * h.shape[-1]), lambda pair: pair[1]):
+            first, *others = (antenna for antenna, _ in run)
+            if others or first != owner:
+                owners[first : first + 1 + len(others)].fill_(owner)
+        return owners
+
+    def decomposes(self, h: Tensor, start: str) -> bool:
+        """Whether its start takes one of torch's decompositions, which wait for the host."""
+        return False
 
     def ownership(self, h: Tensor) -> Tensor:
         """`[M, T]` in double: 1 where an antenna draws on a budget."""

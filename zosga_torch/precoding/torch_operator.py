@@ -22,12 +22,15 @@ ONLY_SUM_RATE = (
 )
 
 _library = torch.library.Library("zosga", "DEF")
-_library.define(
-    "wmmse(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, Tensor? serving, str kind, "
+_SCHEMA = (
+    "(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, Tensor? serving, str kind, "
     "int[] transmitters, int streams, int iterations, float? tol, str start, str update, int restarts, int seed, "
     "str backend, str gradient, bool check) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 )
-_library.define("refuse_any(Tensor faults, str message) -> Tensor")
+_READS_THE_DEVICE = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
+_library.define(f"wmmse{_SCHEMA}", tags=_READS_THE_DEVICE)
+_library.define(f"wmmse_capturable{_SCHEMA}")
+_library.define("refuse_any(Tensor faults, str message) -> Tensor", tags=_READS_THE_DEVICE)
 _operators = torch.ops.zosga
 
 
@@ -65,6 +68,13 @@ class Call(NamedTuple):
 def _tensors(call: Call) -> tuple[Tensor | None, ...]:
     """Not a property or a slice, which torch 2.6 cannot compile."""
     return call.h, call.power, call.noise, call.weights, call.given, call.serving
+
+
+def _dispatch(*arguments: Any) -> tuple[Tensor, ...]:
+    """The same solver has a second name, for the calls that never meet the host and so may be part of a CUDA graph."""
+    call = Call(*arguments)
+    waits = call.check or call.update == "bisection" or call.problem.decomposes(call.h, call.start)
+    return (_operators.wmmse if waits else _operators.wmmse_capturable)(*arguments)
 
 
 def _needs_operator(*tensors: Tensor | None) -> bool:
@@ -150,7 +160,7 @@ def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any)
         tensor if axis is None else tensor.movedim(axis, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.ndim))]
         for tensor, axis, own in inputs
     ]
-    return _operators.wmmse(*tensors, *arguments[len(tensors) :]), 0
+    return _dispatch(*tensors, *arguments[len(tensors) :]), 0
 
 
 class AnalyticGradient(torch.autograd.Function):
@@ -163,7 +173,7 @@ class AnalyticGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
-        return _operators.wmmse(*arguments) if _needs_operator(arguments[0]) else _solve(*arguments)
+        return _dispatch(*arguments) if _needs_operator(arguments[0]) else _solve(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -213,13 +223,14 @@ def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
     if derivative_wanted(*_tensors(call)):
         return _differentiate(call)
     with torch_private.below_autograd():
-        return _operators.wmmse(*call)
+        return _dispatch(*call)
 
 
-_library.impl("wmmse", _solve_below_dispatcher, "CompositeExplicitAutograd")
-_library.impl("wmmse", _choose_by_gradient, "Autograd")
-torch.library.register_fake("zosga::wmmse", _allocate, lib=_library)
-torch.library.register_vmap("zosga::wmmse", _solve_batched, lib=_library)
+for _name in ("wmmse", "wmmse_capturable"):
+    _library.impl(_name, _solve_below_dispatcher, "CompositeExplicitAutograd")
+    _library.impl(_name, _choose_by_gradient, "Autograd")
+    torch.library.register_fake(f"zosga::{_name}", _allocate, lib=_library)
+    torch.library.register_vmap(f"zosga::{_name}", _solve_batched, lib=_library)
 _library.impl("refuse_any", _refuse_any, "CompositeExplicitAutograd")
 torch.library.register_fake("zosga::refuse_any", lambda faults, _: torch.empty((), device=faults.device), lib=_library)
 torch.library.register_vmap(
@@ -232,5 +243,5 @@ def run(call: Call) -> tuple[Tensor, ...]:
     if call.gradient == "analytic" and is_transformed():  # torch.func takes a Function only from outside an operator
         return _differentiate(call)
     if _needs_operator(*_tensors(call)):
-        return _operators.wmmse(*call)
+        return _dispatch(*call)
     return _differentiate(call) if derivative_wanted(*_tensors(call)) else _solve(*call)

@@ -43,16 +43,13 @@ PROGRAM = Signature(
     "program",
     first_simulation=int,
     first_step=int,
-    width=int,
     calls=shares(INDEX, "words"),
     schedule=shares(REAL, "steps", "columns"),
+    history=shares(REAL, "steps", "rows", "width"),  # written at each step, so that the tape is the same for any block
     scheduled=scratch(REAL, "columns"),
     latest=scratch(REAL, "width"),
-    history=writes(REAL, "steps", PROBLEMS, "width"),
 )
 JUMP = -1
-WARP_TAPE_LENGTH = 6000
-"""On CUDA, a longer tape leaves room for few warps, so four share it."""
 NARROW_BYTES, STEPS_BEFORE_NARROWING = 32, 1000
 """Wide vectors are slower where few problems leave them half empty. A long run is worth building narrow ones."""
 
@@ -135,8 +132,7 @@ class Program:
         self._columns, self._conditions = recording.columns, recording.conditions
         self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
         callees = tuple(dict.fromkeys(call.kernel.build for call in self._layout.calls))
-        team = 32 if self._layout.length <= WARP_TAPE_LENGTH else 128
-        self.build = Build(PROGRAM, self._dtype, team=team, callees=callees)
+        self.build = Build(PROGRAM, self._dtype, callees=callees)
         self._shared: list[Tensor] = []
         self._calls = {False: self._encode_all(False)}
         self._steps_of_few = 0
@@ -236,7 +232,7 @@ class Program:
         steps: int,
         is_narrow: bool,
     ) -> Outputs:
-        layout, stores = self._layout, []
+        layout = self._layout
         loads = [Transfer(self._constants, 1, 1, len(self._constants), 0)]
         for name, port in self._inputs.items():
             require_plain(f"{name} of a program", inputs[name], port.dtype, self._device)
@@ -248,32 +244,31 @@ class Program:
                 Transfer(dense(inputs[name]), 1, len(inputs[name]), port.length, int(layout.offset(port.place)))
             )
 
-        def stored(port: _Port, offset: int, *blocks: int) -> Tensor:
-            tensor = _allocate((*blocks, problems, *port.shape), port.dtype, self._device)
-            stores.append(Transfer(tensor, blocks[0] if blocks else 1, problems, port.length, offset))
-            return tensor
-
-        state = {name: stored(port, int(layout.offset(port.place))) for name, port in self._state.items()}
-        outputs = Outputs(stored(self._each_step, layout.length, steps), state)
+        state = {
+            name: _allocate((problems, *port.shape), port.dtype, self._device) for name, port in self._state.items()
+        }
+        stores = [
+            Transfer(state[name], 1, problems, port.length, int(layout.offset(port.place)))
+            for name, port in self._state.items()
+        ]
+        history = _allocate((steps, problems, self._each_step.length), self._dtype, self._device)
         columns = [
             np.array([formula(step) for step in range(first_step, first_step + steps)])
             for formula in self._columns.values()
         ]
-        schedule = torch.as_tensor(
-            np.column_stack([np.zeros((steps, 0)), *columns]), dtype=self._dtype, device=self._device
-        ).contiguous()
-        settings = {"first_simulation": first_simulation, "first_step": first_step, "width": self._each_step.length}
-        arguments = settings | {"calls": self._calls[is_narrow], "schedule": schedule}
+        table = torch.from_numpy(np.column_stack([np.zeros((steps, 0)), *columns])).to(self._dtype).contiguous()
+        schedule = table.to(self._device, non_blocking=True)  # a blocking copy would wait for the last launch
+        settings = {"first_simulation": first_simulation, "first_step": first_step}
+        arguments = settings | {"calls": self._calls[is_narrow], "schedule": schedule, "history": history}
         sizes = PROGRAM.check(arguments, {PROBLEMS: problems}, self._dtype, self._device).sizes
         places = {
             "calls": address_of(self._calls[is_narrow]),
             "schedule": address_of(schedule),
             "scheduled": len(self._constants),
             "latest": int(layout.offset(self._each_step.place)),
-            "history": layout.length,
+            "history": address_of(history),
         }
-        tape_length = layout.length + steps * self._each_step.length
         _module(self.build, self._device, is_narrow).launch(
-            problems, tape_length, loads, stores, PROGRAM.pack(arguments, sizes, places)
+            problems, layout.length, loads, stores, PROGRAM.pack(arguments, sizes, places)
         )
-        return outputs
+        return Outputs(history.view(steps, problems, *self._each_step.shape), state)

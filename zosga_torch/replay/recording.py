@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.clock import Carry, Clock, Round, counted_round
-from zosga_torch.kernels.launch import Kernel, dense
+from zosga_torch.kernels.launch import Kernel, aligned, dense
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Shapes, Step
 from zosga_torch.replay.symbols import NotRecordableError, Symbol, as_symbol, places_of
 
@@ -84,8 +84,9 @@ class Recording:
 
     def _constant_buffer(self, values: np.ndarray) -> int:
         if values.tobytes() not in self._known:
-            first = self._known[values.tobytes()] = self._allocate(values.size)
-            self.constants[first] = values if values.size else np.zeros(1)  # a buffer has at least one place
+            length = aligned(max(values.size, 1))
+            first = self._known[values.tobytes()] = self._allocate(length)
+            self.constants[first] = np.pad(values, (0, length - values.size))
         return self._known[values.tobytes()]
 
     def _as_reals(self, value: Any) -> tuple[np.ndarray, Tensor]:
@@ -116,12 +117,14 @@ class Recording:
         return torch.tensor(places, dtype=self.dtype, device=self.device).view(sources.shape[:-1])
 
     def contiguous(self, tensor: Tensor) -> int:
-        """The first of consecutive places with its values."""
+        """The first of consecutive places with its values. Complex ones begin at an even place."""
         if not isinstance(tensor, Symbol):
             return self._constant_buffer(self._as_reals(tensor)[0])
         places = flat_places(places_of(tensor))
         if len(places) and (np.diff(places) == 1).all() and self.buffer_of(places[0]) == self.buffer_of(places[-1]):
-            return int(places[0])
+            is_astride = tensor.is_complex() and (places[0] - self.starts[self.buffer_of(places[0])]) % 2
+            if not is_astride:
+                return int(places[0])
         return self.add_arithmetic("copy", places[:, None])
 
     def repeat(self, one_round: Round, carry: Carry) -> Carry:
@@ -158,7 +161,8 @@ class Recording:
             if role == "reads":
                 places[key] = self.contiguous(arguments[key])
             else:
-                places[key], symbol = self.input(shape, number is COMPLEX)
+                is_held = role == "writes" or kernel.module.has_scratch
+                places[key], symbol = self.input(shape if is_held else (), number is COMPLEX)
                 outputs += [symbol] * (role == "writes")
         for problem in range(problems):
             own = {key: place + problem * strides[key] for key, place in places.items()}

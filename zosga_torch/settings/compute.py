@@ -1,6 +1,7 @@
 """The device and the precision that the settings name."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -23,15 +24,31 @@ def choose_dtype(precision: str) -> torch.dtype:
     return PRECISIONS[precision]
 
 
-def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if name == "cpu":
-        return torch.device(name)
-    if not (match := re.fullmatch(r"cuda(?::(\d+))?", name)):
+def _fault_of(device: torch.device) -> str | None:
+    """torch counts GPUs without a working driver, and may have no code for one that it sees."""
+    try:
+        (torch.ones(1, device=device) + 1).item()
+    except Exception as error:  # a driver can fail in any way
+        return (str(error).strip().splitlines() or [repr(error)])[0]
+    return None
+
+
+def warn_of_cpu(reason: str) -> torch.device:
+    warnings.warn(f"device=auto uses the CPU, as {reason}", RuntimeWarning, stacklevel=3)
+    return torch.device("cpu")
+
+
+def choose_device(name: str, auto_device: str = "cuda") -> torch.device:
+    """`auto` is `auto_device`, if that works."""
+    if name == "cpu" or (name == "auto" and not torch.cuda.device_count()):
+        return torch.device("cpu")
+    if not (match := re.fullmatch(r"cuda(?::(\d+))?", auto_device if name == "auto" else name)):
         raise InputError(f"device must be auto, cpu, cuda or cuda:N; got {name!r}")
-    index, count = int(match[1] or 0), torch.cuda.device_count()
-    if index >= count:
+    if int(match[1] or 0) >= (count := torch.cuda.device_count()):
         cause = f"torch sees {count} GPU(s)" if torch.version.cuda else "this build of torch has no CUDA"
         raise InputError(f"device={name} is not available: {cause}; use device=cpu")
-    return torch.device("cuda", index)
+    if (fault := _fault_of(torch.device(match[0]))) is None:
+        return torch.device("cuda", int(match[1] or torch.cuda.current_device()))
+    if name == "auto":
+        return warn_of_cpu(f"torch cannot compute on {match[0]}: {fault}")
+    raise InputError(f"device={name} is not usable: {fault}; mend the driver or the build of torch, or use device=cpu")

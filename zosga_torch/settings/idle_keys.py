@@ -14,7 +14,7 @@ STEERING_KEYS = (
 
 
 def warn_of_idle_keys(scenario: Tree) -> None:
-    """A sweep of such a key would draw a flat line. A value that a built-in scenario has counts as unchanged."""
+    """A sweep of such a key would draw a flat line. A user's file may build on any built-in scenario's values."""
     remedies = {STEERING_KEYS: "without scenario.fixed_part=steering"} if scenario["fixed_part"] != "steering" else {}
     if scenario["user_drop"]["count"] is None:
         remedies[r"user_drop\.(centre_m|radius_m)"] = "without scenario.user_drop.count"
@@ -30,8 +30,9 @@ def warn_of_idle_keys(scenario: Tree) -> None:
     for key in ("ap_position_m", "antennas", "ap_axis", *["power_dbm"] * (not scenario["shared_budget"])):
         if aps and all(ap[key.removeprefix("ap_")] is not None for ap in aps):
             remedies[key] = "where every access point has its own"
+    bases = [scenario["name"]] if scenario["name"] in builtin_scenarios() else builtin_scenarios()
     for key, value in flatten(scenario).items():
         for remedy in [remedy for pattern, remedy in remedies.items() if re.fullmatch(pattern, key)][:1]:
-            usual = [group_defaults("scenario", name).get(f"scenario.{key}") for name in builtin_scenarios()]
+            usual = [group_defaults("scenario", name).get(f"scenario.{key}") for name in bases]
             if value not in [None, [], *usual, vars(SurfaceSettings(position_m=[])).get(key.rpartition(".")[2])]:
                 warnings.warn(f"scenario.{key} has no effect {remedy}", stacklevel=4)

@@ -7,7 +7,7 @@ from torch import Tensor
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import METHODS, WIDE_SMOOTHING
 from zosga_torch.methods.custom import UsersMethod
-from zosga_torch.methods.method import Method
+from zosga_torch.methods.method import Method, core_of
 from zosga_torch.methods.policy import Policy
 from zosga_torch.methods.zosga import ZoSGA
 from zosga_torch.objectives.choice import DEFAULT, scorer_of
@@ -42,6 +42,16 @@ def build_element(settings: Tree) -> ElementModel:
     return build("amplitude", kind, _without(settings, "tune"))
 
 
+def reads_alike(amplitude: Tree, learned_with: Tree, kinds: int) -> bool:
+    """Whether θ means the same to both element models. It has `kinds` parameters for each element."""
+    ours = build_element(amplitude).parameters
+    try:
+        theirs = build_element(learned_with).parameters
+    except InputError:  # the user's class is not at hand
+        return len(ours) == kinds
+    return [(p.lower, p.upper, p.periodic) for p in ours] == [(p.lower, p.upper, p.periodic) for p in theirs]
+
+
 def build_objective(settings: Tree, downlink: Downlink) -> Scorer:
     require_at_hand("objective", settings)
     return scorer_of(settings, downlink)
@@ -54,15 +64,18 @@ def build_method(settings: Tree, feasible: FeasibleSet, is_noisy: bool) -> Polic
 
 
 def _problem(objective: Tree, downlink: Downlink) -> Tree:
-    """Only what departs from the first release's problem, as an earlier class may not hand on the later keywords."""
-    given = {
-        "objective": None if objective == {"name": DEFAULT} else objective,
+    """None for what is as in the first release. That is not passed, as an earlier class may not take it."""
+    return {
+        "objective": None if objective in (None, DEFAULT, {"name": DEFAULT}) else objective,
         "user_antennas": downlink.user_antennas if downlink.user_antennas > 1 else None,
         "streams": downlink.streams or None,
         "transmitters": downlink.transmitters or None,
         "serving": downlink.serving,
     }
-    return {key: value for key, value in given.items() if value is not None}
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    return a.shape == b.shape if isinstance(a, Tensor) and isinstance(b, Tensor) else stored_form(a) == stored_form(b)
 
 
 def build_users_method(
@@ -76,7 +89,17 @@ def build_users_method(
         options = _without(options, "smoothing")
         options |= {"smoothing": WIDE_SMOOTHING} if is_noisy and issubclass(kind, ZoSGA) else {}
     (power, noise, weights), solver = downlink.budget, _without(vars(downlink.options), "seed")
-    common |= _problem(objective, downlink) | {"weights": weights, "wmmse": solver, "backend": downlink.backend}
-    return UsersMethod(
-        build("method", kind, options, theta, power if power.ndim else float(power), noise, **common, check=False)
-    )
+    wanted = _problem(objective, downlink)
+    common |= {key: value for key, value in wanted.items() if value is not None}
+    common |= {"weights": weights, "wmmse": solver, "backend": downlink.backend}
+    method = build("method", kind, options, theta, power if power.ndim else float(power), noise, **common, check=False)
+    told = core_of(method).told
+    if differing := [
+        key for key, value in _problem(told.objective, told.scorer.downlink).items() if not _is_same(value, wanted[key])
+    ]:
+        raise InputError(
+            f"{kind.__name__} precodes with another {differing[0]} than the run scores by. Hand all keywords that your "
+            f"class does not know on to Method.__init__, and set {differing[0]} for the run or its scenario, not for "
+            "the method"
+        )
+    return UsersMethod(method)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array
 from zosga_torch.channel.base import Channel
+from zosga_torch.channel.black_box import is_black_box
 from zosga_torch.channel.fused import FusedStreams
 from zosga_torch.channel.links import CascadedLinks, Links
-from zosga_torch.checks import require_count
+from zosga_torch.checks import InputError, require_count
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.settings.composing import as_tree, resolved_scenario, unresolved_scenario
 from zosga_torch.settings.compute import Compute, choose_device, choose_dtype
@@ -87,6 +88,11 @@ class Scenario:
             settings: `power_dbm`, `noise_dbm`, `weights`, `held_out` and `name`. With `user_antennas` and `streams`,
                 K counts all receive antennas, user after user.
         """
+        if is_black_box(direct) and not isinstance(direct, CascadedLinks):
+            raise InputError(
+                f"recorded links make H = H_d + H_r diag(c) G, and {type(direct).__name__} has its own effective(c); "
+                "give its ChannelModel to Scenario.load instead"
+            )
         if isinstance(direct, Links) and irs_user is None and ap_irs is None:
             direct, irs_user, ap_irs = direct
         require_no_reading(settings)

@@ -1,6 +1,5 @@
 """A start of the user's own."""
 
-import os
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +10,11 @@ from torch import Tensor
 
 from zosga_torch.arrays import as_tensor, require_all, require_finite
 from zosga_torch.checks import InputError
-from zosga_torch.settings.keys import LIVE_PREFIX
+from zosga_torch.settings.keys import LIVE_PREFIX, Tree
+from zosga_torch.settings.plugins import build_element, reads_alike
 from zosga_torch.storage.array_file import ArrayFile
-from zosga_torch.storage.folder import RESULTS
-from zosga_torch.surface.feasible import FeasibleSet, Parameter
+from zosga_torch.storage.folder import RESULTS, RunFolder
+from zosga_torch.surface.feasible import FeasibleSet
 
 ROUNDING = 1e-5
 """As a share of a parameter's range."""
@@ -34,15 +34,38 @@ class Start(NamedTuple):
 
 
 def _read(path: Path) -> np.ndarray:
-    with ArrayFile(path / RESULTS if path.is_dir() else path) as file:
-        name = file.choose("theta" if file.find("theta") else None, "a variable named theta")
-        return file.load(name)
+    with ArrayFile(path) as file:
+        return file.load(file.choose("theta" if file.find("theta") else None, "a variable named theta"))
 
 
-def read_start(given: Any, parameters: tuple[Parameter, ...], elements: int, simulations: int) -> Start:
+def _of_runs(folder: Path, amplitude: Tree) -> np.ndarray:
+    """The result of the run in `folder`, or of all the shards below it."""
+    runs = [
+        RunFolder(path.parent)
+        for path in ([folder / RESULTS] if (folder / RESULTS).exists() else folder.rglob(RESULTS))
+    ]
+    parts = [run.read_results() for run in runs]
+    numbers = np.concatenate([[], *[part["simulation"] for part in parts]])
+    if not parts or not np.array_equal(np.sort(numbers), np.arange(runs[0].read_summary()["config"]["simulations"])):
+        raise InputError(
+            f"start={folder} must hold one finished run, or all of its shards; or give load_run(FOLDER).theta"
+        )
+    for run in runs:
+        learned_with = run.read_summary()["config"]["amplitude"]
+        if not reads_alike(amplitude, learned_with, parts[0]["theta"].shape[1] // parts[0]["coefficients"].shape[1]):
+            raise InputError(
+                f"start={folder} is a setting of {learned_with['name']} elements, and "
+                f"amplitude={amplitude['name']} has other parameters; give the same amplitude"
+            )
+    return np.concatenate([part["theta"] for part in parts])[np.argsort(numbers)]
+
+
+def read_start(given: Any, amplitude: Tree, elements: int, simulations: int) -> Start:
     if isinstance(given, str) and given.startswith(LIVE_PREFIX):
         raise InputError("start was an array in Python, and its checkpoint is gone; give it again, as start=THETA")
-    theta = as_tensor("start", _read(Path(given)) if isinstance(given, str | os.PathLike) else given).detach().cpu()
+    if isinstance(given, str):
+        given = _of_runs(Path(given), amplitude) if Path(given).is_dir() else _read(Path(given))
+    theta, parameters = as_tensor("start", given).detach().cpu(), build_element(amplitude).parameters
     size = len(parameters) * elements
     if theta.is_complex() or theta.shape not in ((), (size,), (1, size), (size, 1), (simulations, size)):
         raise InputError(

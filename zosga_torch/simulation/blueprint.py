@@ -37,8 +37,7 @@ def tuned_elements(surfaces: dict[str, int], tune: list[str] | None) -> list[int
 def start_of(settings: RunSettings, source: Source) -> Start | None:
     if settings.start is None:
         return None
-    parameters = build_element(settings.amplitude).parameters
-    return read_start(settings.start, parameters, source.elements, settings.simulations)
+    return read_start(settings.start, settings.amplitude, source.elements, settings.simulations)
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,9 @@ class Boxes:
     def step(self, state: State, clock: Clock) -> tuple[Tensor, State]:
         """Learn from one realization. It shows `[B, 3 + K]`: F, the step size, the gradient's norm, and the rates."""
         context = self._context(Purpose.LEARNING, clock)
+        realization = context.oracle.realization  # first, so that a replay's later buffers reuse its scratch memory
         c, note = self.method.ask(state, context)
-        seen = h = context.oracle.realization.effective(c)
+        seen = h = realization.effective(c)
         if self.error_db is not None:
             seen = estimate(h, self.error_db, self.streams, Purpose.ESTIMATION, clock.step)
         solution, (state, step_size, gradient) = self.method.tell(state, context, note, seen)
@@ -112,9 +113,9 @@ class Chunk:
         self.steps += 1
         return observed
 
-    def snapshot(self) -> tuple[State, int]:
+    def snapshot(self) -> State:
         """A user's method may change its state in place."""
-        return {name: tensor.clone() for name, tensor in self.state.items()}, self.steps
+        return {name: tensor.clone() for name, tensor in self.state.items()}
 
     def learned(self) -> Tensor:
         """θ `[B, S]` of all elements."""

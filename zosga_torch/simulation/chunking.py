@@ -1,6 +1,6 @@
 """What is settled before any work: the device, the backend, and chunks of simulations that fit in memory."""
 
-import warnings
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import torch
 
 from zosga_torch.backends import fall_back
 from zosga_torch.checks import InputError, KernelUnavailableError
-from zosga_torch.settings.compute import Compute, choose_device, choose_dtype
+from zosga_torch.settings.compute import Compute, choose_device, choose_dtype, warn_of_cpu
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.settings.source import Source
 from zosga_torch.settings.start import Start
@@ -20,6 +20,10 @@ from zosga_torch.simulation.memory import memory_bytes
 CPU_CHUNK_BYTES = 2**28
 """Larger chunks are no faster on a CPU."""
 CURVE_BYTES_PER_STEP = 64
+
+
+class FullGpuError(InputError):
+    pass
 
 
 class Chunking(NamedTuple):
@@ -35,16 +39,17 @@ def fit_chunks(blueprint: Blueprint) -> Chunking:
     if curve > host / 2:
         raise InputError(f"steps={settings.steps} needs {curve / 1e9:.0f} GB of memory for its curve; lower it")
     memory = memory_bytes(compute.device) if is_gpu else host - curve
+    if is_gpu and (needed := lasting * len(simulations) + 2 * working) > memory:
+        raise FullGpuError(
+            f"the GPU {compute.device} has {memory / 1e6:,.0f} MB free, and simulations={settings.simulations} needs "
+            f"{math.ceil(needed / 1e6):,} MB there even in chunks; free it, choose another, or use device=cpu"
+        )
     # The host of a GPU holds only the checkpoint and the results.
-    for needed, free in (
-        (lasting * len(simulations) + 2 * working, memory),
-        (lasting * len(simulations), host - curve),
-    ):
-        if needed > free:
-            raise InputError(
-                f"simulations={settings.simulations} needs {needed / 1e9:.1f} GB of memory even in chunks, and "
-                f"{free / 1e9:.1f} GB is free; lower it or scenario.irs_shape, or split it with shards"
-            )
+    if (needed := lasting * len(simulations) + 2 * working * (not is_gpu)) > host - curve:
+        raise InputError(
+            f"simulations={settings.simulations} needs {math.ceil(needed / 1e8) / 10} GB of memory even in chunks, and "
+            f"{(host - curve) // 10**8 / 10} GB is free; lower it or scenario.irs_shape, or split it with shards"
+        )
     spare = (memory - lasting * len(simulations)) // 2
     if settings.chunk and min(settings.chunk, len(simulations)) * working > 2 * spare:
         raise InputError(f"chunk={settings.chunk} does not fit in memory; lower it to {max(1, spare // working)}")
@@ -81,20 +86,33 @@ def _missing_kernel(blueprint: Blueprint) -> str | None:
     return None
 
 
-def plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "auto") -> Blueprint:
-    """It refuses bad settings and sizes before anything compiles, and then chooses the device and the backend."""
-    device = choose_device(auto_device if settings.device == "auto" else settings.device)
-    fused = Blueprint(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
-    _with(fused, backend="torch").vet()
-    fit_chunks(fused)
-    if settings.backend != "torch":
-        if (reason := _missing_kernel(fused)) is None:
-            return fused
-        # Plain torch launches thousands of tiny operations per step, which the CPU's kernels outrun.
-        on_cpu = _with(fused, device=torch.device("cpu"))
-        if settings.device == "auto" and device.type != "cpu" and not _missing_kernel(on_cpu):
-            message = f"device=auto uses the CPU, as the GPU has no kernels: {reason}. device=cuda runs there on torch"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            return on_cpu
+def _on_device(blueprint: Blueprint) -> tuple[Blueprint, str | None]:
+    """With its backend, and why that is not the fused one. Bad settings and sizes are refused before any compiling."""
+    in_torch = _with(blueprint, backend="torch")
+    in_torch.vet()
+    fit_chunks(blueprint)
+    if blueprint.settings.backend == "torch":
+        return in_torch, None
+    reason = _missing_kernel(blueprint)
+    return in_torch if reason else blueprint, reason
+
+
+def plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "cuda") -> Blueprint:
+    """`device=auto` always ends up running, on the CPU if need be."""
+    device = choose_device(settings.device, auto_device)
+    wanted = Blueprint(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
+    may_leave, on_cpu = settings.device == "auto" and device.type != "cpu", _with(wanted, device=torch.device("cpu"))
+    try:
+        blueprint, reason = _on_device(wanted)
+    except (RuntimeError, MemoryError, FullGpuError) as error:
+        if not may_leave:
+            raise
+        blueprint, reason = _on_device(on_cpu)
+        warn_of_cpu(f"this run fails on {device}: {str(error).partition(chr(10))[0]}")
+    # Plain torch launches thousands of tiny operations per step, which the CPU's kernels outrun.
+    if reason and may_leave and blueprint.compute.device == device and not _missing_kernel(on_cpu):
+        warn_of_cpu(f"the GPU has no kernels: {reason}. device=cuda runs there on torch")
+        return on_cpu
+    if reason:
         fall_back(reason, settings.backend)
-    return _with(fused, backend="torch")
+    return blueprint

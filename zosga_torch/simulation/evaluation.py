@@ -14,7 +14,7 @@ from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.settings.composing import named_tree
 from zosga_torch.settings.keys import Tree, merged
 from zosga_torch.settings.parsing import parse
-from zosga_torch.settings.plugins import build_element
+from zosga_torch.settings.plugins import build_element, reads_alike
 from zosga_torch.settings.scenario import Scenario, source_of
 from zosga_torch.settings.start import Start
 from zosga_torch.simulation.blueprint import Blueprint
@@ -23,7 +23,6 @@ from zosga_torch.simulation.chunking import fit_chunks, plan
 from zosga_torch.simulation.fused import ReplayedDraws
 from zosga_torch.simulation.output import joined_arrays
 from zosga_torch.surface.catalogue import ROUNDING_BITS
-from zosga_torch.surface.elements import ElementModel
 from zosga_torch.surface.feasible import snap
 from zosga_torch.tracking import ordinary_torch
 
@@ -99,15 +98,6 @@ class Evaluator:
         }
 
 
-def _reads_alike(element: ElementModel, learned_with: Tree, kinds: int) -> bool:
-    try:
-        models = (element, build_element(learned_with))
-    except InputError:  # the user's class is not at hand
-        return len(element.parameters) == kinds
-    ours, theirs = ([(p.lower, p.upper, p.periodic) for p in model.parameters] for model in models)
-    return ours == theirs
-
-
 def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any, given: Tree) -> dict[str, np.ndarray]:
     changes = named_tree(given)
     if fixed := sorted(changes.keys() - set(MAY_CHANGE)):
@@ -125,7 +115,7 @@ def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any,
     here = {"device": "auto", "backend": "auto", "chunk": None, "start": None, "scenario": source_of(scenario).tree}
     settings = parse(merged(config | here | {"method": method if keeps_method else {"name": "random"}}, changes))
     element, first = build_element(settings.amplitude), settings.simulation_range.start
-    if not _reads_alike(element, learned_with, arrays["theta"].shape[1] // elements):
+    if not reads_alike(settings.amplitude, learned_with, arrays["theta"].shape[1] // elements):
         raise InputError(
             f"amplitude={settings.amplitude['name']} has other parameters than the result's θ, which is of "
             f"{learned_with['name']} elements; give a model with the same ranges"

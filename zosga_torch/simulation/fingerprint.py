@@ -23,7 +23,9 @@ from zosga_torch.simulation.sketches import differing_group
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 MOST_SIMULATIONS, MOST_ENTRIES = 64, 2**19
-STEPS = (0, 1, 2, 10, 100, 1000, 10_000)
+PERIODS = 2**10 * 3**2 * 5**4 * 7
+"""What a method does every so many steps, it is likely to do here."""
+STEPS = (0, 1, 2, 10, 100, 1000, 10_000, PERIODS - 1, PERIODS)
 TOLERANCES = {torch.float64: 1e-6, torch.float32: 1e-3}
 CURVE_STEPS, CURVE_TOLERANCE = 3, 1e-3
 
@@ -49,7 +51,7 @@ def _amplitude(blueprint: Blueprint) -> Iterator[Tensor]:
     yield from (torch.tensor([float(value or 0) for value in vars(p).values()]) for p in element.parameters)
     parts = zip(element.parameters, fixed_noise(start).erf().chunk(len(element.parameters), -1), strict=True)
     theta = torch.cat([p.lower + (p.upper - p.lower) * (1 + part) / 2 for p, part in parts], -1)
-    yield from (start, element.coefficients(theta))
+    yield from (start, element.coefficients(theta), element.derivative(theta))
     yield from (element.rounded(theta, bits) for bits in ROUNDING_BITS)
 
 
@@ -65,8 +67,8 @@ def _method(blueprint: Blueprint) -> Iterator[Tensor]:
         with contextlib.suppress(LookupError) if step > chunk.steps else contextlib.nullcontext():  # a schedule may end
             chunk.steps = step
             chunk.step()
-        yield from chunk.snapshot()[0].values()
-    yield chunk.learned()
+        yield from chunk.snapshot().values()
+    yield from (chunk.learned(), torch.tensor(chunk.boxes.method.learning_steps or -1))
 
 
 TRIALS: dict[str, Callable[[Blueprint], Iterator[Tensor]]] = {

@@ -11,35 +11,37 @@ from torch import Tensor
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.clock import Clock
+from zosga_torch.kernels.cache import seconds_compiling
 from zosga_torch.kernels.launch import recorded_by
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.symbols import NotRecordableError
 from zosga_torch.simulation.blueprint import VETTED_SIMULATIONS, Blueprint
 from zosga_torch.simulation.boxes import Boxes, Chunk
+from zosga_torch.simulation.pace import Pace
 
 DRAWS_AT_ONCE = 20
-LAUNCH_SECONDS = 0.25
-"""Python answers Ctrl-C only between launches."""
 VETTED_STEPS, VETTED_TOLERANCE = 3, 1e-2
+
+
+def working_seconds() -> float:
+    """A clock that stands still while this thread waits for a compiler."""
+    return time.perf_counter() - seconds_compiling()
 
 
 class Replay:
     """One kind of step, for all chunks of a run."""
 
     def __init__(self, step: Callable[[dict[str, Tensor], Clock], Outputs]) -> None:
-        self._step, self.programs, self._pace = step, list[Program](), 1
+        self._step, self.programs, self.pace = step, list[Program](), Pace()
 
     def run(self, inputs: dict[str, Tensor], simulations: range, first: int, steps: int) -> Outputs:
         """It may take fewer steps, and at least one."""
         program = next((program for program in self.programs if program.serves(inputs, first, 1)), None)
         if program is None:
             self.programs.append(program := Program(self._step, inputs, first))
-        steps, began = program.serves(inputs, first, min(steps, self._pace)), time.perf_counter()
-        outputs = program.run(inputs, len(simulations), simulations.start, first, steps)
-        if outputs.each_step.is_cuda:
-            torch.cuda.synchronize(outputs.each_step.device)
-        self._pace = max(1, int(steps * LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6)))
-        return outputs
+        steps = program.serves(inputs, first, min(steps, self.pace.steps(len(simulations))))
+        with self.pace.timing(steps * len(simulations), next(iter(inputs.values())).device):
+            return program.run(inputs, len(simulations), simulations.start, first, steps)
 
 
 def _disagreement(ours: Tensor, theirs: Tensor) -> float:

@@ -1,5 +1,6 @@
 """All chunks of a run, advanced together a block of steps at a time, and their curve."""
 
+import copy
 import functools
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.clock import Clock
 from zosga_torch.settings.keys import stored_form
+from zosga_torch.simulation import blocks as reduction
+from zosga_torch.simulation.blocks import PendingBlock
 from zosga_torch.simulation.blueprint import Blueprint
 from zosga_torch.simulation.boxes import Boxes, Chunk
 from zosga_torch.simulation.chunking import Chunking
@@ -27,14 +30,10 @@ STEPS_AFTER_FREEZING = 200
 QUICK_BLOCK_SECONDS = 0.1
 
 
-class Block(NamedTuple):
-    """One chunk's block of steps."""
-
-    sum_rates: Moments
-    logged: np.ndarray
-    """`[steps to log, 3 + K]`: the sums over simulations of `Chunk.step`."""
-    gains: Moments
-    """At those steps, over the start on the same realization."""
+class Launched(NamedTuple):
+    chunks: list[Chunk]
+    """As they are after it."""
+    blocks: list[PendingBlock]
 
 
 class Learning:
@@ -45,6 +44,11 @@ class Learning:
         self._chunks = [Chunk(blueprint.boxes(simulations)) for simulations in chunking.ranges]
         self._replayed = ReplayedLearning.where_possible(blueprint)
         self._start_draws = ReplayedDraws(blueprint, Purpose.LEARNING, settings.log_every, offset=-1)
+        self._looks_ahead = self._replayed is not None and not reduction.reduces_on_host(
+            self._chunks[0].boxes.network.start
+        )
+        """A GPU works on the next block while the host reads the last."""
+        self._ahead: Launched | None = None
         self.simulations = len(settings.simulation_range)
         frozen_at = self._chunks[0].boxes.method.learning_steps
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
@@ -61,72 +65,69 @@ class Learning:
     def latest_sum_rate(self) -> float:
         return float(self._curve.mean[self.done - 1])
 
-    def _each_chunk(self) -> Iterator[Chunk]:
-        for chunk in self._chunks:
+    def _in_turn(self, chunks: list[Chunk]) -> Iterator[Chunk]:
+        for chunk in chunks:
             yield chunk
             if not self._keeps_links:
                 chunk.boxes.network.release()
 
-    def _block_end(self) -> int:
+    def _block_end(self, begin: int) -> int:
         """The first step stands alone, so that it shows at once. Quick steps go many to a block."""
-        if not self.done:
+        if not begin:
             return 1
         every, steps = self.settings.log_every, BLOCK_STEPS
         if self.settings.checkpoint_seconds < QUICK_BLOCK_SECONDS:
-            steps = min(steps, every - self.done % every)
+            steps = min(steps, every - begin % every)
         elif self.blueprint.compute.device.type == "cpu" and self.seconds:
             steps = int(np.clip(QUICK_BLOCK_SECONDS * self.done / self.seconds, BLOCK_STEPS, 10 * BLOCK_STEPS))
-        return min(self.goal, self.done + steps)
+        return min(self.goal, begin + steps)
 
-    def _steps_to_log(self, end: int) -> np.ndarray:
-        steps = np.arange(self.done + 1, end + 1)
+    def _steps_to_log(self, begin: int, end: int) -> np.ndarray:
+        steps = np.arange(begin + 1, end + 1)
         return steps[(steps % self.settings.log_every == 0) | (steps == 1) | (steps == self.goal)]
 
-    def _run_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> Block:
-        parts, boxes = list[torch.Tensor](), chunk.boxes
+    def _launch_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> PendingBlock:
+        parts, begin = list[torch.Tensor](), chunk.steps
         while not parts or (chunk.steps < end and not should_stop()):
             parts.append(self._replayed.advance(chunk, end - chunk.steps) if self._replayed else chunk.step()[None])
-        # NumPy from here on: torch would leave its threads spinning on the cores that the next block needs.
-        observed = np.concatenate([part.numpy(force=True) for part in parts])
-        finite, steps = np.isfinite(observed[..., 0]), self._steps_to_log(chunk.steps)
-        row = int(finite.all(1).argmin())
-        boxes.require_finite(finite[row], f"by step {self.done + row + 1}")
-        if "theta" in chunk.state:
-            boxes.require_finite(np.isfinite(chunk.state["theta"].numpy(force=True)).all(-1), f"by step {chunk.steps}")
-        logged = observed[steps - self.done - 1]
-        gains = logged[..., 0] - self._start_rates(boxes, steps)
-        return Block(Moments.of(observed[..., 0]), logged.sum(1, dtype=np.float64), Moments.of(gains))
+        steps = self._steps_to_log(begin, chunk.steps)
+        return PendingBlock(chunk, parts, (steps - begin - 1).tolist(), self._start_rates(chunk.boxes, steps))
 
-    def _start_rates(self, boxes: Boxes, steps: np.ndarray) -> np.ndarray:
-        """`[steps, B]`: the sum rates that the start would have had."""
-        every, c, weights = (
-            self.settings.log_every,
-            boxes.network.start_coefficients[None],
-            self.blueprint.source.weights,
-        )
+    def _start_rates(self, boxes: Boxes, steps: np.ndarray) -> list[torch.Tensor]:
+        """The users' rates `[1, B, K]` that the start would have had at each."""
+        every, c = self.settings.log_every, boxes.network.start_coefficients[None]
         regular = steps[steps % every == 0] // every
         replayed = self._start_draws(boxes, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c)
-        rates = [
+        return [
             next(replayed) if step % every == 0 else boxes.rates(Purpose.LEARNING, Clock(step - 1), c)
             for step in steps.tolist()
         ]
-        return (
-            np.array([one.numpy(force=True)[0] for one in rates]).reshape(-1, c.shape[1], len(weights)) * weights
-        ).sum(-1)
+
+    def _launch(self, before: list[Chunk], should_stop: Callable[[], bool]) -> Launched | None:
+        """It leaves the chunks `before` it as they are."""
+        end, launched = self._block_end(before[0].steps), Launched([copy.copy(chunk) for chunk in before], [])
+        for chunk in before if len(before) > 1 and not self._replayed else ():
+            chunk.state = chunk.snapshot()
+        for chunk in self._in_turn(launched.chunks):
+            launched.blocks.append(self._launch_block(chunk, end, should_stop))
+            if len(before) > 1 and should_stop():  # to bring the other chunks to this step would keep the user waiting
+                return None
+        return launched
 
     def advance(self, should_stop: Callable[[], bool]) -> list[np.ndarray]:
         """Run a block, or until `should_stop`. Returns the new points."""
-        end, blocks = self._block_end(), []
-        before = [chunk.snapshot() for chunk in self._chunks] if len(self._chunks) > 1 else []
-        for chunk in self._each_chunk():
-            blocks.append(self._run_block(chunk, end, should_stop))
-            if before and should_stop():  # to bring the other chunks to the same step would keep the user waiting
-                for each, snapshot in zip(self._chunks, before, strict=True):
-                    each.state, each.steps = snapshot
-                return []
+        launched, self._ahead = self._ahead or self._launch(self._chunks, should_stop), None
+        if launched is None:
+            return []
+        if self._looks_ahead and launched.chunks[0].steps < self.goal and not should_stop():
+            self._ahead = self._launch(launched.chunks, should_stop)
+        blocks, self._chunks = [block.read() for block in launched.blocks], launched.chunks
         rates = functools.reduce(Moments.pooled, [block.sum_rates for block in blocks])
         end = self.done + len(rates.mean)
-        steps, means = self._steps_to_log(end), np.sum([block.logged for block in blocks], 0) / self.simulations
+        steps, means = (
+            self._steps_to_log(self.done, end),
+            np.sum([block.logged for block in blocks], 0) / self.simulations,
+        )
         rows, now = steps - self.done - 1, np.full(len(steps), time.time())
         gains = functools.reduce(Moments.pooled, [block.gains for block in blocks])
         points = list(
@@ -138,7 +139,9 @@ class Learning:
         return points
 
     def results(self) -> dict[str, np.ndarray]:
-        results = Evaluator(self.blueprint).evaluate((chunk.boxes, chunk.learned()) for chunk in self._each_chunk())
+        results = Evaluator(self.blueprint).evaluate(
+            (chunk.boxes, chunk.learned()) for chunk in self._in_turn(self._chunks)
+        )
         frozen = Moments.of(results.get("learning_sum_rate", results["sum_rate"]))
         self._curve.mean[self.done :], self._curve.scatter[self.done :] = frozen.mean, frozen.scatter
         return results | {"curve": self._curve.mean, "curve_sem": self._curve.sem}

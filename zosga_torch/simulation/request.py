@@ -19,7 +19,7 @@ class Request:
     scenario: Scenario | None = None
     """Where it is already built."""
     shows_progress: bool = True
-    auto_device: str = "auto"
-    """What `device=auto` stands for."""
+    auto_device: str = "cuda"
+    """The GPU that `device=auto` tries."""
     records_refusal: bool = False
     """Whether the folder should tell of settings that were refused, as a sweep's job does."""

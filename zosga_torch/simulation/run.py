@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from zosga_torch.settings.schema import GROUPS, RunSettings
 from zosga_torch.simulation.blueprint import Blueprint, start_of
 from zosga_torch.simulation.chunking import fit_chunks, plan
 from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
+from zosga_torch.simulation.fused import working_seconds
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.output import RunOutput
@@ -75,7 +75,7 @@ def _vouch_for(output: RunOutput, request: Request, settings: RunSettings, store
 
 def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> RunOutput:
     progress, signals = Progress(learning.done, learning.goal, shows_progress), DeferredSignals()
-    clock = time.perf_counter()
+    clock = working_seconds()
     with signals if record else contextlib.nullcontext(), contextlib.closing(progress):
         while learning.done < learning.goal:
             points = learning.advance(signals.is_pending)
@@ -83,7 +83,7 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
                 progress.show(learning.done, learning.latest_sum_rate)
             if record and points:
                 record.log(points)
-            now = time.perf_counter()
+            now = working_seconds()
             learning.seconds, clock = learning.seconds + now - clock, now
             if record and (record.is_due or signals.is_pending()):
                 record.save()

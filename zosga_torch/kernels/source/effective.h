@@ -2,7 +2,9 @@
 
 constexpr int K = USERS, M = ANTENNAS;
 // One item sums SLICE elements for TILE antennas: what fits the CPU's first cache and its registers.
-constexpr int TILE = LANES == 1 ? 1 : M % 6 == 0 ? 6 : M % 5 == 0 ? 5 : M % 4 == 0 ? 4 : M % 3 == 0 ? 3 : M % 2 == 0 ? 2 : 1;
+// On CUDA, the three settings of a step must still have an item for most of the team.
+constexpr int tile_up_to(int most) { return most == 1 || (M % most == 0 && 4 * K * M / most >= Group::team) ? most : tile_up_to(most - 1); }
+constexpr int TILE = tile_up_to(6);
 constexpr int SLICE = LANES == 1 ? 1 << 24 : 10;
 
 INLINE void run(const Arguments& a, const Group& group) {

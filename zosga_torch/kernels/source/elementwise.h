@@ -20,20 +20,27 @@ INLINE Real angle_of(Real y, Real x) {
   return y < 0 ? -angle : angle;
 }
 
+#ifdef ONE_LANE
+typedef int Place;
+#else
+typedef i64 Place;
+#endif
+
 #define EACH(value)                                                         \
   FOR_ITEMS(i, count) {                                                     \
-    const i64* from = sources + i * operands;                               \
+    const Table<i64> from = sources + i * operands;                         \
     values[i] = value;                                                      \
   }                                                                         \
   return
-#define A tape[from[0]]
-#define B tape[from[1]]
-#define C tape[from[2]]
+#define A tape[Place(from[0])]
+#define B tape[Place(from[1])]
+#define C tape[Place(from[2])]
 
 // Four partial sums keep the chain short. Their order is the same on every device.
-template <bool Products> INLINE Real summed(const Real* tape, const i64* from, int terms) {
+template <bool Products> INLINE Real summed(const Real* tape, Table<i64> from, int terms) {
   Real sums[4] = {};
-  auto add = [&](Real& sum, int term) { sum += Products ? tape[from[term]] * tape[from[terms + term]] : tape[from[term]]; };
+  auto at = [&](int term) { return tape[Place(from[term])]; };
+  auto add = [&](Real& sum, int term) { sum += Products ? at(term) * at(terms + term) : at(term); };
   int term = 0;
   for (; term + 4 <= terms; term += 4)
     UNROLL for (int i = 0; i < 4; ++i) add(sums[i], term + i);
@@ -43,7 +50,7 @@ template <bool Products> INLINE Real summed(const Real* tape, const i64* from, i
 
 INLINE void run(const Arguments& a, const Group& group) {
   const Real *tape = group[a.tape], zero = {}, one = splat<Real>(1);
-  const i64* sources = a.sources;
+  const Table<i64> sources = a.sources;
   const int count = a.count, operands = a.operands;
   Real* values = group[a.values];
   switch (a.operation) {

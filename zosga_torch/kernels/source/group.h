@@ -8,28 +8,45 @@ template <class T> struct Slot { i64 offset; };
 // A counter of the random streams. In a block of steps, it moves by `stride` with each.
 struct Step { i64 start, stride; };
 
+// An input that all problems share, and that stays where it lies.
+template <class T> struct Table {
+  const T* values;
+#ifdef __CUDACC__
+  INLINE T operator[](int i) const { return __ldg(values + i); }
+#else
+  INLINE T operator[](int i) const { return values[i]; }
+#endif
+  INLINE Table operator+(int i) const { return {values + i}; }
+};
+
 // On CUDA a team of threads shares the call: each takes every team-th item of a stage, and `sync` separates the
 // stages. The operands are whole when `run` begins, and its caller syncs after it.
-struct Group {
+template <int Team> struct GroupOf {
   i64 first;  // the problem in lane 0
   int size;   // lanes that hold a problem
   Real* tape;
   i64 step;
+  static constexpr int team = Team;
 #ifdef ONE_LANE
-  int rank;
-  static constexpr int team = TEAM;
+  int rank, stride;  // `stride` is the distance between the tapes of a block's problems
   INLINE void sync() const {
     if constexpr (team > 32) __syncthreads();
-    else __syncwarp(u32((1ull << team) - 1) << (threadIdx.x % 32 - rank));
+    else if constexpr (team > 1) __syncwarp(u32((1ull << team) - 1) << (threadIdx.x % 32 - rank));
   }
 #else
-  static constexpr int rank = 0, team = 1;
+  static constexpr int rank = 0;
   INLINE void sync() const {}
 #endif
   INLINE u32 used() const { return (1u << size) - 1; }
   INLINE i64 at(Step counter) const { return counter.start + counter.stride * step; }
-  template <class T> INLINE T* operator[](Slot<T> slot) const { return (T*)(tape + slot.offset); }
+  template <class T> INLINE T* operator[](Slot<T> slot) const { return (T*)(tape + int(slot.offset)); }
 };
+
+#ifdef ONE_LANE
+typedef GroupOf<TEAM> Group;  // a solver that wants a smaller team has its own
+#else
+typedef GroupOf<1> Group;
+#endif
 
 #define FOR_ITEMS(item, count) for (int item = group.rank; item < int(count); item += group.team)
 

@@ -9,6 +9,7 @@ typedef SCALAR Scalar;
 #ifdef ONE_LANE
 #define INLINE __forceinline__
 #define OUT_OF_LINE __noinline__
+#define SHARED_COPY INLINE  // through a call, CUDA would no longer know that `this` is in shared memory
 typedef float F32;
 typedef double F64;
 typedef u32 U32;
@@ -16,6 +17,7 @@ typedef u64 U64;
 #else
 #define INLINE inline __attribute__((always_inline))
 #define OUT_OF_LINE __attribute__((noinline))
+#define SHARED_COPY OUT_OF_LINE
 #ifndef VECTOR_BYTES
 #if defined(__AVX512F__)
 #define VECTOR_BYTES 64
@@ -151,10 +153,18 @@ template <class V> INLINE bool all_have_stopped(V& active, V& rate, V next, doub
   return !(lane_bits<V>(active > 0) & used);
 }
 
-template <class V> struct Complex {
+#ifdef ONE_LANE
+#define PAIRED alignas(8)  // one access moves both parts. Complex operands begin at even places
+#else
+#define PAIRED
+#endif
+
+template <class V> struct PAIRED Complex {
   V re, im;
+#ifndef ONE_LANE
   // GCC may copy a whole struct in 16-byte pieces, and a wider load of those then stalls.
   INLINE Complex& operator=(const Complex& other) { return re = other.re, im = other.im, *this; }
+#endif
 };
 template <class V> INLINE Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
 template <class V> INLINE Complex<V> negated(Complex<V> a) { return {-a.re, -a.im}; }

@@ -11,7 +11,7 @@ constexpr bool IN_USER_SPACE = !SCALES_ANTENNAS && ROWS <= M;
 constexpr double SINGLE_SNR = 1e5, SINGLE_CANCELLATION = 300, SINGLE_LAMBDA = 1e-12;
 
 #undef SMALL
-#if !defined(ONE_LANE) && USERS * STREAMS <= 8 && RECEIVERS <= 4
+#if USERS * STREAMS <= 8 && RECEIVERS <= 4
 #define SMALL UNROLL
 #else
 #define SMALL
@@ -22,7 +22,7 @@ constexpr double SINGLE_SNR = 1e5, SINGLE_CANCELLATION = 300, SINGLE_LAMBDA = 1e
 // Columns past `last(row)` may be skipped.
 template <class V, int Columns, int Inner, class Add, class Store, class Last>
 INLINE void products(const Group& group, int rows, Add add, Store store, Last last) {
-  constexpr int TILE = LANES == 1 ? 1 : Columns % 4 == 0 ? 4 : Columns % 3 == 0 ? 3 : Columns % 2 == 0 ? 2 : 1;
+  constexpr int TILE = Columns % 4 == 0 ? 4 : Columns % 3 == 0 ? 3 : Columns % 2 == 0 ? 2 : 1;
   FOR_ITEMS(item, rows * (Columns / TILE)) {
     const int row = item / (Columns / TILE), first = item % (Columns / TILE) * TILE;
     if (first > last(row)) continue;
@@ -131,12 +131,12 @@ template <class V> struct Solver {
                           [&](int i, int n, Z sum) { users[i / R].y[i % R][n] = sum; }, all);
   }
 
-  OUT_OF_LINE void decode(const Group& group, bool wants_rates) {
+  SHARED_COPY void decode(const Group& group, bool wants_rates) {
     FOR_ITEMS(k, K) users[k].receive(k, wants_rates);
     group.sync();
   }
 
-  OUT_OF_LINE void receive(const Group& group, bool wants_rates) { propagate(group, h), decode(group, wants_rates); }
+  SHARED_COPY void receive(const Group& group, bool wants_rates) { propagate(group, h), decode(group, wants_rates); }
 
   // A, or in user space A H^H.
   template <int Width> INLINE void form_rows(const Group& group, const Z (*channel)[Width], V heaviest) {
@@ -287,7 +287,7 @@ template <class V> struct Solver {
   }
 
   // V and its powers for the present shares. Returns how many digits cancelled.
-  OUT_OF_LINE V update(const Arguments& a, const Group& group, int lane, V total) {
+  SHARED_COPY V update(const Arguments& a, const Group& group, int lane, V total) {
     V cancellation = {};
     for (int k = 0; k < SYSTEMS; ++k) {
       if constexpr (SCALES_ANTENNAS) {

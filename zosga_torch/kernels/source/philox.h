@@ -19,6 +19,25 @@ INLINE U64 multiply_words(U64 a, U64 b) {
 #endif
 }
 
+#ifdef ONE_LANE
+struct Philox {
+  u32 key[2], simulation, step, purpose;
+
+  template <class Stream> INLINE Philox(const Stream& stream, const Group& group)
+      : key{u32(stream.seed), u32(stream.seed >> 32)}, simulation(stream.first_simulation + group.first),
+        step(group.at(stream.step)), purpose(stream.purpose) {}
+
+  INLINE void block(u32 index, Real* words, int stride) const {
+    u32 c[4] = {index, step, simulation, purpose};
+    UNROLL for (u32 round = 0; round < 10; ++round) {
+      const u64 a = u64(c[0]) * 0xD2511F53u, b = u64(c[2]) * 0xCD9E8D57u;
+      c[0] = u32(b >> 32) ^ c[1] ^ (key[0] + round * 0x9E3779B9u), c[2] = u32(a >> 32) ^ c[3] ^ (key[1] + round * 0xBB67AE85u);
+      c[1] = b, c[3] = a;
+    }
+    UNROLL for (int i = 0; i < 4; ++i) words[i * stride] = bit_cast<Real>(Bits(c[i]));
+  }
+};
+#else
 struct Philox {
   static constexpr int HALVES = LANES * sizeof(u64) / sizeof(U64);
   U64 keys[10][2], simulation[HALVES], step, purpose;
@@ -56,6 +75,7 @@ struct Philox {
     }
   }
 };
+#endif
 
 constexpr u32 LATTICE_MULTIPLIER = 0x9E377311;
 INLINE U32 lattice_partner(U32 word) { return word * LATTICE_MULTIPLIER; }
@@ -92,8 +112,15 @@ INLINE void draw_gaussians(const Philox& philox, const Group& group, int first_b
   constexpr int AT_ONCE = LANES == 1 ? 1 : 24;
   FOR_ITEMS(item, (count + AT_ONCE - 1) / AT_ONCE) {
     const int begin = item * AT_ONCE, end = smaller(begin + AT_ONCE, count);
-    for (int i = begin; i < end; ++i) philox.block(first_block + i, (Real*)(z + 4 * i), 2);
-    to_gaussians(z, 4 * begin, 4 * end);
+    if constexpr (AT_ONCE == 1) {  // in registers
+      Entry four[4];
+      philox.block(first_block + begin, (Real*)four, 2);
+      to_gaussians(four, 0, 4);
+      UNROLL for (int i = 0; i < 4; ++i) z[4 * begin + i] = four[i];
+    } else {
+      for (int i = begin; i < end; ++i) philox.block(first_block + i, (Real*)(z + 4 * i), 2);
+      to_gaussians(z, 4 * begin, 4 * end);
+    }
   }
   group.sync();
 }

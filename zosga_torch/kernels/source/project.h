@@ -3,7 +3,7 @@
 INLINE void run(const Arguments& a, const Group& group) {
   const int elements = a.elements, kinds = a.kinds;
   for (int row = 0; row < a.settings * kinds; ++row) {
-    const Scalar* bounds = a.bounds + 3 * (row % kinds);
+    const Table<Scalar> bounds = a.bounds + 3 * (row % kinds);
     const Scalar lower = bounds[0], upper = bounds[1], period = bounds[2];
     const Scalar middle = (lower + upper) * Scalar(0.5), frequency = period > 0 ? 1 / period : 0;
     const Real* theta = group[a.theta] + row * elements;

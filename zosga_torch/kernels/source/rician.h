@@ -31,10 +31,10 @@ INLINE void finish_entry(const Arguments& a, const Group& group, const Entry* wh
   const Entry* fixed = (is_user ? group[a.fixed_irs_user] : group[a.fixed_ap_irs]) + first;
   Entry* link = (is_user ? group[a.irs_user] : group[a.ap_irs]) + first;
   const Real* spreads = group[a.reflected_spread] + (is_user ? entry : K + access_point_of(a, entry - K));
-  const i64* places = a.places;
+  const Table<i64> places = a.places;
   Entry *above = group[a.above] + entry * a.columns, left = group[a.left][entry];
   for (int n = begin; n < end; ++n, white += WIDTH) {
-    const i64 surface = places[3 * n], row = places[3 * n + 1], column = places[3 * n + 2];
+    const int surface = places[3 * n], row = places[3 * n + 1], column = places[3 * n + 2];
     left = column ? follow(left, *white, r, fresh) : *white;
     const Entry scattered = above[column] = row ? follow(above[column], left, r, fresh) : left;
     link[n * stride] = scaled(scattered, spreads[surface * SPREADS]) + fixed[n * stride];

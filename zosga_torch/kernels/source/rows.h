@@ -84,6 +84,7 @@ struct Transfer {
   Scalar* tensor;
   i64 blocks, problems, length, offset;
 
+#ifndef ONE_LANE
   INLINE void load(const Group& group) const {
     for (i64 block = 0; block < blocks; ++block) {
       const Scalar* from = tensor + block * problems * length;
@@ -102,4 +103,5 @@ struct Transfer {
     for (i64 block = 0; block < blocks; ++block)
       store_rows(group, tensor + (block * problems + group.first) * length, group.tape + offset + block * length, length);
   }
+#endif
 };

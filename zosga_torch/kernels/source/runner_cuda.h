@@ -9,19 +9,40 @@ struct Launch {
   kernel::Arguments arguments;
 };
 
+constexpr int TEAMS = BLOCK / TEAM;
+
+// Calls move(tensor's entry, tape's entry) for the block's first `rows` problems. All its threads walk through the
+// tensor together, so that their accesses coalesce whatever the team. Past `count`, rows repeat the last problem.
+template <class Move> INLINE void for_entries(const Transfer& t, i64 first, int count, int rows, Real* tapes, int stride, Move move) {
+  const int length = t.length, last = t.problems == 1 ? 0 : count - 1;
+  if (!length) return;
+  const int rows_ahead = BLOCK / length, columns_ahead = BLOCK - rows_ahead * length;
+  for (int block = 0; block < int(t.blocks); ++block) {
+    Scalar* tensor = t.tensor + (block * t.problems + (t.problems == 1 ? 0 : first)) * length;
+    Real* tape = tapes + int(t.offset) + block * length;
+    for (int row = int(threadIdx.x) / length, column = int(threadIdx.x) - row * length; row < rows;) {
+      move(tensor[smaller(row, last) * length + column], tape[row * stride + column]);
+      row += rows_ahead, column += columns_ahead;
+      if (column >= length) ++row, column -= length;
+    }
+  }
+}
+
 // Without the 1, ptxas spills registers to fit one more block on a multiprocessor.
 extern "C" __global__ void __launch_bounds__(BLOCK, 1) zosga_launch(const __grid_constant__ Launch launch) {
   extern __shared__ double shared_tapes[];
-  constexpr int TEAMS = BLOCK / TEAM;
-  const i64 member = threadIdx.x / TEAM, team = i64(blockIdx.x) * TEAMS + member;
-  Real* tape = TAPE_IS_SHARED ? (Real*)shared_tapes + member * launch.tape_length : launch.tapes + team * launch.tape_length;
-  for (i64 problem = team; problem < launch.problems; problem += i64(gridDim.x) * TEAMS) {
-    const Group group = {problem, 1, tape, 0, int(threadIdx.x % TEAM)};
-    for (int i = 0; i < launch.loads; ++i) launch.transfers[i].load(group);
-    group.sync();
+  const int member = threadIdx.x / TEAM, stride = launch.tape_length;
+  Real* tapes = TAPE_IS_SHARED ? (Real*)shared_tapes : launch.tapes + i64(blockIdx.x) * TEAMS * stride;
+  for (i64 first = i64(blockIdx.x) * TEAMS; first < launch.problems; first += i64(gridDim.x) * TEAMS) {
+    const int count = smaller<i64>(TEAMS, launch.problems - first);
+    const Group group = {first + smaller(member, count - 1), member < count, tapes + member * stride, 0, int(threadIdx.x % TEAM), stride};
+    for (int i = 0; i < int(launch.loads); ++i)
+      for_entries(launch.transfers[i], first, count, TEAMS, tapes, stride, [](const Scalar& stored, Real& held) { held = stored; });
+    __syncthreads();
     kernel::run(launch.arguments, group);
-    group.sync();
-    for (int i = 0; i < launch.stores; ++i) launch.transfers[launch.loads + i].store(group);
-    group.sync();
+    __syncthreads();
+    for (int i = 0; i < int(launch.stores); ++i)
+      for_entries(launch.transfers[launch.loads + i], first, count, count, tapes, stride, [](Scalar& stored, const Real& held) { stored = held; });
+    __syncthreads();
   }
 }

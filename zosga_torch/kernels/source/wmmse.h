@@ -15,9 +15,9 @@ template <class V> struct Solver : Space<V> {
   V gain[K], alpha[K], share[K], terms[K], twin_factor[K];
 
   void load(const Arguments& a, const Group& group, int lane) {
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       gain[k] = widened<V>(group[a.gains][k], lane), alpha[k] = widened<V>(group[a.weights][k], lane);
-      for (int m = 0; m < M; ++m) h[k][m] = scaled(widened<V>(group[a.h][k * M + m], lane), gain[k]);
+      WHOLE for (int m = 0; m < M; ++m) h[k][m] = scaled(widened<V>(group[a.h][k * M + m], lane), gain[k]);
     }
     group.sync();
     this->prepare(group);
@@ -25,11 +25,11 @@ template <class V> struct Solver : Space<V> {
 
   // Returns the strain, which is above 1 where single precision does not cope.
   V start(const Arguments& a, const Group& group, int lane) {
-    FOR_ITEMS(k, K) terms[k] = this->gram(k, k).re;
+    WHOLE FOR_ITEMS(k, K) terms[k] = this->gram(k, k).re;
     group.sync();
     V strain = total_of<K>(terms) * T(1 / SINGLE_SNR);
     if (a.start == RZF) {
-      FOR_ITEMS(k, K) {
+      WHOLE FOR_ITEMS(k, K) {
         const V priority = widened<V>(group[a.priorities][k], lane);
         d[k] = target[k] = priority * priority;
       }
@@ -37,16 +37,16 @@ template <class V> struct Solver : Space<V> {
       strain = larger(strain, update_once(group, total_of<K>(d)).cancellation * T(1 / SINGLE_CANCELLATION));
       this->precode(group);
     }
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       V factor = splat<V>(1);
-      for (int j = 0; j < k; ++j) {  // see separate_twins in precoding/beams.py
+      WHOLE for (int j = 0; j < k; ++j) {  // see separate_twins in precoding/beams.py
         const V stronger = larger(terms[k], terms[j]);
         factor = squared(this->gram(k, j)) > stronger * stronger * T(TWIN_LIKENESS) ? factor * T(TWIN_FACTOR) : factor;
       }
       twin_factor[k] = factor, phase[k] = {splat<V>(1), V{}};
       if (needs_no_beams(a)) continue;
       if (a.start == UNIFORM) start_uniformly(k);
-      for (int m = 0; m < M; ++m) {
+      WHOLE for (int m = 0; m < M; ++m) {
         if (a.start == GIVEN) w[k][m] = widened<V>(group[a.given][m * K + k], lane);
         else w[k][m] = scaled(a.start == MATCHED ? conj(h[k][m]) : w[k][m], factor);
       }
@@ -57,9 +57,9 @@ template <class V> struct Solver : Space<V> {
 
   INLINE void start_uniformly(int k) {  // see heard in precoding/beams.py
     Complex<V> sum = {};
-    for (int m = 0; m < M; ++m) sum = sum + h[k][m];
+    WHOLE for (int m = 0; m < M; ++m) sum = sum + h[k][m];
     const V norm = root(T(M) / positive(terms[k]));
-    for (int m = 0; m < M; ++m)
+    WHOLE for (int m = 0; m < M; ++m)
       w[k][m] = choose(squared(sum) < terms[k] * T(UNHEARD * M), scaled(conj(h[k][m]), norm), Complex<V>{splat<V>(1), V{}});
   }
 
@@ -88,15 +88,15 @@ template <class V> struct Solver : Space<V> {
   V measure_beams(const Group& group) {
     normalise(group);
     const V power = this->measure(group);
-    FOR_ITEMS(k, K) phase[k] = scaled(own[k], 1 / positive(root(signal[k])));
+    WHOLE FOR_ITEMS(k, K) phase[k] = scaled(own[k], 1 / positive(root(signal[k])));
     return power;
   }
 
   // For everywhere but the main loop, which alone is worth its own copy.
-  OUT_OF_LINE Update<V> update_once(const Group& group, V lambda) { return this->update(group, lambda); }
+  SHARED_COPY Update<V> update_once(const Group& group, V lambda) { return this->update(group, lambda); }
 
   V sum_rate(const Group& group, V power) {
-    FOR_ITEMS(k, K) terms[k] = alpha[k] * log2_one_plus(signal[k] / (leakage[k] + positive(power)));
+    WHOLE FOR_ITEMS(k, K) terms[k] = alpha[k] * log2_one_plus(signal[k] / (leakage[k] + positive(power)));
     group.sync();
     const V sum = total_of<K>(terms);
     group.sync();
@@ -106,7 +106,7 @@ template <class V> struct Solver : Space<V> {
   // The smallest lambda that keeps the power within `budget`, bisected on a log scale.
   INLINE V bisect(const Group& group, V closed_form, V budget) {
     V bound = {};
-    for (int k = 0; k < K; ++k) bound += this->gram(k, k).re * target[k];
+    WHOLE for (int k = 0; k < K; ++k) bound += this->gram(k, k).re * target[k];
     V low = closed_form * T(LAMBDA_FLOOR), high = larger(root(bound / budget), low);
     for (int i = 0; i < BISECTIONS; ++i) {
       const V middle = root(low * high), power = update_once(group, middle).power;
@@ -119,7 +119,7 @@ template <class V> struct Solver : Space<V> {
   // Scales W to unit power, and turns its columns by `phase`.
   void normalise(const Group& group) {
     const V norm = 1 / root(positive(this->power(group)));
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       const Complex<V> factor = scaled(phase[k], norm);
       TINY for (int m = 0; m < M; ++m) w[k][m] = w[k][m] * factor;
     }
@@ -138,7 +138,7 @@ template <class V> struct Solver : Space<V> {
   // Returns the strain.
   V iterate(const Arguments& a, const Group& group, u32 used, V& iterations_taken) {
     V heaviest = {};
-    for (int k = 0; k < K; ++k) heaviest = larger(heaviest, alpha[k]);
+    WHOLE for (int k = 0; k < K; ++k) heaviest = larger(heaviest, alpha[k]);
     FOR_ROWS(k, K) share[k] = alpha[k] / positive(heaviest);
     V power = needs_no_beams(a) ? measure_matched(group) : measure_beams(group);
     iterations_taken = V{};
@@ -179,7 +179,7 @@ template <class V> struct Solver : Space<V> {
   V finish(const Arguments& a, const Group& group, int lane, u32 used) {
     const bool wants_d = a.wants_d;
     const V amplitude = widened<V>(*group[a.amplitude], lane);
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       V interference = splat<V>(1);
       if (wants_d) TINY for (int m = 0; m < M; ++m) leaked[k][m] = Complex<V>{};
       TINY for (int j = 0; j < K; ++j) {
@@ -194,13 +194,13 @@ template <class V> struct Solver : Space<V> {
       signal[k] = squared(own[k]) / interference, leakage[k] = interference + squared(own[k]);  // the SINR, and the total
       TINY for (int m = 0; m < M; ++m) narrow(group[a.precoder][m * K + k], scaled(w[k][m], amplitude), lane, used);
     }
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       const V rate = log2_one_plus(signal[k]);
       terms[k] = alpha[k] * rate;
       narrow(group[a.rates][k], rate, lane, used);
       if (!wants_d) continue;
       const V factor = alpha[k] * gain[k] * T(1 / LN2) / leakage[k];
-      for (int m = 0; m < M; ++m) {
+      WHOLE for (int m = 0; m < M; ++m) {
         Complex<V> entry = scaled(leaked[k][m], -signal[k]);
         add_product_conj(entry, own[k], w[k][m]);
         narrow(group[a.d][k * M + m], scaled(entry, factor), lane, used);

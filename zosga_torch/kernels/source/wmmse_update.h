@@ -6,18 +6,25 @@
 
 constexpr int K = USERS, M = ANTENNAS;
 
-// Small systems live in the CPU's registers. Unrolling large ones only slows the compiler.
+// Small systems live in the registers of a CPU, or of one CUDA thread. Unrolling large ones only slows the compiler.
 #undef SMALL
 #undef TINY
-#if !defined(ONE_LANE) && ((USERS <= 8 && USERS <= ANTENNAS) || USERS * ANTENNAS <= 32)
+#if OWN_TEAM == 1 && ((USERS <= 8 && USERS <= ANTENNAS) || USERS * ANTENNAS <= 32)
 #define SMALL UNROLL
 #else
 #define SMALL
 #endif
-#if !defined(ONE_LANE) && USERS * ANTENNAS <= 32
+#if OWN_TEAM == 1 && USERS * ANTENNAS <= 32
 #define TINY UNROLL
 #else
 #define TINY
+#endif
+
+#undef WHOLE
+#if defined(ONE_LANE) && OWN_TEAM == 1
+#define WHOLE UNROLL  // one index that is not known would move the whole solver out of a thread's registers
+#else
+#define WHOLE
 #endif
 
 #include "hermitian.h"
@@ -41,7 +48,7 @@ template <class V> struct Beams {
   INLINE Complex<V> received(int k, int j) const { return dot<false>(h[k], w[j]); }
 
   INLINE V power(const Group& group) {
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       powers[k] = dot<true>(w[k], w[k]).re;
     }
     group.sync();
@@ -52,7 +59,7 @@ template <class V> struct Beams {
 
   // Returns the power.
   V measure(const Group& group) {
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       V sum = {};
       SMALL for (int j = 0; j < K; ++j) {
         const Complex<V> y = received(k, j);
@@ -80,8 +87,8 @@ template <class V> struct UserSpace : Beams<V> {
   V inverses[K], reach[K], inverse_gain[K], least_powers[K];
 
   INLINE void prepare(const Group& group) {
-    FOR_ITEMS(k, K) {
-      for (int j = 0; j < k; ++j) r.below(k, j) = this->row_product(k, j);
+    WHOLE FOR_ITEMS(k, K) {
+      WHOLE for (int j = 0; j < k; ++j) r.below(k, j) = this->row_product(k, j);
       r.diagonal[k] = this->row_product(k, k).re;
       inverse_gain[k] = r.diagonal[k] > 0 ? 1 / r.diagonal[k] : V{};
     }
@@ -140,7 +147,7 @@ template <class V> struct UserSpace : Beams<V> {
   }
 
   void precode(const Group& group) {
-    FOR_ITEMS(j, K) {
+    WHOLE FOR_ITEMS(j, K) {
       const V b = root(target[j]);
       TINY for (int m = 0; m < M; ++m) w[j][m] = scaled(conj(h[j][m]), own_inverse(j) * b);
       SMALL for (int k = 0; k < K; ++k) {
@@ -178,7 +185,7 @@ template <class V> struct AntennaSpace : Beams<V> {
   }
 
   void precode(const Group& group) {
-    FOR_ITEMS(k, K) {
+    WHOLE FOR_ITEMS(k, K) {
       const V factor = root(target[k]);
       SMALL for (int i = 0; i < M; ++i) {
         Complex<V> sum = scaled(conj(h[k][i]), b.diagonal[i]);

@@ -1,0 +1,41 @@
+"""How many steps go into one launch. Python answers Ctrl-C only between launches."""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+LAUNCH_SECONDS, MOST_IN_FLIGHT = 0.25, 2
+
+
+class Pace:
+    def __init__(self) -> None:
+        self.work = 1.0
+        """The simulation-steps of a launch. So a pace that few simulations set is a safe one for many."""
+        self._in_flight = deque[tuple[int, Any, Any]]()
+
+    def steps(self, simulations: int) -> int:
+        if len(self._in_flight) >= MOST_IN_FLIGHT:
+            work, began, ended = self._in_flight.popleft()
+            ended.synchronize()
+            self._learn(work, began.elapsed_time(ended) / 1000)
+        return max(1, int(self.work / simulations))
+
+    def _learn(self, work: int, seconds: float) -> None:
+        self.work = work * LAUNCH_SECONDS / max(seconds, 1e-6)
+
+    @contextlib.contextmanager
+    def timing(self, work: int, device: torch.device) -> Iterator[None]:
+        """A GPU times itself, and is asked later, when it has another launch to go on with."""
+        if device.type == "cuda":
+            stream = torch.cuda.current_stream(device)
+            began = stream.record_event(torch.cuda.Event(enable_timing=True))
+            yield
+            self._in_flight.append((work, began, stream.record_event(torch.cuda.Event(enable_timing=True))))
+        else:
+            clock = time.perf_counter()
+            yield
+            self._learn(work, time.perf_counter() - clock)
