@@ -167,6 +167,7 @@ def compose(*overrides):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also the tests that take many seconds each")
     parser.addoption("--cross", action="store_true", help="also build the kernels for other CPUs, with other compilers")
     parser.addoption("--nvrtc", action="store_true", help="also compile every kernel to cubin; needs a cuda extra")
     parser.addoption(
@@ -180,6 +181,6 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    for marker in ("cross", "nvrtc", "examples", "combinations"):
+    for marker in ("slow", "cross", "nvrtc", "examples", "combinations"):
         if item.get_closest_marker(marker) and not item.config.getoption(f"--{marker}"):
             pytest.skip(f"needs --{marker}")

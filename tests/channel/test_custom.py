@@ -45,6 +45,7 @@ def test_its_random_numbers_are_fixed_or_fresh_and_independent():
     torch.testing.assert_close(values.mH @ values / 4000, torch.eye(5, dtype=values.dtype), atol=0.06, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_command_shards_resumes_and_reports_it(command, tmp_path):
     custom = [
         "scenario=custom",

@@ -37,6 +37,7 @@ def test_the_line_of_sight_follows_each_pairs_distance():
     np.testing.assert_allclose(links.ap_irs[0], np.exp(-2j * np.pi * phases) * 0.1 * 26**-0.55, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_best_received_power_grows_as_the_square_of_the_elements():
     def best_power(shape):
         scenario = Scenario.load("line_of_sight", **ONE_PATH, irs_shape=shape, antennas=1, user_drop={"count": 1})

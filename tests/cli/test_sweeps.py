@@ -45,6 +45,7 @@ def test_shards_merge_into_the_unsharded_run(command, zosga, tmp_path):
     assert "not started: 1 of the 3 jobs" in gap.err
 
 
+@pytest.mark.slow
 def test_every_job_records_its_own_end(command, tmp_path):
     arguments = ["-m", *SMALL, "scenario.antennas=0,6,-1", "hydra.sweep.dir=sweep"]
     assert command("zosga", *arguments).code == 1
@@ -58,6 +59,7 @@ def test_every_job_records_its_own_end(command, tmp_path):
 
 
 @pytest.mark.parametrize(("launcher", "plugin"), [("parallel", "joblib"), ("submitit_local", "submitit")])
+@pytest.mark.slow
 def test_launchers_run_side_by_side_and_share_a_cache(launcher, plugin, zosga, tmp_path):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     whole, environment = zosga("device=cpu"), {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"}
@@ -90,11 +92,13 @@ def test_the_slurm_launcher_composes(command):
     assert "max_num_timeout: 20" in ended.out
 
 
+@pytest.mark.slow
 def test_a_typo_does_not_block_the_sweeps_folder(command):
     assert command("zosga", "-m", *SMALL, "amplitude=unit,adjustible", "hydra.sweep.dir=sweep").code == 1
     assert command("zosga", "-m", *SMALL, "amplitude=unit,adjustable", "hydra.sweep.dir=sweep").code == 0
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_is_finished_whole_and_its_finished_jobs_are_left_alone(command, tmp_path, monkeypatch):
     (tmp_path / "mine/scenario").mkdir(parents=True)
     (tmp_path / "mine/scenario/lab.yaml").write_text("defaults: [one_irs, _self_]\nirs_shape: [2, 2]\n")
@@ -144,6 +148,7 @@ def test_a_sweep_resumes_with_its_launcher_unless_that_could_run_anything(tmp_pa
         run.launcher_overrides(stored("hydra.launcher._target_=os.system"), [])
 
 
+@pytest.mark.slow
 def test_bad_jobs_are_named_before_the_first_one_starts(command):
     ended = command("zosga", "-m", *SMALL, "method.step_size=0.1,-1", "scenario.antennas=6,0", "hydra.sweep.dir=sweep")
     before = ended.err.partition("zosga on one_irs")[0]
@@ -174,6 +179,7 @@ def test_relative_paths_survive_a_change_of_folder_and_a_job_returns_its_gain(co
     assert (gains[1], load_run("a/run").settings["steps"]) == (load_run("a/run").gain.mean, 20)
 
 
+@pytest.mark.slow
 def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
     methods = ["method=zosga,tts_ssco", "method.step_size=40", "method.tau=0.001", "backend=torch", "steps=1"]
     point = ["scenario.power_dbm=0", "scenario.irs_shape=[1,2]", "hydra.sweep.dir=sweep"]

@@ -298,6 +298,7 @@ def test_auto_prefers_the_cpus_kernels_to_a_gpu_without_any(monkeypatch):
     assert result.gain == small(steps=2, device="cpu").gain
 
 
+@pytest.mark.slow
 def test_the_gpu_check_reports_and_fails_where_a_check_does(command, monkeypatch):
     monkeypatch.setattr(gpu_check, "TIMED_SIMULATIONS", (4,))
     monkeypatch.setattr(gpu_check, "WMMSE_SIZES", ((4, 6),))

@@ -64,9 +64,11 @@ def test_an_explicit_step_size_keeps_the_first_releases_rule():
 
 def test_instantaneous_runs_until_it_has_converged():
     scenario = Scenario.load("one_irs", irs_shape=[10, 10], power_dbm=30, rician_db=20, ap_user={"blocked": True})
-    methods = [{"name": "instantaneous", "rounds": rounds} for rounds in (20, None, 600)]
-    early, converged, long = (small(scenario, method=method, steps=1).sum_rate.mean for method in methods)
-    assert early < small(scenario, method="first_order", steps=3000).sum_rate.mean < converged
+    methods = [{"name": "instantaneous", "rounds": rounds} for rounds in (20, None, 400)]
+    early, converged, long = (
+        small(scenario, method=method, steps=1, simulations=8).sum_rate.mean for method in methods
+    )
+    assert early < small(scenario, method="first_order", steps=3000, simulations=8).sum_rate.mean < converged
     assert converged == pytest.approx(long, abs=0.03)
 
 

@@ -61,6 +61,7 @@ def test_it_asks_only_for_states_that_exist_and_finds_the_best(parameter, phase_
         ({"name": "discrete", "bits": 2}, 1000, 0.36),
     ],
 )
+@pytest.mark.slow
 def test_it_needs_only_hundreds_of_steps(amplitude, steps, least):
     result = small(
         method="response_fit", amplitude=amplitude, steps=steps, simulations=1000, evaluation_draws=20, log_every=steps

@@ -7,6 +7,7 @@ from zosga_torch import Scenario, load_run
 from zosga_torch.report.tables import table
 
 
+@pytest.mark.slow
 def test_the_report_works_out_what_varies(command, tmp_path):
     sweep = ["+experiment=fig3b", "+curve=random,zosga_adjustable", "scenario.rician_db=10,-6", "hydra.sweep.dir=sweep"]
     assert command("zosga", *sweep, *SMALL).code == 0
@@ -72,6 +73,7 @@ def test_keys_that_move_together_are_all_shown():
     assert columns(*results) == ["scenario.ap_irs.exponent", "scenario.ap_user.exponent"]
 
 
+@pytest.mark.slow
 def test_a_job_that_a_sweep_repeats_counts_once(command, tmp_path, no_pictures):
     sweep = ["method=zosga,random", "method.step_size=0.1,0.2", "shards=2", "shard=0,1", "hydra.sweep.dir=sweep"]
     assert command("zosga", "-m", *sweep, *SMALL, "steps=1").code == 0

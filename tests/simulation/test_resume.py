@@ -48,6 +48,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=str)
+@pytest.mark.slow
 def test_a_signalled_run_resumes_bit_for_bit(number, command, zosga, tmp_path):
     folder = tmp_path / "a folder, with é=1"
     process = start(*LONG, f"hydra.run.dir={folder}")
@@ -84,6 +85,7 @@ numpy.savez = savez
 """
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_write_keeps_the_last_checkpoint_and_a_requeued_job_resumes(
     command, zosga, tmp_path, monkeypatch
 ):
@@ -124,6 +126,7 @@ def test_a_finished_run_extends(overrides, command, zosga):
     assert_same_run(short.folder, zosga(*overrides, "steps=240"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_keeps_earlier_results(command, zosga):
     run = zosga()
     before = contents(run.folder)
@@ -209,6 +212,7 @@ def test_under_slurm_only_a_requeue_finds_the_same_folder(command, tmp_path, mon
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+@pytest.mark.slow
 def test_a_file_system_without_locks_still_takes_runs(number, zosga, command, monkeypatch):
     def refuse(descriptor):
         raise OSError(number, "no locks here")
@@ -219,6 +223,7 @@ def test_a_file_system_without_locks_still_takes_runs(number, zosga, command, mo
     assert_same_run(run.folder, zosga())
 
 
+@pytest.mark.slow
 def test_a_tensorboard_that_is_already_reading_follows_a_resume(zosga, command):
     run = zosga("steps=20", "scenario.power_dbm=7")
     reader = EventAccumulator(str(run.folder), tensor_size_guidance={"scalars": 0}).Reload()
