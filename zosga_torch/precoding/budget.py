@@ -17,17 +17,6 @@ from zosga_torch.tracking import has_values, is_traced
 FEW_VALUES = 64
 
 
-_constants = weakref.WeakValueDictionary[int, Tensor]()
-
-
-@functools.lru_cache(maxsize=64)
-def _cpu_constant(value: float) -> Tensor:
-    with torch.inference_mode(False):  # a later caller may differentiate
-        constant = torch.full((), value, dtype=torch.float64, device="cpu")
-    _constants[id(constant)] = constant
-    return constant
-
-
 def as_level(name: str, value: Array, device: torch.device) -> Tensor:
     """In double. A plain number is checked here, and a tensor's values by `LinkBudget.check`."""
     if type(value) not in (int, float):
@@ -36,8 +25,6 @@ def as_level(name: str, value: Array, device: torch.device) -> Tensor:
         if name == "noise":
             require_positive(name, value)
         require_number(name, value, least=0)
-    if device.type == "cpu" and not is_traced():
-        return _cpu_constant(value)
     return torch.ones((), dtype=torch.float64, device=device) * value
 
 
@@ -58,6 +45,8 @@ class LinkBudget(NamedTuple):
     @classmethod
     def of(cls, power: Array, noise: Array, weights: Array, device: torch.device) -> "LinkBudget":
         weights = 1.0 if weights is None else weights
+        if {type(power), type(noise), type(weights)} <= {int, float} and device.type == "cpu" and not is_traced():
+            return _constant_budget(power, noise, weights)
         return cls(
             as_level("power", power, device), as_level("noise", noise, device), as_level("weights", weights, device)
         )
@@ -87,6 +76,20 @@ class LinkBudget(NamedTuple):
     def gains(self) -> Tensor:
         """√P/σ_k, which broadcasts against `[..., K]`. Times row k of H, it makes power and noise 1."""
         return self.power.sqrt()[..., None] / self.noise.sqrt()
+
+
+_constants = weakref.WeakValueDictionary[int, Tensor]()
+
+
+@functools.lru_cache(maxsize=64)
+def _constant_budget(power: float, noise: float, weights: float) -> LinkBudget:
+    cpu = torch.device("cpu")
+    with torch.inference_mode(False):  # a later caller may differentiate
+        budget = LinkBudget(
+            as_level("power", power, cpu), as_level("noise", noise, cpu), as_level("weights", weights, cpu)
+        )
+    _constants.update((id(level), level) for level in budget)
+    return budget
 
 
 def checked_budget(power: Array, noise: Array, weights: Array, h: Tensor, check: bool) -> LinkBudget:

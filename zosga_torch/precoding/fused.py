@@ -90,9 +90,9 @@ def solver_build(signature: Signature, dtype: torch.dtype, rows: int, length: in
     return Build(signature, dtype, tuple(constants.items()), team=min(max(4, 1 << (rows - 1).bit_length()), 128))
 
 
-def _precoding(outputs: list[Tensor]) -> Precoding:
+def _precoding(no_d: Tensor, outputs: list[Tensor]) -> Precoding:
     precoder, rates, sum_rate, counts, *d = outputs
-    return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else precoder.new_empty((rates.shape[0], 0)))
+    return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else no_d)
 
 
 def launcher(
@@ -110,10 +110,11 @@ def launcher(
         name: x.to(kernel.build.dtype) if isinstance(x, Tensor) and x.is_floating_point() else x
         for name, x in levels.items()
     }
+    no_d = h.new_empty((len(h), 0))
     if start_of is not None:
-        return lambda h: _precoding(kernel(len(h), **arguments, h=h, given=start_of(h).to(h.dtype)))
+        return lambda h: _precoding(no_d, kernel(len(h), **arguments, h=h, given=start_of(h).to(h.dtype)))
     launch = kernel.bind(len(h), "h", **arguments, h=h, given=case.given)
-    return lambda h: _precoding(launch(h))
+    return lambda h: _precoding(no_d, launch(h))
 
 
 def check_case(kernel: Kernel, *axes: str) -> tuple[Tensor, Case]:
