@@ -4,10 +4,14 @@ import math
 
 import pytest
 import torch
-from conftest import small
+from conftest import blueprint_of, small
 from reference import channels
 
 from zosga_torch import Scenario, wmmse
+from zosga_torch.channel.streams import Purpose
+from zosga_torch.clock import Clock
+from zosga_torch.methods.bounds import Search
+from zosga_torch.methods.policy import Oracle
 
 LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
 
@@ -82,3 +86,12 @@ def test_instantaneous_starts_from_the_beam_to_the_best_user():
     assert small(
         turned, method={"name": "instantaneous", "rounds": 1}, start=0, steps=1
     ).sum_rate.mean == pytest.approx(math.log2(1 + 9.02**2))
+
+
+def test_a_beam_adds_every_path_to_its_users_direct_link():
+    boxes = blueprint_of("scenario.antennas=1", "scenario.irs_shape=[1,3]", "precision=double").boxes(range(3))
+    search = Search(Oracle(boxes.network, boxes.objective, Purpose.LEARNING, Clock(0)))
+    direct, irs_user, ap_irs = search.oracle.realization.links
+    c = search.beam(boxes.network.start_coefficients, torch.eye(4)[2, :, None]).c
+    most = direct[:, 2, 0].abs() + (irs_user[:, 2] * ap_irs[..., 0]).abs().sum(-1)
+    torch.testing.assert_close(search.channel(c)[:, 2, 0].abs(), most, rtol=1e-4, atol=0)
