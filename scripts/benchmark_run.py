@@ -38,6 +38,8 @@ MAIN = AGAINST_BASELINE | {
     "recorded links": Case("scenario=recorded scenario.file={links} steps=2000"),
     "two antennas for each user": Case("scenario.user_antennas=2 steps=500"),
     "`two_aps`": Case("scenario=two_aps steps=100"),
+    "`proportional_fair`": Case("objective=proportional_fair steps=1500"),
+    "`max_min`": Case("objective=max_min steps=1500"),
     "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
     "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
     "`response_fit`": Case("method=response_fit steps=1500"),

@@ -122,7 +122,19 @@ def start_name(outputs: Sequence[RunOutput]) -> str:
 
 
 def gain_label(outputs: Sequence[RunOutput]) -> str:
-    return f"Gain over the {start_name(outputs)} (bit/s/Hz)"
+    what = f" in {_utility_name(outputs)}" * any(output.utility for output in outputs)
+    return f"Gain{what} over the {start_name(outputs)} (bit/s/Hz)"
+
+
+def _utility_name(outputs: Sequence[RunOutput]) -> str:
+    names = {output.utility for output in outputs}
+    return names.pop() if len(names) == 1 else "each objective's utility"
+
+
+def utility_label(outputs: Sequence[RunOutput]) -> str:
+    return (
+        f"{_utility_name(outputs).capitalize()} (bit/s/Hz)" if any(o.utility for o in outputs) else rate_label(outputs)
+    )
 
 
 def method_label(output: RunOutput) -> str:
@@ -142,6 +154,6 @@ def draw_run(output: RunOutput, axes: Axes) -> Axes:
         axes.axhline(
             output.curve_start, color="0.4", linestyle=":", linewidth=1, label=start_name([output]).capitalize()
         )
-    axes.set(xlabel=STEP_LABEL, ylabel=rate_label([output]) + on_which_samples([output]))
+    axes.set(xlabel=STEP_LABEL, ylabel=utility_label([output]) + on_which_samples([output]))
     axes.legend(frameon=False)
     return axes

@@ -27,6 +27,8 @@ class Entry(NamedTuple):
     path: str
     """Within the package, as `module:Class`."""
     look: Look = Look("")
+    utility: str = ""
+    """Of an objective: its value in words, unless that is the sum rate."""
 
     def load(self) -> Any:
         return pkgutil.resolve_name(f"zosga_torch.{self.path}")

@@ -6,3 +6,4 @@ noise_dbm: -80     # one number, or one for each user
 weights: 1         # likewise
 user_antennas: null   # null is 1; with more, a user has that many rows of each link
 streams: null         # of each user; null is as many as there can be
+coherence_symbols: null   # with it, a result also has the rate that the pilots leave

@@ -7,6 +7,7 @@ noise_dbm: -80     # one number, or one for each user
 weights: 1         # likewise
 user_antennas: null   # null is 1, or the length of the axis r
 streams: null      # of each user; null is as many as there can be
+coherence_symbols: null   # with it, a result also has the rate that the pilots leave
 held_out: 0.2      # the share of samples, from the end, that only evaluation sees; 0 uses all for both
 has_direct: null   # false leaves the direct link out; null uses it if it is there
 

@@ -19,7 +19,7 @@ FUNCTIONS = {
         [(4 * x).round(), (x * 0 + torch.tensor([0.5, 1.5, -2.5])).round(), (1e30 * x).round()], 1
     ),
     "limits": lambda x, z: torch.maximum(x.clamp(min=-0.2, max=0.3), x[:, :1]) + torch.where(x > 0.1, x, 7.0),
-    "functions": lambda x, z: torch.atan2(z.imag, z.real) + torch.log1p(x * x),
+    "functions": lambda x, z: torch.atan2(z.imag, z.real) + torch.log1p(x * x) + (3 * x).exp() + (x * x).log(),
     "complex": lambda x, z: (z * z[:, :1] - x * z / 2 + (1 - 2j) - torch.complex(x, x.mT)).imag,
     "matrices": lambda x, z: (
         torch.view_as_real((z @ z.mT).masked_fill(MASK, 0).diagonal(0, 1, 2)) + (x @ x).sum(-1, keepdim=True)
@@ -88,7 +88,7 @@ def test_state_and_schedule_advance_and_a_condition_ends_the_program():
 @pytest.mark.parametrize(
     "function",
     [
-        torch.exp,
+        torch.tanh,
         lambda x: x.add_(1),
         lambda x: x.sum(),
         lambda x: x if x[0, 0, 0] > 0 else -x,

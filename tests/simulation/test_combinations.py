@@ -38,6 +38,7 @@ NETWORKS = {
 USERS = {"objective": {"ZeroForcing": ZeroForcing}, "amplitude": {"Lossy": Lossy}, "method": {"SignAscent": SignAscent}}
 NAMES = {group: [*CHOICES[group], *USERS[group]] for group in USERS}
 EVERY = list(itertools.product(NETWORKS, *NAMES.values()))
+FAIR = [name for name, entry in CHOICES["objective"].items() if entry.utility]
 QUICK_OPTIONS = {
     "zosga": {"decay": 0.95},
     "tts_ssco": {"samples": 1},
@@ -86,16 +87,20 @@ def refuser(name, objective, element, method):
 SERVED = [each for each in EVERY if not refuser(*each) and each[2:] != ("discrete", "SignAscent")]
 
 
-def covering(combinations):
-    """A few, among which every choice occurs."""
-    missing, order = {pair for each in combinations for pair in enumerate(each)}, np.random.RandomState(0)
+def covering(combinations, together=1):
+    """A few, among which any so many choices occur together."""
+    parts = [set(itertools.combinations(enumerate(each), together)) for each in combinations]
+    missing, order = set().union(*parts), np.random.RandomState(0)
     while missing:
-        best = max(order.permutation(len(combinations)), key=lambda i: len(missing & {*enumerate(combinations[i])}))
-        missing -= {*enumerate(combinations[best])}
+        best = max(order.permutation(len(parts)), key=lambda i: len(missing & parts[i]))
+        missing -= parts[best]
         yield combinations[best]
 
 
 def cases(combinations):
+    """A fair objective only sets the sum rate's weights, so there each pair of choices is enough."""
+    fair = [each for each in combinations if each[1] in FAIR]
+    combinations = [each for each in combinations if each[1] not in FAIR] + list(covering(fair, 2))
     few = set(covering(combinations))
     return [pytest.param(c, id=" ".join(c), marks=() if c in few else pytest.mark.combinations) for c in combinations]
 
@@ -106,8 +111,10 @@ def test_what_cannot_serve_is_refused_by_name(names):
         small(network(names[0]), **settings_of(*names[1:]))
 
 
+@pytest.mark.filterwarnings("ignore:user . is all but out of reach")  # a scheduler of two draws has not settled
 @pytest.mark.parametrize("names", cases(SERVED))
-def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names, tmp_path):
+def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names, tmp_path, monkeypatch):
+    monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 2)
     run, method = functools.partial(small, network(names[0]), simulations=8, **settings_of(*names[1:])), names[-1]
     whole = run(steps=3, evaluation_draws=1)
     run(steps=2, evaluation_draws=1, shards=2, shard=1, chunk=3, backend="torch", folder=tmp_path)
@@ -116,6 +123,7 @@ def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names
     torch.testing.assert_close(resumed.coefficients, whole.coefficients[4:], equal_nan=True)
     torch.testing.assert_close(resumed.user_rates, whole.user_rates[4:])
 
+    monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 40)
     gain = run(
         steps=1 if method in ("random", "no_irs", "instantaneous") else 80, evaluation_draws=8, log_every=80
     ).gain.mean
@@ -132,7 +140,9 @@ def value_at_fixed_precoder(h, precoder, source):
     return value
 
 
-@pytest.mark.parametrize("names", [each for each in SERVED if each[2:] == ("unit", "first_order")], ids=" ".join)
+@pytest.mark.parametrize(
+    "names", [each for each in SERVED if each[2:] == ("unit", "first_order") and each[1] not in FAIR], ids=" ".join
+)
 def test_d_and_the_gradient_in_c_are_autograds(names, backend):
     blueprint = blueprint_of(*names, backend=backend)
     boxes, source = blueprint.boxes(range(3)), blueprint.source

@@ -127,7 +127,7 @@ def test_a_replay_that_differs_is_not_used(monkeypatch):
 
 def test_replayed_scores_that_differ_are_not_used(monkeypatch):
     expected, replayed = small(precision="double"), fused.ReplayedDraws._replayed
-    monkeypatch.setattr(fused.ReplayedDraws, "_replayed", lambda *given: 1.1 * replayed(*given))
+    monkeypatch.setattr(fused.ReplayedDraws, "_replayed", lambda *given: (1.1 * replayed(*given)[0], {}))
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         assert small(precision="double").sum_rate.mean == pytest.approx(expected.sum_rate.mean)
 

@@ -142,6 +142,10 @@ class Instantaneous(Reactor):
             require_count("rounds", rounds, most=MOST_ROUNDS)
         self._rounds = rounds
 
+    @property
+    def channels_per_block(self) -> int:
+        return self.feasible.elements + 1
+
     def require(self, network: Network) -> None:
         require_free_phases("instantaneous", network)
 

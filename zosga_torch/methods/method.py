@@ -110,6 +110,9 @@ class Method:
         )
         self.steps = 0
         self._zosga_theta = self.project(start)
+        for name in self._zosga_core.told.scorer.STATE:
+            self.state = (*self.state, name)
+            setattr(self, name, start.new_empty((*start.shape[:-1], 0)))
         if align_phase:
             self.state, self.mean_channel = (*self.state, "mean_channel"), unaligned_start(start)
 
@@ -156,7 +159,9 @@ class Method:
         h = as_channels(channels, core.asked, self.theta, core.told.check, is_first=not self.steps)
         before = {name: getattr(self, name) for name in self.state} if core.told.check else {}
         with without_autocast(h.device):
-            precoding = core.told.solve(h[0])
+            schedule = {name: getattr(self, name) for name in core.told.scorer.STATE}
+            precoding, schedule = core.told.solve(h[0], schedule, Clock(self.steps))
+            vars(self).update(schedule)
             if core.told.check and core.rule.has_opposite_probes:
                 core.watch.observe(h)
             d = precoding.d

@@ -71,6 +71,11 @@ class Policy(ABC):
     def __init__(self, feasible: FeasibleSet) -> None:
         self.feasible = feasible
 
+    @property
+    def channels_per_block(self) -> int:
+        """The effective channels that it must measure in each coherence block, once it is in service."""
+        return 1
+
     def require(self, network: Network) -> None:  # noqa: B027
         """Refuses a network that lacks what the method rests on."""
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from zosga_torch.arrays import Array, as_complex, as_tensor, require_finite
 from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import InputError, not_a_setting, require_choice, require_count
+from zosga_torch.clock import Clock
+from zosga_torch.methods.policy import State
 from zosga_torch.objectives.choice import scorer_of
 from zosga_torch.objectives.scorer import Downlink
 from zosga_torch.precoding.api import as_serving, as_transmitters
@@ -90,7 +92,8 @@ class Told:
         )
         self.scorer, self._is_vetted = scorer_of(objective, downlink), not check
 
-    def solve(self, h: Tensor) -> Precoding:
+    def solve(self, h: Tensor, schedule: State, clock: Clock) -> tuple[Precoding, State]:
+        """With the objective's new state. That is empty until the first channels show how many users there are."""
         budget = LinkBudget(*[level.detach() for level in LinkBudget.of(**self.levels, device=self._device)])
         scorer = self.scorer.on(self.scorer.downlink._replace(budget=budget))
         if self.check:
@@ -102,4 +105,14 @@ class Told:
         if not self._is_vetted:
             scorer.check(h, is_noisy=False)
             self._is_vetted = True
-        return scorer.solve(h)
+        if not schedule:
+            return scorer.solve(h), schedule
+        shape = (*h.shape[:-2], scorer.downlink.users(h.shape[-2]))
+        if any(x.numel() and x.shape != shape for x in schedule.values()):
+            raise InputError(
+                "a fair objective follows each user's mean rate, so the number of users must stay the same"
+            )
+        schedule = {name: x if x.numel() else x.new_zeros(shape) for name, x in schedule.items()}
+        precoding = scorer.scheduled(schedule).solve(h)
+        precoding = precoding._replace(sum_rate=scorer.weighted(precoding.rates))
+        return precoding, scorer.observe(schedule, clock, precoding.rates, precoding.sum_rate)[0]

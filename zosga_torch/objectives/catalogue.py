@@ -10,4 +10,10 @@ class ObjectiveOptions:
     name: str
 
 
-OBJECTIVES = {"sum_rate": Entry(ObjectiveOptions, "objectives.sum_rate:SumRate", Look("sum rate"))}
+OBJECTIVES = {
+    "sum_rate": Entry(ObjectiveOptions, "objectives.sum_rate:SumRate", Look("sum rate")),
+    "proportional_fair": Entry(
+        ObjectiveOptions, "objectives.fair:ProportionalFair", Look("proportional fairness"), "geometric mean rate"
+    ),
+    "max_min": Entry(ObjectiveOptions, "objectives.fair:MaxMin", Look("max-min fairness"), "least user rate"),
+}

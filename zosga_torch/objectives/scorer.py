@@ -2,11 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from zosga_torch.checks import InputError
+from zosga_torch.clock import Clock
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Precoding
@@ -45,6 +46,9 @@ class Downlink(NamedTuple):
 
 
 class Scorer(ABC):
+    STATE: ClassVar[tuple[str, ...]] = ()
+    """What a scheduler remembers. Each is `[..., K]`, and starts at 0."""
+
     def __init__(self, downlink: Downlink) -> None:
         self.downlink = downlink
 
@@ -83,3 +87,20 @@ class Scorer(ABC):
     def weighted(self, rates: Tensor) -> Tensor:
         """F = Σ α_k r_k"""
         return (self.downlink.budget.weights.to(rates.dtype) * rates).sum(-1)
+
+    def scheduled(self, state: dict[str, Tensor]) -> "Scorer":
+        """The scorer of the next realization."""
+        return self
+
+    def observe(
+        self, state: dict[str, Tensor], clock: Clock, rates: Tensor, value: Tensor
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """The state after these rates, and what the learning curve shows. `value` is their weighted sum."""
+        return state, value
+
+    def utility(self, mean_rates: Tensor) -> Tensor:
+        return self.weighted(mean_rates)
+
+    def out_of_reach(self, state: dict[str, Tensor]) -> Tensor | None:
+        """Boolean `[..., K]`: the users for whom a scheduler gives up nearly all else."""
+        return None

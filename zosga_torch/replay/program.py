@@ -67,8 +67,9 @@ def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     for name in OPERATIONS:
         count = 1 if name in UNARY else 2 if name in BINARY else {"where": 3, "addcmul": 3, "sum": 5, "dot": 4}[name]
         chosen = sources[
-            :, [0] if name in ("sqrt", "log1p") else [0, 1, 2] if name == "where" else [1, 2, 0, 2, 1][:count]
+            :, [0] if name in ("sqrt", "log", "log1p") else [0, 1, 2] if name == "where" else [1, 2, 0, 2, 1][:count]
         ]
+        chosen = chosen[1:3] if name == "log" else chosen  # above 0
         (values,) = kernel(CHECKED_PROBLEMS, operation=name, sources=chosen, tape=tape)
         yield values, equations[name](*tape[:, chosen].unbind(-1)).to(values.dtype)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from zosga_torch.kernels.launch import recorder
 
-UNARY = ("copy", "neg", "sqrt", "sign", "abs", "round", "log1p")
+UNARY = ("copy", "neg", "sqrt", "sign", "abs", "round", "exp", "log", "log1p")
 BINARY = ("add", "sub", "mul", "div", "atan2", "maximum", "minimum", "lt")
 OPERATIONS = (*UNARY, *BINARY, "where", "addcmul", "sum", "dot")
 
@@ -180,7 +180,10 @@ def _plain(operation: str) -> Callable[..., Tensor]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **{name: _plain(name) for name in ("sqrt", "sign", "abs", "round", "log1p", "atan2", "maximum", "minimum", "lt")},
+    **{
+        name: _plain(name)
+        for name in ("sqrt", "sign", "abs", "round", "exp", "log", "log1p", "atan2", "maximum", "minimum", "lt")
+    },
     "add": lambda a, b: _each_part("add", a, b),
     "sub": lambda a, b: _each_part("sub", a, b),
     "rsub": lambda a, b: _each_part("sub", b, a),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from zosga_torch.report.panels import Canvas
 
-AGAINST_A_NUMBER = ("sum_rate", "gain")
+AGAINST_A_NUMBER = ("sum_rate", "gain", "utility", "net_sum_rate")
 FIGURES = ("curves", "gain_curves", *AGAINST_A_NUMBER, "sum_rate_cdf", "user_rate_cdf", "map", "phases")
 
 
@@ -63,7 +63,8 @@ def plot(
 
     Args:
         results: A `Result` or the folder of a run or a sweep, or a list of those. A `"map"` takes a `Scenario` too.
-        what: `"curves"` or `"gain_curves"` along the steps; the final `"sum_rate"` or `"gain"` against a swept number;
+        what: `"curves"` or `"gain_curves"` along the steps; the final `"sum_rate"`, `"gain"`, `"utility"` or
+            `"net_sum_rate"` against a swept number;
             `"sum_rate_cdf"` or `"user_rate_cdf"` over the simulations; the `"map"`; or the learned `"phases"`.
         against: The swept key, such as `"power_dbm"`, where there are several.
         simulation: Whose phases to show.
@@ -74,7 +75,7 @@ def plot(
 
     require_choice("what", what, FIGURES)
     if against is not None and what not in AGAINST_A_NUMBER:
-        raise InputError(f"against is for what='sum_rate' or 'gain', and not for {what!r}")
+        raise InputError(f"against is for what='sum_rate', 'gain', 'utility' or 'net_sum_rate', and not for {what!r}")
     items = list(results) if hasattr(results, "__iter__") and not isinstance(results, str) else [results]
     if not items:
         raise InputError("there are no results to plot")

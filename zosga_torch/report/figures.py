@@ -17,6 +17,7 @@ from zosga_torch.plotting import (
     on_which_samples,
     rate_label,
     thinned,
+    utility_label,
 )
 from zosga_torch.report.comparison import varying_keys
 from zosga_torch.report.labels import phrase, quantity
@@ -34,7 +35,7 @@ def draw_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
             draw_line(axes, thinned(result.curve), line.style)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
-    return canvas.finish(panels, STEP_LABEL, rate_label(results) + on_which_samples(results))
+    return canvas.finish(panels, STEP_LABEL, utility_label(results) + on_which_samples(results))
 
 
 def draw_gain_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
@@ -67,7 +68,9 @@ def _horizontal_key(results: Sequence[RunOutput], against: str | None) -> str:
 
 
 def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, against: str | None) -> list[Axes]:
-    """The final `sum_rate` or `gain`."""
+    """The final `sum_rate`, `gain`, `utility` or `net_sum_rate`."""
+    if any(rate not in result.rates for result in results):
+        raise InputError("net_sum_rate needs scenario.coherence_symbols in every run")
     key = _horizontal_key(results, against)
     axis = swept(results, key)
     assert axis is not None
@@ -103,7 +106,9 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
 
     panels = small_multiples(results, [other for other in others if other not in companions], canvas, draw)
     label = axis.label + "".join(f",\nwith {quantity(other)[0]}" for other in companions)
-    return canvas.finish(panels, label, gain_label(results) if rate == "gain" else rate_label(results))
+    net_label = rate_label(results).replace(" (", " after the pilots (")
+    labels = {"gain": gain_label(results), "utility": utility_label(results), "net_sum_rate": net_label}
+    return canvas.finish(panels, label, labels.get(rate, rate_label(results)))
 
 
 def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) -> list[Axes]:

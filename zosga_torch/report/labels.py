@@ -23,10 +23,11 @@ QUANTITIES = {
     "method.tune": "tuning",
     "scenario.user_antennas": "antennas per user",
     "scenario.streams": "streams per user",
+    "scenario.coherence_symbols": "symbols per coherence block",
 }
 COUNTED = {
     *("steps", "simulations", "evaluation_draws", "scenario.antennas", "scenario.user_drop.count"),
-    *("scenario.user_antennas", "scenario.streams"),
+    *("scenario.user_antennas", "scenario.streams", "scenario.coherence_symbols"),
     *(
         "method.directions",
         "method.iterations",

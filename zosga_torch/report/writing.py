@@ -28,8 +28,13 @@ def _files_of(results: Sequence[RunOutput], what: str) -> Iterator[tuple[str, st
     if what not in AGAINST_A_NUMBER:
         yield what, None
         return
-    for key in swept_keys(results):
-        yield what.removeprefix("sum_") + "_vs_" + re.sub(r"\W", "_", key.removeprefix("scenario.")), key
+    # Without a fair objective or pilots, these would repeat the sum rate.
+    is_idle = {
+        "utility": not any(r.utility for r in results),
+        "net_sum_rate": not any(what in r.rates for r in results),
+    }
+    for key in [] if is_idle.get(what) else swept_keys(results):
+        yield what.replace("sum_", "") + "_vs_" + re.sub(r"\W", "_", key.removeprefix("scenario.")), key
 
 
 def write_report(results: Sequence[RunOutput], folder: Path, figures: Sequence[str]) -> tuple[list[Path], list[str]]:

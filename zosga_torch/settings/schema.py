@@ -36,6 +36,8 @@ class SharedSettings(ScenarioSettings):
     """R. None is 1, or the length of a file's axis r."""
     streams: int | None = None
     """Of each user. None is as many as there can be."""
+    coherence_symbols: int | None = None
+    """In a coherence block. With it, a result also has the rate that the pilots leave."""
 
 
 @dataclass(kw_only=True)

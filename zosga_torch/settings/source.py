@@ -70,6 +70,10 @@ class Source(ABC):
         if settings.streams is not None:
             require_count("scenario.streams", settings.streams, most=min(antennas, columns))
         self.users, self.streams = rows // antennas, (settings.streams or 0) * (antennas > 1)
+        if settings.coherence_symbols is not None:
+            require_count("scenario.coherence_symbols", settings.coherence_symbols)
+        self.pilot_share = rows / (settings.coherence_symbols or math.inf)
+        """Of a coherence block, what measuring one H takes: a pilot symbol for each row."""
         self.elements = sum(surfaces.values())
         self.power: float | list[float] = watts("scenario.power_dbm", settings.power_dbm)
         noise_dbm = per_user(

@@ -19,6 +19,17 @@ from zosga_torch.methods.policy import Context, Oracle, Policy, State, direction
 from zosga_torch.network import Network
 from zosga_torch.objectives.scorer import Scorer
 
+SCHEDULE = "objective."
+
+
+def joined(of_method: State, of_objective: State) -> State:
+    return of_method | {SCHEDULE + name: x for name, x in of_objective.items()} if of_objective else of_method
+
+
+def apart(state: State) -> tuple[State, State]:
+    own = {name.removeprefix(SCHEDULE): x for name, x in state.items() if name.startswith(SCHEDULE)}
+    return {name: x for name, x in state.items() if not name.startswith(SCHEDULE)} if own else state, own
+
 
 @dataclass(frozen=True)
 class Boxes:
@@ -46,27 +57,38 @@ class Boxes:
         channel, draws = self.network.channel.scoring(purpose, draws, self.error_db is not None)
         return replace(self, network=self.network.over(channel)), draws
 
-    def _context(self, purpose: Purpose, clock: Clock) -> Context:
+    def _context(self, purpose: Purpose, clock: Clock, objective: Scorer | None = None) -> Context:
         feasible = self.method.feasible
         shape = (self.streams.count, feasible.elements * len(feasible.parameters))
         normal = functools.partial(directions, self.streams, clock, shape)
         return Context(
-            clock, self.streams, feasible.nearest, normal, Oracle(self.network, self.objective, purpose, clock)
+            clock,
+            self.streams,
+            feasible.nearest,
+            normal,
+            Oracle(self.network, objective or self.objective, purpose, clock),
         )
 
+    def first_schedule(self, *settings: int) -> State:
+        """The objective's state, `[B, *settings, K]`."""
+        shape = (self.streams.count, *settings, len(self.objective.downlink.budget.weights))
+        return {name: self.network.start.new_zeros(shape) for name in self.objective.STATE}
+
     def first_state(self) -> State:
-        return self.method.start(
-            self.method.feasible.nearest(self.network.tuned_start), self._context(Purpose.LEARNING, Clock(0))
-        )
+        theta = self.method.feasible.nearest(self.network.tuned_start)
+        return joined(self.method.start(theta, self._context(Purpose.LEARNING, Clock(0))), self.first_schedule())
 
     def settings_per_step(self, state: State) -> int:
         return (
-            len(self.method.ask(state, self._context(Purpose.LEARNING, Clock(0)))[0]) if self.method.has_setting else 1
+            len(self.method.ask(apart(state)[0], self._context(Purpose.LEARNING, Clock(0)))[0])
+            if self.method.has_setting
+            else 1
         )
 
     def step(self, state: State, clock: Clock) -> tuple[Tensor, State]:
-        """Learn from one realization. It shows `[B, 3 + K]`: F, the step size, the gradient's norm, and the rates."""
-        context = self._context(Purpose.LEARNING, clock)
+        """One realization. It shows `[B, 3 + K]`: the value, the step size, the gradient's norm, and the rates."""
+        state, schedule = apart(state)
+        context = self._context(Purpose.LEARNING, clock, self.objective.scheduled(schedule))
         realization = context.oracle.realization  # first, so that a replay's later buffers reuse its scratch memory
         c, note = self.method.ask(state, context)
         seen = h = realization.effective(c)
@@ -76,23 +98,28 @@ class Boxes:
         value, rates = solution.sum_rate, solution.rates
         if self.error_db is not None:
             value = self.objective.weighted(rates := self.objective.true_rates(h[0], solution.precoder))
+        schedule, value = self.objective.observe(schedule, clock, rates, value)
         zeros, norms = (
             torch.zeros_like(value),
             math.nan if gradient is None else gradient.detach().square().sum(-1).sqrt(),
         )
         columns = [value, zeros + (math.nan if step_size is None else step_size), zeros + norms]
-        return torch.cat([torch.stack(columns, -1), rates], -1), state
+        return torch.cat([torch.stack(columns, -1), rates], -1), joined(state, schedule)
 
-    def rates(self, purpose: Purpose, clock: Clock, c: Tensor) -> Tensor:
-        """The users' rates `[P, B, K]` on one realization, for c `[P, B, N]`: the start, a result, its roundings."""
-        context = self._context(purpose, clock)
+    def rates(self, purpose: Purpose, clock: Clock, c: Tensor, schedule: State | None = None) -> Tensor:
+        """The users' rates `[P, B, K]` on one realization, for c `[P, B, N]`: the start, a result, its roundings.
+
+        Each setting has a `schedule` of its own, `[P, B, K]`.
+        """
+        of_result = self.objective.scheduled({name: x[min(1, len(c) - 1)] for name, x in (schedule or {}).items()})
+        context, objective = self._context(purpose, clock, of_result), self.objective.scheduled(schedule or {})
         h = context.oracle.realization.of_whole(self.method.deployed(c, context))
         if self.error_db is None:
-            return self.objective.rates(h)
+            return objective.rates(h)
         # Every setting meets the same errors, so that the gain stays a paired difference.
         errors = Purpose.ESTIMATION if purpose == Purpose.LEARNING else Purpose.EVALUATION_ESTIMATION
         seen = torch.cat([estimate(one[None], self.error_db, self.streams, errors, clock.step) for one in h])
-        return self.objective.true_rates(h, self.objective.solve(seen).precoder)
+        return self.objective.true_rates(h, objective.solve(seen).precoder)
 
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():
@@ -119,4 +146,4 @@ class Chunk:
 
     def learned(self) -> Tensor:
         """θ `[B, S]` of all elements."""
-        return self.boxes.network.whole_setting(self.boxes.method.result(self.state, self.steps))
+        return self.boxes.network.whole_setting(self.boxes.method.result(apart(self.state)[0], self.steps))

@@ -1,5 +1,6 @@
 """Scores learned settings on fresh realizations: of their own scenario, or of another."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -30,15 +31,19 @@ MAY_CHANGE = (
     *("evaluation_draws", "estimation_error_db", "wmmse", "amplitude", "objective", "seed"),
     *("device", "precision", "backend", "chunk"),
 )
+SETTLING_DRAWS = 300
+"""A fair scheduler meets so many before it is scored. Each setting has its own, so a gain is the surface's alone."""
 
 
 class Evaluator:
     """For all chunks of a run."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self._fresh_rates = {
-            purpose: ReplayedDraws(blueprint, purpose) for purpose in (Purpose.EVALUATION, Purpose.MODEL)
-        }
+        purposes = Purpose.EVALUATION, Purpose.MODEL
+        self._fresh_rates = {purpose: ReplayedDraws(blueprint, purpose, age=SETTLING_DRAWS) for purpose in purposes}
+        self._settling = {purpose: ReplayedDraws(blueprint, purpose, offset=2**31) for purpose in purposes}
+        self._pilot_share = blueprint.source.pilot_share
+        self._unreached = np.zeros(blueprint.source.users, np.int64)
         self._draws, self._recorded = blueprint.settings.evaluation_draws, blueprint.source.recording
         samples = len(self._recorded.span(Purpose.EVALUATION)) if self._recorded else 0
         self._sample_draws = np.zeros(samples, np.int64)
@@ -46,17 +51,19 @@ class Evaluator:
 
     def _mean_rates(self, boxes: Boxes, purpose: Purpose, c: Tensor) -> Tensor:
         """The users' rates `[P, B, K]`, in double."""
-        (boxes, draws), total = (
-            boxes.scoring(purpose, self._draws),
-            torch.zeros((), dtype=torch.float64, device=c.device),
-        )
-        for draw, rates in enumerate(self._fresh_rates[purpose](boxes, range(draws), c)):
+        (boxes, draws), schedule = boxes.scoring(purpose, self._draws), boxes.first_schedule(len(c))
+        total = torch.zeros((), dtype=torch.float64, device=c.device)
+        for _ in self._settling[purpose](boxes, range(SETTLING_DRAWS if schedule else 0), c, schedule):
+            pass
+        for draw, rates in enumerate(self._fresh_rates[purpose](boxes, range(draws), c, schedule)):
             if self._recorded and purpose == Purpose.EVALUATION:
                 channel: Any = boxes.network.channel
                 index = channel.turn(purpose, Clock(draw)).long().numpy(force=True)
                 np.add.at(self._sample_draws, index, 1)
                 np.add.at(self._sample_totals, index, boxes.objective.weighted(rates.double()).T.numpy(force=True))
             total = total + rates.double()
+        if purpose == Purpose.EVALUATION and (unreached := boxes.objective.out_of_reach(schedule)) is not None:
+            self._unreached += unreached[:, 1].sum(0).numpy(force=True)
         return total / draws
 
     def _evaluate(self, boxes: Boxes, theta: Tensor) -> dict[str, np.ndarray]:
@@ -78,8 +85,13 @@ class Evaluator:
             "rounded_sum_rate": sum_rates[2:].T,
             "user_rates": rates[1].clone(),
         }
+        if boxes.objective.STATE:
+            utilities = boxes.objective.utility(rates)
+            results |= {"initial_utility": utilities[0], "utility": utilities[1]}
+        if self._pilot_share:
+            results["net_sum_rate"] = sum_rates[1] * max(0, 1 - self._pilot_share * method.channels_per_block)
         if self._recorded:  # for the curve, which shows the samples that it learns from
-            seen = boxes.objective.weighted(self._mean_rates(boxes, Purpose.MODEL, c[:2]))
+            seen = boxes.objective.utility(self._mean_rates(boxes, Purpose.MODEL, c[:2]))
             results |= {"initial_learning_sum_rate": seen[0], "learning_sum_rate": seen[1]}
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
         return arrays | {"simulation": np.array(boxes.simulations)}
@@ -87,6 +99,12 @@ class Evaluator:
     def evaluate(self, chunks: Iterable[tuple[Boxes, Tensor]]) -> dict[str, np.ndarray]:
         """Each chunk's start, its θ and the roundings of that, on the same realizations that learning never saw."""
         results = joined_arrays([self._evaluate(*each) for each in chunks])
+        for user in np.flatnonzero(self._unreached):
+            warnings.warn(
+                f"user {user + 1} is all but out of reach in {self._unreached[user]} simulation(s), where it sets the "
+                "utility, and may take the others' power; a 0 in scenario.weights leaves it out",
+                stacklevel=2,
+            )
         if self._recorded is None:
             return results
         scored = np.flatnonzero(self._sample_draws)

@@ -13,6 +13,7 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.clock import Clock
 from zosga_torch.kernels.cache import seconds_compiling
 from zosga_torch.kernels.launch import recorded_by
+from zosga_torch.methods.policy import State
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.symbols import NotRecordableError
 from zosga_torch.simulation.blueprint import VETTED_SIMULATIONS, Blueprint
@@ -106,10 +107,13 @@ class ReplayedLearning:
 
 
 class ReplayedDraws:
-    """`Boxes.rates` for a block of draws. Number i is the realization `i * stride + offset`."""
+    """`Boxes.rates` for a block of draws.
 
-    def __init__(self, blueprint: Blueprint, purpose: Purpose, stride: int = 1, offset: int = 0) -> None:
-        self._blueprint, self._purpose, self._pace = blueprint, purpose, (stride, offset)
+    Number i is the realization `i * stride + offset`, and a scheduler's step `i + age`.
+    """
+
+    def __init__(self, blueprint: Blueprint, purpose: Purpose, stride: int = 1, offset: int = 0, age: int = 0) -> None:
+        self._blueprint, self._purpose, self._pace, self._age = blueprint, purpose, (stride, offset), age
         self._replay, self._is_possible = Replay(self._record), _can_replay(blueprint, "scenario", "objective")
 
     def _boxes(self, simulations: int) -> Boxes:
@@ -117,34 +121,41 @@ class ReplayedDraws:
         boxes.data  # noqa: B018 (its links are drawn now, and not while recording)
         return boxes if self._purpose == Purpose.LEARNING else boxes.scoring(self._purpose, 1)[0]
 
-    def _record(self, symbols: dict[str, Tensor], clock: Clock) -> Outputs:
+    def _draw(self, boxes: Boxes, inputs: State, clock: Clock) -> Outputs:
+        """Here the simulations are the first axis of c, of the schedule and of the rates."""
+        c, schedule = inputs["c"].movedim(0, 1), {name: inputs[name].movedim(0, 1) for name in boxes.objective.STATE}
+        rates = boxes.rates(self._purpose, clock.every(*self._pace), c, schedule)
+        schedule = boxes.objective.observe(schedule, clock.every(1, self._age), rates, rates[..., 0])[0]
+        return Outputs(rates.movedim(1, 0), {name: x.movedim(1, 0) for name, x in schedule.items()})
+
+    def _record(self, symbols: State, clock: Clock) -> Outputs:
         with recorded_by(None):
             boxes = self._boxes(1)
-        rates = boxes.using(symbols).rates(self._purpose, clock.every(*self._pace), symbols["c"].movedim(0, 1))
-        return Outputs(rates.movedim(1, 0), {})
+        return self._draw(boxes.using(symbols), symbols, clock)
 
-    def __call__(self, boxes: Boxes, numbers: range, c: Tensor) -> Iterator[Tensor]:
-        """`[P, B, K]` for each."""
+    def __call__(self, boxes: Boxes, numbers: range, c: Tensor, schedule: State | None = None) -> Iterator[Tensor]:
+        """`[P, B, K]` for each. It moves the `schedule` `[B, P, K]` along."""
+        schedule = {} if schedule is None else schedule
         while numbers:
-            block = self._block(boxes, numbers.start, min(len(numbers), DRAWS_AT_ONCE), c)
+            if self._is_possible and not self._replay.programs:
+                self._is_possible = _or_step_by_step(lambda: self._vet(len(c)))
+            inputs = {"c": c.movedim(1, 0)} | schedule
+            if self._is_possible:
+                block, moved = self._replayed(boxes, inputs, numbers.start, min(len(numbers), DRAWS_AT_ONCE))
+            else:
+                rates, moved = self._draw(boxes, inputs, Clock(numbers.start))
+                block = rates[None]
+            schedule |= moved
             numbers = numbers[len(block) :]
-            yield from block
+            yield from block.movedim(2, 1)
 
-    def _replayed(self, boxes: Boxes, first: int, draws: int, c: Tensor) -> Tensor:
-        inputs = {"c": c.movedim(1, 0)} | boxes.data
-        return self._replay.run(inputs, boxes.simulations, first, draws).each_step.movedim(2, 1)
-
-    def _stepped(self, boxes: Boxes, number: int, c: Tensor) -> Tensor:
-        return boxes.rates(self._purpose, Clock(number).every(*self._pace), c)[None]
+    def _replayed(self, boxes: Boxes, inputs: State, first: int, draws: int) -> Outputs:
+        return self._replay.run(inputs | boxes.data, boxes.simulations, first, draws)
 
     def _vet(self, settings: int) -> None:
         """On the same simulations in every shard, so that all take the same path."""
         boxes = self._boxes(VETTED_SIMULATIONS)
-        c = torch.stack([boxes.network.start_coefficients.roll(shift, 1) for shift in range(settings)])
-        rates = self._replayed(boxes, 1, 1, c), self._stepped(boxes, 1, c)
-        _require_agreement([(rates[0].movedim(2, 0), rates[1].movedim(2, 0))])
-
-    def _block(self, boxes: Boxes, first: int, draws: int, c: Tensor) -> Tensor:
-        if self._is_possible and not self._replay.programs:
-            self._is_possible = _or_step_by_step(lambda: self._vet(len(c)))
-        return self._replayed(boxes, first, draws, c) if self._is_possible else self._stepped(boxes, first, c)
+        c = torch.stack([boxes.network.start_coefficients.roll(shift, 1) for shift in range(settings)], 1)
+        inputs = {"c": c} | boxes.first_schedule(settings)
+        (rates, moved), expected = self._replayed(boxes, inputs, 1, 1), self._draw(boxes, inputs, Clock(1))
+        _require_agreement([(rates[0], expected.each_step), *[(moved[name], x) for name, x in expected.state.items()]])

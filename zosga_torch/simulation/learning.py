@@ -96,6 +96,8 @@ class Learning:
     def _start_rates(self, boxes: Boxes, steps: np.ndarray) -> list[torch.Tensor]:
         """The users' rates `[1, B, K]` that the start would have had at each."""
         every, c = self.settings.log_every, boxes.network.start_coefficients[None]
+        if boxes.objective.STATE:  # the start would need a scheduler of its own at every step
+            return [c.real.new_full((1, c.shape[1], self.blueprint.source.users), torch.nan)] * len(steps)
         regular = steps[steps % every == 0] // every
         replayed = self._start_draws(boxes, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c)
         return [
@@ -142,7 +144,7 @@ class Learning:
         results = Evaluator(self.blueprint).evaluate(
             (chunk.boxes, chunk.learned()) for chunk in self._in_turn(self._chunks)
         )
-        frozen = Moments.of(results.get("learning_sum_rate", results["sum_rate"]))
+        frozen = Moments.of(results.get("learning_sum_rate", results.get("utility", results["sum_rate"])))
         self._curve.mean[self.done :], self._curve.scatter[self.done :] = frozen.mean, frozen.scatter
         return results | {"curve": self._curve.mean, "curve_sem": self._curve.sem}
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.settings.defaults import defaults_of, departures
 from zosga_torch.settings.keys import Tree, flatten
 from zosga_torch.simulation.statistics import Moments, summarise
@@ -21,6 +22,12 @@ def joined_arrays(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarra
     return {
         name: np.concatenate([part[name] for part in parts]) for name in parts[0] if all(name in part for part in parts)
     }
+
+
+def utility_of(config: Tree) -> str:
+    """A fair objective's value in words. Any other has none but the sum rate."""
+    objective = config.get("objective", {"_target_": None})
+    return "" if "_target_" in objective else OBJECTIVES[objective["name"]].utility
 
 
 @dataclass(frozen=True)
@@ -67,13 +74,17 @@ class RunOutput:
         return summarise(self.arrays)
 
     @property
+    def utility(self) -> str:
+        return utility_of(self.config)
+
+    @property
     def is_weighted(self) -> bool:
         return set(np.ravel(self.settings["scenario.weights"]).tolist()) != {1}
 
     @property
     def curve_start(self) -> float | None:
         """The random start's rate on the realizations that the curve shows, if it is known."""
-        name = "initial_learning_sum_rate" if self.digest else "initial_sum_rate"
+        name = "initial_learning_sum_rate" if self.digest else "initial_utility" if self.utility else "initial_sum_rate"
         return float(self.arrays[name].mean()) if name in self.arrays else None
 
     @property

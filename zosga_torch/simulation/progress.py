@@ -9,21 +9,21 @@ SECONDS_BETWEEN_LINES = 10
 
 
 class Progress:
-    def __init__(self, done: int, goal: int, is_shown: bool) -> None:
+    def __init__(self, done: int, goal: int, is_shown: bool, value_name: str) -> None:
         redraws = is_shown and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
         self._bar = tqdm(initial=done, total=goal, unit="step", dynamic_ncols=True) if redraws else None
-        self._is_shown = is_shown
+        self._is_shown, self._value_name = is_shown, value_name
         self._first, self._goal = done, goal
         self._began = self._last_line = time.monotonic()
 
-    def show(self, done: int, sum_rate: float) -> None:
+    def show(self, done: int, value: float) -> None:
         now = time.monotonic()
         if self._bar is not None:
-            self._bar.set_postfix_str(f"sum rate {sum_rate:.3f}", refresh=False)
+            self._bar.set_postfix_str(f"{self._value_name} {value:.3f}", refresh=False)
             self._bar.update(done - self._bar.n)
         elif self._is_shown and (done == self._goal or now - self._last_line >= SECONDS_BETWEEN_LINES):
             left = tqdm.format_interval((now - self._began) * (self._goal - done) / (done - self._first))
-            print(f"step {done}/{self._goal}, sum rate {sum_rate:.3f}, {left} left", file=sys.stderr, flush=True)
+            print(f"step {done}/{self._goal}, {self._value_name} {value:.3f}, {left} left", file=sys.stderr, flush=True)
             self._last_line = now
 
     def close(self) -> None:

@@ -16,7 +16,7 @@ from zosga_torch.settings.defaults import departures
 from zosga_torch.settings.keys import Tree, flatten, override_key
 from zosga_torch.settings.schema import GROUPS, NUMBER_OR_MORE
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.output import RunOutput, utility_of
 from zosga_torch.simulation.resuming import StoredRun, scheduler_job
 from zosga_torch.storage.folder import FIGURE, RunFolder
 
@@ -90,7 +90,8 @@ class RunRecord:
             self._write_summary("running")
             if not self._has_checkpoint:
                 self.save()
-            self._events = EventLog(self.folder.path, self._learning.points, self._hparams())
+            curve = "utility" if utility_of(self._learning.config) else "sum_rate"
+            self._events = EventLog(self.folder.path, self._learning.points, self._hparams(), curve)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise

@@ -58,10 +58,29 @@ class Evaluation:
         """Of the start, which is random unless you gave one."""
         return Estimate(**self._rates["initial_sum_rate"], _values=self._arrays["initial_sum_rate"])
 
+    def _utilities(self, prefix: str) -> np.ndarray:
+        return self._arrays.get(f"{prefix}utility", self._arrays[f"{prefix}sum_rate"])
+
+    @property
+    def utility(self) -> Estimate:
+        """The objective's value for the learned setting. Unless that is a fair one, it is the sum rate."""
+        return Estimate(**self._rates["utility"], _values=self._utilities(""))
+
+    @property
+    def initial_utility(self) -> Estimate:
+        """The same for the start."""
+        return Estimate(**self._rates["initial_utility"], _values=self._utilities("initial_"))
+
     @property
     def gain(self) -> Estimate:
         """Their paired difference."""
-        return Estimate(**self._rates["gain"], _values=self._arrays["sum_rate"] - self._arrays["initial_sum_rate"])
+        return Estimate(**self._rates["gain"], _values=self._utilities("") - self._utilities("initial_"))
+
+    @property
+    def net_sum_rate(self) -> Estimate | None:
+        """What the pilots leave of `sum_rate`, if the scenario has `coherence_symbols`."""
+        values = self._arrays.get("net_sum_rate")
+        return None if values is None else Estimate(**self._rates["net_sum_rate"], _values=values)
 
     @property
     def rounded_sum_rate(self) -> dict[int, Estimate]:
@@ -76,9 +95,14 @@ class Evaluation:
 
     def _describe_rates(self) -> str:
         rounded = ", ".join(f"{bits}-bit {rate.mean:.3f}" for bits, rate in self.rounded_sum_rate.items())
+        more = f"net sum rate      {self.net_sum_rate}, after the pilots\n" * (self.net_sum_rate is not None)
+        if "utility" in self._arrays:
+            users = ", ".join(f"{rate:.3f}" for rate in self._rates["user_rates"])
+            more += f"user rates        {users}; Jain's index {format_interval(self._rates['jain_index'])}\n"
+            more += f"initial utility   {self.initial_utility}\nfinal utility     {self.utility}\n"
         return (
             f"initial sum rate  {self.initial_sum_rate}\n"
-            f"final sum rate    {self.sum_rate} (rounded: {rounded})\n"
+            f"final sum rate    {self.sum_rate} (rounded: {rounded})\n{more}"
             f"gain              {self.gain} (95% intervals over simulations)"
         ) + (f"\nsamples           {describe_samples(self._arrays)}" if "sample_counts" in self._arrays else "")
 
@@ -125,7 +149,8 @@ class Result(Evaluation):
     def _describe_rates(self) -> str:
         weights = self._output.settings["scenario.weights"]
         note = f"\nweights           {weights}" + ", which sum to 1" * isinstance(weights, str)
-        return super()._describe_rates() + note * self._output.is_weighted
+        meaning = f"\nutility           the {self._output.utility}; the gain is in that" * bool(self._output.utility)
+        return super()._describe_rates() + meaning + note * self._output.is_weighted
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the learning curve, by default in a new figure of pyplot's."""

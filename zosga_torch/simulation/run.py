@@ -16,7 +16,7 @@ from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_clas
 from zosga_torch.simulation.fused import working_seconds
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.output import RunOutput, utility_of
 from zosga_torch.simulation.progress import Progress
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.request import Request
@@ -74,7 +74,10 @@ def _vouch_for(output: RunOutput, request: Request, settings: RunSettings, store
 
 
 def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> RunOutput:
-    progress, signals = Progress(learning.done, learning.goal, shows_progress), DeferredSignals()
+    progress, signals = (
+        Progress(learning.done, learning.goal, shows_progress, utility_of(learning.config) or "sum rate"),
+        DeferredSignals(),
+    )
     clock = working_seconds()
     with signals if record else contextlib.nullcontext(), contextlib.closing(progress):
         while learning.done < learning.goal:

@@ -65,7 +65,22 @@ def summarise(results: Mapping[str, np.ndarray]) -> dict[str, Any]:
         for values in zip(*[[*rates, rates[1] - rates[0]] for rates in views.values()], strict=True)
     )
     by_bits = dict(zip(map(str, ROUNDING_BITS), rounded, strict=True))
-    return {"sum_rate": final, "initial_sum_rate": start, "gain": gain, "rounded_sum_rate": by_bits}
+    rates = {"sum_rate": final, "initial_sum_rate": start, "gain": gain, "rounded_sum_rate": by_bits}
+    if "utility" in results:
+        rates |= {name: interval(results[name]) for name in ("utility", "initial_utility")}
+        rates |= {"gain": interval(results["utility"] - results["initial_utility"])}
+    if "net_sum_rate" in results:
+        share = results["net_sum_rate"].sum() / (results["sum_rate"].sum() or 1)
+        rates["net_sum_rate"] = {name: value and value * share for name, value in final.items()}
+    user_rates = results["user_rates"]
+    rates |= {"jain_index": interval(jain_index(user_rates)), "user_rates": user_rates.mean(0).tolist()}
+    return {"utility": final, "initial_utility": start} | rates
+
+
+def jain_index(rates: np.ndarray) -> np.ndarray:
+    """(Σ r)² / (K Σ r²) along the last axis: 1 where all get the same, and 1/K where one gets all."""
+    squares = np.square(rates).mean(-1)
+    return np.divide(rates.mean(-1) ** 2, squares, out=np.ones_like(squares), where=squares > 0)
 
 
 def total_ci95(estimate: Mapping[str, Any]) -> float:

@@ -1,6 +1,7 @@
 """TensorBoard events. They are written at once, without a thread, so a full disk is an error here."""
 
 import contextlib
+import functools
 import math
 import os
 import time
@@ -24,7 +25,7 @@ def _scalars(wall_time: float, step: int, values: Mapping[str, float]) -> Event:
     return Event(wall_time=wall_time, step=step, summary=Summary(value=entries))
 
 
-def _rate_with_interval(mean: float, ci95: float, name: str = "sum_rate") -> dict[str, float]:
+def _rate_with_interval(mean: float, ci95: float, name: str) -> dict[str, float]:
     return {
         f"learning/{name}": mean,
         f"learning/{name}_ci95_lower": mean - ci95,
@@ -32,9 +33,12 @@ def _rate_with_interval(mean: float, ci95: float, name: str = "sum_rate") -> dic
     }
 
 
-def _point_event(point: np.ndarray) -> Event:
+def _point_event(curve: str, point: np.ndarray) -> Event:
     wall_time, step, mean, ci95, step_size, gradient_norm, *user_rates, gain, gain_ci95 = point.tolist()
-    values = _rate_with_interval(mean, ci95) | {"method/step_size": step_size, "method/gradient_norm": gradient_norm}
+    values = _rate_with_interval(mean, ci95, curve) | {
+        "method/step_size": step_size,
+        "method/gradient_norm": gradient_norm,
+    }
     values |= _rate_with_interval(gain, gain_ci95, "gain")
     return _scalars(wall_time, int(step), values | {f"user_rate/{k}": rate for k, rate in enumerate(user_rates, 1)})
 
@@ -46,8 +50,9 @@ def _write(file: Any, events: Iterable[Event]) -> None:
 
 
 class EventLog:
-    def __init__(self, folder: Path, points: Iterable[np.ndarray], hparams: Mapping[str, Any]) -> None:
-        """Starts over from the checkpoint's `points`, so that no step appears twice after a resume."""
+    def __init__(self, folder: Path, points: Iterable[np.ndarray], hparams: Mapping[str, Any], curve: str) -> None:
+        """Starts over from the checkpoint's `points`, so that no step appears twice. `curve` names what they show."""
+        self._curve, self._point_event = curve, functools.partial(_point_event, curve)
         now, earlier = time.time(), sorted(folder.glob(FILE_PATTERN))
         # A running TensorBoard follows a new file if its name sorts last, but not a rewritten one.
         self._path = folder / FILE_PATTERN.replace("*", f"{now:.6f}.{os.getpid()}")
@@ -59,7 +64,7 @@ class EventLog:
         # TensorBoard's Python loader forgets what it has read at a start, except at the first that it meets.
         starts = [Event(wall_time=now, step=0, session_log=SessionLog(status=SessionLog.START))] * (2 if earlier else 0)
         with atomic_write(self._path) as file:
-            _write(file, [version, *starts, Event(wall_time=now, summary=session), *map(_point_event, points)])
+            _write(file, [version, *starts, Event(wall_time=now, summary=session), *map(self._point_event, points)])
         for path in earlier:  # emptied and not deleted: that loader would wait for a lost file for ever
             # Windows refuses for as long as a TensorBoard follows the file. The next resume tries again.
             with contextlib.suppress(PermissionError), atomic_write(path) as file:
@@ -70,13 +75,16 @@ class EventLog:
             _write(file, events)
 
     def add(self, points: Iterable[np.ndarray]) -> None:
-        self._append(*map(_point_event, points))
+        self._append(*map(self._point_event, points))
 
     def finish(self, step: int, rates: Mapping[str, Any], frozen_end: tuple[float, float] | None) -> None:
         """`frozen_end` is a frozen method's last point and interval, which carry its line to the others' end."""
         # With this name the dashboard opens on the curves, and the HParams table on the gain: they sort differently.
         values = {"learning-result/steps": float(step)}
-        for name in ("gain", "sum_rate", "initial_sum_rate"):
+        names = ["gain", "sum_rate", "initial_sum_rate", *{"net_sum_rate"} & rates.keys()]
+        for name in names + ["utility", "initial_utility", "jain_index"] * (self._curve == "utility"):
             values[f"learning-result/{name}"] = rates[name]["mean"]
             values[f"learning-result/{name}_recording_ci95"] = rates[name].get("recording_ci95") or math.nan
-        self._append(_scalars(time.time(), step, values | (_rate_with_interval(*frozen_end) if frozen_end else {})))
+        self._append(
+            _scalars(time.time(), step, values | (_rate_with_interval(*frozen_end, self._curve) if frozen_end else {}))
+        )

@@ -20,6 +20,25 @@ INLINE Real angle_of(Real y, Real x) {
   return y < 0 ? -angle : angle;
 }
 
+template <int N, int Last> INLINE Real exponential_series(Real x) {
+  if constexpr (N > Last) return splat<Real>(1);
+  else return 1 + x * Scalar(1.0 / N) * exponential_series<N + 1, Last>(x);
+}
+
+INLINE Real logarithm(Real x) {
+  Real values[1] = {x};
+  logarithms(values);
+  return values[0] + (x - x);  // NaN survives
+}
+
+// For results that are normal numbers.
+INLINE Real exponential(Real x) {
+  typedef Lane<Real> F;
+  const Real shifted = x * Scalar(1 / LN2) + rounder<Real>, rest = x - (shifted - rounder<Real>) * Scalar(LN2);
+  const Real power = bit_cast<Real>((bit_cast<Bits>(shifted) + F::Word(F::bias)) << F::mantissa);
+  return power * exponential_series<1, is_single<Real> ? 7 : 13>(rest);
+}
+
 #ifdef ONE_LANE
 typedef int Place;
 #else
@@ -64,6 +83,8 @@ INLINE void run(const Arguments& a, const Group& group) {
     case SIGN: EACH(A > 0 ? one : A < 0 ? -one : zero);
     case ABS: EACH(larger(A, -A));
     case ROUND: EACH(rounded(A));
+    case EXP: EACH(exponential(A));
+    case LOG: EACH(logarithm(A));
     case LOG1P: EACH(log2_one_plus(A) * Scalar(LN2));
     case ATAN2: EACH(angle_of(A, B));
     case MAXIMUM: EACH(larger(A, B));
