@@ -294,6 +294,7 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
         ("1+2i 3+4i\n#VALUE! 1+1i\n", "line 2 of h.csv has '#VALUE!'"),
         ("1+2i,3+4i\n#####,1+1i\n", "line 2 of h.csv has '#####'"),
         ("0.5 0.1 1.#INF\n0.5 0.1 0.3\n", "line 1 of h.csv has '1.#INF'"),
+        ("0.5,0.1,(0.3)\n0.5,0.1,0.4\n", "brackets could stand for a minus"),
         ("0.5,0.1,30%\n0.5,0.1,40%\n", "line 1 of h.csv has '30%'"),
         ("a1_dB,a2_dB,a3_dB\n-60,-61.5,-70\n-63,-62,-71\n-65,-66,-67\n", "under the heading 'a1_dB'"),
         ("# gaindBm phase other\n-60 1.5 -70\n", "under the heading"),

@@ -73,6 +73,17 @@ def _refuse_counters(path: Path, table: np.ndarray, lines: list[int]) -> None:
             )
 
 
+def _refuse_bracketed_signs(path: Path, rows: dict[int, list[str]]) -> None:
+    """A spreadsheet may show −2 as (2). That is so only where some numbers have brackets, and none a minus."""
+    cells = [(number, cell) for number, row in rows.items() for cell in row]
+    bracketed = [(number, cell) for number, cell in cells if re.fullmatch(rf"\({UNSIGNED}\)", cell.lower())]
+    if bracketed and any(cell[0] != "(" for _, cell in cells) and not any(cell[0] == "-" for _, cell in cells):
+        raise InputError(
+            f"line {bracketed[0][0]} of {path} has {bracketed[0][1]!r}, whose brackets could stand for a minus; write "
+            "it with its sign, and without them"
+        )
+
+
 def _column_headings(above: list[str], separator: str | None, width: int) -> list[str]:
     """Of the lines above the numbers, comments too, those that have a word for each column. camelCase is split."""
     lines = [re.sub(r"\s+(?=[(\[])", "", line.lstrip("#% ").replace('"', "'").rstrip(" \t,;")) for line in above]
@@ -116,6 +127,7 @@ def read_table(path: Path) -> Stored:
             raise InputError(f"line {number} of {path} has {len(row)} numbers, and line {min(values)} has {width}")
     table = np.array(list(values.values()), np.complex128)
     _refuse_counters(path, table, list(values))
+    _refuse_bracketed_signs(path, {number: rows[number] for number in values})
     if width % 2 == 0 and table.imag.any() and not (table[:, 0::2].imag.any() or table[:, 1::2].real.any()):
         raise InputError(
             f"the columns of {path} are real and imaginary in turn, as if each number were cut in two; write them "
