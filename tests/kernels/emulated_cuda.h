@@ -5,7 +5,7 @@
 
 #define __global__
 #define __launch_bounds__(threads, blocks)
-#define __forceinline__ inline
+#define __forceinline__ inline __attribute__((always_inline))  // else GCC 12 takes some kernels for pure, and drops their call
 #define __noinline__
 #define __grid_constant__
 #define __shared__

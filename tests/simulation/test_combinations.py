@@ -124,9 +124,9 @@ def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names
     torch.testing.assert_close(resumed.user_rates, whole.user_rates[4:])
 
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 40)
-    gain = run(
-        steps=1 if method in ("random", "no_irs", "instantaneous") else 80, evaluation_draws=8, log_every=80
-    ).gain.mean
+    steps = 1 if method in ("random", "no_irs", "instantaneous") else 80
+    simulations = 1000 if method == "no_irs" else 8  # a random surface helps only on average
+    gain = run(steps=steps, simulations=simulations, evaluation_draws=8, log_every=80).gain.mean
     assert gain == 0 if method == "random" else gain < 0 if method == "no_irs" else gain > 0
 
 
