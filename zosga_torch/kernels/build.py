@@ -1,6 +1,7 @@
 """One build of a kernel, and the C++ text that makes it."""
 
 import functools
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,3 +52,12 @@ def preamble(dtype: torch.dtype, **defines: int | str) -> str:
 @functools.cache
 def headers() -> dict[str, str]:
     return {path.name: path.read_text(encoding="utf-8") for path in sorted(SOURCE_FOLDER.glob("*.h"))}
+
+
+def included_by(source: str) -> dict[str, str]:
+    """Our headers that it reaches, directly or through others."""
+    found, unread = dict[str, str](), [source]
+    while unread:
+        for name in sorted(set(re.findall(r"#include \W+(\w+\.h)", unread.pop())) & headers().keys() - found.keys()):
+            unread.append(found.setdefault(name, headers()[name]))
+    return found

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from zosga_torch.atomic import atomic_write
-from zosga_torch.kernels.build import headers
+from zosga_torch.kernels.build import included_by
 
 
 def cache_folder() -> Path:
@@ -65,12 +65,12 @@ def seconds_compiling() -> float:
 
 
 def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
-    """The file with `build`'s output. `identity` is all that it depends on besides its name and the headers.
+    """The file with `build`'s output. `identity` is all that it depends on, with its source but not the headers.
 
     The file's name holds a digest, because loading a truncated library kills the process. Jobs that
     race each build and rename a whole file, so no lock is needed.
     """
-    key = _digest(repr((name, identity, headers())).encode())
+    key = _digest(repr((name, identity, included_by(identity))).encode())
     with contextlib.suppress(OSError, StopIteration):
         return next(filter(_is_whole, cache_folder().glob(f"{key}-*")))
     _announce()
