@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -28,6 +29,7 @@ class Case(NamedTuple):
     copies: int = 1
 
 
+WIDE = "scenario.delay_spread_ns=50 scenario.subcarriers="
 AGAINST_BASELINE = {
     "default": Case("steps=2000"),
     "128 simulations": Case("simulations=128 steps=20000"),
@@ -40,6 +42,13 @@ MAIN = AGAINST_BASELINE | {
     "`two_aps`": Case("scenario=two_aps steps=100"),
     "`proportional_fair`": Case("objective=proportional_fair steps=1500"),
     "`max_min`": Case("objective=max_min steps=1500"),
+    "16 subcarriers": Case(f"{WIDE}16 steps=100"),
+    "the same with `shared_power`": Case(f"{WIDE}16 scenario.shared_power=true steps=100"),
+    "`star`": Case("amplitude=star scenario.user_sides=[front,back,front,back] steps=1000"),
+    "`connected`, groups of 4": Case("amplitude=connected steps=700"),
+    "`active`": Case("amplitude=active steps=1000"),
+    "`two_irs`": Case("scenario=two_irs steps=1000"),
+    "the same with two bounces": Case("scenario=two_irs scenario.irs_irs.blocked=false steps=400"),
     "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
     "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
     "`response_fit`": Case("method=response_fit steps=1500"),
@@ -56,6 +65,10 @@ VARIANTS = {
     "varactor": Case("amplitude=varactor steps=1500"),
     "steering, dropped users": Case("scenario.fixed_part=steering scenario.user_drop.count=4 steps=2000"),
     "400 elements": Case("scenario.irs_shape=[20,20] steps=300"),
+    **{
+        f"{count:,} subcarriers, 64 simulations": Case(f"{WIDE}{count} simulations=64 steps={50_000 // count}")
+        for count in (64, 256, 1024)
+    },
     "100,000 simulations": Case("simulations=100000 steps=50"),
 }
 if importlib.util.find_spec("ziglang"):
@@ -119,6 +132,7 @@ def time_start() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="also other sizes, precisions and builds, and the start-up")
+    parser.add_argument("--only", metavar="REGEX", default="", help="only these rows, beside the default")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--baseline", metavar="SCRIPT", help=BASELINE_HELP)
     arguments = parser.parse_args()
@@ -126,7 +140,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         links, samples = Path(folder) / "links.npz", Scenario.load("one_irs").channel(1000).draw(0)
         np.savez(links, H_d=samples.direct, H_r=samples.irs_user, G=samples.ap_irs)
-        compare_runs(MAIN | VARIANTS if arguments.all else MAIN, arguments.rounds, arguments.baseline, links)
+        cases = MAIN | VARIANTS if arguments.all or arguments.only else MAIN
+        cases = {name: case for name, case in cases.items() if re.search(f"default|{arguments.only}", name)}
+        compare_runs(cases, arguments.rounds, arguments.baseline, links)
     if arguments.all:
         time_start()
 

@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+MOST_DECIBELS = 300
+
 
 class InputError(ValueError):
     """Something that the user can mend. The commands print it without a traceback."""

@@ -1,36 +1,37 @@
 """The box between the method and the objective: a realization and θ give the effective channel H."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.base import Channel, Traits
+from zosga_torch.channel.base import Channel
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.clock import Clock
-from zosga_torch.surface.elements import ElementModel
+from zosga_torch.surface.circuit import Circuit, Site
+from zosga_torch.surface.wiring import wiring_of
 
 
 class Network:
-    """Of a batch of B simulations. A method sets only the `tuned` elements, and the others keep their `start`."""
+    """Of a batch of B simulations. A method sets only the `tuned` surfaces, and the others keep their `start`."""
 
     def __init__(
-        self,
-        draw_channel: Callable[[], Channel],
-        traits: Traits,
-        element: ElementModel,
-        start: Tensor,
-        tuned: Sequence[int],
+        self, draw_channel: Callable[[], Channel], site: Site, element: Circuit, start: Tensor, tuned: Collection[str]
     ) -> None:
-        self._draw_channel, self.traits, self.element, self.start = draw_channel, traits, element, start
+        self._draw_channel, self.traits, self.element, self.start = draw_channel, site.traits, element, start
         self._channel: Channel | None = None
-        self.start_coefficients = self.coefficients(start)
-        elements, kinds = self.start_coefficients.shape[-1], len(element.parameters)
-        self.tunes_all, self._tuned = len(tuned) == elements, torch.tensor(tuned, device=start.device)
-        self._tuned_parameters = torch.cat([self._tuned + kind * elements for kind in range(kinds)])
+        self.wiring, self.start_coefficients = wiring_of(element, site), self.coefficients(start)
+        self.tuned_sizes = [elements for name, elements in site.surfaces.items() if name in tuned]
+        self.tunes_all = len(self.tuned_sizes) == len(site.surfaces)
+        is_tuned = np.repeat([name in tuned for name in site.surfaces], list(site.surfaces.values()))
+        self._tuned, self._tuned_parameters = (
+            torch.as_tensor(np.flatnonzero(mask), device=start.device)
+            for mask in (is_tuned.repeat(element.width), np.tile(is_tuned[:: element.cell], len(element.parameters)))
+        )
 
     @property
     def channel(self) -> Channel:
@@ -59,7 +60,8 @@ class Network:
 
     def coefficients(self, theta: Tensor) -> Tensor:
         c = self.element.coefficients(theta)
-        expected = (*theta.shape[:-1], theta.shape[-1] // len(self.element.parameters))
+        cells = theta.shape[-1] // len(self.element.parameters)
+        expected = (*theta.shape[:-1], cells * self.element.cell * self.element.width)
         if not isinstance(c, Tensor) or c.shape != expected or c.dtype != theta.dtype.to_complex():
             found = f"{c.dtype} {list(c.shape)}" if isinstance(c, Tensor) else type(c).__name__
             raise InputError(f"amplitude: coefficients() must be [..., N] and complex in θ's precision; got {found}")
@@ -88,8 +90,9 @@ class Network:
 
     def require_linear(self, method: str, instead: str = "zosga_adaptive") -> None:
         if not self.traits.is_linear:
+            whose = "one with two bounces" if self.traits.bounces else "this scenario's"
             raise InputError(
-                f"{method} needs an effective channel that is linear in c, and this scenario's is not; use {instead}"
+                f"{method} needs an effective channel that is linear in c, and {whose} is not; use {instead}"
             )
 
     def require_differentiable(self, method: str) -> None:
@@ -105,13 +108,14 @@ class Realization(NamedTuple):
     links: Any
 
     def of_whole(self, c: Tensor) -> Tensor:
-        """H `[P, B, rows, columns]` for coefficients `[P, B, N]` of all elements."""
-        return self.network.channel.effective(self.links, c)
+        """H `[P, B, ..., rows, columns]` for coefficients `[P, B, N]` of all elements."""
+        return self.network.wiring.effective(self.network.channel, self.links, c)
 
     def effective(self, c: Tensor) -> Tensor:
         """The same for those of the tuned elements."""
         return self.of_whole(self.network.of_all(c))
 
     def gradient(self, c: Tensor, d: Tensor) -> Tensor:
-        """g = ∂F/∂conj(c) at the tuned elements' c `[B, N]`, for D `[B, rows, columns]`."""
-        return self.network.of_tuned(self.network.channel.gradient(self.links, self.network.of_all(c), d))
+        """g = ∂F/∂conj(c) at the tuned elements' c `[B, N]`, for D `[B, ..., rows, columns]`."""
+        network = self.network
+        return network.of_tuned(network.wiring.gradient(network.channel, self.links, network.of_all(c), d))

@@ -7,3 +7,7 @@ weights: 1         # likewise
 user_antennas: null   # null is 1; with more, a user has that many rows of each link
 streams: null         # of each user; null is as many as there can be
 coherence_symbols: null   # with it, a result also has the rate that the pilots leave
+subcarriers: null     # null is as many as the links have
+bandwidth_mhz: null   # of all subcarriers; for a varactor, and for the figure over frequency
+shared_power: null    # true moves power between subcarriers
+user_sides: null      # front or back, for all users or for each; only amplitude=star reaches the back

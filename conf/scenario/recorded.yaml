@@ -8,6 +8,11 @@ weights: 1         # likewise
 user_antennas: null   # null is 1, or the length of the axis r
 streams: null      # of each user; null is as many as there can be
 coherence_symbols: null   # with it, a result also has the rate that the pilots leave
+subcarriers: null     # null is as many as the links have
+bandwidth_mhz: null   # of all subcarriers; for a varactor, and for the figure over frequency
+shared_power: null    # true moves power between subcarriers
+user_sides: null      # front or back, for all users or for each; only amplitude=star reaches the back
+irs_shape: null    # [rows, columns], for the picture of the phases
 held_out: 0.2      # the share of samples, from the end, that only evaluation sees; 0 uses all for both
 has_direct: null   # false leaves the direct link out; null uses it if it is there
 

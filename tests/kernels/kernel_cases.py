@@ -17,6 +17,7 @@ CASES = {
     "project": (lambda dtype: Build(surface.PROJECT, dtype), surface.check_project),
     "elementwise": (lambda dtype: Build(program.ELEMENTWISE, dtype), program.check_elementwise),
     "sample": (lambda dtype: Build(channel.SAMPLE, dtype), channel.check_sample),
+    "taps": (lambda dtype: Build(channel.TAPS, dtype), channel.check_taps),
     "rician": (lambda dtype: channel.rician_build(4, 6, dtype), channel.check_rician),
     "rician_odd": (lambda dtype: channel.rician_build(3, 7, dtype, aps=3), channel.check_rician),
     "effective": (lambda dtype: channel.sized_build(channel.EFFECTIVE, 4, 6, dtype), channel.check_effective),
@@ -25,6 +26,8 @@ CASES = {
         channel.check_coefficient_gradient,
     ),
     "wmmse": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form"), beams.check_wmmse),
+    "wmmse_pooled": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form", True), beams.check_wmmse),
+    "mimo_pooled": (lambda dtype: mimo.mimo_build((2, 2, 4), 2, 2, True, dtype, "closed_form", True), mimo.check_mimo),
     "greedy": (lambda dtype: greedy.greedy_build(4, 6, dtype), greedy.check_greedy),
     "mimo": (lambda dtype: mimo.mimo_build((3, 2, 6), 2, 3, True, dtype, "closed_form"), mimo.check_mimo),
     "mimo_few_antennas": (

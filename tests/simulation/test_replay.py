@@ -56,8 +56,8 @@ def test_replayed_scores_are_the_torch_backends(choice):
     blueprints = both_backends(choice)
     ours, theirs = (blueprint.boxes(range(3)) for blueprint in blueprints)
     c = torch.stack([ours.network.start_coefficients.roll(shift, 1) for shift in (0, 0, 1, 2, 3)])
-    (rates,) = fused.ReplayedDraws(blueprints[0], Purpose.EVALUATION)(ours, range(2, 3), c)
-    torch.testing.assert_close(rates, theirs.rates(Purpose.EVALUATION, Clock(2), c), rtol=1e-9, atol=1e-9)
+    ((scores, _),) = fused.ReplayedDraws(blueprints[0], Purpose.EVALUATION)(ours, range(2, 3), c, {})
+    torch.testing.assert_close(scores, theirs.scores(Purpose.EVALUATION, Clock(2), c, {}), rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("recorded", [False, True])

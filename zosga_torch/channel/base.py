@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.links import coefficient_gradient
+from zosga_torch.channel.links import coefficient_gradient, reflect, subcarriers_of
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import require_count
 from zosga_torch.clock import Clock
@@ -20,6 +20,11 @@ class Traits(NamedTuple):
     is_differentiable: bool = True
     can_be_off: bool = True
     """Whether c = 0 is a surface that reflects nothing."""
+    has_hops: bool = True
+    """Whether the links to the surfaces and from them are known, and not only what they make together."""
+    is_black_box: bool = False
+    bounces: bool = False
+    """Whether signals pass from one surface to another. H is then linear in each, while the others stay as they are."""
 
 
 class Channel(ABC):
@@ -57,13 +62,30 @@ class Channel(ABC):
 
     def _handed_out(self, links: Any) -> Any:
         """Copies, so that the caller may change them or ask for their gradient."""
-        count = self.streams.count
-        return links.map(lambda x: x.expand(count, *x.shape[1:]).clone(memory_format=torch.contiguous_format))
+        batch = (self.streams.count, subcarriers_of(links))
+        return links.map(lambda x: x.expand(*batch[: x.ndim - 2], -1, -1).clone(memory_format=torch.contiguous_format))
 
     def effective(self, links: Any, c: Tensor) -> Tensor:
-        """H `[P, B, rows, columns]` for coefficients `[P, B, N]`."""
-        return links.effective(c)
+        """H `[P, B, ..., rows, columns]` for coefficients `[P, B, N]`, or for each subcarrier's own `[P, B, F, N]`."""
+        return reflect(links, c if c.ndim == links.direct.ndim else c[:, :, None])
 
     def gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
-        """∂F/∂conj(c) at c `[B, N]`, for D `[B, rows, columns]`."""
+        """∂F/∂conj(c) at one of those c, for D `[B, ..., rows, columns]`."""
+        g = self.gradient_by_band(links, d)
+        return g if g.ndim == c.ndim else g.sum(1)
+
+    def gradient_by_band(self, links: Any, d: Tensor) -> Tensor:
         return coefficient_gradient(links, d)
+
+
+class Extension(Channel):
+    """Makes more of another channel's links."""
+
+    def __init__(self, inner: Channel, own_data: dict[str, Tensor]) -> None:
+        super().__init__(inner.streams)
+        self.inner, self.data = inner, inner.data | own_data
+
+    def using(self, data: dict[str, Tensor]) -> Channel:
+        other = copy.copy(self)
+        other.inner, other.data = self.inner.using(data), {key: data[key] for key in self.data}
+        return other

@@ -10,7 +10,7 @@ from torch import Tensor
 from zosga_torch.arrays import as_complex, as_tensor, fixed_noise, real_product
 from zosga_torch.channel.base import Traits
 from zosga_torch.channel.custom import ChannelModel, CustomChannel
-from zosga_torch.channel.links import Links
+from zosga_torch.channel.links import Links, subcarriers_of
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.clock import Clock
@@ -62,11 +62,12 @@ class BlackBoxChannel(CustomChannel):
     def effective(self, links: Any, c: Tensor) -> Tensor:
         name = f"{type(links).__name__}.effective(c)"
         h = as_complex(f"what {name} returns", links.effective(c.clone())).to(c)
-        if h.shape[:-2] != c.shape[:-1] or not h.numel():
+        if h.shape[:2] != c.shape[:-1] or h.ndim not in (4, 5) or not h.numel():
             raise InputError(
-                f"{name} must take c [..., B, N] to H [..., B, rows, columns]; it took {list(c.shape)} "
-                f"to {list(h.shape)}"
+                f"{name} must take c [..., B, N] to H [..., B, rows, columns] or [..., B, F, rows, columns]; it took "
+                f"{list(c.shape)} to {list(h.shape)}"
             )
+        h = h[:, :, 0] if h.shape[2:-2] == (1,) else h
         return h if c.requires_grad else h.detach()
 
     def gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
@@ -81,7 +82,7 @@ class Sample(NamedTuple):
     rows: int
     columns: int
     elements: int
-    is_black_box: bool
+    subcarriers: int
     traits: Traits
 
 
@@ -105,7 +106,7 @@ def _traits(channel: BlackBoxChannel, links: Any, c: Tensor) -> Traits:
     jump = at(1e-4 * c[0]) - off
 
     nudge, d = 1e-2 * c[1], h - other
-    measured = real_product(d, at(c[0] + nudge) - at(c[0] - nudge)).sum((-2, -1))
+    measured = real_product(d, at(c[0] + nudge) - at(c[0] - nudge)).flatten(1).sum(-1)
     try:
         error = (2 * real_product(channel.gradient(links, c[0], d), nudge).sum(-1) - measured).norm()
     except (RuntimeError, TypeError):  # as where it passes through NumPy
@@ -114,6 +115,8 @@ def _traits(channel: BlackBoxChannel, links: Any, c: Tensor) -> Traits:
         bool(bend.norm() <= LEAST_BEND * change + rounding),
         bool(error <= LEAST_SLOPE_ERROR * measured.norm() + rounding * change),
         bool(jump.norm() <= LEAST_JUMP * change + rounding),
+        has_hops=False,
+        is_black_box=True,
     )
 
 
@@ -132,7 +135,7 @@ def _sample(model: ChannelModel, dtype: torch.dtype, device: torch.device) -> Sa
         wholes, parts = (CustomChannel(model, streams).draw(0).map(Tensor.detach) for streams in (three, last))
         for key, whole, part in zip(Links._fields, wholes, parts, strict=True):
             _require_alike(name, f"{key} links", whole[2:] + 0 * whole.sum(), part, remedy)
-        return Sample(parts.direct.shape[1], parts.direct.shape[2], parts.elements, False, Traits())
+        return Sample(parts.direct.shape[-2], parts.direct.shape[-1], parts.elements, subcarriers_of(parts), Traits())
 
     channel, alone = (BlackBoxChannel(model, streams) for streams in (three, last))
     links, own = (each.detached(each.links(Purpose.LEARNING, Clock(0))) for each in (channel, alone))
@@ -140,7 +143,7 @@ def _sample(model: ChannelModel, dtype: torch.dtype, device: torch.device) -> Sa
     c = fixed_phasors(three, 2, links.elements)
     h, part = channel.effective(links, c), alone.effective(own, c[1:, 2:])
     _require_alike(name, "effective channels", h[1:, 2:] + 0 * h.sum(), part, f"{remedy} or the leading axes of c")
-    return Sample(h.shape[-2], h.shape[-1], int(links.elements), True, _traits(channel, links, c))
+    return Sample(h.shape[-2], h.shape[-1], int(links.elements), h.shape[2:-2].numel(), _traits(channel, links, c))
 
 
 def sample_of(model: ChannelModel) -> Sample:

@@ -9,13 +9,10 @@ from torch import Tensor
 
 from zosga_torch.arrays import as_complex
 from zosga_torch.channel.base import Channel
-from zosga_torch.channel.links import Links
-from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.channel.links import Links, as_bands
+from zosga_torch.channel.streams import PURPOSES, Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.clock import Clock
-
-PURPOSES_PER_CALL = 256
-"""Each call of a `Random` has streams of its own: its number goes above the purpose in Philox's counter."""
 
 
 class Random:
@@ -31,7 +28,7 @@ class Random:
     def _draw(self, law: Callable[[int, int, int], Tensor], shape: tuple[int, ...]) -> Tensor:
         for length in shape:
             require_count("the length of an axis", length)
-        purpose, self._calls = self._purpose + PURPOSES_PER_CALL * self._calls, self._calls + 1
+        purpose, self._calls = self._purpose + PURPOSES * self._calls, self._calls + 1
         return law(purpose, self._step, int(math.prod(shape))).reshape(self._streams.count, *shape)
 
     def gaussian(self, *shape: int) -> Tensor:
@@ -61,6 +58,8 @@ class ChannelModel(ABC):
     @abstractmethod
     def links(self, fixed: Random, fresh: Random) -> Any:
         """One realization for each of B simulations, as amplitude gains. A link that all share needs no axis B.
+
+        A wideband link is `[B, F, ...]` or `[1, F, ...]` for F subcarriers, and H then has that axis too.
 
         Return `Links`, or a named tuple of tensors that has `elements`, which is N, and `effective(c)`. That takes
         c `[..., B, N]` to H `[..., B, rows, columns]`, and may be any function of c.
@@ -96,13 +95,14 @@ class CustomChannel(Channel):
             as_complex(f"a link of {name}", link).to(streams.device, streams.dtype.to_complex()) for link in drawn
         ]
         links = Links(*[link[None] if link.ndim == 2 else link for link in tensors])
-        if all(link.ndim == 3 and len(link) in (1, streams.count) and link.numel() for link in links):
-            (_, users, antennas), elements = links.direct.shape, links.irs_user.shape[2]
-            if links.irs_user.shape[1] == users and links.ap_irs.shape[1:] == (elements, antennas):
-                return links
+        if all(link.ndim in (3, 4) and len(link) in (1, streams.count) and link.numel() for link in links):
+            (users, antennas), elements = links.direct.shape[-2:], links.elements
+            if links.irs_user.shape[-2] == users and links.ap_irs.shape[-2:] == (elements, antennas):
+                return Links(*as_bands(list(links), f"the links of {name}"))
         raise InputError(
             f"{name} must return direct [B, K, M], irs_user [B, K, N] and ap_irs [B, N, M], with B = {streams.count} "
-            f"or without that axis; got {', '.join(str(list(link.shape)) for link in tensors)}"
+            f"or without that axis; got {', '.join(str(list(link.shape)) for link in tensors)}. A wideband link is "
+            "[B, F, ...] or [1, F, ...]"
         )
 
     def links(self, purpose: Purpose, clock: Clock) -> Any:

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from zosga_torch.channel.base import Channel
+from zosga_torch.channel.bouncing import BouncingChannel
 from zosga_torch.channel.custom import CustomChannel
 from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw, UserDrop
-from zosga_torch.channel.links import Links, coefficient_gradient
+from zosga_torch.channel.links import Links, coefficient_gradient, subcarriers_of
 from zosga_torch.channel.recorded import CascadedChannel, RecordedChannel, RecordedLinks
 from zosga_torch.channel.rician import RicianChannel
 from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.channel.wideband import WidebandChannel, over_frequency
 from zosga_torch.clock import Clock
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
@@ -67,6 +69,13 @@ SAMPLE = Signature(
     recorded=shares(COMPLEX, "samples", "entries"),
     uniform=reads(REAL, PROBLEMS),
     link=writes(COMPLEX, PROBLEMS, "entries"),
+)
+TAPS = Signature(
+    "taps",
+    weights=shares(COMPLEX, "subcarriers", "count"),
+    fixed=reads(COMPLEX, PROBLEMS, "parts", "entries"),  # one part, or one for each subcarrier
+    taps=reads(COMPLEX, PROBLEMS, "count", "entries"),
+    link=writes(COMPLEX, PROBLEMS, "subcarriers", "entries"),
 )
 EFFECTIVE = Signature(
     "effective",
@@ -155,22 +164,34 @@ def check_coefficient_gradient(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]
     yield kernel(CHECKED_PROBLEMS, irs_user=irs_user, ap_irs=ap_irs, d=d)[0], equation
 
 
+def _band_by_band(links: Links, batch: tuple[int, int]) -> Links:
+    """Each subcarrier of each simulation is a problem of the kernels."""
+    return links.map(lambda x: x[0] if x.shape[:2] == (1, 1) else x.expand(*batch, -1, -1).flatten(0, 1))
+
+
 class FusedProducts(Channel):
     """Applies any channel's links by kernel."""
 
     streams: FusedStreams
 
     def effective(self, links: Links, c: Tensor) -> Tensor:
-        build = sized_build(EFFECTIVE, links.irs_user.shape[1], links.ap_irs.shape[2], self.streams.dtype)
-        if kernel := self.streams.kernel(build, check_effective, *links, c):
+        build = sized_build(EFFECTIVE, links.irs_user.shape[-2], links.ap_irs.shape[-1], self.streams.dtype)
+        if not (kernel := self.streams.kernel(build, check_effective, *links, c)):
+            return super().effective(links, c)
+        if links.direct.ndim == 3:
             return kernel(c.shape[1], **links._asdict(), c=c)[0]
-        return super().effective(links, c)
+        batch = c.shape[1], max(subcarriers_of(links), c.shape[2:-1].numel())
+        c = (c if c.ndim == 4 else c[:, :, None].expand(-1, *batch, -1)).flatten(1, 2)
+        return kernel(c.shape[1], **_band_by_band(links, batch)._asdict(), c=c)[0].unflatten(1, batch)
 
-    def gradient(self, links: Links, c: Tensor, d: Tensor) -> Tensor:
-        build = sized_build(COEFFICIENT_GRADIENT, d.shape[1], d.shape[2], self.streams.dtype)
-        if kernel := self.streams.kernel(build, check_coefficient_gradient, *links, d):
+    def gradient_by_band(self, links: Links, d: Tensor) -> Tensor:
+        build = sized_build(COEFFICIENT_GRADIENT, d.shape[-2], d.shape[-1], self.streams.dtype)
+        if not (kernel := self.streams.kernel(build, check_coefficient_gradient, *links, d)):
+            return super().gradient_by_band(links, d)
+        if d.ndim == 3:
             return kernel(len(d), irs_user=links.irs_user, ap_irs=links.ap_irs, d=d)[0]
-        return super().gradient(links, c, d)
+        flat, irs_user, ap_irs = _band_by_band(links._replace(direct=d), batch := (d.shape[0], d.shape[1]))
+        return kernel(len(flat), irs_user=irs_user, ap_irs=ap_irs, d=flat)[0].unflatten(0, batch)
 
 
 @functools.cache
@@ -222,8 +243,8 @@ def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 class FusedRicianChannel(FusedProducts, RicianChannel):
-    def __init__(self, law: RicianLaw, streams: FusedStreams) -> None:
-        super().__init__(law, streams)
+    def __init__(self, law: RicianLaw, streams: FusedStreams, has_fixed_part: bool = True) -> None:
+        super().__init__(law, streams, has_fixed_part)
         self._operands = rician_operands(self)
         self.data = {key: self._operands.pop(key) for key in list(self._operands) if key.endswith(PER_SIMULATION)}
 
@@ -235,6 +256,31 @@ class FusedRicianChannel(FusedProducts, RicianChannel):
                 *kernel(streams.count, **_counter(streams, purpose, clock.step), **self._operands, **self.data)
             )
         return super().links(purpose, clock)
+
+
+def check_taps(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    weights, taps = (check_values(kernel, *shape, is_complex=True) for shape in ((5, 3), (CHECKED_PROBLEMS, 3, 39)))
+    for fixed in (check_values(kernel, CHECKED_PROBLEMS, parts, 39, is_complex=True, seed=1) for parts in (1, 5)):
+        equation = over_frequency(*[x.to(torch.complex128) for x in (fixed, weights, taps)]).to(taps.dtype)
+        yield kernel(CHECKED_PROBLEMS, weights=weights, fixed=fixed, taps=taps)[0], equation
+
+
+class FusedWidebandChannel(FusedProducts, WidebandChannel):
+    def over_frequency(self, fixed: Tensor, weights: Tensor, taps: Tensor) -> Tensor:
+        if kernel := self.streams.kernel(Build(TAPS, self.streams.dtype), check_taps):
+            return kernel(len(taps), weights=weights, fixed=fixed, taps=taps)[0]
+        return super().over_frequency(fixed, weights, taps)
+
+
+class FusedBouncingChannel(FusedProducts, BouncingChannel):
+    pass
+
+
+def rician_channel(law: RicianLaw, streams: FusedStreams) -> Channel:
+    is_narrow = len(law.offsets) == 1
+    narrowband = FusedRicianChannel(law, streams, has_fixed_part=is_narrow)
+    channel = narrowband if is_narrow else FusedWidebandChannel(narrowband)
+    return channel if law.irs_irs is None else FusedBouncingChannel(channel, law)
 
 
 def check_sample(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:

@@ -11,6 +11,7 @@ from zosga_torch.channel.streams import Purpose, Streams
 
 Position = Sequence[float]
 SPEED_OF_LIGHT = 299_792_458.0
+EXPONENTIAL_TAPS = 8
 
 
 def from_db(decibels: float) -> float:
@@ -33,10 +34,39 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     return (x + y + z).sqrt()
 
 
-def steering(distance: Tensor, wavelength: float) -> Tensor:
+def steering(distance: Tensor, wavelength: float | Tensor) -> Tensor:
     """The line of sight between two antennas, exp(−2πj d/λ). It is right in the near field too."""
     phase = (distance / wavelength).frac() * (-2 * math.pi)
     return torch.complex(phase.cos(), phase.sin())
+
+
+@dataclass(frozen=True)
+class Taps:
+    """A link's power delay profile."""
+
+    delays: Sequence[float] = (0.0,)
+    """In seconds."""
+    powers: Sequence[float] = (1.0,)
+    """Up to a factor."""
+
+    @classmethod
+    def exponential(cls, spread: float) -> "Taps":
+        """Evenly spaced, so that their rms delay is `spread`."""
+        if not spread:
+            return cls()
+        powers = [math.exp(-tap / 2) for tap in range(EXPONENTIAL_TAPS)]
+        mean, square = (sum(p * tap**order for tap, p in enumerate(powers)) / sum(powers) for order in (1, 2))
+        return cls([tap * spread / math.sqrt(square - mean**2) for tap in range(EXPONENTIAL_TAPS)], powers)
+
+    def weights(self, offsets: Tensor) -> Tensor:
+        """√p_l exp(−2πj f τ_l), `[F, L]`, for offsets f `[F]` in Hz."""
+        turns, powers = torch.outer(offsets, offsets.new_tensor(self.delays)), offsets.new_tensor(self.powers)
+        return steering(turns, 1) * (powers / powers.sum()).sqrt()
+
+
+def subcarrier_offsets(subcarriers: int, bandwidth: float) -> list[float]:
+    """From the carrier. They sample the band evenly."""
+    return [(i - (subcarriers - 1) / 2) * bandwidth / subcarriers for i in range(subcarriers)]
 
 
 @dataclass(frozen=True)
@@ -45,6 +75,7 @@ class Propagation:
     exponent: float
     rician_db: float
     blocked: bool = False
+    taps: Taps = Taps()
 
     def amplitudes(self, distance: Tensor, is_open: Tensor | bool = True) -> tuple[Tensor, Tensor]:
         """√(C₀ d^−a) · √(β/(1+β)) of the fixed part, and √(C₀ d^−a) · √(1/(1+β)) of the scattered one."""
@@ -116,6 +147,10 @@ class RicianLaw:
     """The pairs of a surface and an access point that does not reach it."""
     hidden: Collection[int] = ()
     """The surfaces that do not reach the users."""
+    offsets: Sequence[float] = (0.0,)
+    """Of the subcarriers from the carrier, in Hz."""
+    irs_irs: Propagation | None = None
+    """It has only a fixed part."""
 
     @property
     def users(self) -> int:
@@ -141,6 +176,14 @@ class RicianLaw:
     @property
     def elements(self) -> int:
         return sum(surface.elements for surface in self.surfaces)
+
+    def line_of_sight(self, a: Tensor, b: Tensor) -> Tensor:
+        """`[B, I, J]` between points `[B, I, 3]` and `[B, J, 3]`, or `[B, F, I, J]` at each subcarrier's frequency."""
+        assert self.wavelength is not None
+        if len(self.offsets) == 1:
+            return steering(distances(a, b), self.wavelength)
+        wavelengths = SPEED_OF_LIGHT / (SPEED_OF_LIGHT / self.wavelength + a.new_tensor(self.offsets))
+        return steering(distances(a, b)[:, None], wavelengths[:, None, None])
 
     def user_points(self, streams: Streams) -> Tensor:
         """`[B or 1, K, 3]`"""

@@ -3,7 +3,7 @@
 The kernels effective.h and coefficient_gradient.h compute the same, and are checked against this file at first use.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -25,8 +25,32 @@ def entries_of(users: int, antennas: int, elements: int) -> int:
     return users * antennas + elements * (users + antennas)
 
 
+def in_bands(link: Tensor) -> Tensor:
+    """Among wideband links, one without the axis F is the same on all subcarriers."""
+    return link[:, None] if link.ndim == 3 else link
+
+
+def for_bands(c: Tensor, link: Tensor) -> Tensor:
+    """c `[..., B, N]` for a wideband link `[B, F, ...]`.
+
+    Links with a second batch axis in front of B have as many axes, and are known by a c that fits only that.
+    """
+    is_batch = c.ndim > 1 and len(link) > 1 and c.shape[-2] not in (1, len(link))
+    return c if c.ndim == 1 or is_batch else c[..., None, :]
+
+
+def reflect(links: "Links", c: Tensor) -> Tensor:
+    """H = H_d + H_r diag(c) G, where c broadcasts against all but the last two axes of the links."""
+    reflected = links.irs_user * c[..., None, :]
+    # Unlike @, einsum does not copy G for each of c's leading axes.
+    return links.direct + torch.einsum("...kn,...nm->...km", reflected, links.ap_irs.to(reflected.dtype))
+
+
 class Links(NamedTuple):
-    """One realization for each of B simulations, as complex amplitude gains. Several surfaces concatenate along N."""
+    """One realization for each of B simulations, as complex amplitude gains. Several surfaces concatenate along N.
+
+    Wideband links have the axis F of subcarriers after B. So has their H, and c has none.
+    """
 
     direct: Tensor
     """H_d `[B, K, M]`, from the access point to the users."""
@@ -53,9 +77,11 @@ class Links(NamedTuple):
         >>> links.effective(torch.tensor([1j, -1]))
         tensor([[[0.+1.j]]])
         """
-        reflected = self.irs_user * as_coefficients(c, self.irs_user.shape[-1], self.irs_user.device)[..., None, :]
-        # Unlike @, einsum does not copy G for each of c's leading axes.
-        return self.direct + torch.einsum("...kn,...nm->...km", reflected, self.ap_irs.to(reflected.dtype))
+        c, links = as_coefficients(c, self.irs_user.shape[-1], self.irs_user.device), Links(*self[:3])
+        if max(link.ndim for link in links) != 4:
+            return reflect(links, c)
+        banded = for_bands(c, max((link for link in links if link.ndim == 4), key=len))
+        return reflect(links if banded is c and c.ndim > 1 else links.map(in_bands), banded)
 
 
 class CascadedLinks(NamedTuple):
@@ -68,14 +94,47 @@ class CascadedLinks(NamedTuple):
 
     def as_one_user(self) -> Links:
         """The same sums as links of one user with K · M antennas, so that all code for `Links` serves."""
-        ap_irs = self.cascaded.transpose(1, 2).flatten(2)
-        return Links(self.direct.flatten(1)[:, None], ap_irs.new_ones(1, 1, ap_irs.shape[1]), ap_irs)
+        ap_irs = self.cascaded.transpose(-3, -2).flatten(-2)
+        ones = ap_irs.new_ones(*[1] * (ap_irs.ndim - 1), ap_irs.shape[-2])
+        return Links(self.direct.flatten(-2)[..., None, :], ones, ap_irs)
 
     def effective(self, c: Array) -> Tensor:
         """H_km = H_d,km + Σ_n c_n H_r,kn G_nm, as in `Links.effective`."""
-        return self.as_one_user().effective(c)[..., 0, :].unflatten(-1, self.direct.shape[1:])
+        return self.as_one_user().effective(c)[..., 0, :].unflatten(-1, self.direct.shape[-2:])
+
+
+class BouncingLinks(NamedTuple):
+    """`Links`, and the one between the surfaces."""
+
+    direct: Tensor
+    irs_user: Tensor
+    ap_irs: Tensor
+    irs_irs: Tensor
+    """S `[B, N, N]`: symmetric, and zero within a surface."""
+
+    @property
+    def elements(self) -> int:
+        return self.irs_user.shape[-1]
+
+    def effective(self, c: Array) -> Tensor:
+        """H = H_d + H_r C G + H_r C S C G, with C = diag(c), as in `Links.effective`."""
+        rows = Links(self.irs_user, self.irs_user, self.irs_irs).effective(c)
+        c = as_coefficients(c, self.elements, rows.device)
+        return reflect(Links(self.direct, rows, self.ap_irs), for_bands(c, self.direct) if self.direct.ndim == 4 else c)
 
 
 def coefficient_gradient(links: Links, d: Tensor) -> Tensor:
-    """g_n = ∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, `[B, N]`, for D `[B, K, M]`."""
+    """g_n = ∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, `[..., N]`, for D `[..., K, M]`."""
     return (links.irs_user.conj() * (d @ links.ap_irs.mH)).sum(-2)
+
+
+def as_bands(links: list[Tensor], names: str) -> list[Tensor]:
+    """All with the axis F, or where that has no more than one subcarrier, all without."""
+    lengths = {link.shape[1] for link in links if link.ndim == 4} - {1}
+    if len(lengths) > 1:
+        raise InputError(f"{names} differ in their number of subcarriers: {', '.join(map(str, sorted(lengths)))}")
+    return [in_bands(link) if lengths else in_bands(link)[:, 0] for link in links]
+
+
+def subcarriers_of(links: Iterable[Tensor]) -> int:
+    return max(link.shape[1] if link.ndim == 4 else 1 for link in links)

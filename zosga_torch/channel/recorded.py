@@ -95,10 +95,12 @@ class CascadedChannel(RecordedChannel):
 
     def _handed_out(self, links: Links) -> Any:
         direct, _, ap_irs = super()._handed_out(links)
-        return CascadedLinks(self._by_user(direct[:, 0]).clone(), self._by_user(ap_irs).transpose(1, 2).contiguous())
+        return CascadedLinks(
+            self._by_user(direct[..., 0, :]).clone(), self._by_user(ap_irs).transpose(-3, -2).contiguous()
+        )
 
     def effective(self, links: Links, c: Tensor) -> Tensor:
         return self._by_user(super().effective(links, c)[..., 0, :])
 
     def gradient(self, links: Links, c: Tensor, d: Tensor) -> Tensor:
-        return super().gradient(links, c, d.flatten(1)[:, None])
+        return super().gradient(links, c, d.flatten(-2)[..., None, :])

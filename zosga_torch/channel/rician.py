@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.channel.base import Channel
-from zosga_torch.channel.geometry import RicianLaw, as_points, distances, steering
-from zosga_torch.channel.links import Links, entries_of
+from zosga_torch.channel.geometry import RicianLaw, as_points, distances
+from zosga_torch.channel.links import Links, entries_of, in_bands
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.clock import Clock
 
@@ -30,47 +30,55 @@ def white_links(law: RicianLaw, streams: Streams, purpose: Purpose, step: int) -
     return Links(direct, reflected[..., :users].mT, reflected[..., users:])
 
 
+def _amplitudes(law: RicianLaw, users: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Of each link's two parts, by the distance between centres. They have the shapes of narrowband links."""
+    device = users.device
+    owners = [s for s, surface in enumerate(law.surfaces) for _ in range(surface.elements)]
+    rows = users.repeat_interleave(law.user_array.elements, 1)
+    aps = as_points([law.aps[t].centre for t in law.transmitters], device)
+    surfaces = as_points([surface.centre for surface in law.surfaces], device)[:, owners]
+    reaches = torch.tensor([s not in law.hidden for s in range(len(law.surfaces))], device=device)[owners]
+    lit = [[(s, t) not in law.unlit for t in law.transmitters] for s in range(len(law.surfaces))]
+    ends = (
+        (law.ap_user, rows, aps, True),
+        (law.irs_user, rows, surfaces, reaches),
+        (law.ap_irs, surfaces, aps, torch.tensor(lit, device=device)[owners]),
+    )
+    return [propagation.amplitudes(distances(a, b), is_open) for propagation, a, b, is_open in ends]
+
+
+def _line_of_sight(law: RicianLaw, users: Tensor) -> Links:
+    device = users.device
+    antennas, elements = (
+        torch.cat([array.points(device) for array in arrays], 1) for arrays in (law.aps, law.surfaces)
+    )
+    rows = (users[:, :, None] + law.user_array.points(device)[:, None]).flatten(1, 2)
+    return Links(*[law.line_of_sight(a, b) for a, b in ((rows, antennas), (rows, elements), (elements, antennas))])
+
+
+def fixed_part(law: RicianLaw, streams: Streams) -> Links:
+    """Only a wideband line of sight has the axis F."""
+    users = law.user_points(streams)
+    unit = white_links(law, streams, Purpose.FIXED_LINKS, 0) if law.wavelength is None else _line_of_sight(law, users)
+    amplitudes = Links(*[fixed.to(streams.dtype) for fixed, _ in _amplitudes(law, users)])
+    parts = zip(amplitudes.map(in_bands) if unit.direct.ndim == 4 else amplitudes, unit, strict=True)
+    return Links(*[(amplitude * link.to(streams.dtype.to_complex())).contiguous() for amplitude, link in parts])
+
+
 class RicianChannel(Channel):
-    def __init__(self, law: RicianLaw, streams: Streams) -> None:
+    """Narrowband."""
+
+    def __init__(self, law: RicianLaw, streams: Streams, has_fixed_part: bool = True) -> None:
         super().__init__(streams)
         self.law = law
         correlations = [law.ap_correlation, law.irs_correlation, *law.row_correlations]
         self._correlations = torch.tensor(correlations, dtype=torch.float64, device=streams.device)
-        users = law.user_points(streams)
-        fixed, scattered = zip(*self._amplitudes(users), strict=True)
-        self.spread = Links(*[amplitude.to(streams.dtype) for amplitude in scattered])
-        unit = (
-            white_links(law, streams, Purpose.FIXED_LINKS, 0)
-            if law.wavelength is None
-            else self._line_of_sight(users, law.wavelength)
+        self.spread = Links(*[part.to(streams.dtype) for _, part in _amplitudes(law, law.user_points(streams))])
+        self.fixed = (
+            fixed_part(law, streams)
+            if has_fixed_part
+            else self.spread.map(lambda link: torch.zeros_like(link[:1], dtype=streams.dtype.to_complex()))
         )
-        parts = zip(fixed, unit.map(lambda link: link.to(streams.dtype.to_complex())), strict=True)
-        self.fixed = Links(*[(amplitude.to(streams.dtype) * link).contiguous() for amplitude, link in parts])
-
-    def _amplitudes(self, users: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Of each link's two parts, by the distance between centres. They have the links' shapes."""
-        law, device = self.law, self.streams.device
-        owners = [s for s, surface in enumerate(law.surfaces) for _ in range(surface.elements)]
-        rows = users.repeat_interleave(law.user_array.elements, 1)
-        aps = as_points([law.aps[t].centre for t in law.transmitters], device)
-        surfaces = as_points([surface.centre for surface in law.surfaces], device)[:, owners]
-        reaches = torch.tensor([s not in law.hidden for s in range(len(law.surfaces))], device=device)[owners]
-        lit = [[(s, t) not in law.unlit for t in law.transmitters] for s in range(len(law.surfaces))]
-        ends = (
-            (law.ap_user, rows, aps, True),
-            (law.irs_user, rows, surfaces, reaches),
-            (law.ap_irs, surfaces, aps, torch.tensor(lit, device=device)[owners]),
-        )
-        return [propagation.amplitudes(distances(a, b), is_open) for propagation, a, b, is_open in ends]
-
-    def _line_of_sight(self, users: Tensor, wavelength: float) -> Links:
-        law, device = self.law, users.device
-        antennas, elements = (
-            torch.cat([array.points(device) for array in arrays], 1) for arrays in (law.aps, law.surfaces)
-        )
-        rows = (users[:, :, None] + law.user_array.points(device)[:, None]).flatten(1, 2)
-        ends = ((rows, antennas), (rows, elements), (elements, antennas))
-        return Links(*[steering(distances(a, b), wavelength) for a, b in ends])
 
     def scattered(self, purpose: Purpose, step: int) -> Links:
         """CN(0, 1) entries, correlated along each access point's array and along both axes of each surface."""

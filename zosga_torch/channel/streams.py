@@ -32,6 +32,11 @@ class Purpose(IntEnum):
     ESTIMATION = 7
     EVALUATION_ESTIMATION = 8
     USER_POSITIONS = 9
+    BETWEEN_SURFACES = 10
+
+
+PURPOSES = 256
+"""Where one purpose needs several streams, each one's number goes above it in Philox's counter."""
 
 
 def philox(counter: list[Tensor], key: int) -> list[Tensor]:

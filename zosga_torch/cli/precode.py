@@ -14,7 +14,7 @@ from zosga_torch.cli.precode_arguments import parse_arguments
 USUAL_SNR_DB = (-60, 80)
 MOST_USERS = 1024
 ENTRIES_AT_ONCE = 2**22
-SIZE_NAMES = {"k": "users", "r": "antennas each", "m": "antennas", "t": "transmitters"}
+SIZE_NAMES = {"f": "subcarriers", "k": "users", "r": "antennas each", "m": "antennas", "t": "transmitters"}
 
 
 def _linear(name: str, values: list[float] | None, dbm: list[float]) -> list[float]:
@@ -42,11 +42,16 @@ def _check_output(arguments: argparse.Namespace) -> None:
         raise InputError(f"{output} exists; choose another name, or pass --overwrite")
 
 
+def _has_axis(arguments: argparse.Namespace, letter: str) -> bool:
+    return letter in (arguments.axes or "").lower()
+
+
 def _read_channels(arguments: argparse.Namespace) -> Any:
     from zosga_torch.storage.array_file import ArrayFile
     from zosga_torch.storage.axes import Axes
 
-    own_axes = "kt" if arguments.power_control else "krm" if "r" in (arguments.axes or "").lower() else "km"
+    own_axes = "kt" if arguments.power_control else "krm" if _has_axis(arguments, "r") else "km"
+    own_axes = "f" * _has_axis(arguments, "f") + own_axes
     with ArrayFile(arguments.file) as file:
         name = file.choose(arguments.variable, "--variable NAME")
         h, stored_shape, notes = file.read(name, Axes(arguments.axes, own_axes, "--axes "))
@@ -106,8 +111,10 @@ def _check_options(arguments: argparse.Namespace) -> None:
     require_count("--restarts", arguments.restarts)
     if arguments.iterations is not None:
         require_count("--iterations", arguments.iterations)
-    if arguments.streams is not None and "r" not in (arguments.axes or "").lower():
+    if arguments.streams is not None and not _has_axis(arguments, "r"):
         raise InputError("--streams is for users with several antennas; name that axis r in --axes")
+    if arguments.shared_power and (arguments.power_control or not _has_axis(arguments, "f")):
+        raise InputError("--shared-power moves the power of beams between subcarriers; name that axis f in --axes")
     if arguments.serving and not arguments.transmitters:
         raise InputError("--serving needs --transmitters")
     if arguments.power_control and arguments.transmitters:
@@ -120,7 +127,7 @@ def _print_snr(h: Any, sizes: dict[str, int], power: float, noise: list[float]) 
     import numpy as np
 
     gains = (h if "t" in sizes else np.square(abs(h), dtype=np.float64)).reshape(
-        -1, sizes["k"], math.prod(sizes.values()) // sizes["k"]
+        -1, sizes["k"], math.prod(sizes.values()) // sizes["k"] // sizes.get("f", 1)
     )
     is_reached = h.reshape(gains.shape).any(-1)
     if silent := int((~is_reached).sum()):
@@ -176,12 +183,18 @@ def _precode(arguments: argparse.Namespace) -> None:
         keywords | ({"streams": arguments.streams} if "r" in sizes else {}),
     )
     solve = partial(getattr(zt, solver), h, power, noise, weights=weights, **keywords)
-    solution = solve(**{key: value for key in ("init", "iterations", "restarts") if (value := getattr(arguments, key))})
+    options = ("init", "iterations", "restarts", "shared_power")
+    solution = solve(**{key: value for key in options if (value := getattr(arguments, key))})
     if solver == "wmmse" and not keywords:
         baselines = _linear_rates(h, powers[0], noise, weights)
     else:
         baselines = {"full_power" if "t" in sizes else "matched_filter": solve(iterations=0).sum_rate}
+    if arguments.shared_power:
+        equal_shares = solve(**{key: value for key in options[:-1] if (value := getattr(arguments, key))})
+        baselines = {"wmmse_with_equal_shares": equal_shares.sum_rate} | baselines
     print(f"mean {'weighted ' if weights else ''}sum rate, bit/s/Hz")
+    if "f" in sizes:
+        print("  power and noise are those of the whole band, and a rate is the mean over the subcarriers")
     for name, rates in {"wmmse": solution.sum_rate, **baselines}.items():
         print(f"  {name:26}{rates.mean(dtype='float64'):.6g}")
     if arguments.output:

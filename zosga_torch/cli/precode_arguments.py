@@ -48,7 +48,8 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     add(
         "--axes",
-        help="the stored order, in the letters b (batch), k (users), m (antennas), r (a user's antennas) and p "
+        help="the stored order, in the letters b (batch), f (subcarriers), k (users), m (antennas), "
+        "r (a user's antennas) and p "
         "(real and imaginary parts), such as kmb. A repeated letter merges its axes, and "
         "axes of length 1 may be left out. Default: km or bkm",
     )
@@ -65,6 +66,7 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="T,...",
         help="for each user, the transmitters that may serve it, such as 0,0,1,0+1 (default: all)",
     )
+    add("--shared-power", action="store_true", help="move power between subcarriers (default: equal shares)")
     add(
         "--power-control",
         choices=("gains", "amplitudes"),

@@ -185,3 +185,27 @@ class Signature:
             return 1, 1, reals * math.prod(shape)
         at = axes.index(PROBLEMS)
         return math.prod(shape[:at]), shape[at], reals * math.prod(shape[at + 1 :])
+
+
+class Banded(Signature):
+    """The same kernel, where each problem has several bands, and each band all the operands."""
+
+    def __init__(self, plain: Signature) -> None:
+        fields = {
+            key: operand._replace(
+                axes=(*operand.axes[: role != "scratch"], "bands", *operand.axes[role != "scratch" :])
+            )
+            for key, operand in plain.operands.items()
+            if (role := operand.role) != "shares"
+        }
+        super().__init__(plain.name, **plain.fields | fields)
+
+    def declaration(self) -> str:
+        moves = [
+            f"a.{key}.offset += {' * '.join(map(str, ('band', 1 + (number is COMPLEX), *axes[2:])))};"
+            for key, (role, number, axes, _) in self.operands.items()
+            if role in ("reads", "writes")
+        ]
+        return "\n".join(
+            [super().declaration(), "INLINE Arguments of_band(Arguments a, i64 band) {", *moves, "return a; }"]
+        )

@@ -90,7 +90,7 @@ class Search(NamedTuple):
     def nearest(self, z: Tensor) -> Tensor:
         """The coefficients that are nearest in phase to `z`."""
         if self.is_discrete:
-            element: Any = self.oracle.network.element
+            element: Any = self.oracle.network.element.ideal
             return element.coefficients(element.of_phase(phase_of(z)))
         size = squared(z).sqrt()
         return torch.where(size > 0, z / size, 1)
@@ -167,5 +167,5 @@ class Instantaneous(Reactor):
         return best_of(itertools.accumulate([0] * DISCRETE_ROUNDS, search.step, initial=rounded)).c
 
     def rounded(self, c: Tensor, bits: int, network: Network) -> Tensor:
-        element: Any = network.element
+        element: Any = network.element.ideal
         return element.rounded(element.of_phase(phase_of(c)), bits)

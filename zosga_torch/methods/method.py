@@ -14,7 +14,7 @@ from zosga_torch.clock import Clock
 from zosga_torch.methods.phase_reference import PhaseWatch, aligned, unaligned_start
 from zosga_torch.methods.policy import Context, State, directions
 from zosga_torch.methods.rule import Observation, Proposal, Rule
-from zosga_torch.methods.told import Told, as_channels
+from zosga_torch.methods.told import Layout, Told, as_channels
 from zosga_torch.plugins import keywords_of
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.surface.feasible import Parameter
@@ -55,6 +55,8 @@ class Method:
         user_antennas: R. A channel's rows are then all receive antennas, user after user.
         streams: For each of those users, as in `wmmse_mimo`.
         serving: As in `wmmse`. Access points that share one budget give a row for each antenna, `[..., M, K]`.
+        subcarriers: F. The channels then have that axis before their rows, and a rate is the mean over it.
+        shared_power: Move power between the subcarriers. By default each has an equal share.
         objective: As in `simulate`: a name, your `Objective`, or a dict with either as its `name`.
         parameters: The kinds of parameter in θ, each for all elements in turn. By default phases.
         wmmse: Options for the solve at each step, such as `{"iterations": 50}`.
@@ -83,6 +85,8 @@ class Method:
         streams: int | None = None,
         transmitters: Sequence[int] | None = None,
         serving: Array = None,
+        subcarriers: int | None = None,
+        shared_power: bool = False,
         objective: Any = None,
         parameters: Sequence[Parameter] = (Parameter(),),
         wmmse: Mapping[str, Any] | None = None,
@@ -100,9 +104,10 @@ class Method:
         require_count("seed", seed, least=0, most=2**63 - 1)
         require_count("first_simulation", first_simulation, least=0)
         levels = {"power": power, "noise": noise, "weights": weights}
+        layout = Layout(user_antennas, streams, transmitters, serving, subcarriers, shared_power)
         self._zosga_core = Core(
             Rule(FusedFeasibleSet(parameters, start, backend)),
-            Told(start, levels, (user_antennas, streams, transmitters, serving), objective, wmmse, backend, check),
+            Told(start, levels, layout, objective, wmmse, backend, check),
             FusedStreams(int(seed), int(first_simulation), start[..., 0].numel(), start.dtype, start.device, backend),
             start.new_empty(0) if isinstance(theta, Tensor) else None,
             bool(align_phase),
@@ -156,14 +161,16 @@ class Method:
         core = self._zosga_core
         if not core.asked:
             raise InputError("call ask() before each tell()")
-        h = as_channels(channels, core.asked, self.theta, core.told.check, is_first=not self.steps)
+        h = as_channels(
+            channels, core.asked, self.theta, core.told.subcarriers, core.told.check, is_first=not self.steps
+        )
         before = {name: getattr(self, name) for name in self.state} if core.told.check else {}
         with without_autocast(h.device):
             schedule = {name: getattr(self, name) for name in core.told.scorer.STATE}
             precoding, schedule = core.told.solve(h[0], schedule, Clock(self.steps))
             vars(self).update(schedule)
             if core.told.check and core.rule.has_opposite_probes:
-                core.watch.observe(h)
+                core.watch.observe(h.flatten(self.theta.ndim, -2))
             d = precoding.d
             if core.aligns:
                 self.mean_channel, h, d = aligned(self.mean_channel, h, d, Clock(self.steps))

@@ -5,21 +5,14 @@ import functools
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import as_pairs, from_pairs, real_product, squared
+from zosga_torch.arrays import as_pairs, from_pairs, squared
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError, require_count, require_positive
 from zosga_torch.methods.policy import Context, State, Update
 from zosga_torch.methods.rule import Observation, Rule
 from zosga_torch.methods.zosga import move
 from zosga_torch.network import Network
-from zosga_torch.surface.elements import ElementModel, IdealElement
 from zosga_torch.surface.feasible import FeasibleSet
-
-
-def exact_gradient(element: ElementModel, theta: Tensor, g: Tensor) -> Tensor:
-    """∂F/∂θ = 2 Re(conj(g_n) ∂c_n/∂θ), `[..., S]`, for g = ∂F/∂conj(c) `[..., N]`."""
-    derivatives = element.derivative(theta).unflatten(-1, (-1, g.shape[-1]))
-    return 2 * real_product(g[..., None, :], derivatives).flatten(-2)
 
 
 def onto_disc(c: Tensor) -> Tensor:
@@ -35,8 +28,11 @@ def phase_of(z: Tensor) -> Tensor:
 def require_free_phases(name: str, network: Network) -> None:
     network.require_linear(name, instead="first_order")
     network.require_differentiable(name)
-    if not isinstance(network.element, IdealElement):
-        raise InputError(f"{name} sets phases freely, so it needs amplitude=unit, adjustable or discrete")
+    if network.element.ideal is None:
+        raise InputError(
+            f"{name} sets one phase for each element, freely, so it needs amplitude=unit, adjustable, discrete or "
+            "active; use first_order"
+        )
 
 
 class FirstOrder(Rule):
@@ -72,7 +68,7 @@ class FirstOrder(Rule):
     def update(self, state: State, context: Context, seen: Observation) -> Update:
         theta, network, clock = state["theta"], context.oracle.network, context.clock
         g = context.oracle.realization.gradient(network.coefficients(theta), seen.d)
-        direction = gradient = exact_gradient(network.element, theta, g)
+        direction = gradient = network.element.slope(theta, g)
         if self._normalises:
             memory, mean_square = clock.scheduled(lambda t: min(t + 1, self.MEMORY)), state["mean_square"]
             mean_square = mean_square + (gradient.square() - mean_square) / memory
@@ -121,5 +117,5 @@ class TtsSsco(Rule):
         rho, gamma = clock.scheduled(lambda step: (step + 2) ** -0.8), clock.scheduled(lambda step: 1 / (step + 2))
         f = (1 - rho) * f + rho * g
         c = (1 - gamma) * c + gamma * onto_disc(c + f / self._tau)
-        theta = context.project(context.oracle.network.element.of_phase(phase_of(c)))
+        theta = context.project(context.oracle.network.element.ideal.of_phase(phase_of(c)))
         return Update({"theta": theta, "relaxed": as_pairs(c), "average": as_pairs(f)}, gamma, as_pairs(g).flatten(-2))

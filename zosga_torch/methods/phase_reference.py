@@ -35,10 +35,12 @@ def unaligned_start(theta: Tensor) -> Tensor:
 
 def aligned(mean: Tensor, channels: Tensor, d: Tensor, clock: Clock) -> tuple[Tensor, Tensor, Tensor]:
     """The three anew. The channel in service turns towards the earlier ones, so that means hold. The probes follow."""
-    turn = turn_towards(mean, channels[0])
-    in_service = channels[0] * turn
+    stacked = channels.flatten(mean.ndim - 1, -2)  # all subcarriers turn together
+    turn = turn_towards(mean, stacked[0])
+    in_service = stacked[0] * turn
     mean = mean + (in_service - mean) / clock.scheduled(lambda t: min(t + 1, CHANNEL_MEMORY))
-    return mean, channels * turn_towards(in_service, channels), d * turn
+    turned = stacked * turn_towards(in_service, stacked), d.flatten(mean.ndim - 2, -2) * turn
+    return mean, turned[0].reshape(channels.shape), turned[1].reshape(d.shape)
 
 
 def _cosine(a: Tensor, b: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -61,8 +61,6 @@ class Update(NamedTuple):
 
 
 class Policy(ABC):
-    NOISY_OPTIONS: ClassVar[dict[str, Any]] = {}
-    """The defaults that differ where channels are estimates."""
     has_setting = True
     """Whether its result is a θ."""
     learning_steps: int | None = None
@@ -70,6 +68,15 @@ class Policy(ABC):
 
     def __init__(self, feasible: FeasibleSet) -> None:
         self.feasible = feasible
+
+    @classmethod
+    def defaults(cls, network: Network, is_noisy: bool) -> dict[str, Any]:
+        """For the options that were left at None. With `is_noisy`, the channels are estimates."""
+        return {}
+
+    def suited_to(self, network: Network) -> "Policy":
+        """Itself, or the form that it takes on that network."""
+        return self
 
     @property
     def channels_per_block(self) -> int:

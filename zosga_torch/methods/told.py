@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,16 +50,33 @@ def _refuse_decibels(readings: Tensor) -> None:
     warnings.warn(doubt, stacklevel=4)
 
 
-def as_channels(channels: Array, asked: int, theta: Tensor, check: bool, is_first: bool) -> Tensor:
+def as_channels(
+    channels: Array, asked: int, theta: Tensor, subcarriers: int | None, check: bool, is_first: bool
+) -> Tensor:
     if isinstance(channels, list | tuple) and channels and isinstance(channels[0], Tensor):
         channels = torch.stack(list(channels))
     given = as_tensor("channels", channels)
     h = as_channel(given, check, "channels").detach().to(theta.device, theta.dtype.to_complex())
-    if list(h.shape[:-2]) != (expected := [asked, *theta.shape[:-1]]):
-        raise InputError(f"channels must have shape {expected} + [users, antennas]; got {list(h.shape)}")
+    expected = [asked, *theta.shape[:-1]]
+    h = h[..., 0, :, :] if subcarriers == 1 and list(h.shape[:-2]) == [*expected, 1] else h
+    expected += [subcarriers] if subcarriers and subcarriers > 1 else []
+    if list(h.shape[:-2]) != expected:
+        hint = ". Wideband channels need subcarriers=F" * (not subcarriers and list(h.shape[:-3]) == expected)
+        raise InputError(f"channels must have shape {expected} + [users, antennas]; got {list(h.shape)}{hint}")
     if check and is_first:
         _refuse_decibels(given)
     return h
+
+
+class Layout(NamedTuple):
+    """The arguments of `Method` that say what a channel's axes are."""
+
+    user_antennas: int
+    streams: int | None
+    transmitters: Any
+    serving: Array
+    subcarriers: int | None
+    shared_power: bool
 
 
 class Told:
@@ -69,17 +86,21 @@ class Told:
         self,
         start: Tensor,
         levels: dict[str, Array],
-        layout: tuple[int, int | None, Any, Array],
+        layout: Layout,
         objective: Any,
         wmmse: Mapping[str, Any] | None,
         backend: str,
         check: bool,
     ) -> None:
-        user_antennas, streams, transmitters, serving = layout
+        user_antennas, streams, transmitters, serving, self.subcarriers, shared_power = layout
         require_choice("backend", backend, BACKENDS)
         require_count("user_antennas", user_antennas)
         if streams is not None:
             require_count("streams", streams, most=user_antennas)
+        if self.subcarriers is not None:
+            require_count("subcarriers", self.subcarriers)
+        elif shared_power:
+            raise InputError("shared_power moves power between subcarriers; say how many with subcarriers=F")
         self.levels, self.objective, self.check, self._device = levels, objective, check, start.device
         downlink = Downlink(
             LinkBudget.of(1.0, 1.0, None, start.device),
@@ -89,6 +110,8 @@ class Told:
             int(streams or 0) * (user_antennas > 1),
             as_transmitters(transmitters, None),
             as_serving(serving, None, start.device),
+            int(self.subcarriers or 1),
+            bool(shared_power),
         )
         self.scorer, self._is_vetted = scorer_of(objective, downlink), not check
 
@@ -98,16 +121,15 @@ class Told:
         scorer = self.scorer.on(self.scorer.downlink._replace(budget=budget))
         if self.check:
             budget.check()
+        batch = scorer.downlink.batch_of(h)
         if scorer.batch(h) != h.shape[:-2]:
-            raise InputError(
-                f"power, noise, weights, serving and init must add no batch axes to theta's {list(h.shape[:-2])}"
-            )
+            raise InputError(f"power, noise, weights, serving and init must add no batch axes to theta's {list(batch)}")
         if not self._is_vetted:
             scorer.check(h, is_noisy=False)
             self._is_vetted = True
         if not schedule:
             return scorer.solve(h), schedule
-        shape = (*h.shape[:-2], scorer.downlink.users(h.shape[-2]))
+        shape = (*batch, scorer.downlink.users(h.shape[-2]))
         if any(x.numel() and x.shape != shape for x in schedule.values()):
             raise InputError(
                 "a fair objective follows each user's mean rate, so the number of users must stay the same"

@@ -21,6 +21,7 @@ from zosga_torch.methods.catalogue import NARROW_SMOOTHING, WIDE_SMOOTHING, Zosg
 from zosga_torch.methods.method import Method, follow
 from zosga_torch.methods.policy import Context, Projection, State, Update
 from zosga_torch.methods.rule import Observation, Proposal, Rule
+from zosga_torch.network import Network
 from zosga_torch.surface.feasible import FeasibleSet
 
 MOST_DIRECTIONS = 1024
@@ -79,6 +80,11 @@ class Probing(Rule):
             )
         self._smoothing, self._direction_count, self._scales = float(smoothing), int(directions), feasible.scales()
 
+    @classmethod
+    def defaults(cls, network: Network, is_noisy: bool) -> dict[str, Any]:
+        """A wide probe stands out of estimation errors, and blurs parameters that act together."""
+        return {"smoothing": WIDE_SMOOTHING * network.element.narrowing ** (0.5 if is_noisy else 1)}
+
     def _directions(self, context: Context) -> Tensor:
         """u `[directions, ..., S]`"""
         return context.normal(self._direction_count)
@@ -92,7 +98,11 @@ class Probing(Rule):
 
 
 class Ascent(Probing):
-    NAME, NOISY_OPTIONS = "zosga (ZoSGA)", {"smoothing": WIDE_SMOOTHING}
+    NAME = "zosga (ZoSGA)"
+
+    @classmethod
+    def defaults(cls, network: Network, is_noisy: bool) -> dict[str, Any]:
+        return super().defaults(network, is_noisy) if is_noisy else {}
 
     def __init__(
         self,

@@ -30,7 +30,8 @@ class Objective(ABC):
 
         Args:
             h: Effective channels `[..., rows, columns]`. Rows are all receive antennas, user after user. Columns are
-                all transmit antennas, access point after access point.
+                all transmit antennas, access point after access point. Wideband ones have the axis F of subcarriers
+                before those. Take it for a batch axis, and the rates are averaged over it; or return them without it.
             power: In watts: one number, or `[T]` where each access point has its own budget.
             noise: σ_k² in watts, `[K]`.
             weights: α_k, `[K]`.
@@ -38,35 +39,39 @@ class Objective(ABC):
 
 
 class Differentiated(Scorer):
+    has_precoder = False
+
     def __init__(self, downlink: Downlink, objective: Objective) -> None:
         super().__init__(downlink)
         self.objective, self._name = objective, f"{type(objective).__name__}.rates()"
-        if downlink.serving is not None or downlink.streams:
+        if downlink.serving is not None or downlink.streams or (downlink.shared_power and downlink.subcarriers > 1):
             raise InputError(
-                f"{self._name} finds its own precoder, and is not told of serving or streams; leave those out, or "
-                "use objective=sum_rate"
+                f"{self._name} finds its own precoder, and is not told of serving, streams or shared_power; leave "
+                "those out, or use objective=sum_rate"
             )
 
     def rates(self, h: Tensor) -> Tensor:
         real, users = h.dtype.to_real(), self.downlink.users(h.shape[-2])
-        power, noise, weights = (level.to(real, copy=True) for level in self.downlink.budget)
+        power, noise, weights = (level.to(real, copy=True) for level in self.downlink.levels)
         noise, weights = (level.expand(*level.shape[:-1], users) for level in (noise, weights))
         try:
             rates = self.objective.rates(h.clone(), power, noise, weights)
         except InputError as error:
-            shapes = f"h {list(h.shape)}, power {list(power.shape)} and noise {list(noise.shape)}"
-            raise InputError(f"{self._name} fails on {shapes}: {error}") from error
-        if not isinstance(rates, Tensor) or rates.is_complex() or rates.shape != (*h.shape[:-2], users):
+            given = f"h {list(h.shape)}, power {list(power.shape)} and noise {list(noise.shape)}"
+            raise InputError(f"{self._name} fails on {given}: {error}") from error
+        shapes = (*h.shape[:-2], users), (*self.downlink.batch_of(h), users)
+        if not isinstance(rates, Tensor) or rates.is_complex() or rates.shape not in shapes:
             found = f"{rates.dtype} {list(rates.shape)}" if isinstance(rates, Tensor) else type(rates).__name__
             raise InputError(
                 f"{self._name} must return real {[*h.shape[:-2], users]} for h {list(h.shape)}; got {found}"
             )
+        rates = rates if rates.ndim == h.ndim - 1 else rates[..., None, :]
         return rates.to(real) if h.requires_grad else rates.detach().to(real)
 
     def solve(self, h: Tensor) -> Precoding:
         with torch.inference_mode(False), torch.enable_grad():
             leaf = h.detach().clone().requires_grad_()
-            value = self.weighted(rates := self.rates(leaf))
+            value = self.weighted(rates := self.downlink.over_band(self.rates(leaf)))
             twice_d = torch.autograd.grad(value.sum(), leaf, allow_unused=True)[0] if value.requires_grad else None
         if twice_d is None:
             raise InputError(f"{self._name} must be differentiable in h; write it in torch, and do not detach h")
@@ -84,20 +89,19 @@ class Differentiated(Scorer):
         _, rates, _, _, d = self.solve(h)
         if not (rates.isfinite().all() and d.isfinite().all()):
             raise InputError(f"{self._name} or its derivative is NaN or infinite on this scenario's channels")
-        among_others = self.rates(torch.stack([h, 3 * h.flip(-2)]))[0]
+        among_others = self.downlink.over_band(self.rates(torch.stack([h, 3 * h.flip(-2)])))[0]
         power, noise, weights = self.downlink.budget
         if self.downlink.transmitters and power.ndim == 1 and max(noise.ndim, weights.ndim) <= 1:
-            self.rates(
-                h.reshape(-1, *h.shape[-2:])[:1].expand(len(power) + 1, -1, -1)
-            )  # fails if they pass for a batch
+            own = h.shape[len(self.downlink.batch_of(h)) :]
+            self.rates(h.reshape(-1, *own)[:1].expand(len(power) + 1, *own))  # fails if they pass for a batch
         if (among_others - rates).abs().amax(-1).median() > 1e-2 * rates.abs().max():
             raise InputError(
                 f"{self._name} gave one channel two different rates. Treat all but the last two axes of h as a batch, "
                 "and draw no random numbers"
             )
         nudge = NUDGE * fixed_noise(h.expand(NUDGES, *h.shape)) * h.abs().mean(-1, keepdim=True)
-        measured = self.weighted(self.rates(h + nudge) - self.rates(h - nudge))
-        slope = 4 * real_product(d, nudge).sum((-2, -1))
+        measured = self.weighted(self.downlink.over_band(self.rates(h + nudge) - self.rates(h - nudge)))
+        slope = 4 * real_product(d, nudge).flatten(measured.ndim).sum(-1)
         if (measured - slope).abs().median() > SLOPE_TOLERANCE * measured.abs().median():
             warnings.warn(
                 f"the derivative of {self._name} by autograd is not the slope of its values, so the methods will climb "

@@ -2,13 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from zosga_torch.checks import InputError
 from zosga_torch.clock import Clock
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.budget import LinkBudget, for_all_subcarriers
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.precoding.solver import Solver, problem_of
@@ -26,6 +26,24 @@ class Downlink(NamedTuple):
     transmitters: tuple[int, ...] = ()
     serving: Tensor | None = None
     """`[..., T, K]`, or on one budget `[..., M, K]`."""
+    subcarriers: int = 1
+    """With several, H has their axis before its rows. The levels have none."""
+    shared_power: bool = False
+
+    def _for_bands(self, level: Any, own_axes: int) -> Any:
+        return for_all_subcarriers(level, own_axes) if self.subcarriers > 1 else level
+
+    @property
+    def levels(self) -> LinkBudget:
+        """The budget, for H's batch axes together with that of the subcarriers."""
+        return LinkBudget(*map(self._for_bands, self.budget, (int(bool(self.transmitters)), 1, 1)))
+
+    def batch_of(self, h: Tensor) -> tuple[int, ...]:
+        return h.shape[: -2 - (self.subcarriers > 1)]
+
+    def over_band(self, rates: Tensor) -> Tensor:
+        """`[..., K]` from each subcarrier's."""
+        return rates.sum(-2) / rates.shape[-2] if self.subcarriers > 1 else rates
 
     def users(self, rows: int) -> int:
         if rows % self.user_antennas:
@@ -41,13 +59,24 @@ class Downlink(NamedTuple):
 
     def solver(self, wants_d: bool) -> Solver:
         name = "wmmse_mimo" if self.user_antennas > 1 else "wmmse"
-        problem = problem_of(name, self.transmitters, self.streams, self.serving is not None)
-        return Solver(problem, self.budget, self.options, self.backend, wants_d, self.serving)
+        shares = self.shared_power and self.subcarriers > 1
+        problem = problem_of(name, self.transmitters, self.streams, self.serving is not None, shares)
+        return Solver(problem, self.levels, self.options, self.backend, wants_d, self._for_bands(self.serving, 2))
+
+    def beams(self, precoder: Tensor) -> Tensor:
+        """All streams side by side, `[..., M, streams]`."""
+        return precoder if self.user_antennas == 1 else precoder.movedim(-3, -2).flatten(-2)
 
 
 class Scorer(ABC):
     STATE: ClassVar[tuple[str, ...]] = ()
     """What a scheduler remembers. Each is `[..., K]`, and starts at 0."""
+    has_precoder = True
+
+    @property
+    def is_scheduler(self) -> bool:
+        """Whether its weights follow the rates, so that its utility is not their weighted sum."""
+        return bool(self.STATE)
 
     def __init__(self, downlink: Downlink) -> None:
         self.downlink = downlink
@@ -74,14 +103,14 @@ class Scorer(ABC):
 
     @abstractmethod
     def solve(self, h: Tensor) -> Precoding:
-        """With D, in the shape of `h`."""
+        """With D, in the shape of `h`. Its rates are the means over the subcarriers."""
 
+    @abstractmethod
     def rates(self, h: Tensor) -> Tensor:
-        """`[..., K]`"""
-        return self.solve(h).rates
+        """`[..., K]`, or `[..., F, K]` on each subcarrier."""
 
     def true_rates(self, h: Tensor, precoder: Tensor) -> Tensor:
-        """`[..., K]` of a precoder that was made from an estimate of `h`."""
+        """The same for a precoder that was made from an estimate of `h`."""
         raise NotImplementedError
 
     def weighted(self, rates: Tensor) -> Tensor:

@@ -10,7 +10,11 @@ from zosga_torch.precoding.solution import Precoding
 class SumRate(Scorer):
     def solve(self, h: Tensor) -> Precoding:
         precoding = self.downlink.solver(wants_d=True)(self.downlink.by_user(h))
-        return precoding._replace(d=precoding.d.reshape(*precoding.sum_rate.shape, *h.shape[-2:]))
+        d = precoding.d.reshape(*precoding.sum_rate.shape, *h.shape[-2:])
+        if (count := self.downlink.subcarriers) == 1:
+            return precoding._replace(d=d)
+        rates, sum_rate = self.downlink.over_band(precoding.rates), precoding.sum_rate.sum(-1) / count
+        return precoding._replace(rates=rates, sum_rate=sum_rate, d=d * (1 / count))
 
     def rates(self, h: Tensor) -> Tensor:
         return self.downlink.solver(wants_d=False)(self.downlink.by_user(h)).rates

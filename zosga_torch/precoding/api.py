@@ -69,6 +69,7 @@ def solve(
     serving: Array = None,
     streams: int = 0,
     by_antenna: bool = False,
+    shared_power: bool = False,
 ) -> list[Array]:
     """The fields of a solution. With `by_antenna`, `serving` is a checked tensor that has a row for each antenna."""
     options.check(starts=kind.STARTS)
@@ -76,6 +77,8 @@ def solve(
     require_choice("backend", backend, BACKENDS)
     convert, init = as_complex if kind.IS_COMPLEX else as_real, options.init
     channel = convert(kind.CHANNEL, h)
+    if shared_power and channel.ndim <= len(kind.CHANNEL_AXES):  # under vmap, its axis would be taken for that one
+        raise kind.nothing_to_share()
     owners = as_transmitters(transmitters, None if torch.jit.is_tracing() or not channel.ndim else channel.shape[-1])
     start, given = (init, None) if isinstance(init, str) else ("given", convert("init", init).to(channel.device))
     budget = LinkBudget.of(levels[0], levels[1], levels[2], channel.device)
@@ -83,7 +86,7 @@ def solve(
     arguments: tuple[Any, ...] = (
         *(channel, budget.power, budget.noise, budget.weights, given, serving, kind.NAME, list(owners), streams),
         *(int(options.iterations), None if options.tol is None else float(options.tol), start, options.update),
-        *(int(options.restarts), int(options.seed), backend, gradient, bool(check)),
+        *(int(options.restarts), int(options.seed), backend, gradient, bool(check), bool(shared_power)),
     )
     return [like(h, field) for field in run(Call(*arguments))[:4]]
 
@@ -96,6 +99,7 @@ def wmmse(
     weights: Array = None,
     transmitters: Sequence[int] | None = None,
     serving: Array = None,
+    shared_power: bool = False,
     iterations: int = WmmseOptions.iterations,
     tol: float | None = WmmseOptions.tol,
     init: Array = WmmseOptions.init,
@@ -116,6 +120,8 @@ def wmmse(
         transmitters: For several budgets: the one, from 0 to T − 1, that each of the M antennas draws on.
             `range(M)` is a limit per antenna. A transmitter may use less than its budget.
         serving: Boolean `[..., T, K]`: who may transmit to whom. By default all to all.
+        shared_power: The last batch axis, such as subcarriers, draws on one budget, and `power` is the mean over it.
+            The fields of the solution keep that axis.
         iterations: The number of iterations or, with `tol`, the most.
         tol: Stops each problem on its own once its weighted sum rate changes by less than this many bits: in
             one iteration, or with several budgets over the last quarter of its iterations.
@@ -135,7 +141,8 @@ def wmmse(
     array([2., 2.])
     """
     options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    return Solution(*solve(Beams, h, (power, noise, weights), options, gradient, backend, check, transmitters, serving))
+    common = (power, noise, weights), options, gradient, backend, check, transmitters, serving
+    return Solution(*solve(Beams, h, *common, shared_power=shared_power))
 
 
 def wmmse_mimo(
@@ -147,6 +154,7 @@ def wmmse_mimo(
     streams: int | None = None,
     transmitters: Sequence[int] | None = None,
     serving: Array = None,
+    shared_power: bool = False,
     iterations: int = WmmseOptions.iterations,
     tol: float | None = WmmseOptions.tol,
     init: Array = WmmseOptions.init,
@@ -175,8 +183,8 @@ def wmmse_mimo(
     if streams is not None:
         require_count("streams", streams)
     options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    levels, streams = (power, noise, weights), int(streams or 0)
-    return Solution(*solve(Mimo, h, levels, options, gradient, backend, check, transmitters, serving, streams))
+    common = (power, noise, weights), options, gradient, backend, check, transmitters, serving
+    return Solution(*solve(Mimo, h, *common, int(streams or 0), shared_power=shared_power))
 
 
 def power_control(

@@ -14,7 +14,7 @@ from torch import Tensor
 from zosga_torch.arrays import squared
 from zosga_torch.precoding import fused, greedy
 from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.linear import positive, regularized_inverse, to_unit_power
+from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, to_unit_power
 from zosga_torch.precoding.problem import Case, Launch, Problem, Size, iterate
 from zosga_torch.precoding.rates import signal_and_interference, unit_d_matrix, unit_rates
 from zosga_torch.precoding.solution import Precoding
@@ -62,35 +62,37 @@ def named_start(h: Tensor, weights: Tensor, name: str, priorities: Tensor | None
     return separate_twins(h, h.mH if name == "matched" else heard(h, torch.ones_like(h.mT)))
 
 
-def bisection_update(h: Tensor, d: Tensor, b: Tensor) -> Tensor:
+def bisection_update(h: Tensor, d: Tensor, b: Tensor, pool: int) -> Tensor:
     """W = (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(b) with the smallest λ that meets the budget."""
     left, values, right = torch.linalg.svd(d.sqrt()[..., None] * h, full_matrices=False)
     target = values[..., None] * left.mH * (b * positive(d).rsqrt())[..., None, :]
     mass, eigenvalues = squared(target).sum(-1), values.square()
-    low = LAMBDA_FLOOR * positive(d.sum(-1, keepdim=True))
-    high = torch.maximum(mass.sum(-1, keepdim=True).sqrt(), low)
+    low = LAMBDA_FLOOR * positive(pooled(d.sum(-1, keepdim=True), pool))
+    high = torch.maximum(pooled(mass.sum(-1, keepdim=True), pool).sqrt(), low)
     for _ in range(BISECTIONS):
         middle = (low * high).sqrt()
-        over_budget = (mass / (eigenvalues + middle).square()).sum(-1, keepdim=True) > 1
+        over_budget = pooled((mass / (eigenvalues + middle).square()).sum(-1, keepdim=True), pool) > 1
         low, high = torch.where(over_budget, middle, low), torch.where(over_budget, high, middle)
     return right.mH @ (target / (eigenvalues + high)[..., None])
 
 
-def improve(h: Tensor, w: Tensor, weights: Tensor, update: str) -> Tensor:
+def improve(h: Tensor, w: Tensor, weights: Tensor, update: str, pool: int = 1) -> Tensor:
     """One iteration, with Y = H W, interference plus noise I_k, and T_k = I_k + |Y_kk|².
 
         u_k = Y_kk / T_k      m_k = T_k / I_k      d_k = α_k m_k |u_k|²
         W ← (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(α m u), scaled to full power
 
-    λ is Σd in closed form, or comes by bisection.
+    λ is Σd in closed form, or comes by bisection. A `pool` has one λ, and one scaling.
     """
     y = h @ w
     signal, interference = signal_and_interference(y)
     d = weights * signal / ((signal + interference) * interference)
-    active = d > SWITCHED_OFF * d.sum(-1, keepdim=True)
+    active = d > SWITCHED_OFF * pooled(d.sum(-1, keepdim=True), pool)
     b = y.diagonal(0, -2, -1) * (active * weights / interference)  # α m u
-    solve = bisection_update if update == "bisection" else regularized_inverse
-    return to_unit_power(solve(h, d * active, b))
+    d = d * active
+    if update == "bisection":
+        return to_unit_power(bisection_update(h, d, b, pool), pool)
+    return to_unit_power(regularized_inverse(h, d, b, positive(pooled(d.sum(-1), pool))), pool)
 
 
 class Beams(Problem):
@@ -105,33 +107,35 @@ class Beams(Problem):
         """Each problem has its own, so the gradient at 0 may as well show that it is not known."""
         return power.sqrt()
 
-    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
-        return to_unit_power(init.to(torch.complex128)).to(h.dtype)
+    def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
+        return to_unit_power(init.to(torch.complex128), case.pool).to(h.dtype)
 
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
         gains, weights, options = (case.gains * case.amplitude)[..., None], case.weights, case.options
-        unit = h * gains
+        unit, pool = h * gains, case.pool
         if case.given is None:
             w = named_start(unit, weights, case.start, case.priorities)
+            w = to_unit_power(w) if pool > 1 else w  # from equal shares, as power moves slowly at high SNR
         else:
             w = case.given.to(unit.dtype).expand(unit.mT.shape)
         (w,), counts = iterate(
-            (to_unit_power(w),),
-            lambda state: (improve(unit, state[0], weights, options.update),),
-            lambda state: (weights * unit_rates(unit, state[0])).sum(-1),
+            (to_unit_power(w, pool),),
+            lambda state: (improve(unit, state[0], weights, options.update, pool),),
+            lambda state: pooled((weights * unit_rates(unit, state[0])).sum(-1), pool),
             options,
         )
         d = unit_d_matrix(unit, w, weights) * gains if case.wants_d else None
         return case.precoding(h, w * case.amplitude[..., None], unit_rates(unit, w), counts, d)
 
     def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
-        build = wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), case.options.update)
+        build = wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), case.options.update, case.pool > 1)
         kernel = fused.select(build, h.device, backend, check_wmmse)
         return None if kernel is None else _launcher(kernel, h, case, backend)
 
     def power_gradient(self, h: Tensor, d: Tensor, budget: LinkBudget) -> Tensor:
         """The first watt goes to one user, which gives max_k α_k ‖h_k‖² / (σ_k² ln 2)."""
         first_watt = (budget.weights * squared(h).sum(-1) / budget.noise).amax(-1) / math.log(2)
+        first_watt = first_watt.amax(-1, keepdim=True) if self.shares_power else first_watt
         return torch.where(budget.power > 0, super().power_gradient(h, d, budget), first_watt)
 
 
@@ -145,17 +149,18 @@ def iteration_constants(update: str) -> dict[str, float]:
 
 
 @functools.cache
-def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str) -> fused.Build:
+def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str, pools: bool = False) -> fused.Build:
     size = min(users, antennas)
     length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 4
     constants = iteration_constants(update) | {"SWITCHED_OFF": SWITCHED_OFF, "UNHEARD": UNHEARD}
     build = fused.solver_build(
-        fused.WMMSE, dtype, users, length, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants
+        fused.WMMSE, dtype, users, length, pools, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants
     )
     fits_a_thread = (
         users * antennas * (1 + (users > antennas)) <= MOST_THREAD_ENTRIES
         and dtype == torch.float32
         and update == "closed_form"
+        and not pools
     )
     return build._replace(team=1) if fits_a_thread else build
 

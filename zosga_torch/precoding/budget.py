@@ -4,7 +4,7 @@ import functools
 import math
 import weakref
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -98,3 +98,9 @@ def checked_budget(power: Array, noise: Array, weights: Array, h: Tensor, check:
     if check:
         budget.check()
     return budget
+
+
+def for_all_subcarriers(level: Any, own_axes: int) -> Any:
+    """A tensor with batch axes gets one more, for the subcarriers, before its own."""
+    has_batch = level is not None and level.ndim > own_axes
+    return level[(..., None, *[slice(None)] * own_axes)] if has_batch else level

@@ -16,6 +16,7 @@ from zosga_torch.kernels.signature import (
     PROBLEMS,
     REAL,
     Axis,
+    Banded,
     Field,
     Number,
     Signature,
@@ -84,22 +85,31 @@ GREEDY = Signature(
 )
 
 
-def solver_build(signature: Signature, dtype: torch.dtype, rows: int, length: int, **constants: float) -> Build:
+BANDED = {signature: Banded(signature) for signature in (WMMSE, MIMO)}
+CHECKED_POOL = 3
+
+
+def solver_build(
+    signature: Signature, dtype: torch.dtype, rows: int, length: int, pools: bool = False, **constants: float
+) -> Build:
     """`length` bounds the solver's numbers. A GPU thread's doubles, for the fallback, take two floats each."""
-    constants["SOLVER_LENGTH"] = length * (2 if dtype == torch.float32 else 1)
+    constants |= {"SOLVER_LENGTH": length * (2 if dtype == torch.float32 else 1), "POOLS": int(pools)}
+    signature = BANDED[signature] if pools else signature
     return Build(signature, dtype, tuple(constants.items()), team=min(max(4, 1 << (rows - 1).bit_length()), 128))
 
 
-def _precoding(no_d: Tensor, outputs: list[Tensor]) -> Precoding:
-    precoder, rates, sum_rate, counts, *d = outputs
-    return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else no_d)
+def _in_bands(x: Any, pool: int) -> Any:
+    """`[problems, bands, ...]`, for the numbers of each problem in a flat batch."""
+    if pool == 1 or not isinstance(x, Tensor) or x.dtype == torch.int64:
+        return x
+    return x.expand(pool, *x.shape[1:])[None] if len(x) == 1 else x.unflatten(0, (len(x) // pool, pool))
 
 
 def launcher(
     kernel: Kernel, h: Tensor, case: Case, start_of: Callable[[Tensor], Tensor] | None = None, **own: Any
 ) -> Launch:
     """`start_of` gives a start that the kernel cannot make itself. `own` are its further arguments."""
-    levels = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude} | own
+    levels, pool = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude} | own, case.pool
     arguments = {
         "start": case.start if start_of is None else "given",
         "iterations": int(case.options.iterations),
@@ -107,26 +117,34 @@ def launcher(
         "tolerance": float(case.options.tol or 0),
         "wants_d": case.wants_d,
     } | {
-        name: x.to(kernel.build.dtype) if isinstance(x, Tensor) and x.is_floating_point() else x
+        name: _in_bands(x.to(kernel.build.dtype) if isinstance(x, Tensor) and x.is_floating_point() else x, pool)
         for name, x in levels.items()
     }
-    no_d = h.new_empty((len(h), 0))
+    no_d, problems = h.new_empty((len(h), 0)), len(h) // pool
+
+    def found(outputs: list[Tensor]) -> Precoding:
+        precoder, rates, sum_rate, counts, *d = outputs if pool == 1 else [x.flatten(0, 1) for x in outputs]
+        return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else no_d)
+
     if start_of is not None:
-        return lambda h: _precoding(no_d, kernel(len(h), **arguments, h=h, given=start_of(h).to(h.dtype)))
-    launch = kernel.bind(len(h), "h", **arguments, h=h, given=case.given)
-    return lambda h: _precoding(no_d, launch(h))
+        return lambda h: found(
+            kernel(problems, **arguments, h=_in_bands(h, pool), given=_in_bands(start_of(h).to(h.dtype), pool))
+        )
+    launch = kernel.bind(problems, "h", **arguments, h=_in_bands(h, pool), given=_in_bands(case.given, pool))
+    return lambda h: found(launch(_in_bands(h, pool)))
 
 
 def check_case(kernel: Kernel, *axes: str) -> tuple[Tensor, Case]:
     constants = dict(kernel.build.constants)
     shape = [int(constants[axis]) for axis in axes]
-    problems = CHECKED_PROBLEMS if math.prod(shape) <= 256 else 2
+    pool = CHECKED_POOL if constants["POOLS"] else 1
+    problems = pool * (CHECKED_PROBLEMS if math.prod(shape) <= 256 else 2)
     h = check_values(kernel, problems, *shape, is_complex=True) / max(shape) ** 0.5
     levels = 1.5 + check_values(kernel, 4, problems, max(shape), seed=1).double().tanh() / 2
     gains, weights, priorities = levels[:3, :, : shape[0]]
     options = WmmseOptions(iterations=2, update="bisection" if constants.get("BISECTIONS") else "closed_form")
-    amplitude = levels[3, :, : int(constants.get("BUDGETS", 1))]
-    return h, Case(gains, weights, amplitude, options, True, "matched", priorities)
+    amplitude = levels[3, ::pool, : int(constants.get("BUDGETS", 1))].repeat_interleave(pool, 0)
+    return h, Case(gains, weights, amplitude, options, True, "matched", priorities, pool=pool)
 
 
 def typical(fused: Tensor, equation: Tensor) -> tuple[Tensor, Tensor]:

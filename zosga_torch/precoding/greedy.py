@@ -98,7 +98,7 @@ def served_start(h: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor)
 
 def greedy_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
     length, sizes = 2 * users * (antennas + users) + 10 * users, {"USERS": users, "ANTENNAS": antennas}
-    return fused.solver_build(fused.GREEDY, dtype, users, length, **sizes, LEAST_RESIDUAL=LEAST_RESIDUAL)
+    return fused.solver_build(fused.GREEDY, dtype, users, length, False, **sizes, LEAST_RESIDUAL=LEAST_RESIDUAL)
 
 
 def _starter(kernel: fused.Kernel | None, gains: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:

@@ -19,9 +19,17 @@ def positive(x: Tensor) -> Tensor:
     return torch.where(x == 0, 1.0, x)
 
 
-def to_unit_power(w: Tensor) -> Tensor:
+def pooled(x: Tensor, pool: int) -> Tensor:
+    """Each `pool` problems in a row, along the first axis, draw on one budget. They all get their mean."""
+    if pool == 1 or len(x) == 1:
+        return x
+    bands = x.unflatten(0, (len(x) // pool, pool))
+    return (bands.sum(1, keepdim=True) / pool).expand(bands.shape).flatten(0, 1)
+
+
+def to_unit_power(w: Tensor, pool: int = 1) -> Tensor:
     """W / ‖W‖_F, for W `[..., M, K]`."""
-    return w * positive(squared(w).sum((-2, -1), keepdim=True)).rsqrt()
+    return w * positive(pooled(squared(w).sum((-2, -1), keepdim=True), pool)).rsqrt()
 
 
 def solve_system(a: Tensor, b: Tensor) -> Tensor:

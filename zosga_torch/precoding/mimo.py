@@ -19,7 +19,7 @@ from zosga_torch.arrays import squared
 from zosga_torch.checks import InputError
 from zosga_torch.precoding import beams, fused, greedy
 from zosga_torch.precoding.beams import BISECTIONS, LAMBDA_FLOOR
-from zosga_torch.precoding.linear import positive, regularized_inverse, solve_system
+from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, solve_system
 from zosga_torch.precoding.problem import QUIET_ITERATIONS, QUIET_SHARE, Case, Launch, Problem, Size, State, iterate
 from zosga_torch.precoding.solution import Precoding
 
@@ -84,9 +84,9 @@ def d_matrix(v: Tensor, reception: Reception, weights: Tensor) -> Tensor:
     return receivers @ (v.mH - leaked) * (weights / math.log(2))[..., None, None]
 
 
-def powers_of(v: Tensor, owners: Tensor) -> Tensor:
+def powers_of(v: Tensor, owners: Tensor, pool: int = 1) -> Tensor:
     """p_t, `[B, T]`."""
-    return squared(v).sum((1, 3)) @ owners
+    return pooled(squared(v).sum((1, 3)) @ owners, pool)
 
 
 def scale_transmitters(v: Tensor, factors: Tensor, owners: Tensor) -> Tensor:
@@ -94,13 +94,13 @@ def scale_transmitters(v: Tensor, factors: Tensor, owners: Tensor) -> Tensor:
     return v * (factors @ owners.T)[:, None, :, None]
 
 
-def fill_tightest(v: Tensor, owners: Tensor) -> Tensor:
+def fill_tightest(v: Tensor, owners: Tensor, pool: int = 1) -> Tensor:
     """All by one factor, so that the fullest budget is met."""
-    return v * positive(powers_of(v, owners).amax(-1)).rsqrt()[:, None, None, None]
+    return v * positive(powers_of(v, owners, pool).amax(-1)).rsqrt()[:, None, None, None]
 
 
-def within_budgets(v: Tensor, owners: Tensor) -> Tensor:
-    return fill_tightest(scale_transmitters(v, powers_of(v, owners).clamp(min=1).rsqrt(), owners), owners)
+def within_budgets(v: Tensor, owners: Tensor, pool: int) -> Tensor:
+    return fill_tightest(scale_transmitters(v, powers_of(v, owners, pool).clamp(min=1).rsqrt(), owners), owners, pool)
 
 
 def strongest_directions(h: Tensor, streams: int) -> Tensor:
@@ -114,7 +114,7 @@ def strongest_directions(h: Tensor, streams: int) -> Tensor:
     return (strong + vectors @ (vectors.mH @ (gram - gram.detach()) @ strong * inverse_gaps)).flip(-1).mH @ h
 
 
-def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowed: Tensor) -> Update:
+def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowed: Tensor, pool: int) -> Update:
     """The map to the new V from the multipliers `[B, T]`, as shares of Σ_k α_k tr(U_k E_k⁻¹ U_kᴴ).
 
         V_k = (Σ_j α_j H_jᴴ U_j E_j⁻¹ U_jᴴ H_j + Λ)⁻¹ α_k H_kᴴ U_k E_k⁻¹, on the antennas that may send to k
@@ -123,7 +123,7 @@ def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowe
     """
     reception, (users, streams) = receive(h, v), (v.shape[1], v.shape[3])
     receivers = scaled_receivers(reception)
-    total = positive((weights * squared(receivers).sum((-2, -1))).sum(-1, keepdim=True))
+    total = positive(pooled((weights * squared(receivers).sum((-2, -1))).sum(-1, keepdim=True), pool))
     rows, alpha = (receivers @ h).flatten(1, 2)[:, None], weights.repeat_interleave(streams, -1)[:, None]
 
     def update(shares: Tensor) -> Tensor:
@@ -135,29 +135,28 @@ def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowe
     return update
 
 
-def carry(update: Update, shares: Tensor, owners: Tensor, passes: int) -> tuple[Tensor, Tensor]:
+def carry(update: Update, shares: Tensor, owners: Tensor, pool: int, passes: int) -> tuple[Tensor, Tensor]:
     """The closed form. Solve, scale V so that Σ λ_t p_t = Σ λ_t, and move each multiplier: λ_t ← λ_t √p_t."""
     for _ in range(passes):
         v = update(shares)
-        powers = powers_of(v, owners)
+        powers = powers_of(v, owners, pool)
         scale = positive((shares * powers).sum(-1, keepdim=True)).reciprocal()
         shares = shares * (powers * scale).clamp(min=LEAST_POWER).sqrt()
         shares = (shares / shares.sum(-1, keepdim=True)).clamp(min=LEAST_SHARE)
-    return within_budgets(v * scale.sqrt()[..., None, None], owners), shares
+    return within_budgets(v * scale.sqrt()[..., None, None], owners, pool), shares
 
 
-def bisect(update: Update, shares: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+def bisect(update: Update, shares: Tensor, owners: Tensor, pool: int) -> tuple[Tensor, Tensor]:
     """Each λ_t in turn becomes the smallest that meets its budget. With one station per user, that is Shi's."""
     for is_own in torch.eye(shares.shape[-1], dtype=torch.bool, device=shares.device):
         low, high = (torch.full_like(shares[:, :1], end) for end in (LAMBDA_FLOOR, 1 / LAMBDA_FLOOR))
         for _ in range(BISECTIONS):
             middle = (low * high).sqrt()
-            is_over = (powers_of(update(torch.where(is_own, middle, shares)), owners) * is_own).sum(
-                -1, keepdim=True
-            ) > 1
+            powers = powers_of(update(torch.where(is_own, middle, shares)), owners, pool)
+            is_over = (powers * is_own).sum(-1, keepdim=True) > 1
             low, high = torch.where(is_over, middle, low), torch.where(is_over, high, middle)
         shares = torch.where(is_own, high, shares)
-    return within_budgets(update(shares), owners), shares
+    return within_budgets(update(shares), owners, pool), shares
 
 
 def named_start(h: Tensor, streams: int, case: Case, owners: Tensor, allowed: Tensor) -> Tensor:
@@ -237,10 +236,10 @@ class Mimo(Problem):
             if self._is_warm(start):
                 yield start._replace(options=replace(start.options, iterations=0))
 
-    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
-        owners = self.ownership(h)
+    def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
+        owners, amplitude = self.ownership(h), case.amplitude
         v = scale_transmitters(init.to(torch.complex128), (amplitude > 0) / positive(amplitude), owners)
-        return fill_tightest(v, owners).to(h.dtype)
+        return fill_tightest(v, owners, case.pool).to(h.dtype)
 
     def _unit(self, h: Tensor, case: Case) -> tuple[Tensor, Tensor, Tensor]:
         """The factor that makes noise and budgets 1, and the equations' `owners` and `allowed`."""
@@ -252,8 +251,10 @@ class Mimo(Problem):
     def _start(self, case: Case, h: Tensor) -> Tensor:
         factor, owners, allowed = self._unit(h, case)
         if case.given is None:
-            return named_start(h * factor, self._streams(h), case, owners, allowed.expand(len(h), -1, -1))
-        return fill_tightest(case.given.to(torch.complex128).expand(len(h), -1, -1, -1) * allowed[..., None], owners)
+            v = named_start(h * factor, self._streams(h), case, owners, allowed.expand(len(h), -1, -1))
+            return fill_tightest(v, owners, case.pool) if case.pool > 1 else v
+        v = case.given.to(torch.complex128).expand(len(h), -1, -1, -1) * allowed[..., None]
+        return fill_tightest(v, owners, case.pool)
 
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
         (factor, owners, allowed), weights, options = self._unit(h, case), case.weights, case.options
@@ -261,21 +262,26 @@ class Mimo(Problem):
         rule = bisect if options.update == "bisection" else functools.partial(carry, passes=passes)
 
         def step(state: State) -> State:
-            return rule(prepare_update(unit, state[0], weights, owners, allowed), state[1], owners)
+            return rule(
+                prepare_update(unit, state[0], weights, owners, allowed, case.pool), state[1], owners, case.pool
+            )
+
+        def sum_rate(state: State) -> Tensor:
+            return pooled((weights * receive(unit, state[0]).rates).sum(-1), case.pool)
 
         v, shares = self._start(case, h), owners.new_full((len(h), budgets), 1 / budgets)
         if self._is_warm(case):
-            shares = carry(prepare_update(unit, v, weights, owners, allowed), shares, owners, SETTLING_PASSES)[1]
-        (v, _), counts = iterate(
-            (v, shares), step, lambda state: (weights * receive(unit, state[0]).rates).sum(-1), options, budgets > 1
-        )
+            update = prepare_update(unit, v, weights, owners, allowed, case.pool)
+            shares = carry(update, shares, owners, case.pool, SETTLING_PASSES)[1]
+        (v, _), counts = iterate((v, shares), step, sum_rate, options, budgets > 1)
         reception = receive(unit, v)
         d = d_matrix(v, reception, weights) * factor if case.wants_d else None
         return case.precoding(h, scale_transmitters(v, case.amplitude, owners), reception.rates, counts, d)
 
     def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
         sizes = tuple(h.shape[1:]), self._streams(h), self.budgets(h), case.allowed is not None
-        kernel = fused.select(mimo_build(*sizes, h.dtype.to_real(), case.options.update), h.device, backend, check_mimo)
+        build = mimo_build(*sizes, h.dtype.to_real(), case.options.update, case.pool > 1)
+        kernel = fused.select(build, h.device, backend, check_mimo)
         return None if kernel is None else self.launcher(kernel, h, case)
 
     def launcher(self, kernel: fused.Kernel, h: Tensor, case: Case) -> Launch:
@@ -305,13 +311,19 @@ class SplitBeams(Mimo):
             precoder=columns(found.precoder), d=found.d[:, :, 0] if found.d.shape[-1] else found.d
         )
 
-    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
-        return super().unit_start(by_user(init, init.shape[2]), amplitude, h)
+    def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
+        return super().unit_start(by_user(init, init.shape[2]), case, h)
 
 
 @functools.cache
 def mimo_build(
-    shape: tuple[int, ...], streams: int, budgets: int, has_serving: bool, dtype: torch.dtype, update: str
+    shape: tuple[int, ...],
+    streams: int,
+    budgets: int,
+    has_serving: bool,
+    dtype: torch.dtype,
+    update: str,
+    pools: bool = False,
 ) -> fused.Build:
     users, receivers, antennas = shape
     rows, size = users * streams, min(users * streams, antennas)
@@ -331,7 +343,7 @@ def mimo_build(
         "QUIET_ITERATIONS": QUIET_ITERATIONS if budgets > 1 else 1,
         "QUIET_SHARE": QUIET_SHARE * (budgets > 1),
     }
-    return fused.solver_build(fused.MIMO, dtype, max(rows, min(antennas, 32)), length, **constants)
+    return fused.solver_build(fused.MIMO, dtype, max(rows, min(antennas, 32)), length, pools, **constants)
 
 
 def check_mimo(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
@@ -341,5 +353,8 @@ def check_mimo(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     if constants["PASSES"] > 1:
         case = case._replace(allowed=(fused.check_values(kernel, problems, users, antennas, seed=2) > -0.7).double())
     if case.options.update == "bisection":  # in torch it takes long
-        h, case = h[:2], case.rows(slice(2))._replace(options=replace(case.options, iterations=1))
+        h, case = (
+            h[: 2 * case.pool],
+            case.rows(slice(2 * case.pool))._replace(options=replace(case.options, iterations=1)),
+        )
     yield from zip(problem.launcher(kernel, h, case)(h), problem.in_torch(h, case), strict=True)

@@ -113,8 +113,8 @@ class Powers(Problem):
         for number in range(1, case.options.restarts):
             yield case._replace(start="given", given=restart_priorities(number, case).clamp(max=1))
 
-    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
-        return (positive(init).sqrt() * (init > 0) / positive(amplitude)).clamp(max=1)
+    def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
+        return (positive(init).sqrt() * (init > 0) / positive(case.amplitude)).clamp(max=1)
 
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
         factor, weights = (case.gains[..., None] * case.amplitude[:, None]).square(), case.weights

@@ -46,6 +46,8 @@ class Case(NamedTuple):
     """`[B, K, M]`: 1 where an antenna may send to a user."""
     rank: int = 0
     """For the start `greedy` of power control."""
+    pool: int = 1
+    """So many problems in a row draw on one budget, of which `amplitude` is the mean."""
 
     def rows(self, rows: slice) -> "Case":
         fields: list[Any] = [f[rows] if isinstance(f, Tensor) and f.shape[0] > 1 else f for f in self]
@@ -94,6 +96,8 @@ class Problem(ABC):
     """Each antenna's budget. With none, `power` has no axis for them."""
     streams: int = 0
     """Of each user with several antennas. 0 is as many as there can be."""
+    shares_power: bool = False
+    """Whether the last batch axis draws on one budget."""
 
     NAME: ClassVar[str]
     CHANNEL: ClassVar[str] = "h"
@@ -161,6 +165,8 @@ class Problem(ABC):
                 f"power must broadcast against [..., {budgets}], one value per transmitter; got shape "
                 f"{list(power.shape)}. For one value per problem, pass power[..., None]."
             )
+        if self.shares_power:
+            self._require_one_budget(batch, power)
         is_per_antenna = not self.power_axes and power.shape[-1:] == h.shape[-1:]
         name = "power (a limit for each antenna needs transmitters=)" if is_per_antenna else "power"
         batch = common_batch(batch, power.shape[: max(0, power.ndim - self.power_axes)], name)
@@ -178,6 +184,19 @@ class Problem(ABC):
                     )
                 batch = common_batch(batch, tensor.shape[: -len(own)], name)
         return budget.batch(batch, self.users(h))
+
+    def _require_one_budget(self, batch: Batch, power: Tensor) -> None:
+        if not batch:
+            raise self.nothing_to_share()
+        if power.ndim > self.power_axes and power.shape[-1 - self.power_axes] != 1:
+            raise InputError(
+                f"with shared_power, power is the mean over the last batch axis, and must not vary along it; got shape "
+                f"{list(power.shape)}. For one value per problem, pass power[..., None{', :' * self.power_axes}]."
+            )
+
+    @classmethod
+    def nothing_to_share(cls) -> InputError:
+        return InputError(f"shared_power needs {cls.CHANNEL} [..., subcarriers, {', '.join(cls.CHANNEL_AXES)}]")
 
     def amplitude(self, power: Tensor) -> Tensor:
         """√P. One budget of 0 must not make a gradient NaN that it shares with others."""
@@ -203,7 +222,7 @@ class Problem(ABC):
     def size(self, h: Tensor, case: Case) -> Size: ...
 
     @abstractmethod
-    def unit_start(self, init: Tensor, amplitude: Tensor, h: Tensor) -> Tensor:
+    def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
         """The caller's start, flat, for budgets of 1."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch
-from zosga_torch.precoding.linear import positive
+from zosga_torch.precoding.linear import pooled, positive
 from zosga_torch.precoding.mimo import Mimo, SplitBeams
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.powers import Powers
@@ -26,16 +26,20 @@ __all__ = ["Solution"]  # the first release's pickles look for it here
 
 MOST_SYSTEM_SIZE, MOST_KERNEL_ENTRIES = 128, 2**16
 """Past these, the tape of one vector of problems outgrows a CPU's caches."""
+MOST_POOLED_ENTRIES = 2**20
+"""Past this, each thread's tape takes a gigabyte."""
 MOST_ENTRIES, MOST_WORK = 2**28, 2**38
 """Past these, one iteration of one problem takes many gigabytes, or minutes."""
 ENTRIES_AT_ONCE = {"cpu": 2**18, "cuda": 2**24}
 MOST_PLANS = 16
 
 
-def problem_of(name: str, transmitters: Iterable[int] = (), streams: int = 0, has_serving: bool = False) -> Problem:
+def problem_of(
+    name: str, transmitters: Iterable[int] = (), streams: int = 0, has_serving: bool = False, shares_power: bool = False
+) -> Problem:
     owners = tuple(transmitters)
     kinds = {Beams.NAME: SplitBeams if owners or has_serving else Beams, Mimo.NAME: Mimo, Powers.NAME: Powers}
-    return kinds[name](owners, streams)
+    return kinds[name](owners, streams, shares_power)
 
 
 def _flat(tensor: Tensor, batch: Batch, *shape: int) -> Tensor:
@@ -47,14 +51,15 @@ def _flat(tensor: Tensor, batch: Batch, *shape: int) -> Tensor:
     return tensor.expand(*batch, *shape).reshape(math.prod(batch), *shape)
 
 
-def _better(best: Precoding, other: Precoding) -> Precoding:
-    wins = other.sum_rate > best.sum_rate
+def _better(pool: int, best: Precoding, other: Precoding) -> Precoding:
+    wins = pooled(other.sum_rate, pool) > pooled(best.sum_rate, pool)
     return Precoding(*[where_rows(wins, a, b) for a, b in zip(other, best, strict=True)])
 
 
 def _in_pieces(problem: Problem, case: Case, h: Tensor) -> Precoding:
     """In torch. Large batches go piece by piece, which bounds the scratch memory."""
-    length = max(1, ENTRIES_AT_ONCE["cpu" if h.is_cpu else "cuda"] // problem.size(h, case).torch_entries)
+    entries = problem.size(h, case).torch_entries * case.pool
+    length = case.pool * max(1, ENTRIES_AT_ONCE["cpu" if h.is_cpu else "cuda"] // entries)
     if h.shape[0] <= length:
         return problem.in_torch(h, case)
     whole: list[Tensor] = []
@@ -116,7 +121,8 @@ class Solver:
             )
             if all(kernel for _, kernel in kernels) and len(self._plans) < MOST_PLANS:
                 self._plans[h.shape, h.dtype] = plan
-        best = outer(functools.reduce(_better, (launch(flat) for launch in plan.launches)))
+        better = functools.partial(_better, self._pool(batch))
+        best = outer(functools.reduce(better, (launch(flat) for launch in plan.launches)))
         return best if len(batch) == 1 else Precoding(*[x.reshape((*batch, *x.shape[1:])) for x in best])
 
     def rates_of(self, h: Tensor, solution: Tensor) -> Tensor:
@@ -132,6 +138,9 @@ class Solver:
     def batch(self, h: Tensor) -> Batch:
         return self.problem.batch(h, self.budget, self._given, self._serving)
 
+    def _pool(self, batch: Batch) -> int:
+        return max(1, batch[-1]) if self.problem.shares_power else 1
+
     def _case(self, h: Tensor, batch: Batch, solution_shape: tuple[int, ...]) -> Case:
         problem, (power, noise, weights), users = self.problem, self.budget, h.shape[1]
         amplitude = problem.amplitude(power if problem.power_axes else power[..., None])
@@ -142,6 +151,7 @@ class Solver:
             self.options,
             self._wants_d,
             self.options.init if self._given is None else "given",
+            pool=self._pool(batch),
         )
         if (serving := self._serving) is not None:
             by_antenna = (
@@ -149,13 +159,12 @@ class Solver:
             )
             case = case._replace(allowed=_flat(by_antenna.mT.to(h.dtype.to_real()), batch, users, h.shape[-1]))
         if self._given is not None:
-            case = case._replace(
-                given=problem.unit_start(_flat(self._given, batch, *solution_shape), case.amplitude, h)
-            )
+            case = case._replace(given=problem.unit_start(_flat(self._given, batch, *solution_shape), case, h))
         return case
 
     def _kernel(self, h: Tensor, case: Case, obstacle: str | None) -> Launch | None:
-        size, shape = self.problem.size(h, case), " x ".join(map(str, h.shape[1:]))
+        size, shape = self.problem.size(h, case), " x ".join(map(str, (*[case.pool] * (case.pool > 1), *h.shape[1:])))
+        size = size._replace(torch_entries=size.torch_entries * case.pool, work=size.work * case.pool)
         if size.torch_entries > MOST_ENTRIES or size.work > MOST_WORK:
             raise InputError(
                 f"one problem of {shape} needs arrays of {size.torch_entries:.1e} entries and {size.work:.1e} "
@@ -167,6 +176,8 @@ class Solver:
                 f"a channel of {shape} is past the kernel's limit (systems of {MOST_SYSTEM_SIZE} rows, and "
                 f"{MOST_KERNEL_ENTRIES} entries)"
             )
+        elif size.kernel_entries * case.pool > MOST_POOLED_ENTRIES:
+            obstacle = f"{shape} is past the kernel's limit of {MOST_POOLED_ENTRIES} entries on one budget"
         if obstacle and self.backend != "torch" and case.options.iterations:  # a start alone is quick in torch too
             fall_back(obstacle, self.backend)
         return None if obstacle else self.problem.in_kernel(h, case, self.backend)

@@ -21,11 +21,16 @@ ONLY_SUM_RATE = (
     "gradient='unrolled'"
 )
 
+ONLY_THE_MEAN = (
+    "with shared_power, gradient='analytic' differentiates the sum or mean of sum_rate over the last batch axis, and "
+    "not single subcarriers; average first, or use gradient='unrolled'"
+)
+
 _library = torch.library.Library("zosga", "DEF")
 _SCHEMA = (
     "(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, Tensor? serving, str kind, "
     "int[] transmitters, int streams, int iterations, float? tol, str start, str update, int restarts, int seed, "
-    "str backend, str gradient, bool check) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    "str backend, str gradient, bool check, bool shared_power=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 )
 _READS_THE_DEVICE = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 _library.define(f"wmmse{_SCHEMA}", tags=_READS_THE_DEVICE)
@@ -55,6 +60,7 @@ class Call(NamedTuple):
     backend: str
     gradient: str
     check: bool
+    shared_power: bool = False
 
     @property
     def budget(self) -> LinkBudget:
@@ -62,7 +68,7 @@ class Call(NamedTuple):
 
     @property
     def problem(self) -> Problem:
-        return problem_of(self.kind, self.transmitters, self.streams, self.serving is not None)
+        return problem_of(self.kind, self.transmitters, self.streams, self.serving is not None, self.shared_power)
 
 
 def _tensors(call: Call) -> tuple[Tensor | None, ...]:
@@ -193,6 +199,8 @@ class AnalyticGradient(torch.autograd.Function):
         ):
             if gradient is not None:
                 scale = scale + _operators.refuse_any(gradient != 0, ONLY_SUM_RATE.format(asked))
+        if ctx.problem.shares_power:  # power would move between them, which only their sum does not feel
+            scale = scale + _operators.refuse_any(scale != scale[..., :1], ONLY_THE_MEAN)
         budget, per_user, problem = LinkBudget(power, noise, weights), scale[..., None], ctx.problem
         formulas = (
             lambda: d * (2 * scale[(..., *[None] * len(problem.CHANNEL_AXES))]),

@@ -120,9 +120,11 @@ class Recording:
         """The first of consecutive places with its values. Complex ones begin at an even place."""
         if not isinstance(tensor, Symbol):
             return self._constant_buffer(self._as_reals(tensor)[0])
-        places = flat_places(places_of(tensor))
+        return self._consecutive(flat_places(places_of(tensor)), tensor.is_complex())
+
+    def _consecutive(self, places: np.ndarray, is_complex: bool) -> int:
         if len(places) and (np.diff(places) == 1).all() and self.buffer_of(places[0]) == self.buffer_of(places[-1]):
-            is_astride = tensor.is_complex() and (places[0] - self.starts[self.buffer_of(places[0])]) % 2
+            is_astride = is_complex and (places[0] - self.starts[self.buffer_of(places[0])]) % 2
             if not is_astride:
                 return int(places[0])
         return self.add_arithmetic("copy", places[:, None])
@@ -143,31 +145,43 @@ class Recording:
         self.calls[-1] = self.calls[-1]._replace(reads=outliving, repeats_if=int(ends[-2]))
         return held
 
+    def _rows(self, tensor: Tensor, count: int) -> list[int]:
+        """`contiguous` for each of `count` problems, which lie along the first axis, or all have its one row."""
+        if len(tensor) == 1:
+            return [self.contiguous(tensor)] * count
+        if not isinstance(tensor, Symbol):
+            first, length = self.contiguous(tensor), tensor[0].numel() * (1 + tensor.is_complex())
+            return [first + row * length for row in range(count)]
+        rows = flat_places(places_of(tensor)).reshape(count, -1)
+        if (rows == rows[0]).all():
+            return [self.contiguous(tensor[0])] * count
+        return [self._consecutive(row, tensor.is_complex()) for row in rows]
+
     def add_launch(self, kernel: Kernel, arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]:
         """Several problems, such as a simulation's several channels, become a call for each."""
         signature, problems = kernel.build.signature, shapes.sizes[PROBLEMS]
-        places, strides, outputs = {}, {}, []
+        if problems > 1 and Step in signature.fields.values():
+            raise NotRecordableError(f"several problems at once in the {signature.name} kernel")
+        reads, writes, outputs = {}, {}, []
         for key, shape in shapes.operands.items():
-            role, number, _, _ = signature.operands[key]
+            role, number, axes, _ = signature.operands[key]
+            at = axes.index(PROBLEMS) if PROBLEMS in axes else None
             if role == "shares":
                 if isinstance(arguments[key], Symbol):
                     raise NotRecordableError(f"{key} of the {signature.name} kernel, which differs between problems")
                 arguments = arguments | {key: dense(arguments[key])}
-                continue
-            blocks, rows, length = signature.extent(key, shape)
-            if rows > 1 and (blocks > 1 or Step in signature.fields.values()):
-                raise NotRecordableError(f"several problems at once in the {signature.name} kernel")
-            strides[key] = length if rows > 1 else 0
-            if role == "reads":
-                places[key] = self.contiguous(arguments[key])
+            elif role == "reads":
+                reads[key] = self._rows(arguments[key][None] if at is None else arguments[key].movedim(at, 0), problems)
+            elif at is None:
+                writes[key] = [self.input(shape if kernel.module.has_scratch else (), number is COMPLEX)[0]] * problems
             else:
-                is_held = role == "writes" or kernel.module.has_scratch
-                places[key], symbol = self.input(shape if is_held else (), number is COMPLEX)
-                outputs += [symbol] * (role == "writes")
+                own = (*shape[:at], *shape[at + 1 :])
+                first, symbol = self.input((problems, *own), number is COMPLEX)
+                writes[key] = [first + row * math.prod(own) * (1 + (number is COMPLEX)) for row in range(problems)]
+                outputs.append(symbol.movedim(0, at))
         for problem in range(problems):
-            own = {key: place + problem * strides[key] for key, place in places.items()}
-            reads = {key: own.pop(key) for key in places if signature.operands[key].role == "reads"}
-            self.calls.append(Call(kernel, arguments, shapes.sizes, reads, own))
+            own_reads, own_writes = ({key: rows[problem] for key, rows in each.items()} for each in (reads, writes))
+            self.calls.append(Call(kernel, arguments, shapes.sizes, own_reads, own_writes))
         return outputs
 
 

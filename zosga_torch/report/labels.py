@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from zosga_torch.checks import MOST_DECIBELS
 from zosga_torch.plotting import method_label
-from zosga_torch.settings.schema import CHOICES, GROUPS, MOST_DECIBELS
+from zosga_torch.settings.schema import CHOICES, GROUPS
 from zosga_torch.simulation.output import RunOutput
 
 MOST_VALUE_LENGTH = 40

@@ -15,6 +15,9 @@ from zosga_torch.settings.plugins import require_at_hand
 from zosga_torch.settings.schema import ScenarioSettings, SharedSettings
 from zosga_torch.settings.source import Source
 
+OF_THE_LINKS = ("subcarriers", "bandwidth_mhz")
+"""They describe the links, so they mean the same to the user's class as to us."""
+
 
 class CustomSource(Source):
     def __init__(self, settings: ScenarioSettings, tree: Tree) -> None:
@@ -23,30 +26,32 @@ class CustomSource(Source):
         later = {key: tree[key] for key in LATER_SCENARIO_KEYS if tree.get(key) is not None}
         takes = set() if "_instance_" in tree else keywords_of(kind)
         theirs = {key: later.pop(key) for key in list(later) if takes & {key, ANY_KEY}}
-        for key in theirs:
+        arguments = {key: value for key, value in tree.items() if key not in (*SCENARIO_KEYS, *LATER_SCENARIO_KEYS)}
+        self._model = build("scenario", kind, arguments | theirs)
+        sample = sample_of(self._model)
+        for key, value in theirs.items():
+            if key in OF_THE_LINKS:
+                later |= {key: value} if sample.subcarriers > 1 and key != "subcarriers" else {}
+                continue
             warnings.warn(
                 f"scenario.{key} goes to {kind.__name__}, which takes an argument of that name, and is not the "
                 "scenario's own setting. To set that, rename the argument, or give Scenario.load an instance",
                 stacklevel=2,
             )
-        arguments = {key: value for key, value in tree.items() if key not in (*SCENARIO_KEYS, *LATER_SCENARIO_KEYS)}
-        self._model = build("scenario", kind, arguments | theirs)
-        sample = sample_of(self._model)
         surfaces = dict(self._model.surfaces or {"irs1": sample.elements})
         for count in surfaces.values():
             require_count("each of a ChannelModel's surfaces", count)
-        super().__init__(
-            typed(SharedSettings, vars(settings) | later, "scenario."), tree, sample.rows, sample.columns, surfaces
-        )
+        shared = typed(SharedSettings, vars(settings) | later, "scenario.")
+        super().__init__(shared, tree, sample.rows, sample.columns, surfaces, sample.subcarriers)
         if self.elements != sample.elements:
             raise InputError(
                 f"the ChannelModel's surfaces have {self.elements} elements, and its links {sample.elements}"
             )
-        self.traits, self._is_black_box = sample.traits, sample.is_black_box
+        self.traits = sample.traits
 
     def channel(self, streams: FusedStreams) -> Channel:
-        return (BlackBoxChannel if self._is_black_box else FusedCustomChannel)(self._model, streams)
+        return (BlackBoxChannel if self.traits.is_black_box else FusedCustomChannel)(self._model, streams)
 
     @property
     def is_first_format(self) -> bool:
-        return super().is_first_format and not self._is_black_box
+        return super().is_first_format and not self.traits.is_black_box

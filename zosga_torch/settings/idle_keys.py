@@ -8,14 +8,21 @@ from zosga_torch.settings.defaults import group_defaults
 from zosga_torch.settings.keys import Tree, flatten
 from zosga_torch.settings.schema import SurfaceSettings
 
-STEERING_KEYS = (
-    r"carrier_ghz|(ap|user)_(spacing|axis)|access_points\..*\.axis|surfaces\..*\.(spacing|along_row|across_rows)"
-)
+STEERING_KEYS = r"(ap|user)_(spacing|axis)|access_points\..*\.axis|surfaces\..*\.(spacing|along_row|across_rows)"
 
 
 def warn_of_idle_keys(scenario: Tree) -> None:
     """A sweep of such a key would draw a flat line. A user's file may build on any built-in scenario's values."""
     remedies = {STEERING_KEYS: "without scenario.fixed_part=steering"} if scenario["fixed_part"] != "steering" else {}
+    if (scenario["subcarriers"] or 1) == 1:
+        remedies[r"bandwidth_mhz|delay_spread_ns|shared_power|.*\.taps\..*"] = "without scenario.subcarriers"
+        remedies |= {"carrier_ghz": remedies[STEERING_KEYS]} if STEERING_KEYS in remedies else {}
+    elif all(scenario[link]["taps"]["delays_ns"] for link in ("ap_user", "irs_user", "ap_irs")):
+        remedies["delay_spread_ns"] = "where every link has its own taps"
+    if len(scenario["surfaces"]) < 2:
+        remedies[r"irs_irs\..*"] = "without a second of scenario.surfaces"
+    elif scenario["irs_irs"]["blocked"]:
+        remedies[r"irs_irs\..*"] = "without scenario.irs_irs.blocked=false"
     if scenario["user_drop"]["count"] is None:
         remedies[r"user_drop\.(centre_m|radius_m)"] = "without scenario.user_drop.count"
     else:

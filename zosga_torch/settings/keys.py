@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from zosga_torch.checks import InputError
-from zosga_torch.settings.schema import MOST_DECIBELS
+from zosga_torch.checks import MOST_DECIBELS, InputError
 
 Tree = dict[str, Any]
 
@@ -108,12 +107,12 @@ def plain(value: Any) -> Any:
 
 
 def with_finite_factors(tree: Tree) -> Tree:
-    """A Rician factor of ∓∞ dB, in YAML's spelling too, is stored as ∓300: the same links, and valid JSON."""
+    """A Rician factor or an element's noise of ∓∞ dB, in YAML's spelling too, is stored as ∓300, for valid JSON."""
 
     def finite(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return with_finite_factors(value)
-        if str(key).endswith("rician_db") and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
+        if str(key).endswith(("rician_db", "amplitude.noise_dbm")) and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
             return math.copysign(MOST_DECIBELS, float(str(value).replace(".", "")))
         return value
 

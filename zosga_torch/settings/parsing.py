@@ -89,6 +89,7 @@ def parse_choice(values: Tree, group: str) -> Tree:
     if "_target_" in values:
         return _plugin(values, group)
     require_choice(f"{group}.name", values.get("name"), CHOICES[group])
+    values = {key: with_finite_factors({f"{group}.{key}": value}).popitem()[1] for key, value in values.items()}
     return dataclasses.asdict(typed(CHOICES[group][values["name"]].options, values, f"{group}."))
 
 

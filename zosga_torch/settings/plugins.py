@@ -10,11 +10,13 @@ from zosga_torch.methods.custom import UsersMethod
 from zosga_torch.methods.method import Method, core_of
 from zosga_torch.methods.policy import Policy
 from zosga_torch.methods.zosga import ZoSGA
+from zosga_torch.network import Network
 from zosga_torch.objectives.choice import DEFAULT, scorer_of
 from zosga_torch.objectives.scorer import Downlink, Scorer
 from zosga_torch.plugins import build, users_class
 from zosga_torch.settings.keys import LIVE_PREFIX, Tree, stored_form
 from zosga_torch.surface.catalogue import ELEMENTS
+from zosga_torch.surface.circuit import size_of
 from zosga_torch.surface.elements import ElementModel
 from zosga_torch.surface.feasible import FeasibleSet
 
@@ -42,14 +44,17 @@ def build_element(settings: Tree) -> ElementModel:
     return build("amplitude", kind, _without(settings, "tune"))
 
 
-def reads_alike(amplitude: Tree, learned_with: Tree, kinds: int) -> bool:
-    """Whether θ means the same to both element models. It has `kinds` parameters for each element."""
-    ours = build_element(amplitude).parameters
+def reads_alike(amplitude: Tree, learned_with: Tree, size: int, elements: int) -> bool:
+    """Whether a θ of that `size` means the same to both element models."""
+    ours = build_element(amplitude)
+    if size_of(ours, elements) != size:
+        return False
     try:
-        theirs = build_element(learned_with).parameters
+        theirs = build_element(learned_with)
     except InputError:  # the user's class is not at hand
-        return len(ours) == kinds
-    return [(p.lower, p.upper, p.periodic) for p in ours] == [(p.lower, p.upper, p.periodic) for p in theirs]
+        return True
+    ranges = [[(p.lower, p.upper, p.periodic) for p in each.parameters] for each in (ours, theirs)]
+    return ranges[0] == ranges[1]
 
 
 def build_objective(settings: Tree, downlink: Downlink) -> Scorer:
@@ -57,10 +62,10 @@ def build_objective(settings: Tree, downlink: Downlink) -> Scorer:
     return scorer_of(settings, downlink)
 
 
-def build_method(settings: Tree, feasible: FeasibleSet, is_noisy: bool) -> Policy:
+def build_method(settings: Tree, feasible: FeasibleSet, network: Network, is_noisy: bool) -> Policy:
     kind, options = METHODS[settings["name"]].load(), _without(settings, "tune")
-    defaults = {key: value for key, value in kind.NOISY_OPTIONS.items() if is_noisy and options[key] is None}
-    return build("method", kind, options | defaults, feasible)
+    defaults = {key: value for key, value in kind.defaults(network, is_noisy).items() if options[key] is None}
+    return build("method", kind, options | defaults, feasible).suited_to(network)
 
 
 def _problem(objective: Tree, downlink: Downlink) -> Tree:
@@ -71,6 +76,8 @@ def _problem(objective: Tree, downlink: Downlink) -> Tree:
         "streams": downlink.streams or None,
         "transmitters": downlink.transmitters or None,
         "serving": downlink.serving,
+        "subcarriers": downlink.subcarriers if downlink.subcarriers > 1 else None,
+        "shared_power": (downlink.shared_power and downlink.subcarriers > 1) or None,
     }
 
 

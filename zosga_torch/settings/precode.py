@@ -11,6 +11,7 @@ from zosga_torch.channel.fused import FusedStreams
 from zosga_torch.checks import InputError, not_a_setting
 from zosga_torch.precoding.api import as_serving, solve
 from zosga_torch.precoding.beams import Beams
+from zosga_torch.precoding.budget import LinkBudget, for_all_subcarriers
 from zosga_torch.precoding.mimo import Mimo
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Solution
@@ -45,13 +46,16 @@ def precode(source: Source, h: Array, options: dict[str, Any]) -> Solution:
     for key in options.keys() - set(known := [*LEVELS, *ALGORITHM, *MANNER, "serving"]):
         raise not_a_setting(key, known)
     channel = as_complex("h", h)
-    if channel.shape[-2:] != (source.rows, source.columns):
-        raise InputError(
-            f"h must have shape [..., {source.rows}, {source.columns}] for {source}; got {list(channel.shape)}"
-        )
+    is_wide = source.subcarriers > 1
+    if channel.shape[-2 - is_wide :] != (own := (*[source.subcarriers] * is_wide, source.rows, source.columns)):
+        raise InputError(f"h must have shape [..., {', '.join(map(str, own))}] for {source}; got {list(channel.shape)}")
     is_mimo, serving = source.user_antennas > 1, _serving(source, options.get("serving"), channel.device)
     power, noise, weights = (options.get(key, getattr(source, key)) for key in LEVELS)
-    solution = solve(
+    if is_wide:
+        own_axes = int(bool(source.transmitters)), 1, 1
+        power, noise, weights = map(for_all_subcarriers, LinkBudget.of(power, noise, weights, channel.device), own_axes)
+        serving = for_all_subcarriers(serving, 2)
+    precoder, rates, sum_rate, iterations = solve(
         Mimo if is_mimo else Beams,
         channel.unflatten(-2, (source.users, -1)) if is_mimo else channel,
         (power, noise, weights),
@@ -61,5 +65,7 @@ def precode(source: Source, h: Array, options: dict[str, Any]) -> Solution:
         serving=serving,
         streams=source.streams,
         by_antenna=serving is not None,
+        shared_power=source.shared_power and is_wide,
     )
-    return Solution(*[like(h, field) for field in solution])
+    rates, sum_rate = (rates.mean(-2), sum_rate.mean(-1)) if is_wide else (rates, sum_rate)
+    return Solution(*[like(h, field) for field in (precoder, rates, sum_rate, iterations)])

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.channel.base import Channel
+from zosga_torch.channel.base import Channel, Traits
 from zosga_torch.channel.fused import FusedCascadedChannel, FusedRecordedChannel, FusedStreams
-from zosga_torch.channel.links import CascadedLinks, Links
+from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
 from zosga_torch.channel.recorded import MOST_SAMPLES, RecordedLinks
 from zosga_torch.checks import InputError, require_choice, require_number
 from zosga_torch.settings.keys import Tree
@@ -59,11 +59,13 @@ class LinkReader(ExitStack):
         if self._as_at_first and letters is None and (stored := file.find(name)):
             letters = "b" * (len(stored.shape) - 2) + own_axes
         has_receivers = "k" in own_axes and "r" in (letters or "").lower()
+        own_axes = "f" * ("f" in (letters or "").lower()) + own_axes
         wanted = own_axes.replace("k", "kr") if has_receivers else own_axes
         array, _, notes = file.read(name, Axes(letters, wanted, f"scenario.{key}.axes="))
         if has_receivers:
-            self.user_antennas[f"scenario.{key}.axes={letters}"] = array.shape[-len(own_axes)]
-            array = array.reshape(*array.shape[: -len(wanted)], -1, *array.shape[1 - len(own_axes) :])
+            at = wanted.index("r") - len(wanted)
+            self.user_antennas[f"scenario.{key}.axes={letters}"] = array.shape[at]
+            array = array.reshape(*array.shape[: at - 1], -1, *array.shape[at + 1 :])
         for note in notes:
             warnings.warn(note, stacklevel=2)
         self._taken |= {(path, source) for source in file.sources_of(name)}
@@ -127,14 +129,14 @@ class LinkReader(ExitStack):
         if row is None:
             return {"cascaded": cascaded}
         require_choice("scenario.cascaded.direct", row, ("first", "last"))
-        if cascaded.shape[2] < 2:
+        if cascaded.shape[-2] < 2:
             raise InputError(
                 "scenario.cascaded has no row along n besides the direct link; check scenario.cascaded.axes"
             )
         at = 0 if row == "first" else -1
         return {
-            "cascaded": np.delete(cascaded, at, 2),
-            "direct": cascaded[:, :, at] * (settings.has_direct is not False),
+            "cascaded": np.delete(cascaded, at, -2),
+            "direct": cascaded[..., at, :] * (settings.has_direct is not False),
         }
 
     def links(self) -> Links | CascadedLinks:
@@ -152,16 +154,16 @@ def read_links(settings: RecordedSettings, as_at_first: bool = False) -> Links |
 
 
 def _fitted(links: dict[str, Tensor]) -> Links | CascadedLinks:
-    lengths = {
-        (letter, length) for key, x in links.items() for letter, length in zip(LINKS[key][1], x.shape[1:], strict=True)
-    }
-    if len(lengths) > len(dict(lengths)) or len({len(link) for link in links.values()} - {1}) > 1:
-        found = ", ".join(f"{key} [b, {', '.join(LINKS[key][1])}] = {list(link.shape)}" for key, link in links.items())
+    """Each has its samples and its own axes, and may have subcarriers between them."""
+    axes = {key: "b" + "f" * (x.ndim - 1 - len(LINKS[key][1])) + LINKS[key][1] for key, x in links.items()}
+    lengths = {pair for key, x in links.items() for pair in zip(axes[key], x.shape, strict=True)} - {("b", 1), ("f", 1)}
+    if len(lengths) > len(sizes := dict(lengths)):
+        found = ", ".join(f"{key} [{', '.join(axes[key])}] = {list(link.shape)}" for key, link in links.items())
         raise InputError(f"the recorded links do not fit each other: {found}; check scenario.LINK.axes")
-    direct = links.pop(
-        "direct", torch.zeros(1, dict(lengths)["k"], dict(lengths)["m"], dtype=torch.complex64, device="cpu")
-    )
-    return CascadedLinks(direct, **links) if "cascaded" in links else Links(direct, **links)
+    direct = torch.zeros(1, sizes["k"], sizes["m"], dtype=torch.complex64, device="cpu")
+    links = {key: x if "f" in axes.get(key, "") else x[:, None] for key, x in ({"direct": direct} | links).items()}
+    links = links if "f" in sizes else {key: x[:, 0] for key, x in links.items()}
+    return CascadedLinks(**links) if "cascaded" in links else Links(**links)
 
 
 def require_no_reading(keys: Iterable[str]) -> None:
@@ -177,10 +179,17 @@ def links_in_memory(direct: Array, irs_user: Array, ap_irs: Array) -> Links | Ca
     for key, given in zip(Links._fields, (direct, irs_user, ap_irs), strict=True):
         if key != "direct" or given is not None:
             link = as_complex(key, given).detach().cpu().resolve_conj().clone(memory_format=torch.contiguous_format)
-            if link.ndim not in (2, 3) or not link.numel():
-                raise InputError(f"{key} must be [samples, {', '.join(LINKS[key][1].upper())}]; got {list(link.shape)}")
+            if link.ndim not in (2, 3, 4) or not link.numel():
+                own = ", ".join(LINKS[key][1].upper())
+                raise InputError(f"{key} must be [samples, {own}] or [samples, F, {own}]; got {list(link.shape)}")
             require_finite(key, link)
-            links[key] = link if link.ndim == 3 else link[None]
+            links[key] = link if link.ndim > 2 else link[None]
+    subcarriers = subcarriers_of(links.values())
+    for key in [key for key, link in links.items() if link.ndim == 3 and len(link) == subcarriers > 1]:
+        raise InputError(
+            f"the first axis of {key} {list(links[key].shape)} could be samples or subcarriers; give {key}[:, None] "
+            f"for samples, or {key}[None] for subcarriers"
+        )
     return _fitted(links)
 
 
@@ -196,7 +205,7 @@ def split_off(links: Links | CascadedLinks, share: float) -> RecordedLinks:
             "to evaluate on; each needs at least one, or say scenario.held_out=0 to use all for both"
         )
     if isinstance(links, CascadedLinks):
-        return RecordedLinks(links.as_one_user(), held_out, users=links.direct.shape[1])
+        return RecordedLinks(links.as_one_user(), held_out, users=links.direct.shape[-2])
     return RecordedLinks(links, held_out)
 
 
@@ -213,9 +222,9 @@ class RecordedSource(Source):
                 raise InputError(f"a user's antennas number {found}; make them agree")
             settings = replace(settings, user_antennas=next(iter(counts.values()), None))
         self.recording = split_off(links, settings.held_out)
-        super().__init__(
-            settings, tree, links.direct.shape[1], links.direct.shape[2], {"irs1": self.recording.samples.elements}
-        )
+        samples, (rows, columns) = self.recording.samples, links.direct.shape[-2:]
+        super().__init__(settings, tree, rows, columns, {"irs1": samples.elements}, subcarriers_of(samples))
+        self.traits = Traits(has_hops=self.recording.users is None)
         self._converted: dict[tuple[torch.dtype, torch.device], RecordedLinks] = {}
 
     def channel(self, streams: FusedStreams) -> Channel:

@@ -8,19 +8,36 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from zosga_torch.channel.base import Channel
-from zosga_torch.channel.fused import FusedRicianChannel, FusedStreams
-from zosga_torch.channel.geometry import SPEED_OF_LIGHT, PlanarArray, Position, Propagation, RicianLaw, UserDrop
+from zosga_torch.channel.base import Channel, Traits
+from zosga_torch.channel.fused import FusedStreams, rician_channel
+from zosga_torch.channel.geometry import (
+    SPEED_OF_LIGHT,
+    PlanarArray,
+    Position,
+    Propagation,
+    RicianLaw,
+    Taps,
+    UserDrop,
+    from_db,
+)
 from zosga_torch.channel.links import entries_of
-from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
+from zosga_torch.checks import (
+    MOST_DECIBELS,
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+    require_positive,
+)
 from zosga_torch.settings.idle_keys import warn_of_idle_keys
 from zosga_torch.settings.keys import Tree
-from zosga_torch.settings.schema import MOST_DECIBELS, AccessPointSettings, RicianSettings
-from zosga_torch.settings.source import Source, per_user, user_antennas_of, watts
+from zosga_torch.settings.schema import AccessPointSettings, RicianSettings
+from zosga_torch.settings.source import Source, offsets_of, per_user, user_antennas_of, watts
 
 MOST_ANTENNAS, MOST_ENTRIES = 4096, 2**24
 """The kernels index one realization's entries with 32-bit integers."""
 MOST_DROPPED_USERS, MOST_ACCESS_POINTS = 1024, 256
+MOST_TAPS, MOST_DELAY_NS = 64, 1e6
 LEAST_DISTANCE = 1e-3
 INVERSE_DIRECT_GAIN = "inverse_direct_gain"
 
@@ -113,13 +130,45 @@ def _user_places(settings: RicianSettings) -> list[Position] | UserDrop:
     return UserDrop(drop.count, _vector("user_drop.centre_m", drop.centre_m), drop.radius_m or 0)
 
 
-def _propagation(settings: RicianSettings, name: str) -> Propagation:
+def _taps(settings: RicianSettings, name: str) -> Taps:
+    key, taps = f"scenario.{name}.taps", getattr(settings, name).taps
+    if taps.delays_ns is None and taps.powers_db is None:
+        require_number("scenario.delay_spread_ns", settings.delay_spread_ns, 0, MOST_DELAY_NS)
+        return Taps.exponential(settings.delay_spread_ns * 1e-9)
+    if taps.delays_ns is None or taps.powers_db is None or len(taps.delays_ns) != len(taps.powers_db):
+        raise InputError(f"{key} needs as many delays_ns as powers_db; got {taps.delays_ns} and {taps.powers_db}")
+    require_count(f"the number of {key}", len(taps.delays_ns), most=MOST_TAPS)
+    for delay, power in zip(taps.delays_ns, taps.powers_db, strict=True):
+        require_number(f"{key}.delays_ns", delay, 0, MOST_DELAY_NS)
+        require_number(f"{key}.powers_db", power, -MOST_DECIBELS, MOST_DECIBELS)
+    return Taps([delay * 1e-9 for delay in taps.delays_ns], [from_db(power) for power in taps.powers_db])
+
+
+def _path_loss(settings: RicianSettings, name: str) -> tuple[float, float]:
     link = getattr(settings, name)
     require_number(f"scenario.{name}.exponent", link.exponent, 0, 20)
-    require_number(f"scenario.{name}.rician_db", link.rician_db, -MOST_DECIBELS, MOST_DECIBELS)
     gain_db = settings.reference_gain_db if link.reference_gain_db is None else link.reference_gain_db
     require_number(f"scenario.{name}.reference_gain_db", gain_db, -MOST_DECIBELS, MOST_DECIBELS)
-    return Propagation(gain_db, link.exponent, link.rician_db, getattr(link, "blocked", False))
+    return gain_db, link.exponent
+
+
+def _propagation(settings: RicianSettings, name: str) -> Propagation:
+    link, path_loss = getattr(settings, name), _path_loss(settings, name)
+    require_number(f"scenario.{name}.rician_db", link.rician_db, -MOST_DECIBELS, MOST_DECIBELS)
+    return Propagation(*path_loss, link.rician_db, getattr(link, "blocked", False), _taps(settings, name))
+
+
+def _between_surfaces(settings: RicianSettings) -> Propagation | None:
+    propagation = Propagation(*_path_loss(settings, "irs_irs"), MOST_DECIBELS)
+    return None if settings.irs_irs.blocked or len(settings.surfaces) < 2 else propagation
+
+
+def entries_in(law: RicianLaw) -> int:
+    """The complex numbers that one realization takes, with its taps and the link between its surfaces."""
+    bands, links = len(law.offsets), (law.ap_user, law.irs_user, law.ap_irs)
+    taps = max(len(link.taps.delays) for link in links) * (bands > 1)
+    between = (law.elements**2 - sum(s.elements**2 for s in law.surfaces)) * (law.irs_irs is not None)
+    return entries_of(law.rows, law.antennas, law.elements) * (bands + taps) + between * bands
 
 
 def _require_apart(settings: RicianSettings, law: RicianLaw) -> None:
@@ -134,7 +183,8 @@ def _require_apart(settings: RicianSettings, law: RicianLaw) -> None:
         f"surfaces.{name}.position_m": s.centre for name, s in zip(settings.surfaces, law.surfaces, strict=True)
     }
     aps = dict(_own_or_shared(settings, name, "position_m") for name in settings.access_points or [""])
-    for (key, position), (other, at) in itertools.product(surfaces.items(), aps.items()):
+    bouncing = itertools.combinations(surfaces.items() if law.irs_irs else (), 2)
+    for (key, position), (other, at) in (*itertools.product(surfaces.items(), aps.items()), *bouncing):
         require(key, math.dist(position, at), other, position)
     for other, at in (surfaces | aps).items():
         if isinstance(drop := law.user_places, UserDrop):
@@ -163,6 +213,9 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         _spacing("user_spacing", settings.user_spacing, wavelength),
         _direction("user_axis", settings.user_axis),
     )
+    subcarriers = 1 if settings.subcarriers is None else settings.subcarriers
+    if (offsets := offsets_of(settings, subcarriers, settings.carrier_ghz * 1e9)) is None and subcarriers > 1:
+        raise InputError("scenario.bandwidth_mhz is missing; several subcarriers need it")
     law = RicianLaw(
         [_access_point(settings, name, wavelength) for name in settings.access_points or [""]],
         [_surface(settings, name, wavelength) for name in settings.surfaces],
@@ -177,13 +230,15 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         PlanarArray((0, 0, 0), (1, user_antennas_of(settings)), user_spacing, user_axis),
         _unlit(settings),
         {s for s, surface in enumerate(settings.surfaces.values()) if not surface.reaches_users},
+        offsets or [0.0],
+        _between_surfaces(settings),
     )
     _require_apart(settings, law)
     require_count("the number of all access points' antennas", law.antennas, most=MOST_ANTENNAS)
-    if (entries := entries_of(law.rows, law.antennas, law.elements)) > MOST_ENTRIES:
+    if (entries := entries_in(law)) > MOST_ENTRIES:
         raise InputError(
-            f"scenario.irs_shape, .antennas and .user_antennas give links of {entries:,} entries, past the limit of "
-            f"{MOST_ENTRIES:,} for one simulation's memory; make them smaller"
+            f"scenario.irs_shape, .antennas, .user_antennas and .subcarriers give links of {entries:,} entries, past "
+            f"the limit of {MOST_ENTRIES:,} for one simulation's memory; make them smaller"
         )
     return law
 
@@ -195,14 +250,20 @@ class RicianSource(Source):
         if settings.weights == INVERSE_DIRECT_GAIN:
             settings = replace(settings, weights=inverse_direct_gains(law))
         surfaces = {name: surface.elements for name, surface in zip(settings.surfaces, law.surfaces, strict=True)}
-        super().__init__(settings, tree, law.rows, law.antennas, surfaces, isinstance(law.user_places, UserDrop))
+        self.carrier, is_dropped = settings.carrier_ghz * 1e9, isinstance(law.user_places, UserDrop)
+        super().__init__(settings, tree, law.rows, law.antennas, surfaces, len(law.offsets), is_dropped)
+        self.traits = Traits(is_linear=law.irs_irs is None, bounces=law.irs_irs is not None)
         self._serves_nearest = settings.serving == "nearest" and len(law.aps) > 1
         if settings.access_points and not settings.shared_budget:
             own = [_own_or_shared(settings, name, "power_dbm") for name in settings.access_points]
             self.power, self.transmitters = [watts(f"scenario.{key}", dbm) for key, dbm in own], tuple(law.transmitters)
 
     def channel(self, streams: FusedStreams) -> Channel:
-        return FusedRicianChannel(self.law, streams)
+        return rician_channel(self.law, streams)
+
+    @property
+    def entries(self) -> int:
+        return entries_in(self.law)
 
     def serving(self, streams: FusedStreams) -> Tensor | None:
         return self.law.nearest_aps(streams) if self._serves_nearest else None
@@ -212,7 +273,8 @@ class RicianSource(Source):
 
     @property
     def is_first_format(self) -> bool:
-        return super().is_first_format and not (self.tree["access_points"] or self.law.unlit or self.law.hidden)
+        law = self.law
+        return super().is_first_format and not (self.tree["access_points"] or law.unlit or law.hidden or law.irs_irs)
 
     def __str__(self) -> str:
         return super().__str__() + f" at {len(self.law.aps)} access points" * (len(self.law.aps) > 1)

@@ -84,8 +84,10 @@ class Scenario:
         Args:
             direct: H_d `[samples, K, M]`, or None if there is none. A `Links` alone gives all three.
             irs_user: H_r `[samples, K, N]`.
-            ap_irs: G `[samples, N, M]`. A link without the first axis serves for all samples.
-            settings: `power_dbm`, `noise_dbm`, `weights`, `held_out` and `name`. With `user_antennas` and `streams`,
+            ap_irs: G `[samples, N, M]`. A link without the first axis serves for all samples. A wideband one is
+                `[samples, F, ...]` or `[1, F, ...]`.
+            settings: Those of `scenario=recorded`, such as `power_dbm`, `noise_dbm`, `weights` and `held_out`.
+                With `user_antennas` and `streams`,
                 K counts all receive antennas, user after user.
         """
         if is_black_box(direct) and not isinstance(direct, CascadedLinks):
@@ -151,7 +153,8 @@ class Scenario:
         """Solve this scenario's own problem for effective channels `[..., rows, columns]`.
 
         It is `wmmse`, or for users with several antennas `wmmse_mimo`, with the scenario's power, noise, weights,
-        streams, budgets and serving.
+        streams, budgets and serving. Wideband channels have the axis F before their rows. So has the precoder, and
+        the rates are the means over it.
 
         Args:
             options: Their `iterations`, `tol`, `init`, `update`, `restarts`, `gradient`, `backend`, `seed` and

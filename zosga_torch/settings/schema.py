@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from zosga_torch.backends import BACKENDS
-from zosga_torch.checks import require_choice, require_count, require_number
+from zosga_torch.checks import MOST_DECIBELS, require_choice, require_count, require_number
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.plugins import Catalogue, Entry
 from zosga_torch.precoding.options import STARTS, WmmseOptions
 from zosga_torch.surface.catalogue import ELEMENTS
 
-MOST_DECIBELS = 300
 NUMBER_OR_MORE = ("noise_dbm", "weights", "correlation", "start")
 """The keys that take a number, or else a list or a word."""
 CHOICES: dict[str, Catalogue] = {"amplitude": ELEMENTS, "objective": OBJECTIVES, "method": METHODS}
@@ -38,6 +37,21 @@ class SharedSettings(ScenarioSettings):
     """Of each user. None is as many as there can be."""
     coherence_symbols: int | None = None
     """In a coherence block. With it, a result also has the rate that the pilots leave."""
+    subcarriers: int | None = None
+    """F. None is as many as the links have."""
+    bandwidth_mhz: float | None = None
+    shared_power: bool | None = None
+    """Whether power moves between subcarriers. If not, each has an equal share."""
+    user_sides: Any = None
+    """front or back of the surfaces, for all users or for each. None is front."""
+
+
+@dataclass(kw_only=True)
+class TapSettings:
+    """None follows the scenario's `delay_spread_ns`."""
+
+    delays_ns: list[float] | None = None
+    powers_db: list[float] | None = None
 
 
 @dataclass(kw_only=True)
@@ -46,6 +60,7 @@ class LinkSettings:
     rician_db: float
     reference_gain_db: float | None = None
     """At 1 m. None is the scenario's."""
+    taps: TapSettings = field(default_factory=TapSettings)
 
 
 @dataclass(kw_only=True)
@@ -56,6 +71,13 @@ class DirectLinkSettings(LinkSettings):
 @dataclass(kw_only=True)
 class IrsLinkSettings(LinkSettings):
     correlation: Any = 0.0
+
+
+@dataclass(kw_only=True)
+class BounceSettings:
+    blocked: bool = True
+    exponent: float = 2.0
+    reference_gain_db: float | None = None
 
 
 @dataclass(kw_only=True)
@@ -120,6 +142,13 @@ class RicianSettings(SharedSettings):
     """Whether all access points draw on `power_dbm` together."""
     serving: str = "all"
     """Or nearest: only the nearest access point sends to a user."""
+    subcarriers: int | None = 1
+    bandwidth_mhz: float | None = 100.0
+    delay_spread_ns: float = 0.0
+    """The rms delay of the links' scattered parts."""
+    shared_power: bool | None = False
+    user_sides: Any = "front"
+    irs_irs: BounceSettings = field(default_factory=BounceSettings)
 
 
 @dataclass(kw_only=True)
@@ -146,6 +175,8 @@ class RecordedSettings(SharedSettings):
     ap_irs: StoredLink = field(default_factory=StoredLink)
     cascaded: StoredCascade = field(default_factory=StoredCascade)
     held_out: float = 0.2
+    irs_shape: list[int] | None = None
+    """For the picture of the phases. None is the file's, or else one row."""
 
 
 SCENARIO_KINDS = {

@@ -9,27 +9,54 @@ from torch import Tensor
 
 from zosga_torch.channel.base import Channel, Traits
 from zosga_torch.channel.fused import FusedStreams
-from zosga_torch.channel.geometry import from_dbm
+from zosga_torch.channel.geometry import from_dbm, subcarrier_offsets
 from zosga_torch.channel.links import entries_of
 from zosga_torch.channel.recorded import RecordedLinks
-from zosga_torch.checks import InputError, require_count, require_number
+from zosga_torch.checks import (
+    MOST_DECIBELS,
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+    require_positive,
+)
 from zosga_torch.objectives.scorer import Downlink
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.settings.keys import Tree
-from zosga_torch.settings.schema import MOST_DECIBELS, SharedSettings
+from zosga_torch.settings.schema import SharedSettings
+from zosga_torch.surface.circuit import Site
 
-MOST_USER_ANTENNAS = 64
+MOST_USER_ANTENNAS, MOST_SUBCARRIERS = 64, 2**14
 
 
-def per_user(key: str, value: Any, users: int, least: float, most: float, in_turn: bool = False) -> list[float]:
+def for_each_user(key: str, value: Any, users: int, in_turn: bool, what: str = "number") -> list[Any]:
     """Dropped users take a list's values `in_turn`, so that their number can be swept."""
     values = value if isinstance(value, list) else [value] * users
     if not values or (len(values) != users and not in_turn):
-        raise InputError(f"{key} has {len(values)} values for {users} users; give one number, or one for each user")
-    for number in values:
+        raise InputError(f"{key} has {len(values)} values for {users} users; give one {what}, or one for each user")
+    return [values[k % len(values)] for k in range(max(users, len(values)))]
+
+
+def per_user(key: str, value: Any, users: int, least: float, most: float, in_turn: bool = False) -> list[float]:
+    for number in (values := for_each_user(key, value, users, in_turn)):
         require_number(key, number, least, most)
-    return [float(values[k % len(values)]) for k in range(users)]
+    return [float(number) for number in values[:users]]
+
+
+def offsets_of(settings: SharedSettings, subcarriers: int, carrier: float) -> list[float] | None:
+    """Of the subcarriers from the `carrier`, in Hz."""
+    require_count("scenario.subcarriers", subcarriers, most=MOST_SUBCARRIERS)
+    if settings.bandwidth_mhz is None:
+        return None
+    require_positive("scenario.bandwidth_mhz", settings.bandwidth_mhz)
+    offsets = subcarrier_offsets(subcarriers, settings.bandwidth_mhz * 1e6)
+    if carrier + offsets[0] <= 0:
+        raise InputError(
+            f"scenario.bandwidth_mhz={settings.bandwidth_mhz:g} reaches below 0 Hz at a carrier of {carrier / 1e9:g} "
+            "GHz; it is in MHz"
+        )
+    return offsets
 
 
 def user_antennas_of(settings: SharedSettings) -> int:
@@ -50,6 +77,7 @@ class Source(ABC):
     recording: RecordedLinks | None = None
     transmitters: tuple[int, ...] = ()
     """Each antenna's budget, where there are several."""
+    carrier = 6e9
 
     def __init__(
         self,
@@ -58,6 +86,7 @@ class Source(ABC):
         rows: int,
         columns: int,
         surfaces: dict[str, int],
+        subcarriers: int,
         in_turn: bool = False,
     ) -> None:
         self.tree, self.rows, self.columns, self.surfaces = tree, rows, columns, surfaces
@@ -83,6 +112,23 @@ class Source(ABC):
         self.weights = per_user("scenario.weights", settings.weights, self.users, 0, math.inf, in_turn)
         if not any(self.weights):
             raise InputError("scenario.weights are all 0; at least one user must count")
+        sides = for_each_user(
+            "scenario.user_sides",
+            "front" if settings.user_sides is None else settings.user_sides,
+            self.users,
+            in_turn,
+            "side",
+        )
+        for side in sides:
+            require_choice("scenario.user_sides", side, ("front", "back"))
+        self.is_behind = [side == "back" for side in sides[: self.users]]
+        if settings.subcarriers not in (None, subcarriers):
+            raise InputError(
+                f"scenario.subcarriers={settings.subcarriers}, and the links have {subcarriers}; leave it out. A "
+                "wideband link is [B, F, ...], and in a file has f among its axes"
+            )
+        self.subcarriers, self.shared_power = subcarriers, bool(settings.shared_power)
+        self.offsets = offsets_of(settings, subcarriers, self.carrier)
 
     @abstractmethod
     def channel(self, streams: FusedStreams) -> Channel:
@@ -103,12 +149,28 @@ class Source(ABC):
     @property
     def entries(self) -> int:
         """The complex numbers in one realization."""
-        return entries_of(self.rows, self.columns, self.elements)
+        return entries_of(self.rows, self.columns, self.elements) * self.subcarriers
 
     @property
     def is_first_format(self) -> bool:
         """Whether a release that knows only format 1 would understand a run of it."""
-        return self.user_antennas == 1
+        return self.user_antennas == self.subcarriers == 1 and not any(self.is_behind)
+
+    def site(self, streams: FusedStreams) -> Site:
+        def by_row(values: list[Any]) -> list[Any]:
+            return [value for value in values for _ in range(self.user_antennas)]
+
+        return Site(
+            self.surfaces,
+            self.traits,
+            by_row(self.noise),
+            by_row(self.is_behind),
+            self.user_antennas,
+            self.subcarriers,
+            self.offsets and [offset / self.carrier for offset in self.offsets],
+            torch.empty(0, dtype=streams.dtype, device=streams.device),
+            streams.backend,
+        )
 
     def downlink(self, streams: FusedStreams, options: WmmseOptions) -> Downlink:
         serving = self.serving(streams)
@@ -120,8 +182,10 @@ class Source(ABC):
             self.streams,
             self.transmitters,
             None if serving is None else self.by_budget(serving).to(streams.dtype).contiguous(),
+            self.subcarriers,
+            self.shared_power,
         )
 
     def __str__(self) -> str:
         users = f"{self.users} users" + f" of {self.user_antennas} antennas" * (self.user_antennas > 1)
-        return f"{users}, {self.columns} antennas"
+        return f"{users}, {self.columns} antennas" + f", {self.subcarriers} subcarriers" * (self.subcarriers > 1)

@@ -14,6 +14,7 @@ from zosga_torch.settings.keys import LIVE_PREFIX, Tree
 from zosga_torch.settings.plugins import build_element, reads_alike
 from zosga_torch.storage.array_file import ArrayFile
 from zosga_torch.storage.folder import RESULTS, RunFolder
+from zosga_torch.surface.circuit import size_of
 from zosga_torch.surface.feasible import FeasibleSet
 
 ROUNDING = 1e-5
@@ -52,7 +53,7 @@ def _of_runs(folder: Path, amplitude: Tree) -> np.ndarray:
         )
     for run in runs:
         learned_with = run.read_summary()["config"]["amplitude"]
-        if not reads_alike(amplitude, learned_with, parts[0]["theta"].shape[1] // parts[0]["coefficients"].shape[1]):
+        if not reads_alike(amplitude, learned_with, parts[0]["theta"].shape[1], parts[0]["coefficients"].shape[1]):
             raise InputError(
                 f"start={folder} is a setting of {learned_with['name']} elements, and "
                 f"amplitude={amplitude['name']} has other parameters; give the same amplitude"
@@ -65,8 +66,8 @@ def read_start(given: Any, amplitude: Tree, elements: int, simulations: int) -> 
         raise InputError("start was an array in Python, and its checkpoint is gone; give it again, as start=THETA")
     if isinstance(given, str):
         given = _of_runs(Path(given), amplitude) if Path(given).is_dir() else _read(Path(given))
-    theta, parameters = as_tensor("start", given).detach().cpu(), build_element(amplitude).parameters
-    size = len(parameters) * elements
+    theta, element = as_tensor("start", given).detach().cpu(), build_element(amplitude)
+    parameters, size = element.parameters, size_of(element, elements)
     if theta.is_complex() or theta.shape not in ((), (size,), (1, size), (size, 1), (simulations, size)):
         raise InputError(
             f"start must be a real θ: one number, [{size}], or [{simulations}, {size}] with a row for each simulation; "
@@ -80,7 +81,9 @@ def read_start(given: Any, amplitude: Tree, elements: int, simulations: int) -> 
         feasible.spread([p.periodic for p in parameters]),
     )
     moved = (feasible.nearest(theta) - theta) / span
-    ranges = " or ".join(f"{p.lower:g} to {p.upper:g}" + f" in {p.levels} levels" * bool(p.levels) for p in parameters)
+    ranges = " or ".join(
+        f"{p.lower:g} to {p.upper:g}" + f" in {p.levels} levels" * bool(p.levels) for p in dict.fromkeys(parameters)
+    )
     require_all(
         "start",
         theta,

@@ -1,7 +1,8 @@
 """A run's settings, as what builds the boxes for any range of its simulations."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -20,18 +21,19 @@ from zosga_torch.settings.source import Source
 from zosga_torch.settings.start import Start, read_start
 from zosga_torch.simulation.boxes import Boxes
 from zosga_torch.storage.folder import FORMAT, NEWEST_FORMAT
+from zosga_torch.surface.catalogue import FIRST_FORMAT_ELEMENTS
+from zosga_torch.surface.circuit import circuit_of, size_of
 from zosga_torch.surface.elements import ElementModel
 from zosga_torch.surface.feasible import snap
-from zosga_torch.surface.fused import FusedFeasibleSet, fused_element
+from zosga_torch.surface.fused import FusedFeasibleSet
 
 VETTED_SIMULATIONS = 5
 
 
-def tuned_elements(surfaces: dict[str, int], tune: list[str] | None) -> list[int]:
+def tuned_surfaces(surfaces: dict[str, int], tune: list[str] | None) -> list[str]:
     if tune is not None and (not isinstance(tune, list | tuple) or not tune or set(map(str, tune)) - set(surfaces)):
         raise InputError(f"method.tune must list some of the scenario's surfaces, [{','.join(surfaces)}]; got {tune}")
-    owners = [name for name, elements in surfaces.items() for _ in range(elements)]
-    return [n for n, name in enumerate(owners) if tune is None or name in tune]
+    return list(surfaces if tune is None else tune)
 
 
 def start_of(settings: RunSettings, source: Source) -> Start | None:
@@ -56,13 +58,18 @@ class Blueprint:
     @property
     def format(self) -> int:
         is_first = self.source.is_first_format and self.start is None and self.settings.objective == {"name": DEFAULT}
+        is_first &= self.settings.amplitude["name"] in FIRST_FORMAT_ELEMENTS or "amplitude" in self.users_groups
+        is_first &= not self.settings.method.get("adaptive") or "method" in self.users_groups
         return FORMAT if is_first else NEWEST_FORMAT
+
+    def computing(self, **changes: Any) -> "Blueprint":
+        return replace(self, compute=self.compute._replace(**changes))
 
     def streams(self, simulations: range) -> FusedStreams:
         return FusedStreams(self.settings.seed, simulations.start, len(simulations), *self.compute)
 
     def _first_setting(self, element: ElementModel, simulations: range) -> Tensor:
-        (dtype, device, _), size = self.compute, len(element.parameters) * self.source.elements
+        (dtype, device, _), size = self.compute, size_of(element, self.source.elements)
         if self.start is not None:
             return snap(element.parameters, self.start.of(simulations).to(device, dtype))
         start = element.start(self.streams(simulations).uniform(Purpose.START, 0, size).contiguous()).detach()
@@ -74,18 +81,18 @@ class Blueprint:
         settings, theta, parameters = self.settings, network.tuned_start, network.element.parameters
         is_noisy = settings.estimation_error_db is not None
         if "method" not in self.users_groups:
-            return build_method(settings.method, FusedFeasibleSet(parameters, theta, downlink.backend), is_noisy)
+            return build_method(
+                settings.method, FusedFeasibleSet(parameters, theta, downlink.backend), network, is_noisy
+            )
         common = {"parameters": parameters, "seed": settings.seed, "first_simulation": first}
         return build_users_method(settings.method, settings.objective, downlink, theta, is_noisy, **common)
 
     def boxes(self, simulations: range) -> Boxes:
         settings, source, streams = self.settings, self.source, self.streams(simulations)
-        element = fused_element(build_element(settings.amplitude), streams.backend)
-        start, tuned = (
-            self._first_setting(element, simulations),
-            tuned_elements(source.surfaces, settings.method.get("tune")),
-        )
-        network = Network(functools.partial(source.channel, streams), source.traits, element, start, tuned)
+        site, tuned = source.site(streams), tuned_surfaces(source.surfaces, settings.method.get("tune"))
+        element = circuit_of(build_element(settings.amplitude)).placed(site)
+        start = self._first_setting(element, simulations)
+        network = Network(functools.partial(source.channel, streams), site, element, start, tuned)
         downlink = source.downlink(streams, settings.wmmse_options)
         method = self._method(network, downlink, simulations.start)
         return Boxes(

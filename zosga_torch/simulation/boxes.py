@@ -97,7 +97,8 @@ class Boxes:
         solution, (state, step_size, gradient) = self.method.tell(state, context, note, seen)
         value, rates = solution.sum_rate, solution.rates
         if self.error_db is not None:
-            value = self.objective.weighted(rates := self.objective.true_rates(h[0], solution.precoder))
+            rates = self.objective.downlink.over_band(self.objective.true_rates(h[0], solution.precoder))
+            value = self.objective.weighted(rates)
         schedule, value = self.objective.observe(schedule, clock, rates, value)
         zeros, norms = (
             torch.zeros_like(value),
@@ -106,20 +107,28 @@ class Boxes:
         columns = [value, zeros + (math.nan if step_size is None else step_size), zeros + norms]
         return torch.cat([torch.stack(columns, -1), rates], -1), joined(state, schedule)
 
-    def rates(self, purpose: Purpose, clock: Clock, c: Tensor, schedule: State | None = None) -> Tensor:
-        """The users' rates `[P, B, K]` on one realization, for c `[P, B, N]`: the start, a result, its roundings.
+    def scores(self, purpose: Purpose, clock: Clock, c: Tensor, schedule: State) -> State:
+        """What one realization gives for c `[P, B, N]`: the start, a result, its roundings. Each is `[P, B, ...]`.
 
-        Each setting has a `schedule` of its own, `[P, B, K]`.
+        There are the users' `rates`, and where they apply `subcarrier_sum_rate` and `radiated_power`. Each setting
+        has a `schedule` of its own, `[P, B, K]`.
         """
-        of_result = self.objective.scheduled({name: x[min(1, len(c) - 1)] for name, x in (schedule or {}).items()})
-        context, objective = self._context(purpose, clock, of_result), self.objective.scheduled(schedule or {})
-        h = context.oracle.realization.of_whole(self.method.deployed(c, context))
-        if self.error_db is None:
-            return objective.rates(h)
-        # Every setting meets the same errors, so that the gain stays a paired difference.
-        errors = Purpose.ESTIMATION if purpose == Purpose.LEARNING else Purpose.EVALUATION_ESTIMATION
-        seen = torch.cat([estimate(one[None], self.error_db, self.streams, errors, clock.step) for one in h])
-        return self.objective.true_rates(h, objective.solve(seen).precoder)
+        of_result = self.objective.scheduled({name: x[min(1, len(c) - 1)] for name, x in schedule.items()})
+        context, objective = self._context(purpose, clock, of_result), self.objective.scheduled(schedule)
+        realization, element, downlink = context.oracle.realization, self.network.element, objective.downlink
+        seen = h = realization.of_whole(c := self.method.deployed(c, context))
+        if self.error_db is not None:  # every setting meets the same errors, so that the gain stays a paired difference
+            errors = Purpose.ESTIMATION if purpose == Purpose.LEARNING else Purpose.EVALUATION_ESTIMATION
+            seen = torch.cat([estimate(one[None], self.error_db, self.streams, errors, clock.step) for one in h])
+        radiates = element.radiates and objective.has_precoder
+        precoder = objective.solve(seen).precoder if radiates or self.error_db is not None else None
+        rates = objective.rates(h) if precoder is None else objective.true_rates(h, precoder)
+        scores = {"rates": downlink.over_band(rates)}
+        if rates.shape[2:-1].numel() > 1:
+            scores["subcarrier_sum_rate"] = self.objective.weighted(rates)
+        if radiates and precoder is not None:
+            scores["radiated_power"] = element.radiated(realization.links, c, downlink.beams(precoder))[..., None]
+        return scores
 
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():

@@ -1,8 +1,7 @@
 """What is settled before any work: the device, the backend, and chunks of simulations that fit in memory."""
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -62,10 +61,6 @@ def fit_chunks(blueprint: Blueprint) -> Chunking:
     )
 
 
-def _with(blueprint: Blueprint, **compute: Any) -> Blueprint:
-    return replace(blueprint, compute=blueprint.compute._replace(**compute))
-
-
 def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> None:
     """Everything that can be refused without compiling."""
     device = choose_device(settings.device if runs_here and settings.device != "auto" else "cpu")
@@ -74,7 +69,7 @@ def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> No
     )
     blueprint.vet()
     if runs_here:
-        fit_chunks(_with(blueprint, backend="fused"))
+        fit_chunks(blueprint.computing(backend="fused"))
 
 
 def _missing_kernel(blueprint: Blueprint) -> str | None:
@@ -88,7 +83,7 @@ def _missing_kernel(blueprint: Blueprint) -> str | None:
 
 def _on_device(blueprint: Blueprint) -> tuple[Blueprint, str | None]:
     """With its backend, and why that is not the fused one. Bad settings and sizes are refused before any compiling."""
-    in_torch = _with(blueprint, backend="torch")
+    in_torch = blueprint.computing(backend="torch")
     in_torch.vet()
     fit_chunks(blueprint)
     if blueprint.settings.backend == "torch":
@@ -101,7 +96,7 @@ def plan(settings: RunSettings, source: Source, start: Start | None, auto_device
     """`device=auto` always ends up running, on the CPU if need be."""
     device = choose_device(settings.device, auto_device)
     wanted = Blueprint(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
-    may_leave, on_cpu = settings.device == "auto" and device.type != "cpu", _with(wanted, device=torch.device("cpu"))
+    may_leave, on_cpu = settings.device == "auto" and device.type != "cpu", wanted.computing(device=torch.device("cpu"))
     try:
         blueprint, reason = _on_device(wanted)
     except (RuntimeError, MemoryError, FullGpuError) as error:

@@ -1,7 +1,6 @@
 """How much memory one simulation takes."""
 
 import weakref
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.clock import Clock
 from zosga_torch.simulation.blueprint import Blueprint
 from zosga_torch.simulation.boxes import Chunk
+from zosga_torch.simulation.fused import DRAWS_AT_ONCE
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 BLOCK_STEPS = 100
@@ -57,18 +57,28 @@ def _measured(blueprint: Blueprint, settings: int) -> int:
 def bytes_per_simulation(blueprint: Blueprint) -> tuple[int, int]:
     """Generous estimates of what a chunk needs while it steps, and of what stays until the end."""
     source, real = blueprint.source, blueprint.compute.dtype.itemsize
-    in_torch = replace(blueprint, compute=blueprint.compute._replace(backend="torch"))
+    in_torch = blueprint.computing(backend="torch")
     probe = Chunk(in_torch.boxes(range(1)))
     size, asked = probe.boxes.network.start.shape[-1], max(probe.boxes.settings_per_step(probe.state), SCORED)
-    rows, elements, matrix = source.rows, source.elements, source.rows * max(source.rows, source.columns)
-    working = real * (8 * source.entries + asked * (2 * size + 4 * elements + 12 * matrix))
-    working += (2 * real * (3 + source.users) + 16) * BLOCK_STEPS
+    rows, element, bands = source.rows, probe.boxes.network.element, source.subcarriers
+    elements, matrix = source.elements * element.width, bands * rows * max(rows, source.columns)
+    per_band = source.elements * element.cell * bands * (1 + element.reaches_behind)
+    entries = source.entries * element.cell
+    working = real * (8 * entries + asked * (2 * size + 2 * elements + 2 * per_band + 12 * matrix))
+    working += (
+        asked
+        * real
+        * (6 * elements * (element.width > 1) + 4 * rows * per_band * (element.radiates or source.traits.bounces))
+    )
+    working += (2 * real * (3 + source.users) + 16) * BLOCK_STEPS + real * SCORED * DRAWS_AT_ONCE * (bands - 1)
     if blueprint.compute.backend == "torch" or "scenario" in blueprint.users_groups:
         systems = 1 if probe.boxes.objective.downlink.serving is None else source.users
-        working += 48 * source.entries + 4 * real * asked * rows * elements + 256 * matrix * systems
+        working += 48 * entries + 4 * real * asked * rows * per_band + 256 * matrix * systems
     if {"scenario", "objective"} & set(blueprint.users_groups):
         working += _measured(in_torch, asked)
     if not all(tensor.numel() for tensor in probe.state.values()):  # it grows with the first step
         probe.step()
     state = sum(tensor.nbytes for tensor in probe.state.values())
-    return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + 16 * (source.users + 6)
+    return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + 16 * (
+        source.users + bands + 5
+    )

@@ -107,7 +107,7 @@ class ReplayedLearning:
 
 
 class ReplayedDraws:
-    """`Boxes.rates` for a block of draws.
+    """`Boxes.scores` for a block of draws.
 
     Number i is the realization `i * stride + offset`, and a scheduler's step `i + age`.
     """
@@ -115,6 +115,8 @@ class ReplayedDraws:
     def __init__(self, blueprint: Blueprint, purpose: Purpose, stride: int = 1, offset: int = 0, age: int = 0) -> None:
         self._blueprint, self._purpose, self._pace, self._age = blueprint, purpose, (stride, offset), age
         self._replay, self._is_possible = Replay(self._record), _can_replay(blueprint, "scenario", "objective")
+        self._widths: dict[str, int] = {}
+        """Of the scores, which a step shows side by side."""
 
     def _boxes(self, simulations: int) -> Boxes:
         boxes = self._blueprint.boxes(range(simulations))
@@ -122,32 +124,33 @@ class ReplayedDraws:
         return boxes if self._purpose == Purpose.LEARNING else boxes.scoring(self._purpose, 1)[0]
 
     def _draw(self, boxes: Boxes, inputs: State, clock: Clock) -> Outputs:
-        """Here the simulations are the first axis of c, of the schedule and of the rates."""
+        """Here the simulations are the first axis of c, of the schedule and of the scores."""
         c, schedule = inputs["c"].movedim(0, 1), {name: inputs[name].movedim(0, 1) for name in boxes.objective.STATE}
-        rates = boxes.rates(self._purpose, clock.every(*self._pace), c, schedule)
+        scores = boxes.scores(self._purpose, clock.every(*self._pace), c, schedule)
+        rates, self._widths = scores["rates"], {name: x.shape[-1] for name, x in scores.items()}
         schedule = boxes.objective.observe(schedule, clock.every(1, self._age), rates, rates[..., 0])[0]
-        return Outputs(rates.movedim(1, 0), {name: x.movedim(1, 0) for name, x in schedule.items()})
+        shown = torch.cat(list(scores.values()), -1)
+        return Outputs(shown.movedim(1, 0), {name: x.movedim(1, 0) for name, x in schedule.items()})
 
     def _record(self, symbols: State, clock: Clock) -> Outputs:
         with recorded_by(None):
             boxes = self._boxes(1)
         return self._draw(boxes.using(symbols), symbols, clock)
 
-    def __call__(self, boxes: Boxes, numbers: range, c: Tensor, schedule: State | None = None) -> Iterator[Tensor]:
-        """`[P, B, K]` for each. It moves the `schedule` `[B, P, K]` along."""
-        schedule = {} if schedule is None else schedule
+    def __call__(self, boxes: Boxes, numbers: range, c: Tensor, schedule: State) -> Iterator[tuple[State, State]]:
+        """The scores of each, and the `schedule` `[B, P, K]` as it is after their block."""
         while numbers:
             if self._is_possible and not self._replay.programs:
                 self._is_possible = _or_step_by_step(lambda: self._vet(len(c)))
             inputs = {"c": c.movedim(1, 0)} | schedule
             if self._is_possible:
-                block, moved = self._replayed(boxes, inputs, numbers.start, min(len(numbers), DRAWS_AT_ONCE))
+                block, schedule = self._replayed(boxes, inputs, numbers.start, min(len(numbers), DRAWS_AT_ONCE))
             else:
-                rates, moved = self._draw(boxes, inputs, Clock(numbers.start))
-                block = rates[None]
-            schedule |= moved
+                shown, schedule = self._draw(boxes, inputs, Clock(numbers.start))
+                block = shown[None]
             numbers = numbers[len(block) :]
-            yield from block.movedim(2, 1)
+            for shown in block.movedim(2, 1):
+                yield dict(zip(self._widths, shown.split(list(self._widths.values()), -1), strict=True)), schedule
 
     def _replayed(self, boxes: Boxes, inputs: State, first: int, draws: int) -> Outputs:
         return self._replay.run(inputs | boxes.data, boxes.simulations, first, draws)
@@ -155,7 +158,8 @@ class ReplayedDraws:
     def _vet(self, settings: int) -> None:
         """On the same simulations in every shard, so that all take the same path."""
         boxes = self._boxes(VETTED_SIMULATIONS)
-        c = torch.stack([boxes.network.start_coefficients.roll(shift, 1) for shift in range(settings)], 1)
+        start, width = boxes.network.start_coefficients, boxes.network.element.width
+        c = torch.stack([start.roll(shift * width, 1) for shift in range(settings)], 1)
         inputs = {"c": c} | boxes.first_schedule(settings)
-        (rates, moved), expected = self._replayed(boxes, inputs, 1, 1), self._draw(boxes, inputs, Clock(1))
-        _require_agreement([(rates[0], expected.each_step), *[(moved[name], x) for name, x in expected.state.items()]])
+        (shown, moved), expected = self._replayed(boxes, inputs, 1, 1), self._draw(boxes, inputs, Clock(1))
+        _require_agreement([(shown[0], expected.each_step), *[(moved[name], x) for name, x in expected.state.items()]])

@@ -96,14 +96,15 @@ class Learning:
     def _start_rates(self, boxes: Boxes, steps: np.ndarray) -> list[torch.Tensor]:
         """The users' rates `[1, B, K]` that the start would have had at each."""
         every, c = self.settings.log_every, boxes.network.start_coefficients[None]
-        if boxes.objective.STATE:  # the start would need a scheduler of its own at every step
+        if boxes.objective.is_scheduler:  # the start would need a scheduler of its own at every step
             return [c.real.new_full((1, c.shape[1], self.blueprint.source.users), torch.nan)] * len(steps)
         regular = steps[steps % every == 0] // every
-        replayed = self._start_draws(boxes, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c)
-        return [
-            next(replayed) if step % every == 0 else boxes.rates(Purpose.LEARNING, Clock(step - 1), c)
+        replayed = self._start_draws(boxes, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c, {})
+        scores = [
+            next(replayed)[0] if step % every == 0 else boxes.scores(Purpose.LEARNING, Clock(step - 1), c, {})
             for step in steps.tolist()
         ]
+        return [each["rates"] for each in scores]
 
     def _launch(self, before: list[Chunk], should_stop: Callable[[], bool]) -> Launched | None:
         """It leaves the chunks `before` it as they are."""

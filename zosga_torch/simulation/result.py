@@ -1,5 +1,6 @@
 """The public `Result`. Loading a stored one for a report needs no torch, so that is imported late."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import numpy as np
 from zosga_torch.settings.keys import Tree
 from zosga_torch.settings.schema import RunSettings
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.statistics import describe_samples, format_interval, summarise
+from zosga_torch.simulation.statistics import describe_samples, format_interval, format_power, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +41,15 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"{format_interval(vars(self))} bit/s/Hz"
+
+
+class Power(Estimate):
+    """The same in watts."""
+
+    def __repr__(self) -> str:
+        return f"{format_power(vars(self))} W" + (
+            f" ({10 * math.log10(self.mean) + 30:.2f} dBm)" if self.mean > 0 else ""
+        )
 
 
 class Evaluation:
@@ -83,6 +93,12 @@ class Evaluation:
         return None if values is None else Estimate(**self._rates["net_sum_rate"], _values=values)
 
     @property
+    def radiated_power(self) -> Estimate | None:
+        """In watts: what active surfaces send out, signal and noise. Add the transmit power for the total."""
+        values = self._arrays.get("radiated_power")
+        return None if values is None else Power(**self._rates["radiated_power"], _values=values)
+
+    @property
     def rounded_sum_rate(self) -> dict[int, Estimate]:
         """Of the learned setting, rounded to 1, 2 and 3 bits."""
         pairs = zip(self._rates["rounded_sum_rate"].items(), self._arrays["rounded_sum_rate"].T, strict=True)
@@ -96,6 +112,7 @@ class Evaluation:
     def _describe_rates(self) -> str:
         rounded = ", ".join(f"{bits}-bit {rate.mean:.3f}" for bits, rate in self.rounded_sum_rate.items())
         more = f"net sum rate      {self.net_sum_rate}, after the pilots\n" * (self.net_sum_rate is not None)
+        more += f"surfaces radiate  {self.radiated_power}\n" * (self.radiated_power is not None)
         if "utility" in self._arrays:
             users = ", ".join(f"{rate:.3f}" for rate in self._rates["user_rates"])
             more += f"user rates        {users}; Jain's index {format_interval(self._rates['jain_index'])}\n"
@@ -143,7 +160,11 @@ class Result(Evaluation):
 
     @property
     def coefficients(self) -> "Tensor":
-        """Its reflection coefficients, `[B, N]`."""
+        """Its reflection coefficients, `[B, N]`; a varactor's at the carrier.
+
+        A STAR surface has `[B, N, 2]`, towards the front and the back. A connected one has `[B, N, group]`: each
+        element's row of its group's block.
+        """
         return _tensor(self._arrays["coefficients"])
 
     def _describe_rates(self) -> str:

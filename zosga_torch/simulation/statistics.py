@@ -72,6 +72,8 @@ def summarise(results: Mapping[str, np.ndarray]) -> dict[str, Any]:
     if "net_sum_rate" in results:
         share = results["net_sum_rate"].sum() / (results["sum_rate"].sum() or 1)
         rates["net_sum_rate"] = {name: value and value * share for name, value in final.items()}
+    if "radiated_power" in results:
+        rates["radiated_power"] = interval(results["radiated_power"])
     user_rates = results["user_rates"]
     rates |= {"jain_index": interval(jain_index(user_rates)), "user_rates": user_rates.mean(0).tolist()}
     return {"utility": final, "initial_utility": start} | rates
@@ -103,3 +105,7 @@ def describe_samples(results: Mapping[str, np.ndarray]) -> str:
     if held_out:
         return f"learned on {learning} recorded samples, which the curve shows, and scored on {held_out} held out"
     return f"learned and scored on the same {learning} recorded sample(s), so the rates need not hold on others"
+
+
+def format_power(estimate: Mapping[str, Any]) -> str:
+    return f"{estimate['mean']:.3e}" + ("" if estimate["ci95"] is None else f" +/- {estimate['ci95']:.1e}")

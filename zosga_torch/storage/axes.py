@@ -11,6 +11,7 @@ from zosga_torch.storage.stored import Stored
 
 MEANINGS = {
     "b": "batch",
+    "f": "subcarriers",
     "k": "users",
     "r": "a user's antennas",
     "m": "antennas",

@@ -62,7 +62,7 @@ def phasor(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def _turned(c: Tensor) -> Tensor:
+def turned(c: Tensor) -> Tensor:
     """j c"""
     return torch.complex(-c.imag, c.real)
 
@@ -85,8 +85,8 @@ class IdealElement(ElementModel):
     def derivative(self, theta: Tensor) -> Tensor:
         """∂c/∂φ = j c, and then ∂c/∂A = exp(jφ)."""
         phase, *amplitude = theta.chunk(len(self.parameters), -1)
-        turned = _turned(self.coefficients(theta))
-        return torch.cat([turned, self.coefficients(self.of_phase(phase))], -1) if amplitude else turned
+        of_phase = turned(self.coefficients(theta))
+        return torch.cat([of_phase, self.coefficients(self.of_phase(phase))], -1) if amplitude else of_phase
 
 
 class UnitAmplitude(IdealElement):

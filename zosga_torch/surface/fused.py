@@ -1,7 +1,7 @@
 """The kernels of the ideal elements and of the projection: their signatures, launches and self-checks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -68,6 +68,11 @@ def fused_element(element: ElementModel, backend: str) -> ElementModel:
     """The same model, with the kernel behind `coefficients` if it is an ideal one."""
     is_ideal = type(element) in (UnitAmplitude, DiscretePhases, AdjustableAmplitude)
     return FusedIdealElement(element.parameters, backend) if is_ideal else element
+
+
+def fused_phasor(backend: str) -> Callable[[Tensor], Tensor]:
+    """exp(jφ)"""
+    return FusedIdealElement(UnitAmplitude.parameters, backend).coefficients
 
 
 def _projected(kernel: Kernel, feasible: FeasibleSet, theta: Tensor) -> Tensor:

@@ -5,11 +5,15 @@ The circuit is that of Costa and Borgese, "Electromagnetic Model of Reflective I
 
 import cmath
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from zosga_torch.surface.elements import ElementModel
+from zosga_torch.channel.base import Channel
+from zosga_torch.checks import InputError
+from zosga_torch.surface.circuit import Circuit, Site
 from zosga_torch.surface.feasible import Parameter
 
 EPSILON_0, MU_0 = 8.8541878128e-12, 1.25663706212e-6
@@ -22,34 +26,82 @@ PATCH_CAPACITANCE = (2 * PERIOD * EPSILON_0 / math.pi) * (
     (PERMITTIVITY + 1) / 2 * math.log(1 / math.sin(math.pi * GAP / (2 * PERIOD)))
     - math.log(1 - math.exp(-4 * math.pi * THICKNESS / PERIOD))
 )
-SUBSTRATE_ADMITTANCE = cmath.sqrt(PERMITTIVITY) / (
-    1j * Z_0 * cmath.tan(OMEGA * THICKNESS * cmath.sqrt(PERMITTIVITY * EPSILON_0 * MU_0))
-)
-FIXED_LOAD = 1 + Z_0 * (1j * OMEGA * PATCH_CAPACITANCE + SUBSTRATE_ADMITTANCE)
-"""1 + Z₀Y without the varactor's branch."""
 
 
-class Varactor(ElementModel):
-    """θ is the capacitance C in pF, and c = Γ(C) = (1 − Z₀Y)/(1 + Z₀Y)."""
+def fixed_load(omega: float) -> complex:
+    """1 + Z₀Y without the varactor's branch."""
+    substrate = cmath.sqrt(PERMITTIVITY) / (
+        1j * Z_0 * cmath.tan(omega * THICKNESS * cmath.sqrt(PERMITTIVITY * EPSILON_0 * MU_0))
+    )
+    return 1 + Z_0 * (1j * omega * PATCH_CAPACITANCE + substrate)
+
+
+def circuit_at(omega: float) -> tuple[float, ...]:
+    """The constants of `reflection`."""
+    load = fixed_load(omega)
+    return omega * INDUCTANCE / Z_0, 1 / (omega * PICOFARAD * Z_0), load.real, load.real**2, load.imag
+
+
+def reflection(capacitance: Tensor, constants: Sequence[Any]) -> Tensor:
+    """Γ = (1 − Z₀Y)/(1 + Z₀Y), with Y = jωC_p + 1/(jωL + 1/(jωC)) + the substrate's admittance."""
+    inductive, capacitive, loss, loss_squared, susceptance = constants
+    # The branch 1/(jωL + 1/(jωC)) is imaginary, so Γ = 2/(1 + Z₀Y) − 1 needs only real arithmetic.
+    minus_imaginary = (inductive - capacitance.reciprocal() * capacitive).reciprocal() - susceptance
+    factor = 2 / (minus_imaginary.square() + loss_squared)
+    return torch.complex(factor * loss - 1, factor * minus_imaginary)
+
+
+AT_CARRIER = circuit_at(OMEGA)
+
+
+class Varactor(Circuit):
+    """θ is the capacitance C in pF, and c = Γ(C)."""
 
     # The phase turns half a circle within 0.1 pF.
     parameters = (Parameter(0.1, 0.5, periodic=False, step_size=0.005, scale=0.1 / math.pi),)
 
+    def placed(self, site: Site) -> Circuit:
+        return self if site.subcarriers == 1 else WidebandVaractor(site)
+
     def coefficients(self, theta: Tensor) -> Tensor:
-        """Γ `[..., N]`, with Y = jωC_p + 1/(jωL + 1/(jωC)) + the substrate's admittance."""
-        # The branch 1/(jωL + 1/(jωC)) is imaginary, so Γ = 2/(1 + Z₀Y) − 1 needs only real arithmetic.
-        reactance = OMEGA * INDUCTANCE / Z_0 - theta.reciprocal() * (1 / (OMEGA * PICOFARAD * Z_0))
-        minus_imaginary = reactance.reciprocal() - FIXED_LOAD.imag
-        factor = 2 / (minus_imaginary.square() + FIXED_LOAD.real**2)
-        return torch.complex(factor * FIXED_LOAD.real - 1, factor * minus_imaginary)
+        return reflection(theta, AT_CARRIER)
 
     def rounded(self, theta: Tensor, bits: int) -> Tensor:
-        """The nearest of 2^bits capacitances, whose phases come closest to an even spacing."""
+        """The nearest of 2^bits capacitances, whose phases at the carrier come closest to an even spacing."""
         (parameter,), levels = self.parameters, 2**bits
-        grid = self.coefficients(
-            torch.linspace(parameter.lower, parameter.upper, 4001, dtype=theta.dtype, device=theta.device)
-        )
+        grid = torch.linspace(parameter.lower, parameter.upper, 4001, dtype=theta.dtype, device=theta.device)
         # The offset keeps the targets out of the gap near 180° that no capacitance reaches.
         angles = (torch.arange(levels, dtype=theta.dtype, device=theta.device) + 0.5) * (2 * math.pi / levels)
-        states = grid[(grid[:, None] * torch.exp(-1j * angles)).angle().abs().argmin(0)]
-        return states[(self.coefficients(theta)[..., None] - states).abs().argmin(-1)]
+        states = grid[(reflection(grid, AT_CARRIER)[:, None] * torch.exp(-1j * angles)).angle().abs().argmin(0)]
+        distances = (reflection(theta, AT_CARRIER)[..., None] - reflection(states, AT_CARRIER)).abs()
+        return self.coefficients(states[distances.argmin(-1)])
+
+
+class WidebandVaractor(Varactor):
+    """c is Γ at each subcarrier. For another carrier than 6 GHz, the patch is scaled with the wavelength."""
+
+    def __init__(self, site: Site) -> None:
+        if site.traits.is_black_box:
+            raise InputError(
+                "amplitude=varactor reflects differently on each subcarrier, and this scenario's effective(c) takes "
+                "one c for all; use amplitude=unit, and model the response within it"
+            )
+        if site.detunings is None:
+            raise InputError("amplitude=varactor needs each subcarrier's frequency; set scenario.bandwidth_mhz")
+        self.width = site.subcarriers
+        self._constants = site.like.new_tensor([circuit_at(OMEGA * (1 + share)) for share in site.detunings]).unbind(-1)
+
+    def coefficients(self, theta: Tensor) -> Tensor:
+        return reflection(theta[..., None], self._constants).flatten(-2)
+
+    def shown(self, theta: Tensor, c: Tensor) -> Tensor:
+        return reflection(theta, AT_CARRIER)
+
+    def _by_band(self, c: Tensor) -> Tensor:
+        return c.unflatten(-1, (-1, self.width)).mT
+
+    def effective(self, channel: Channel, links: Any, c: Tensor) -> Tensor:
+        return channel.effective(links, self._by_band(c))
+
+    def gradient(self, channel: Channel, links: Any, c: Tensor, d: Tensor) -> Tensor:
+        return channel.gradient(links, self._by_band(c), d).mT.flatten(-2)

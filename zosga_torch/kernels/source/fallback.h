@@ -1,5 +1,6 @@
 // Runs a solver in the tape's precision, and again in double for the lanes that single does not cope with.
-// The kernel that includes this defines `Solver<V>`, whose `solve` returns a strain that is above 1 in those.
+// The kernel that includes this defines `Solver<V>`, whose `solve` reports its results, and returns a strain that is
+// above 1 in those.
 
 #undef ARGUMENTS
 #ifdef ONE_LANE
@@ -16,9 +17,8 @@ template <class V> INLINE u32 solve(const Arguments& a, const Group& group, int 
   static_assert(sizeof(Solver<V>) <= SOLVER_LENGTH * sizeof(Real));
   Solver<V>& solver = *(Solver<V>*)group[a.solver];
 #endif
-  V sum_rate, iterations;
-  const V strain = solver.solve(a, group, lane, used, sum_rate, iterations);
-  if (group.rank == 0) narrow(*group[a.sum_rate], sum_rate, lane, used), narrow(*group[a.counts], iterations, lane, used);
+  V sum_rate;
+  const V strain = solver.solve(a, group, lane, used, sum_rate);
   group.sync();
   return used & ~lane_bits<V>(strain + (sum_rate - sum_rate) <= 1);  // NaN counts as strained
 }

@@ -16,6 +16,7 @@ constexpr double SINGLE_SNR = 1e5, SINGLE_CANCELLATION = 300, SINGLE_LAMBDA = 1e
 #else
 #define SMALL
 #endif
+#include "bands.h"
 #include "hermitian.h"
 
 // A matrix product, a few columns at a time: add(sum, row, i, column) for each i, and then store(row, column, sum).
@@ -161,17 +162,19 @@ template <class V> struct Solver {
     group.sync();
   }
 
-  INLINE V sum_rate() const {
+  INLINE V sum_rate(int bands) const {
     V sum = {};
-    for (int k = 0; k < K; ++k) sum += users[k].alpha * users[k].rate;
-    return sum;
+    FOR_BANDS(b, bands)
+      for (int k = 0; k < K; ++k) sum += b->users[k].alpha * b->users[k].rate;
+    return averaged(sum, bands);
   }
 
-  void measure_powers(const Arguments& a, const Group& group) {
+  void measure_powers(const Arguments& a, const Group& group, int bands) {
     FOR_ITEMS(m, M) {
       V sum = {};
-      SMALL for (int n = 0; n < N; ++n) sum += squared(v[n][m]);
-      antenna_power[m] = sum;
+      FOR_BANDS(b, bands)
+        SMALL for (int n = 0; n < N; ++n) sum += squared(b->v[n][m]);
+      antenna_power[m] = averaged(sum, bands);
     }
     group.sync();
     if (group.rank == 0) {
@@ -182,7 +185,7 @@ template <class V> struct Solver {
   }
 
   // Transmitter t's power is multiplied by factor(t), and then all by one number, so that the fullest budget is met.
-  template <class Factor> INLINE void fit(const Arguments& a, const Group& group, Factor factor) {
+  template <class Factor> INLINE void fit(const Arguments& a, const Group& group, int bands, Factor factor) {
     FOR_ITEMS(t, BUDGETS) factors[t] = factor(t);
     group.sync();
     V fullest = {};
@@ -190,9 +193,15 @@ template <class V> struct Solver {
     const V common = 1 / positive(fullest);
     FOR_ITEMS(m, M) {
       const V gain = root(factors[BUDGETS > 1 ? a.owners[m] : 0] * common);
-      SMALL for (int n = 0; n < N; ++n) v[n][m] = scaled(v[n][m], gain);
+      FOR_BANDS(b, bands)
+        SMALL for (int n = 0; n < N; ++n) b->v[n][m] = scaled(b->v[n][m], gain);
     }
     group.sync();
+  }
+
+  INLINE void fill_tightest(const Arguments& a, const Group& group) {
+    measure_powers(a, group, bands_of(a));
+    fit(a, group, bands_of(a), [](int) { return splat<V>(1); });
   }
 
   // X = system Q, or A^H Q where the system is the antennas'.
@@ -213,7 +222,7 @@ template <class V> struct Solver {
     group.sync();
   }
 
-  // Z and Y, at unit power. Returns how many digits cancelled.
+  // Z, Y and each stream's power. Returns how many digits cancelled.
   INLINE V update_in_user_space(const Arguments& a, const Group& group, V total, V active) {
     SMALL FOR_ITEMS(i, N)
       SMALL for (int j = 0; j <= i; ++j) {
@@ -241,23 +250,32 @@ template <class V> struct Solver {
       gains[n] = larger(re + im, heard / positive(gain));
     }
     group.sync();
-    const V norm = 1 / root(positive(total_of<N>(gains)));
-    FOR_ITEMS(i, ROWS)
-      SMALL for (int n = 0; n < N; ++n) users[i / R].y[i % R][n] = scaled(users[i / R].y[i % R][n], norm);
-    group.sync();
     return cancellation;
   }
 
-  // V = H^H Z, at unit power.
-  INLINE void leave_user_space(const Arguments& a, const Group& group) {
+  // Y at unit power.
+  INLINE void normalise_in_user_space(const Group& group, int bands) {
+    V power = {};
+    FOR_BANDS(b, bands) pool(power, total_of<N>(b->gains));
+    const V norm = 1 / root(positive(averaged(power, bands)));
+    FOR_BANDS(b, bands)
+      FOR_ITEMS(i, ROWS)
+        SMALL for (int n = 0; n < N; ++n) b->users[i / R].y[i % R][n] = scaled(b->users[i / R].y[i % R][n], norm);
+    group.sync();
+  }
+
+  INLINE void enter_user_space(const Group& group) {
+    products<V, ROWS, M>(group, ROWS, [&](Z& sum, int i, int m, int j) { add_product_conj(sum, h[i][m], h[j][m]); },
+                         [&](int i, int j, Z sum) { if (j <= i) gram[j][i] = conj(sum), gram[i][j] = sum; }, [](int i) { return i; });
+  }
+
+  // V = H^H Z
+  INLINE void leave_user_space(const Group& group) {
     FOR_ITEMS(n, N)
       for (int i = 0; i < ROWS; ++i) rows[n][i] = v[n][i];
     group.sync();
     products<V, M, ROWS>(group, N, [&](Z& sum, int n, int i, int m) { add_product_conj(sum, rows[n][i], h[i][m]); },
                          [&](int n, int m, Z sum) { v[n][m] = sum; }, all);
-    measure_powers(a, group);
-    fit(a, group, [](int) { return splat<V>(1); });
-    receive(group, true);
   }
 
   // The beams of `count` streams from `first` on, which share their antennas.
@@ -289,17 +307,18 @@ template <class V> struct Solver {
   // V and its powers for the present shares. Returns how many digits cancelled.
   SHARED_COPY V update(const Arguments& a, const Group& group, int lane, V total) {
     V cancellation = {};
-    for (int k = 0; k < SYSTEMS; ++k) {
-      if constexpr (SCALES_ANTENNAS) {
-        FOR_ITEMS(m, M) {
-          scale[m] = allowed(a, group, lane, k, m) / root(shares[a.owners[m]]);
-          SMALL for (int n = 0; n < N; ++n) scaled_rows[n][m] = scaled(rows[n][m], scale[m]);
+    FOR_BANDS(b, bands_of(a))
+      for (int k = 0; k < SYSTEMS; ++k) {
+        if constexpr (SCALES_ANTENNAS) {
+          FOR_ITEMS(m, M) {
+            b->scale[m] = allowed(of_band(a, b - this), group, lane, k, m) / root(shares[a.owners[m]]);
+            SMALL for (int n = 0; n < N; ++n) b->scaled_rows[n][m] = scaled(b->rows[n][m], b->scale[m]);
+          }
+          group.sync();
         }
-        group.sync();
+        cancellation = larger(cancellation, b->solve_beams(group, SCALES_ANTENNAS ? b->scaled_rows : b->rows, k * S, N / SYSTEMS, total));
       }
-      cancellation = larger(cancellation, solve_beams(group, SCALES_ANTENNAS ? scaled_rows : rows, k * S, N / SYSTEMS, total));
-    }
-    measure_powers(a, group);
+    measure_powers(a, group, bands_of(a));
     return cancellation;
   }
 
@@ -317,7 +336,7 @@ template <class V> struct Solver {
       FOR_ITEMS(t, BUDGETS) shares[t] = larger(factors[t] * inverse, splat<V>(LEAST_SHARE));
       group.sync();
     }
-    fit(a, group, [&](int t) { return factor / larger(powers[t] * factor, splat<V>(1)); });
+    fit(a, group, bands_of(a), [&](int t) { return factor / larger(powers[t] * factor, splat<V>(1)); });
     return cancellation;
   }
 
@@ -332,7 +351,7 @@ template <class V> struct Solver {
         low = powers[t] > 1 ? middle : low, high = powers[t] > 1 ? high : middle;
       }
     }
-    fit(a, group, [&](int t) { return 1 / larger(powers[t], splat<V>(1)); });
+    fit(a, group, bands_of(a), [&](int t) { return 1 / larger(powers[t], splat<V>(1)); });
   }
 
   // Returns the total SNR.
@@ -367,8 +386,9 @@ template <class V> struct Solver {
     group.sync();
     V snr = {};
     for (int k = 0; k < K; ++k) snr += users[k].trace;
-    measure_powers(a, group);
-    fit(a, group, [&](int t) { return a.start == MATCHED ? 1 / positive(powers[t]) : splat<V>(1); });
+    if (POOLS && a.start == GIVEN) return snr;  // it keeps its shares of the bands
+    measure_powers(a, group, 1);
+    fit(a, group, 1, [&](int t) { return a.start == MATCHED ? 1 / positive(powers[t]) : splat<V>(1); });
     return snr;
   }
 
@@ -401,43 +421,62 @@ template <class V> struct Solver {
     }
   }
 
-  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& rate, V& count) {
-    V strain = start(a, group, lane) * T(1 / SINGLE_SNR), active = splat<V>(1), heaviest = {}, cancellation = {}, quiet = {};
-    for (int k = 0; k < K; ++k) heaviest = larger(heaviest, users[k].alpha);
+  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& rate) {
+    const int bands = bands_of(a);
+    V strain = {}, active = splat<V>(1), heaviest = {}, cancellation = {}, quiet = {}, count = {};
+    FOR_BANDS(b, bands) {
+      strain = larger(b->start(of_band(a, b - this), group, lane) * T(1 / SINGLE_SNR), strain);
+      for (int k = 0; k < K; ++k) heaviest = larger(heaviest, b->users[k].alpha);
+    }
     heaviest = 1 / positive(heaviest);
-    receive(group, a.stops || !a.iterations);
-    rate = sum_rate(), count = V{};
-    if constexpr (IN_USER_SPACE)
-      products<V, ROWS, M>(group, ROWS, [&](Z& sum, int i, int m, int j) { add_product_conj(sum, h[i][m], h[j][m]); },
-                           [&](int i, int j, Z sum) { if (j <= i) gram[j][i] = conj(sum), gram[i][j] = sum; }, [](int i) { return i; });
+    if constexpr (POOLS) fill_tightest(a, group);
+    FOR_BANDS(b, bands) {
+      b->receive(group, a.stops || !a.iterations);
+      if constexpr (IN_USER_SPACE) b->enter_user_space(group);
+    }
+    rate = sum_rate(bands);
     for (i64 iteration = 0; iteration < a.iterations; ++iteration) {
       V total = {};
-      for (int k = 0; k < K; ++k) total += users[k].alpha * heaviest * users[k].trace;
+      FOR_BANDS(b, bands)
+        for (int k = 0; k < K; ++k) total += b->users[k].alpha * heaviest * b->users[k].trace;
+      total = averaged(total, bands);
       strain = larger(strain, active > 0 ? T(SINGLE_LAMBDA) / total : V{});
       if constexpr (IN_USER_SPACE) {
-        form_rows(group, gram, heaviest);
-        cancellation = larger(cancellation, update_in_user_space(a, group, positive(total), active) * active);
-        decode(group, a.stops);
+        FOR_BANDS(b, bands) {
+          b->form_rows(group, b->gram, heaviest);
+          cancellation = larger(cancellation, b->update_in_user_space(a, group, positive(total), active) * active);
+        }
+        normalise_in_user_space(group, bands);
+        FOR_BANDS(b, bands) b->decode(group, a.stops);
       } else {
-        form_rows(group, h, heaviest);
+        FOR_BANDS(b, bands) b->form_rows(group, b->h, heaviest);
         if constexpr (BISECTIONS) bisect(a, group, lane, positive(total));
         else cancellation = larger(cancellation, carry(a, group, lane, positive(total), PASSES + (iteration ? 0 : a.settling_passes)) * active);
-        if (a.stops) keep_stopped(group, active, M);
-        receive(group, a.stops || iteration + 1 == a.iterations);
+        FOR_BANDS(b, bands) {
+          if (a.stops) b->keep_stopped(group, active, M);
+          b->receive(group, a.stops || iteration + 1 == a.iterations);
+        }
       }
       count += active;
       if (!a.stops) continue;
-      const V next = sum_rate();  // see iterate in precoding/problem.py; `rate` is its anchor
+      const V next = sum_rate(bands);  // see iterate in precoding/problem.py; `rate` is its anchor
       const auto has_moved = larger(next - rate, rate - next) >= T(a.tolerance);
       rate = has_moved ? next : rate, quiet = has_moved ? V{} : quiet + 1;
       active = quiet < count * T(QUIET_SHARE) + T(QUIET_ITERATIONS) ? active : V{};
       if (!(lane_bits<V>(active > 0) & used)) break;
     }
     if constexpr (IN_USER_SPACE)
-      if (a.iterations) leave_user_space(a, group);
-    rate = sum_rate();
-    for (int k = 0; k < K; ++k) cancellation = larger(cancellation, users[k].cancellation);
-    finish(a, group, lane, used);
+      if (a.iterations) {
+        FOR_BANDS(b, bands) b->leave_user_space(group);
+        fill_tightest(a, group);
+        FOR_BANDS(b, bands) b->receive(group, true);
+      }
+    rate = sum_rate(bands);
+    FOR_BANDS(b, bands) {
+      const Arguments& own = of_band(a, b - this);
+      for (int k = 0; k < K; ++k) cancellation = larger(cancellation, b->users[k].cancellation);
+      report(own, group, lane, used, b->sum_rate(1), count), b->finish(own, group, lane, used);
+    }
     return larger(strain, cancellation * T(1 / SINGLE_CANCELLATION));
   }
 };

@@ -1,5 +1,7 @@
 // WMMSE for scalar power control. Equations: precoding/powers.py.
 
+#include "bands.h"
+
 constexpr int K = USERS;
 constexpr bool ALWAYS_DOUBLE = false;
 // Past this SNR, the square of a fading link's amplitude leaves single precision's range too early.
@@ -74,7 +76,7 @@ template <class V> struct Solver {
     receive(group);
   }
 
-  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& total, V& count) {
+  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& total) {
     auto factor = [&](int i, int j) {
       const V amplitude = widened<V>(group[a.gains][i], lane) * widened<V>(group[a.amplitude][j], lane);
       return amplitude * amplitude;
@@ -89,8 +91,8 @@ template <class V> struct Solver {
     FOR_ITEMS(i, K) v[i] = a.start == GIVEN ? widened<V>(group[a.given][i], lane) : a.start == FULL ? splat<V>(1) : p[i], p[i] = v[i] * v[i];
     group.sync();
     receive(group);
-    V active = splat<V>(1);
-    total = a.stops ? sum_rate(group) : V{}, count = V{};
+    V active = splat<V>(1), count = {};
+    total = a.stops ? sum_rate(group) : V{};
     for (i64 iteration = 0; iteration < a.iterations; ++iteration) {
       improve(group, active);
       count += active;
@@ -103,7 +105,7 @@ template <class V> struct Solver {
       for (int j = 0; j < K && a.wants_d; ++j)
         narrow(group[a.d][i * K + j], (j == i ? common : -common * signal / interference[i]) * p[j] * factor(i, j), lane, used);
     }
-    total = sum_rate(group);
+    report(a, group, lane, used, total = sum_rate(group), count);
     return strain;
   }
 };

@@ -1,4 +1,5 @@
 // WMMSE with its rates and D matrix. Equations: precoding/beams.py and precoding/rates.py.
+#include "bands.h"
 #include "wmmse_update.h"
 
 // Single precision hands a problem to double past these; the first is the total SNR.
@@ -84,9 +85,8 @@ template <class V> struct Solver : Space<V> {
     return power * norm * norm;
   }
 
-  // Of W, scaled to unit power.
+  // Of W as it is.
   V measure_beams(const Group& group) {
-    normalise(group);
     const V power = this->measure(group);
     WHOLE FOR_ITEMS(k, K) phase[k] = scaled(own[k], 1 / positive(root(signal[k])));
     return power;
@@ -95,21 +95,33 @@ template <class V> struct Solver : Space<V> {
   // For everywhere but the main loop, which alone is worth its own copy.
   SHARED_COPY Update<V> update_once(const Group& group, V lambda) { return this->update(group, lambda); }
 
-  V sum_rate(const Group& group, V power) {
-    WHOLE FOR_ITEMS(k, K) terms[k] = alpha[k] * log2_one_plus(signal[k] / (leakage[k] + positive(power)));
+  V sum_rate(const Group& group, int bands, V power) {
+    FOR_BANDS(b, bands)
+      WHOLE FOR_ITEMS(k, K) b->terms[k] = b->alpha[k] * log2_one_plus(b->signal[k] / (b->leakage[k] + positive(power)));
     group.sync();
-    const V sum = total_of<K>(terms);
+    V sum = {};
+    FOR_BANDS(b, bands) pool(sum, total_of<K>(b->terms));
     group.sync();
-    return sum;
+    return averaged(sum, bands);
+  }
+
+  INLINE V mean_d(int bands) const {
+    V sum = {};
+    FOR_BANDS(b, bands) pool(sum, total_of<K>(b->d));
+    return averaged(sum, bands);
   }
 
   // The smallest lambda that keeps the power within `budget`, bisected on a log scale.
-  INLINE V bisect(const Group& group, V closed_form, V budget) {
+  INLINE V bisect(const Group& group, int bands, V closed_form, V budget) {
     V bound = {};
-    WHOLE for (int k = 0; k < K; ++k) bound += this->gram(k, k).re * target[k];
-    V low = closed_form * T(LAMBDA_FLOOR), high = larger(root(bound / budget), low);
+    FOR_BANDS(b, bands)
+      WHOLE for (int k = 0; k < K; ++k) bound += b->gram(k, k).re * b->target[k];
+    V low = closed_form * T(LAMBDA_FLOOR), high = larger(root(averaged(bound, bands) / budget), low);
     for (int i = 0; i < BISECTIONS; ++i) {
-      const V middle = root(low * high), power = update_once(group, middle).power;
+      const V middle = root(low * high);
+      V power = {};
+      FOR_BANDS(b, bands) pool(power, b->update_once(group, middle).power);
+      power = averaged(power, bands);
       low = power > budget ? middle : low;
       high = power > budget ? high : middle;
     }
@@ -117,60 +129,78 @@ template <class V> struct Solver : Space<V> {
   }
 
   // Scales W to unit power, and turns its columns by `phase`.
-  void normalise(const Group& group) {
-    const V norm = 1 / root(positive(this->power(group)));
-    WHOLE FOR_ITEMS(k, K) {
-      const Complex<V> factor = scaled(phase[k], norm);
-      TINY for (int m = 0; m < M; ++m) w[k][m] = w[k][m] * factor;
-    }
+  void normalise(const Group& group, int bands) {
+    V power = {};
+    FOR_BANDS(b, bands) pool(power, b->power(group));
+    const V norm = 1 / root(positive(averaged(power, bands)));
+    FOR_BANDS(b, bands)
+      WHOLE FOR_ITEMS(k, K) {
+        const Complex<V> factor = scaled(b->phase[k], norm);
+        TINY for (int m = 0; m < M; ++m) b->w[k][m] = b->w[k][m] * factor;
+      }
     group.sync();
   }
 
   // W is the same for any common factor of d, b and lambda, but the sweeps overflow for a tiny lambda.
   // Single precision saves the time, and hands such a problem to double.
-  INLINE void rescale(const Group& group, V active) {
-    const V factor = active > 0 ? 1 / positive(total_of<K>(d)) : splat<V>(1);
+  INLINE void rescale(const Group& group, int bands, V active) {
+    const V factor = active > 0 ? 1 / positive(mean_d(bands)) : splat<V>(1);
     group.sync();
-    FOR_ROWS(k, K) d[k] *= factor, target[k] = target[k] * factor * factor;
+    FOR_BANDS(b, bands)
+      FOR_ROWS(k, K) b->d[k] *= factor, b->target[k] = b->target[k] * factor * factor;
     group.sync();
+  }
+
+  // A lane that has stopped repeats its last update.
+  INLINE void weigh(const Group& group, V noise, V active) {
+    FOR_ROWS(k, K) {
+      const V interference = leakage[k] + noise, total = interference + signal[k];
+      const V common = share[k] / (total * interference), weight = signal[k] * common;
+      d[k] = active > 0 ? weight : d[k], target[k] = active > 0 ? weight * (total * common * total) : target[k];
+    }
   }
 
   // Returns the strain.
   V iterate(const Arguments& a, const Group& group, u32 used, V& iterations_taken) {
-    V heaviest = {};
-    WHOLE for (int k = 0; k < K; ++k) heaviest = larger(heaviest, alpha[k]);
-    FOR_ROWS(k, K) share[k] = alpha[k] / positive(heaviest);
-    V power = needs_no_beams(a) ? measure_matched(group) : measure_beams(group);
-    iterations_taken = V{};
+    const int bands = bands_of(a);
+    V heaviest = {}, power = {};
+    FOR_BANDS(b, bands)
+      WHOLE for (int k = 0; k < K; ++k) heaviest = larger(heaviest, b->alpha[k]);
+    FOR_BANDS(b, bands) {
+      FOR_ROWS(k, K) b->share[k] = b->alpha[k] / positive(heaviest);
+      if (POOLS && !needs_no_beams(a) && a.start != GIVEN) b->normalise(group, 1);  // a named start has equal shares
+    }
+    if (!needs_no_beams(a)) normalise(group, bands);
+    FOR_BANDS(b, bands) pool(power, needs_no_beams(a) ? b->measure_matched(group) : b->measure_beams(group));
+    power = averaged(power, bands), iterations_taken = V{};
     if (!a.iterations) return V{};
 
     const bool stops = a.stops;
     const i64 iterations = a.iterations;
-    V active = splat<V>(1), rate = stops ? sum_rate(group, power) : V{};
+    V active = splat<V>(1), rate = stops ? sum_rate(group, bands, power) : V{};
     V lambda = {}, cancellation = {}, least = splat<V>(1), count = {};
     for (i64 iteration = 0; iteration < iterations; ++iteration) {
       const V noise = positive(power);
-      FOR_ROWS(k, K) {  // a lane that has stopped repeats its last update
-        const V interference = leakage[k] + noise, total = interference + signal[k];
-        const V common = share[k] / (total * interference), weight = signal[k] * common;
-        d[k] = active > 0 ? weight : d[k], target[k] = active > 0 ? weight * (total * common * total) : target[k];
-      }
+      FOR_BANDS(b, bands) b->weigh(group, noise, active);
       group.sync();
-      if constexpr (!is_single<V>) rescale(group, active);
-      const V sum = total_of<K>(d);
-      FOR_ROWS(k, K)  // a fading user is dropped from the next iteration on, before the denormals
-        share[k] = d[k] < sum * T(is_single<V> ? 1e-24 : SWITCHED_OFF) ? V{} : share[k];
+      if constexpr (!is_single<V>) rescale(group, bands, active);
+      const V sum = mean_d(bands);
+      FOR_BANDS(b, bands)  // a fading user is dropped from the next iteration on, before the denormals
+        FOR_ROWS(k, K) b->share[k] = b->d[k] < sum * T(is_single<V> ? 1e-24 : SWITCHED_OFF) ? V{} : b->share[k];
       if constexpr (BISECTIONS) {
-        const V found = bisect(group, positive(sum), noise);
+        const V found = bisect(group, bands, positive(sum), noise);
         lambda = active > 0 ? found : lambda;
       } else lambda = positive(sum);
-      least = smaller(least, sum), count += active;
-      const Update<V> update = this->update(group, lambda);
-      power = update.power, cancellation = larger(cancellation, update.cancellation);
-      if (stops && all_have_stopped(active, rate, sum_rate(group, power), a.tolerance, used)) break;
+      least = smaller(least, sum), count += active, power = V{};
+      FOR_BANDS(b, bands) {
+        const Update<V> update = b->update(group, lambda);
+        pool(power, update.power), cancellation = larger(cancellation, update.cancellation);
+      }
+      power = averaged(power, bands);
+      if (stops && all_have_stopped(active, rate, sum_rate(group, bands, power), a.tolerance, used)) break;
     }
-    this->precode(group);
-    normalise(group);
+    FOR_BANDS(b, bands) b->precode(group);
+    normalise(group, bands);
     iterations_taken = count;
     return larger(cancellation * T(1 / SINGLE_CANCELLATION), T(SINGLE_LAMBDA) / least);
   }
@@ -210,11 +240,19 @@ template <class V> struct Solver : Space<V> {
     return total_of<K>(terms);
   }
 
-  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& total, V& iterations_taken) {
-    load(a, group, lane);
-    V strain = start(a, group, lane);
-    strain = larger(strain, iterate(a, group, used, iterations_taken));
-    total = finish(a, group, lane, used);
+  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& total) {
+    V strain = {}, iterations_taken;
+    FOR_BANDS(b, bands_of(a)) {
+      const Arguments& own = of_band(a, b - this);
+      b->load(own, group, lane);
+      strain = larger(b->start(own, group, lane), strain);
+    }
+    strain = larger(strain, iterate(a, group, used, iterations_taken)), total = V{};
+    FOR_BANDS(b, bands_of(a)) {
+      const Arguments& own = of_band(a, b - this);
+      const V sum = b->finish(own, group, lane, used);
+      report(own, group, lane, used, sum, iterations_taken), pool(total, sum);
+    }
     return strain;
   }
 };
