@@ -22,7 +22,7 @@ device: auto               # auto, cpu or cuda:N
 precision: single          # or double
 backend: auto              # auto, torch or fused
 chunk: null                # simulations that step at once; null fits them to memory
-log_every: 100             # steps between TensorBoard points
+log_every: 100             # steps between TensorBoard points; at this default, a short run gets at least 40
 checkpoint_seconds: 60
 resume: null               # a run's folder, to finish or extend it
 

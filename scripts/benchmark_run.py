@@ -52,6 +52,7 @@ MAIN = AGAINST_BASELINE | {
     "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
     "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
     "`response_fit`": Case("method=response_fit steps=1500"),
+    "the same with `adaptive`": Case("method=response_fit method.adaptive=true steps=1500"),
     "`first_order`": Case("method=first_order steps=1500"),
     "`tts_ssco`, while it learns": Case("method=tts_ssco steps=200"),
     "`instantaneous`": Case("method=instantaneous steps=40"),
@@ -66,7 +67,9 @@ VARIANTS = {
     "steering, dropped users": Case("scenario.fixed_part=steering scenario.user_drop.count=4 steps=2000"),
     "400 elements": Case("scenario.irs_shape=[20,20] steps=300"),
     **{
-        f"{count:,} subcarriers, 64 simulations": Case(f"{WIDE}{count} simulations=64 steps={50_000 // count}")
+        f"{count:,} subcarriers, 64 simulations": Case(
+            f"{WIDE}{count} simulations=64 steps={max(200, 50_000 // count)}"
+        )
         for count in (64, 256, 1024)
     },
     "100,000 simulations": Case("simulations=100000 steps=50"),
@@ -89,7 +92,7 @@ def run(case: Case, links: Path | None = None) -> Measured:
             return max(pool.map(run, [case._replace(copies=1)] * case.copies))
     with tempfile.TemporaryDirectory() as folder:
         own = [word.format(links=links) for word in case.overrides.split()]
-        overrides = ["device=cpu", "evaluation_draws=1", f"hydra.run.dir={folder}", *own]
+        overrides = ["device=cpu", "evaluation_draws=1", "log_every=101", f"hydra.run.dir={folder}", *own]
         start, quiet = time.time(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         process = subprocess.Popen(
             [sys.executable, "-m", "zosga_torch", *overrides], env=os.environ | (case.environment or {}), **quiet

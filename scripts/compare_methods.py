@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,23 @@ import torch
 from timing import print_header, print_row
 from torch import Tensor
 
-from zosga_torch import ElementModel, Scenario, plotting, simulate
+from zosga_torch import ChannelModel, ElementModel, Links, Scenario, plotting, simulate
 from zosga_torch.simulation.result import Estimate
+from zosga_torch.styles import FILES
 
-LEARNERS = ("zosga", "zosga_adaptive", "response_fit")
+ADAPTIVE_FIT = {"name": "response_fit", "adaptive": True}
+LEARNERS = {
+    "`zosga`": "zosga",
+    "`zosga_adaptive`": "zosga_adaptive",
+    "`response_fit`": "response_fit",
+    "With `adaptive`": ADAPTIVE_FIT,
+}
 ZERO_MEAN = {"rician_db": -300, "ap_user": {"rician_db": -300}}
 
 
 def gain(scenario: Any, method: Any, steps: int, simulations: int, **settings: Any) -> Estimate:
-    return simulate(scenario, method=method, steps=steps, simulations=simulations, progress=False, **settings).gain
+    sizes = {"steps": steps, "simulations": simulations, "log_every": steps}
+    return simulate(scenario, method=method, progress=False, **sizes, **settings).gain
 
 
 def cell(*gains: Estimate) -> str:
@@ -26,32 +35,45 @@ def cell(*gains: Estimate) -> str:
 
 
 def against_probes(folder: Path) -> None:
-    steps, simulations = [2**power for power in range(3, 16)], 512
+    steps, simulations = [2**power for power in range(3, 15)], 256
     axes = (figure := plotting.new_figure()).add_subplot()
-    lines = [(method, "unit", "") for method in LEARNERS[::-1]]
-    lines[1:1] = [("response_fit", {"name": "discrete", "bits": bits}, f", {bits}-bit phases") for bits in (2, 1)]
+    lines: list[tuple[Any, Any, str]] = [
+        (ADAPTIVE_FIT, "unit", "Adaptive response fit"),
+        *[(ADAPTIVE_FIT, {"name": "discrete", "bits": n}, f"The same, {n}-bit phases") for n in (2, 1)],
+        ("response_fit", "unit", "Plain response fit"),
+        *[(method, "unit", plotting.look_of(method).label) for method in ("zosga_adaptive", "zosga")],
+    ]
     for method in ("first_order", "tts_ssco", "random"):
         style = plotting.line_style(method, plotting.look_of(method).label)
-        axes.axhline(gain("one_irs", method, 5000, simulations).mean, **style)
-    for index, (method, amplitude, note) in enumerate(lines):
+        axes.axhline(gain("one_irs", method, 5000, simulations).mean, **style | {"marker": ""})
+    for index, (method, amplitude, label) in enumerate(lines):
         gains = [gain("one_irs", method, count, simulations, amplitude=amplitude) for count in steps]
         series = plotting.Series([2 * n for n in steps], [g.mean for g in gains], [g.ci95 for g in gains])
-        look = plotting.look_of(method)
-        style = plotting.line_style(method, look.label + note, index if note else 0)
-        plotting.draw_line(axes, series, style | {"marker": look.marker, "markersize": 3})
+        style = plotting.line_style("response_fit", label, index) if index < 4 else plotting.line_style(method, label)
+        plotting.draw_line(axes, series, style | {"markersize": 3.5}, marks_points=True)
     axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel=plotting.gain_label([]))
     plotting.add_legend(figure)
     plotting.save(figure, [folder / "probes.png"])
 
 
 def headline() -> None:
-    print_header("Phases", "Steps", "Response fit's gain")
-    cases = {"Continuous": ("unit", 512)} | {
-        f"{bits}-bit": ({"name": "discrete", "bits": bits}, 1000) for bits in (2, 1)
-    }
-    for name, (amplitude, steps) in cases.items():
-        result = gain("one_irs", "response_fit", steps, 2000, amplitude=amplitude)
-        print_row(name, f"{steps:,}", f"{result.mean:.3f} ± {result.ci95:.3f}")
+    print_header("Phases", "Steps", "`response_fit`", "With `adaptive`")
+    cases = [("Continuous", "unit", steps) for steps in (128, 256, 512)]
+    for name, amplitude, steps in cases + [(f"{n}-bit", {"name": "discrete", "bits": n}, 1000) for n in (2, 1)]:
+        gains = [gain("one_irs", m, steps, 2000, amplitude=amplitude) for m in ("response_fit", ADAPTIVE_FIT)]
+        print_row(name, f"{steps:,}", *[f"{one.mean:.3f} ± {one.ci95:.3f}" for one in gains])
+
+
+class Wandering(ChannelModel):
+    """Two users who move by centimetres, so that each one's rows turn by a random phase in every realization."""
+
+    def links(self, fixed: Any, fresh: Any) -> Links:
+        def turn(random: Any, *shape: int) -> Tensor:
+            return torch.exp(2j * math.pi * random.uniform(*shape))
+
+        direct = 4e-6 * fixed.gaussian(2, 4) * turn(fresh, 2, 1)
+        irs_user = 3e-4 * turn(fixed, 2, 256) * turn(fresh, 2, 1)
+        return Links(direct, irs_user, 3e-4 * turn(fixed, 256, 1) * turn(fixed, 1, 4))
 
 
 def across_scenarios() -> None:
@@ -62,10 +84,13 @@ def across_scenarios() -> None:
     }
     cases["`line_of_sight`"] = Scenario.load("line_of_sight")
     cases["Zero-mean links"] = Scenario.load("one_irs", **ZERO_MEAN)
-    print_header("Scenario", *[f"`{method}`" for method in (*LEARNERS, "first_order")], "95% interval")
+    cases["Wandering users"] = Scenario.load(Wandering, power_dbm=20, noise_dbm=-90)
+    print_header("Scenario", *LEARNERS, "`first_order`", "95% interval")
     for name, scenario in cases.items():
-        simulations = 64 if scenario.elements > 40 else 256
-        cells = [cell(*[gain(scenario, method, steps, simulations) for steps in (500, 5000)]) for method in LEARNERS]
+        simulations = 16 if name == "Wandering users" else 64 if scenario.elements > 40 else 256
+        cells = [
+            cell(*[gain(scenario, method, steps, simulations) for steps in (500, 5000)]) for method in LEARNERS.values()
+        ]
         ceiling = gain(scenario, "first_order", 5000, simulations)
         print_row(name, *cells, cell(ceiling), f"± {ceiling.ci95 / ceiling.mean:.0%}")
 
@@ -104,9 +129,11 @@ def wrong_assumptions() -> None:
         "Coupling of 0.2 between neighbours": {"amplitude": Coupled},
         "Amplitude from 0.2 to 1 with the phase": {"amplitude": Lossy},
     }
-    print_header("What is wrong", *[f"`{method}`" for method in LEARNERS])
+    print_header("What is wrong", *LEARNERS)
     for name, settings in cases.items():
-        print_row(name, *[cell(*[gain("one_irs", m, n, 256, **settings) for n in (500, 5000)]) for m in LEARNERS])
+        print_row(
+            name, *[cell(*[gain("one_irs", m, n, 256, **settings) for n in (500, 5000)]) for m in LEARNERS.values()]
+        )
 
 
 def main() -> None:
@@ -114,10 +141,12 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="for the figure")
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
+    warnings.filterwarnings("ignore", "response_fit")  # the tables say what it would
     headline()
     across_scenarios()
     wrong_assumptions()
-    against_probes(folder)
+    with FILES.applied():
+        against_probes(folder)
 
 
 if __name__ == "__main__":

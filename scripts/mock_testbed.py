@@ -12,6 +12,7 @@ from timing import print_header, print_row
 from torch import Tensor
 
 from zosga_torch import AdaptiveZoSGA, Method, ResponseFit, Scenario, ZoSGA, plotting, wmmse
+from zosga_torch.styles import FILES
 
 SURFACES = 128
 OPTIMISERS = {"zosga": ZoSGA, "zosga_adaptive": AdaptiveZoSGA, "response_fit": ResponseFit}
@@ -55,7 +56,7 @@ def changing_world(folder: Path) -> None:
             series = plotting.Series(*[x.reshape(-1, window).mean(1) for x in (np.arange(len(gains)), gains)])
             label = plotting.look_of(method).label + f", memory={memory}" * bool(options)
             plotting.draw_line(axes, series, plotting.line_style(method, label, variant))
-    axes.set(xlabel=plotting.STEP_LABEL, ylabel=plotting.GAIN_LABEL)
+    axes.set(xlabel=plotting.STEP_LABEL, ylabel=plotting.gain_label([]))
     plotting.add_legend(figure)
     plotting.save(figure, [folder / "memory.png"])
 
@@ -63,5 +64,6 @@ def changing_world(folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the figure")
-    changing_world(parser.parse_args().folder)
+    with FILES.applied():
+        changing_world(parser.parse_args().folder)
     phase_reference()

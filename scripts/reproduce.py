@@ -17,6 +17,7 @@ from timing import print_header, print_row
 from zosga_torch import Result, plotting, simulate
 from zosga_torch.report.merging import find_runs, load_results
 from zosga_torch.simulation.result import Estimate, output_of
+from zosga_torch.styles import FILES
 
 CURVES = {
     "zosga_unit": ("ZoSGA, unit amplitude", 0),
@@ -87,7 +88,7 @@ def draw(axes: Axes, name: str, series: plotting.Series, published: Published) -
 def learning_figure(axes: Axes, figure: str, study: Path) -> None:
     published, title = read_published(figure), TITLES[figure]
     for name, (result,) in by_curve(study / f"fig{figure}").items():
-        draw(axes, name, plotting.thinned(output_of(result).curve), published)
+        draw(axes, name, plotting.thinned(output_of(result).shown_curve), published)
         last, label = result.settings["steps"], CURVES[name][0]
         early = [step for step in EARLY_STEPS.get(figure, ()) if step < last and name.startswith("zosga")]
         for step in [step for step in (*early, last) if step in published[name]]:
@@ -158,4 +159,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with FILES.applied():
+        main()

@@ -173,6 +173,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--combinations", action="store_true", help="check every network, objective, element and method together"
     )
+    parser.addoption("--rt", action="store_true", help="also trace scenes; needs the rt extra")
     parser.addoption("--examples", action="store_true", help="also run the examples of every release's manual")
 
 
@@ -181,6 +182,6 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    for marker in ("slow", "cross", "nvrtc", "examples", "combinations"):
+    for marker in ("slow", "cross", "nvrtc", "examples", "combinations", "rt"):
         if item.get_closest_marker(marker) and not item.config.getoption(f"--{marker}"):
             pytest.skip(f"needs --{marker}")

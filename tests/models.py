@@ -81,3 +81,18 @@ class SignAscent(Method):
     def update(self, channels, d):
         slope = (d.conj() * (channels[1] - channels[0])).real.flatten(1).sum(-1)
         self.theta = self.project(self.theta + self._step * self._sizes * slope.sign()[..., None] * self.normal()[0])
+
+
+class Wandering(ChannelModel):
+    """Users who move by centimetres: each one's rows turn by a random phase in every realization."""
+
+    def __init__(self, elements=256):
+        self._elements = elements
+
+    def links(self, fixed, fresh):
+        def turn(random, *shape):
+            return torch.exp(2j * torch.pi * random.uniform(*shape))
+
+        direct = 4e-6 * fixed.gaussian(2, 4) * turn(fresh, 2, 1)
+        irs_user = 3e-4 * turn(fixed, 2, self._elements) * turn(fresh, 2, 1)
+        return Links(direct, irs_user, 3e-4 * turn(fixed, self._elements, 1) * turn(fixed, 1, 4))

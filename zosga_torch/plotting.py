@@ -24,11 +24,23 @@ if TYPE_CHECKING:
 
 
 OTHER_COLOURS = ("#882255", "#332288", "#999933", "#117733", "#AA4499")
-DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1, 1, 1, 1, 1)))
+DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (2, 2)), (0, (8, 1.5, 1, 1.5)))
+MARKERS = "osD^vP*x"
+GREY_DASHES = (
+    "zosga",
+    "response_fit",
+    "zosga_adaptive",
+    "random",
+    "first_order",
+    "tts_ssco",
+    "no_irs",
+    "instantaneous",
+)
+"""Whose each of the `DASHES` is, where colour cannot be relied on."""
 RATE_LABEL = "Sum rate (bit/s/Hz)"
 STEP_LABEL = "Step (channel realizations)"
-FIGURE_SIZE = (5.6, 3.9)
-MOST_POINTS, MOST_LEGEND_ENTRIES = 200, 60
+MOST_POINTS, MOST_LEGEND_ENTRIES, MOST_LEGEND_SHARE = 200, 60, 0.4
+MOST_MARKED_POINTS = 25
 
 
 class Series(NamedTuple):
@@ -48,20 +60,24 @@ def look_of(method: str) -> Look:
     return Look(method, OTHER_COLOURS[zlib.crc32(method.encode()) % len(OTHER_COLOURS)], "h")
 
 
-def line_style(method: str, label: str, variant: int = 0) -> dict[str, Any]:
-    """A method has one colour everywhere. Its variants differ in their dashes, and once those run out, in shade."""
-    rounds, dashes = divmod(variant, len(DASHES))
+def line_style(method: str, label: str, variant: int = 0, in_grey: bool = False) -> dict[str, Any]:
+    """A method has one colour everywhere. Its variants differ in dashes and markers, and then in shade."""
+    look, (rounds, turn) = look_of(method), divmod(variant, len(DASHES))
+    own = GREY_DASHES.index(method) if method in GREY_DASHES else zlib.crc32(method.encode())
+    others = [marker for marker in MARKERS if marker != look.marker]
     return {
-        "color": tuple(1 - (1 - part) * (0.35 + 0.65 * 0.4**rounds) for part in to_rgb(look_of(method).colour)),
-        "linestyle": DASHES[dashes],
-        "linewidth": 1.4,
-        "markersize": 4.5,
+        "color": tuple(1 - (1 - part) * (0.35 + 0.65 * 0.4**rounds) for part in to_rgb(look.colour)),
+        "linestyle": DASHES[(turn + own * in_grey) % len(DASHES)],
+        "marker": others[(variant - 1) % len(others)] if variant else look.marker,
+        "markerfacecolor": "white" if variant else None,
+        # Along a curve, the lines' markers take turns.
+        "markevery": (0.02 * ((own + 3 * variant) % 8), 0.16) if in_grey else None,
         # Matplotlib would drop a label that starts with an underscore.
-        "label": " " * label.startswith("_") + as_text(textwrap.fill(label, 70)),
+        "label": " " * label.startswith("_") + as_text(textwrap.fill(label, 56 if in_grey else 70)),
     }
 
 
-def new_figure(size: tuple[float, float] = FIGURE_SIZE, is_shown: bool = False) -> Figure:
+def new_figure(size: tuple[float, float] | None = None, is_shown: bool = False) -> Figure:
     """pyplot shows it in the user's own program or notebook."""
     if not is_shown:
         return Figure(figsize=size, layout="constrained")
@@ -70,15 +86,16 @@ def new_figure(size: tuple[float, float] = FIGURE_SIZE, is_shown: bool = False) 
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def draw_line(axes: Axes, series: Series, style: dict[str, Any]) -> None:
-    axes.plot(
-        series.x, series.mean, **style | {"marker": "o"} if len(series.x) == 1 and "marker" not in style else style
-    )
+def draw_line(axes: Axes, series: Series, style: dict[str, Any], marks_points: bool = False) -> None:
+    """A curve has markers only where its style spaces them out."""
+    if len(series.x) == 1 or (marks_points and len(series.x) <= MOST_MARKED_POINTS):
+        style = {"marker": "o"} | style | {"markevery": None}
+    elif style.get("markevery") is None:
+        style = style | {"marker": ""}
+    axes.plot(series.x, series.mean, **style)
     if series.ci95 is not None:
         edges = np.subtract(series.mean, series.ci95), np.add(series.mean, series.ci95)
         axes.fill_between(series.x, *edges, color=style["color"], alpha=0.2, linewidth=0)
-    axes.grid(alpha=0.3)
-    axes.spines[["top", "right"]].set_visible(False)
 
 
 def thinned(curve: Moments, windows: int = MOST_POINTS) -> Series:
@@ -97,19 +114,21 @@ def add_legend(figure: Figure) -> None:
     if not 0 < len(entries) <= MOST_LEGEND_ENTRIES:
         return
     width, height = figure.get_size_inches()
-    longest = max(len(line) for label in entries for line in label.splitlines() or [""])
-    columns = int(np.clip(width // (0.7 + 0.068 * longest), 1, len(entries)))
-    lines = -(-sum(label.count("\n") + 1 for label in entries) // columns)
-    figure.set_size_inches(width, height + 0.2 * (lines - 1))
-    figure.legend(
-        entries.values(), entries, frameon=False, fontsize=9, ncols=columns, handlelength=3, loc="outside lower center"
-    )
+    labels, longest = list(entries), max(len(line) for label in entries for line in label.splitlines() or [""])
+    for columns in range(min(len(entries), 1 + int(width / (0.4 + 0.03 * longest))), 0, -1):
+        legend = figure.legend(entries.values(), labels, ncols=columns, handlelength=3, loc="outside lower center")
+        box = legend.get_window_extent()
+        if box.width / figure.dpi <= width - 0.05 or columns == 1:
+            break
+        legend.remove()
+    own = box.height / figure.dpi
+    figure.set_size_inches(width, max(height - 0.2 + own, own / MOST_LEGEND_SHARE))
 
 
-def save(figure: Figure, paths: Sequence[Path]) -> None:
+def save(figure: Figure, paths: Sequence[Path], dpi: float = 200) -> None:
     for path in paths:
         with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_write(path) as file:  # publishers refuse Type 3 fonts
-            figure.savefig(file, format=path.suffix[1:], dpi=min(200, 3000 / max(figure.get_size_inches())))
+            figure.savefig(file, format=path.suffix[1:], dpi=min(dpi, 15 * dpi / max(figure.get_size_inches())))
         figure.set_layout_engine("none")  # it is laid out now, which is most of the time that saving takes
 
 
@@ -139,6 +158,8 @@ def utility_label(outputs: Sequence[RunOutput]) -> str:
 
 def method_label(output: RunOutput) -> str:
     method = output.settings["method.name"]
+    if method == "response_fit" and output.setting("method.adaptive"):
+        return "Adaptive response fit"
     return "Given setting" if method == "random" and output.setting("start") is not None else look_of(method).label
 
 
@@ -149,11 +170,9 @@ def on_which_samples(outputs: Sequence[RunOutput]) -> str:
 
 def draw_run(output: RunOutput, axes: Axes) -> Axes:
     method = output.settings["method.name"]
-    draw_line(axes, thinned(output.curve), line_style(method, method_label(output)))
+    draw_line(axes, thinned(output.shown_curve), line_style(method, method_label(output)))
     if output.curve_start is not None:
-        axes.axhline(
-            output.curve_start, color="0.4", linestyle=":", linewidth=1, label=start_name([output]).capitalize()
-        )
+        axes.axhline(output.curve_start, color="0.4", linestyle=":", label=start_name([output]).capitalize())
     axes.set(xlabel=STEP_LABEL, ylabel=utility_label([output]) + on_which_samples([output]))
-    axes.legend(frameon=False)
+    axes.legend()
     return axes

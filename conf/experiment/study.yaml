@@ -11,5 +11,6 @@ hydra:
   sweeper:
     params:
       method: no_irs,random,tts_ssco,zosga,zosga_adaptive,response_fit,first_order,instantaneous
+      method.adaptive: true
       scenario.power_dbm: -5,0,5,10
       scenario.irs_shape: "[1,50],[1,100],[1,200]"

@@ -12,9 +12,15 @@ subcarriers: null     # null is as many as the links have
 bandwidth_mhz: null   # of all subcarriers; for a varactor, and for the figure over frequency
 shared_power: null    # true moves power between subcarriers
 user_sides: null      # front or back, for all users or for each; only amplitude=star reaches the back
-irs_shape: null    # [rows, columns], for the picture of the phases
+carrier_ghz: null     # for a varactor's response over the band; null is 6
 held_out: 0.2      # the share of samples, from the end, that only evaluation sees; 0 uses all for both
 has_direct: null   # false leaves the direct link out; null uses it if it is there
+
+# Only for the picture of the phases, and for the map. A file from scenario.save() fills in what is null.
+irs_shape: null    # [rows, columns]
+ap_position_m: null
+irs_position_m: null
+user_positions_m: null
 
 # Only where a link has another file, name, order of axes or convention.
 direct: {file: null, variable: null, axes: null, conjugate: false}

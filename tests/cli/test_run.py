@@ -8,11 +8,13 @@ import sys
 import numpy as np
 import pytest
 import torch
-from conftest import SMALL, compose
+from conftest import SMALL, blueprint_of, compose
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
+from zosga_torch.methods.catalogue import frozen_from
 from zosga_torch.methods.zosga import Ascent
 from zosga_torch.settings.config_files import builtin_folder
 from zosga_torch.settings.scenario import build_source
@@ -83,6 +85,27 @@ def test_the_events_read_back(zosga):
     (content,) = events.PluginTagToContent("hparams").values()
     hparams = parse_session_start_info_plugin_data(content).hparams
     assert (hparams["method"].string_value, hparams["scenario.power_dbm"].number_value) == ("zosga", 7)
+
+
+def test_a_short_run_has_many_points_and_a_baselines_gain_reaches_the_end(zosga):
+    run = zosga("method=no_irs", "steps=500", "log_every=100")
+    events = EventAccumulator(str(run.folder)).Reload()
+    gains = events.Scalars("learning/gain")
+    assert [event.step for event in gains] == [1, *range(10, 201, 10), 500]
+    assert gains[-1].value == pytest.approx(run.summary["gain"]["mean"])
+    assert [event.value for event in events.Scalars("learning_curves/gain")] == [event.value for event in gains]
+    (stored,) = events.Tensors("custom_scalars__config__")
+    charts = layout_pb2.Layout.FromString(stored.tensor_proto.string_val[0]).category[0].chart
+    bands = [(one.value, one.lower, one.upper) for chart in charts for one in chart.margin.series]
+    for value, lower, upper in bands:
+        assert events.Scalars(lower)[-1].value < events.Scalars(value)[-1].value < events.Scalars(upper)[-1].value
+    assert [value for value, _, _ in bands] == ["learning/gain", "learning/sum_rate"]
+
+
+@pytest.mark.parametrize("method", ["random", "no_irs", "instantaneous", "tts_ssco", "zosga"])
+def test_a_report_knows_when_a_method_freezes(method):
+    blueprint = blueprint_of(f"method={method}")
+    assert frozen_from(blueprint.settings.method) == blueprint.boxes(range(1)).method.learning_steps
 
 
 def test_backends_and_precisions_meet_the_same_channels(zosga, device):

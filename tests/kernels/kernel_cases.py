@@ -5,6 +5,7 @@ import torch
 from zosga_torch.channel import fused as channel
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
+from zosga_torch.methods import fused as methods
 from zosga_torch.precoding import beams, greedy, mimo, powers
 from zosga_torch.replay import program
 from zosga_torch.surface import fused as surface
@@ -28,6 +29,7 @@ CASES = {
     "wmmse": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form"), beams.check_wmmse),
     "wmmse_pooled": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form", True), beams.check_wmmse),
     "mimo_pooled": (lambda dtype: mimo.mimo_build((2, 2, 4), 2, 2, True, dtype, "closed_form", True), mimo.check_mimo),
+    "responses": (lambda dtype: methods.responses_build(6, dtype), methods.check_responses),
     "greedy": (lambda dtype: greedy.greedy_build(4, 6, dtype), greedy.check_greedy),
     "mimo": (lambda dtype: mimo.mimo_build((3, 2, 6), 2, 3, True, dtype, "closed_form"), mimo.check_mimo),
     "mimo_few_antennas": (

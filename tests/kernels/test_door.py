@@ -83,7 +83,7 @@ def scaled(function):
 @pytest.mark.parametrize(
     ("owner", "name", "edit", "kernel"),
     [
-        (beams, "improve", lambda f: lambda h, w, weights, update: f(h, w, weights**1.1, update), "wmmse"),
+        (beams, "improve", lambda f: lambda h, w, weights, *rest: f(h, w, weights**1.1, *rest), "wmmse"),
         (beams, "named_start", lambda f: lambda h, weights, name, priorities: f(h, weights, "matched", None), "wmmse"),
         (beams, "unit_d_matrix", scaled, "wmmse"),
         (links.Links, "effective", scaled, "effective"),

@@ -14,6 +14,7 @@ from reference import channels
 
 from zosga_torch import KernelUnavailableError, wmmse
 from zosga_torch.kernels import cache, compiler
+from zosga_torch.kernels.build import headers
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.loader import load_module
 from zosga_torch.kernels.threads import run_on_threads
@@ -102,7 +103,7 @@ def test_the_cache_is_reused_keyed_and_mended(environment, tmp_path, monkeypatch
     path.write_bytes(path.read_bytes()[:-1])
     assert fetch("avx2").read_bytes() == b"code"
     assert builds == ["avx2", "avx512", "avx2"]
-    monkeypatch.setattr(cache, "headers", lambda: {"lanes.h": "changed"})
+    monkeypatch.setitem(headers(), "lanes.h", headers()["lanes.h"] + "// changed")
     assert fetch("avx2") != path
 
 

@@ -1,5 +1,6 @@
 """Response fit, and discrete surfaces."""
 
+import functools
 import itertools
 import math
 
@@ -7,10 +8,12 @@ import numpy as np
 import pytest
 import torch
 from conftest import small
+from models import Wandering
 from reference import channels
 
 from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, Scenario, ZoSGA, simulate
 from zosga_torch.methods.patterns import Patterns
+from zosga_torch.methods.rank_one import fit_rank_one
 
 
 @pytest.mark.parametrize("elements", [1, 4, 5, 40, 101])
@@ -99,3 +102,66 @@ def test_the_others_learn_on_it_or_say_why_not():
             make(np.zeros(4), 1.0, parameters=[Parameter(levels=2)])
     with pytest.raises(ValueError, match="must know the phase"):
         small(method="response_fit", amplitude="varactor")
+
+
+ADAPTIVE = {"name": "response_fit", "adaptive": True}
+
+
+def test_the_adaptive_fit_needs_half_the_steps():
+    sizes = {"simulations": 512, "evaluation_draws": 30, "log_every": 1000}
+    gains = [
+        small(method=method, steps=steps, **sizes).gain.values
+        for method, steps in ((ADAPTIVE, 128), ("response_fit", 256))
+    ]
+    assert float((gains[0] - gains[1]).mean()) == pytest.approx(0, abs=0.005)
+
+
+@pytest.mark.filterwarnings("error")
+def test_with_wandering_users_the_plain_fit_warns_and_the_adaptive_one_passes_zosga():
+    run = functools.partial(
+        small, Scenario.load(Wandering, elements=64, power_dbm=32, noise_dbm=-90), steps=128, simulations=8
+    )
+    with pytest.warns(UserWarning, match="method.adaptive=true"):
+        plain = run(method="response_fit")
+    assert run(method=ADAPTIVE).gain.mean > run().gain.mean > 2 * plain.gain.mean
+    small(method="response_fit", steps=128)  # and it has no doubt where it works
+
+
+def test_ask_and_tell_warn_once_and_the_adaptive_state_can_be_stored():
+    channel = Scenario.load(Wandering, elements=8).channel(4)
+    plain, adaptive, restored = (
+        ResponseFit(torch.zeros(4, 8), 1.0, 1e-12, adaptive=flag) for flag in (False, True, True)
+    )
+
+    def learn(optimiser, steps):
+        for step in steps:
+            optimiser.tell(channel.draw(step).effective(torch.exp(1j * optimiser.ask())))
+        return optimiser.result()
+
+    with pytest.warns(UserWarning, match=r"ResponseFit\(adaptive=True\)") as caught:
+        learn(plain, range(130))
+    assert len(caught) == 1
+    learn(adaptive, range(12))
+    restored.load_state_dict(adaptive.state_dict())
+    assert torch.equal(learn(restored, range(12, 15)), learn(adaptive, range(12, 15)))
+
+
+def test_the_power_iteration_ends_at_the_nearest_matrix_of_rank_one():
+    responses, d, y = (torch.tensor(channels(2, *shape, 4, seed=i)) for i, shape in enumerate([(8, 3), (3,), (3,)]))
+    directions = torch.ones(2, 7, 4, dtype=d.dtype)
+    for _ in range(200):
+        fitted = fit_rank_one(responses, directions, torch.ones(1, 8).double(), torch.zeros(1).double(), y, d)
+        directions = fitted.directions
+    left, values, right = torch.linalg.svd(responses[:, :7])
+    nearest = values[..., :1, None] * left[..., :1] @ right[..., :1, :]
+    torch.testing.assert_close(fitted.gradients[..., 1], (nearest.conj() * d[:, None]).sum((2, 3)))
+    torch.testing.assert_close(fitted.energies, torch.stack([values.square().sum(-1), values[..., 0] ** 2], -1))
+
+
+def test_it_steps_back_from_rank_one_where_the_responses_have_more(tmp_path):
+    np.savez(tmp_path / "a.npz", H_c=channels(4, 12, 4) + 0.1 * channels(50, 4, 12, 4, seed=1))
+    scenario = Scenario.load("recorded", file=tmp_path / "a.npz", cascaded={"axes": "bknm"}, noise_dbm=15)
+    plain, adaptive = (
+        small(scenario, method=method, steps=300, simulations=64).gain for method in ("response_fit", ADAPTIVE)
+    )
+    assert adaptive.mean == pytest.approx(plain.mean, abs=np.hypot(plain.ci95, adaptive.ci95))

@@ -56,7 +56,7 @@ def test_a_curves_band_is_the_95_percent_interval_of_its_steps():
 def test_scenarios_make_the_panels_and_methods_keep_their_colours():
     results = [run(m, power, noise) for m in ("zosga", "random") for power in (10, 0) for noise in (-80, -90)]
     panels = plot(results, "gain_curves")
-    assert [axes.get_title() for axes in panels] == [
+    assert [axes.get_title().replace("\n", " ") for axes in panels] == [
         f"Noise power −{noise} dBm, transmit power {power} dBm" for noise in (90, 80) for power in (0, 10)
     ]
     assert legend(panels[0]) == ["ZoSGA", "Random phases"]
@@ -77,7 +77,7 @@ def test_scenarios_make_the_panels_and_methods_keep_their_colours():
     [
         ([{"irs_shape": [2, 3]}, {"irs_shape": [1, 2]}], [2, 6], "Elements per IRS"),
         ([{"user_drop": {"count": count}} for count in (2, 4)], [2, 4], "Users"),
-        ([{"surfaces": {"irs1": {"position_m": [50, y, 3]}}} for y in (0, -7)], [-7, 0], "IRS 1 position: y (m)"),
+        ([{"surfaces": {"irs1": {"position_m": [50, y, 3]}}} for y in (0, -7)], [-7, 0], "y-coordinate of IRS 1 (m)"),
         ([{"power_dbm": p, "noise_dbm": p - 80} for p in (0, 3)], [0, 3], "Transmit power (dBm),\nwith noise power"),
     ],
 )
@@ -137,12 +137,12 @@ def test_settings_read_as_a_person_would_write_them():
 def test_a_null_setting_is_a_level_and_long_lists_show_what_differs():
     results = [small(estimation_error_db=error, steps=1) for error in (None, -20, -10)]
     (axes,) = plot(results, "sum_rate")
-    assert legend(axes) == ["ZoSGA", "ZoSGA, exact channel estimates"]
+    assert legend(axes) == ["ZoSGA", "ZoSGA, perfect CSI"]
     np.testing.assert_allclose(axes.lines[1].get_xydata(), [[x, results[0].sum_rate.mean] for x in (-20, -10)])
     users = [[[48.5, 2.25, 0]] * 3 + [[x, 2, 0]] for x in (45, 47)]
     panels = plot([small(Scenario.load("one_irs", user_positions_m=u, weights=2), steps=1) for u in users])
-    assert [axes.get_title() for axes in panels] == [f"User positions no. 4 ({x}, 2, 0) m" for x in (45, 47)]
-    assert panels[0].figure.get_supylabel() == "Weighted sum rate (bit/s/Hz)"
+    assert [axes.get_title() for axes in panels] == [f"User 4 at ({x}, 2, 0) m" for x in (45, 47)]
+    assert panels[0].get_ylabel().replace("\n", " ") == "Weighted sum rate (bit/s/Hz)"
 
 
 def test_a_figure_of_recorded_links_shows_both_errors():
@@ -159,6 +159,6 @@ def test_a_gain_curve_ends_in_the_final_gains_interval():
 
 def test_a_report_pictures_the_run_with_the_highest_gain(tmp_path, monkeypatch):
     figures = []
-    monkeypatch.setattr(writing, "save", lambda figure, _: figures.append(figure))
+    monkeypatch.setattr(writing, "save", lambda figure, *_: figures.append(figure))
     writing.write_report([run(method)._output for method in ("random", "zosga", "no_irs")], tmp_path, ["phases"])
     assert figures[0].axes[0].get_title() == "ZoSGA"

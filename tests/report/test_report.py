@@ -22,10 +22,16 @@ def test_the_report_works_out_what_varies(command, tmp_path):
             "rician_db": float(row["scenario.rician_db"]),
             "correlation": 0,
             "reference_gain_db": None,
+            "taps": {"delays_ns": None, "powers_db": None},
         }
     names = ["curves", "gain_curves", "rate_vs_rician_db", "gain_vs_rician_db", "sum_rate_cdf", "user_rate_cdf"]
-    figures = {f"{name}.{kind}" for name in [*names, "map", "phases"] for kind in ("png", "pdf")}
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {"results.csv", *figures}
+    figures = {f"{name}.{kind}" for name in [*names, "outage_cdf", "map", "phases"] for kind in ("png", "pdf")}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "results.csv",
+        "curves.csv",
+        "results.tex",
+        *figures,
+    }
 
 
 def test_users_text_stays_text(command, zosga, tmp_path):
@@ -44,7 +50,7 @@ def test_the_report_shows_every_setting_that_differs(command, zosga):
 
 
 def columns(*results):
-    return table([result._output for result in results]).splitlines()[0].split()[:-5]
+    return table([result._output for result in results]).splitlines()[0].split()[:-6]
 
 
 def test_whatever_departs_from_its_own_defaults_is_shown():

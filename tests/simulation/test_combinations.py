@@ -24,18 +24,27 @@ pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings
 UNEQUAL = {"weights": [1, 2.5], "noise_dbm": [-80, -83]}
 STEADY = {"rician_db": 20, "ap_user": {"exponent": 4, "rician_db": 20}}  # so that a few draws show a gain
 NEAR = {"user_drop": {"count": 2}, "irs_user": {"correlation": [0, 0.5]}, **STEADY, **UNEQUAL}
-TWO_APS = {"irs_shape": [1, 1], "antennas": 2, "reference_gain_db": -15, **NEAR}
+TWO_APS = {"irs_shape": [1, 2], "antennas": 2, "reference_gain_db": -15, **NEAR}
+WIDE = {"subcarriers": 2, "delay_spread_ns": 30, "shared_power": True}
+BOUNCING = {"blocked": False, "reference_gain_db": 0}
 NETWORKS = {
     "one_irs": lambda: Scenario.load("one_irs", irs_shape=[2, 2], antennas=4, **NEAR),
     "two antennas": lambda: Scenario.load("one_irs", irs_shape=[2, 2], antennas=4, user_antennas=2, **NEAR),
     "shared budget": lambda: Scenario.load("two_aps", **TWO_APS),
     "cells": lambda: Scenario.load("two_aps", shared_budget=False, serving="nearest", **TWO_APS),
+    "wideband": lambda: Scenario.load("two_aps", shared_budget=False, **WIDE, **TWO_APS),
+    "sides": lambda: Scenario.load("one_irs", irs_shape=[2, 2], antennas=4, user_sides=["back", "front"], **NEAR),
+    "bounces": lambda: Scenario.load("two_irs", irs_shape=[1, 2], antennas=4, irs_irs=BOUNCING, **NEAR),
     "recorded": lambda: Scenario.from_links(*recording(), **UNEQUAL),
     "custom": lambda: Scenario.load(Plain, **UNEQUAL),
     "linear box": lambda: Scenario.load(Reversing, user_antennas=2),
     "coupled": lambda: Scenario.load(Coupling, **UNEQUAL),
 }
-USERS = {"objective": {"ZeroForcing": ZeroForcing}, "amplitude": {"Lossy": Lossy}, "method": {"SignAscent": SignAscent}}
+USERS = {
+    "objective": {"ZeroForcing": ZeroForcing},
+    "amplitude": {"Lossy": Lossy},
+    "method": {"SignAscent": SignAscent, "adaptive_fit": "response_fit"},
+}
 NAMES = {group: [*CHOICES[group], *USERS[group]] for group in USERS}
 EVERY = list(itertools.product(NETWORKS, *NAMES.values()))
 FAIR = [name for name, entry in CHOICES["objective"].items() if entry.utility]
@@ -43,8 +52,14 @@ QUICK_OPTIONS = {
     "zosga": {"decay": 0.95},
     "tts_ssco": {"samples": 1},
     "instantaneous": {"rounds": 2},
+    "adaptive_fit": {"adaptive": True},
     "discrete": {"bits": 2},
+    "connected": {"group": 2},
+    "active": {"gain_db": 3},
 }
+
+
+UNPLACED = {("star", "coupled"), ("star", "bounces"), ("active", "bounces")}
 
 
 def recording():
@@ -73,15 +88,18 @@ def blueprint_of(name, *names, backend="torch"):
 
 def refuser(name, objective, element, method):
     """The name in the refusal, if the manual says that these do not go together."""
-    sets_phases = method in ("tts_ssco", "instantaneous")
+    if (element in ("connected", "active") and name in ("linear box", "coupled")) or (element, name) in UNPLACED:
+        return f"amplitude={element}"
+    sets_phases, fits = method in ("tts_ssco", "instantaneous"), method in ("response_fit", "adaptive_fit")
+    finds_own_precoder = objective == "ZeroForcing" and name in ("cells", "wideband")
     if (
         (element == "discrete" and method in ("zosga", "zosga_adaptive", "first_order"))
-        or (element == "varactor" and (sets_phases or method == "response_fit"))
-        or (element == "Lossy" and sets_phases)
-        or (name == "coupled" and (sets_phases or method == "response_fit"))
+        or (element in ("varactor", "star", "connected") and (sets_phases or fits))
+        or (sets_phases and (element == "Lossy" or name == "bounces"))
+        or (name == "coupled" and (sets_phases or fits))
     ):
-        return method + "|ZeroForcing" * (name == "cells")
-    return objective if objective == "ZeroForcing" and name == "cells" else None
+        return ("response_fit" if fits else method) + "|ZeroForcing" * finds_own_precoder
+    return objective if finds_own_precoder else None
 
 
 SERVED = [each for each in EVERY if not refuser(*each) and each[2:] != ("discrete", "SignAscent")]
@@ -98,9 +116,9 @@ def covering(combinations, together=1):
 
 
 def cases(combinations):
-    """A fair objective only sets the sum rate's weights, so there each pair of choices is enough."""
-    fair = [each for each in combinations if each[1] in FAIR]
-    combinations = [each for each in combinations if each[1] not in FAIR] + list(covering(fair, 2))
+    """Every network, element and method meet under the sum rate. The other objectives meet each pair of choices."""
+    others = [each for each in combinations if each[1] != "sum_rate"]
+    combinations = [each for each in combinations if each[1] == "sum_rate"] + list(covering(others, 2))
     few = set(covering(combinations))
     return [pytest.param(c, id=" ".join(c), marks=() if c in few else pytest.mark.combinations) for c in combinations]
 
@@ -132,6 +150,8 @@ def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names
 
 def value_at_fixed_precoder(h, precoder, source):
     beams = precoder if source.user_antennas > 1 else precoder.mT[..., None]
+    if h.ndim == 4:
+        return value_at_fixed_precoder(h.flatten(0, 1), precoder.flatten(0, 1), source).view(len(h), -1).mean(1)
     received = h.unflatten(1, (source.users, -1))[:, :, None] @ beams[:, None]
     parts, value = received @ received.mH, 0
     for k, (noise, weight) in enumerate(zip(source.noise, source.weights, strict=True)):
@@ -149,7 +169,8 @@ def test_d_and_the_gradient_in_c_are_autograds(names, backend):
     realization, c = boxes.network.realize(Purpose.LEARNING, Clock(0)), boxes.network.start_coefficients
     precoding = boxes.objective.solve(realization.effective(c[None])[0])
     leaf = c.clone().requires_grad_()
-    h = realization.links.effective(leaf)
+    links = boxes.network.channel.draw(0)
+    h = torch.where(torch.tensor(source.site(boxes.streams).is_behind)[:, None], links.direct, links.effective(leaf))
     if names[1] == "ZeroForcing":
         power, noise, weights = (
             torch.tensor(x, dtype=torch.float64) for x in (source.power, source.noise, source.weights)

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from zosga_torch.cli.errors import prepare_output, short_errors
 from zosga_torch.report.api import FIGURES
+from zosga_torch.styles import FILES, STYLES
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="zosga-report",
-        description="Compare runs of zosga: a table, a CSV, and figures as PNG and PDF. Shards of one run are merged.",
+        description="Compare runs of zosga: tables as text, CSV and LaTeX, and figures as PNG and PDF. "
+        "Shards of one run are merged.",
         epilog="Failed, unfinished and incomplete runs are named and left out, and the exit status is then 1. "
         "Example: zosga-report multirun/2026-01-31/12-00-00_ab12",
     )
@@ -27,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"only these of {', '.join(FIGURES)}",
     )
+    parser.add_argument("--style", choices=STYLES, help="ieee: figures for a column or a page, legible in grey")
     return parser
 
 
@@ -44,6 +47,6 @@ def main() -> None:
         if results:
             print(table(results))
             folder = arguments.output or arguments.folders[0] / "report"
-            written, left_out = write_report(results, folder, arguments.figures)
+            written, left_out = write_report(results, folder, arguments.figures, STYLES.get(arguments.style, FILES))
             print("\n".join([*left_out, f"Wrote {', '.join(path.name for path in written)} to {folder}"]))
     sys.exit(1 if problems or not results else 0)

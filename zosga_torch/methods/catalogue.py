@@ -1,6 +1,8 @@
 """The built-in methods, with their options and defaults. Reading this does not load torch."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from zosga_torch.plugins import Entry, Look
 
@@ -27,6 +29,8 @@ class ModelFreeOptions(MethodOptions):
 class ResponseFitOptions(ModelFreeOptions):
     memory: int | None = None
     """Forget what is older than about this many steps."""
+    adaptive: bool = False
+    """Recommended: it needs about half the probes, and copes with users who move."""
 
 
 @dataclass(kw_only=True)
@@ -79,10 +83,16 @@ class TtsSscoOptions(MethodOptions):
     tau: float = 0.01
 
 
+def frozen_from(method: Mapping[str, Any]) -> int | None:
+    """The step from which one of ours stays as it is, for a report, which does not load the methods."""
+    steps = {"random": 0, "no_irs": 0, "instantaneous": 0, "tts_ssco": method.get("iterations")}
+    return None if "_target_" in method else steps.get(method["name"])
+
+
 # In the order of a legend, and in Okabe and Ito's colour-blind safe palette. Markers tell lines apart in grey too.
 METHODS = {
     "instantaneous": Entry(
-        InstantaneousOptions, "methods.bounds:Instantaneous", Look("Set for each realization", "#CC79A7", "^")
+        InstantaneousOptions, "methods.bounds:Instantaneous", Look("Instantaneous CSI", "#CC79A7", "^")
     ),
     "first_order": Entry(FirstOrderOptions, "methods.model_based:FirstOrder", Look("First order", "#000000", "x")),
     "response_fit": Entry(ResponseFitOptions, "methods.response_fit:Fit", Look("Response fit", "#009E73", "D")),

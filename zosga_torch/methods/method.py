@@ -1,5 +1,6 @@
 """The ask/tell interface: a rule, with its state in attributes and the objective beside it."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -38,6 +39,7 @@ class Core:
     rule_state: tuple[str, ...] = ("theta",)
     proposal: Proposal | None = None
     asked: int = 0
+    has_doubted: bool = False
     options: Collection[str] = ()
     """Their names, in our own classes. A subclass may use those as it likes."""
 
@@ -184,6 +186,11 @@ class Method:
             )
         self.steps += 1
         core.asked, core.proposal = 0, None
+        if core.told.check and not core.has_doubted and int(self.steps).bit_count() == 1:
+            doubt = core.rule.doubt(_state_of(self), _context_of(self))
+            core.has_doubted = doubt is not None
+            if doubt:
+                warnings.warn(doubt, stacklevel=2)
         return precoding.solution(core.kind)
 
     def result(self) -> Array:

@@ -100,6 +100,10 @@ class Policy(ABC):
     def result(self, state: State, steps: int) -> Tensor:
         return state["theta"]
 
+    def doubt(self, state: State, context: Context) -> str | None:
+        """A warning, if the steps so far show that it does not suit these channels."""
+        return None
+
     def deployed(self, c: Tensor, context: Context) -> Tensor:
         """What is scored in place of c `[P, B, N]`: of all elements, at the start, the result and its roundings."""
         return c

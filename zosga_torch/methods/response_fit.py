@@ -4,11 +4,7 @@ Where the surface reflects once, H = H_d + Σ_n c_n a_n whatever the propagation
 
 1. Observe H in service, and get D.
 2. Probe c = u and c = −u for a pattern u of ±1. Half their difference is y = Σ_n u_n a_n.
-3. Fit the mean responses ā_n to y (`fit_responses`).
-4. What the fit leaves of y still varies with D, where the links are correlated (`covariance_term`).
-5. Together they estimate g_n = E ∂F/∂conj(c_n) (`mean_gradient`). Set c_n to the state nearest in phase to g_n.
-
-Here H is a row of all its E entries.
+3. Estimate g_n = E ∂F/∂conj(c_n) from all such y and D (responses.py), and set c_n to the state nearest to it in phase.
 """
 
 import math
@@ -17,57 +13,40 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
-from zosga_torch.arrays import Array, as_pairs, from_pairs, squared
+from zosga_torch.arrays import Array
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.catalogue import ResponseFitOptions
+from zosga_torch.methods.in_turn import InTurn
 from zosga_torch.methods.method import Method, follow
 from zosga_torch.methods.patterns import patterns
-from zosga_torch.methods.policy import Context, State, Update
+from zosga_torch.methods.policy import Context, Policy, State, Update
+from zosga_torch.methods.refined import RefinedMeans
+from zosga_torch.methods.responses import Means, Probed, Rounds
 from zosga_torch.methods.rule import Observation, Proposal, Rule
 from zosga_torch.network import Network
 from zosga_torch.surface.feasible import FeasibleSet
 
-RECENT = 4
-"""D changes as θ does, so its means cover only the last quarter of the steps."""
 LEAST_REACH, GOOD_REACH, CHECKED_PHASES = 0.5, 0.75, 48
-
-
-def fit_responses(responses: Tensor, u: Tensor, y: Tensor, share: Any) -> tuple[Tensor, Tensor]:
-    """The residual r = y − Σ u_n ā_n, and then ā_n ← ā_n + share · u_n r / L.
-
-    ā is `[..., L, E]`, u is `[L]` and y is `[..., E]`. The patterns are orthogonal, so this moves only the mean of
-    this pattern's y, and by that share.
-    """
-    residual = y - (u[None].to(y.dtype) @ responses)[..., 0, :]
-    return torch.addcmul(responses, u[:, None], (residual * (share / len(u)))[..., None, :]), residual
-
-
-def covariance_term(residual: Tensor, deviation: Tensor) -> Tensor:
-    """z = Σ conj(r) ∘ (D − D̄), `[..., 1]`. The mean of u_n z is C_n, the covariance of a_n and D."""
-    return vecdot(residual, deviation)[..., None]
-
-
-def mean_gradient(responses: Tensor, mean_d: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
-    """g_n = Σ conj(ā_n) ∘ D̄ + w C_n, `[..., N]`.
-
-    C counts as far as it stands out of its own noise: w = max(0, 1 − noise / mean |C|²).
-    """
-    size = squared(covariance).sum(-1) / covariance.shape[-1]
-    trust = (1 - noise / size.clamp(min=torch.finfo(size.dtype).tiny)).clamp(min=0)
-    return vecdot(responses, mean_d[..., None, :]) + trust[..., None] * covariance
-
-
-def _as_entries(reals: Tensor) -> Tensor:
-    return from_pairs(reals.unflatten(-1, (-1, 2)))
+DRIFTING_HASTE = 2
+"""With two bounces, a surface's responses change as the others learn."""
 
 
 class Fit(Rule):
     has_opposite_probes = True
 
-    def __init__(self, feasible: FeasibleSet, *, memory: int | None, align_phase: bool = False) -> None:
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        *,
+        memory: int | None,
+        adaptive: bool = False,
+        align_phase: bool = False,
+        haste: float = 1,
+    ) -> None:
         super().__init__(feasible, align_phase)
+        self._options = {"memory": memory, "adaptive": adaptive, "align_phase": align_phase}
+        self._means, self._haste = (RefinedMeans if adaptive else Means)(feasible.elements), haste
         self._phase, self._elements = feasible.parameters[0], feasible.elements
         if not (self._phase.periodic or self._phase.levels == 2):
             raise InputError(
@@ -81,8 +60,23 @@ class Fit(Rule):
         levels, span = self._phase.levels or 2, self._phase.upper - self._phase.lower
         self._far_turns, self._turn = levels // 2 / levels, span if self._phase.periodic else 2 * span
 
+    def suited_to(self, network: Network) -> Policy:
+        if not network.traits.bounces or network.element.width > 1:
+            return self
+        options: Any = self._options | {"haste": DRIFTING_HASTE if len(network.tuned_sizes) > 1 else 1}
+        return InTurn(self, [Fit(self.feasible.of_elements(size), **options) for size in network.tuned_sizes])
+
     def require(self, network: Network) -> None:
-        network.require_linear("response_fit")
+        self.require_phases(network)
+        network.require_linear(
+            "response_fit", "method=response_fit, by name" if network.traits.bounces else "zosga_adaptive"
+        )
+
+    def require_phases(self, network: Network) -> None:
+        if network.element.width > 1:
+            raise InputError(
+                "response_fit sets one phase for each element, and this surface has more to set; use zosga_adaptive"
+            )
         reach = self._reach(network)
         fault = (
             "response_fit takes θ for the phase, as in c = exp(jθ), and with this element that gets "
@@ -111,13 +105,19 @@ class Fit(Rule):
         return float(((wanted.conj() * at(turns + (self._far_turns - 0.5) / 2)).real.mean() / best).nan_to_num(0))
 
     def start(self, theta: Tensor, context: Context) -> State:
-        batch = theta.shape[:-1]
-        return super().start(theta, context) | {
-            "responses": theta.new_empty((*batch, 0)),  # E comes with the first channels
-            "mean_d": theta.new_empty((*batch, 0)),
-            "covariance": theta.new_zeros((*batch, self._elements, 2)),
-            "covariance_noise": theta.new_zeros(batch),
-        }
+        return super().start(theta, context) | self._means.start(theta[..., 0])
+
+    def rounds(self, context: Context) -> Rounds:
+        return Rounds(patterns(self._elements, context.streams.seed).order, self._memory, self._haste)
+
+    def begun(self, state: State, context: Context, seen: Observation) -> State:
+        """The first channels tell their size."""
+        if state["responses"].numel():
+            return state
+        return self._means.begun(state, seen.matrix(seen.d), self.rounds(context).order)
+
+    def doubt(self, state: State, context: Context) -> str | None:
+        return self._means.doubt(state, self.rounds(context), context.clock.step)
 
     def _is_in_quadrature(self, state: State, context: Context, order: int) -> bool:
         """Aligning hides the part of y that would turn H. Every other round then probes ±ju, which shows it."""
@@ -140,34 +140,13 @@ class Fit(Rule):
         return Proposal(torch.stack([theta, *[self._with_turns(theta, each, context.project) for each in turns]]), u)
 
     def update(self, state: State, context: Context, seen: Observation) -> Update:
-        u, d, noise = seen.proposal.directions, seen.entries(seen.d), state["covariance_noise"]
-        order, covariance = len(u), from_pairs(state["covariance"])
-        y = seen.entries(seen.channels[1] - seen.channels[2]) * (
-            -0.5j if self._is_in_quadrature(state, context, order) else 0.5
-        )
-        if state["responses"].numel():
-            responses, mean_d = _as_entries(state["responses"]), _as_entries(state["mean_d"])
-        else:
-            responses, mean_d = y.new_zeros((*y.shape[:-1], order, y.shape[-1])), d
-        share = context.clock.scheduled(lambda t: min(1.0, max(1 / (t // order + 1), order / self._memory)))
-        recent = context.clock.scheduled(lambda t: min(1.0, RECENT / min(t + 1, self._memory)))
-
-        responses, residual = fit_responses(responses, u, y, share)
-        z = covariance_term(residual, d - mean_d)
-        mean_d = mean_d + recent * (d - mean_d)
-        covariance = covariance + recent * (u[: self._elements] * z - covariance)
-        noise = (1 - recent) * (1 - recent) * noise + squared(recent * z[..., 0])
-        g = mean_gradient(responses[..., : self._elements, :], mean_d, covariance, noise)
+        rounds, (in_service, plus, minus) = self.rounds(context), seen.matrix(seen.channels).unbind(0)
+        y = (plus - minus) * (-0.5j if self._is_in_quadrature(state, context, rounds.order) else 0.5)
+        probed = Probed(seen.proposal.directions, y, seen.matrix(seen.d), in_service - (plus + minus) * 0.5)
+        learned, g = self._means.update(self.begun(state, context, seen), context, rounds, probed)
         # States that are not opposite turn every response by one angle.
         turns = torch.atan2(g.imag, g.real) / (2 * math.pi) + (self._far_turns - 0.5) / 2
-        learned = {
-            "theta": self._with_turns(state["theta"], turns, context.project),
-            "responses": as_pairs(responses).flatten(-2),
-            "mean_d": as_pairs(mean_d).flatten(-2),
-            "covariance": as_pairs(covariance),
-            "covariance_noise": noise,
-        }
-        return Update(state | learned)
+        return Update(state | learned | {"theta": self._with_turns(state["theta"], turns, context.project)})
 
 
 class ResponseFit(Method):
@@ -180,6 +159,7 @@ class ResponseFit(Method):
     Args:
         memory: Follow a channel whose statistics change, by forgetting what is older than about this many steps.
             It should be at least twice the number of elements.
+        adaptive: Recommended. It needs about half the probes, and copes with users who move.
 
     The other arguments are those of `Method`.
 
@@ -193,8 +173,6 @@ class ResponseFit(Method):
     array([ 1., -1., -1.,  1.])
     """
 
-    state = ("theta", "responses", "mean_d", "covariance", "covariance_noise")
-
     def __init__(
         self,
         theta: Array,
@@ -202,7 +180,8 @@ class ResponseFit(Method):
         noise: Array = 1.0,
         *,
         memory: int | None = ResponseFitOptions.memory,
+        adaptive: bool = ResponseFitOptions.adaptive,
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
-        follow(self, Fit, memory=memory)
+        follow(self, Fit, memory=memory, adaptive=bool(adaptive))

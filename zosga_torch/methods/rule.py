@@ -28,13 +28,17 @@ class Observation(NamedTuple):
         """Arrays like H, with all their own axes as one."""
         return h.flatten(self.proposal.settings.ndim - 2 - self.d.ndim)
 
+    def matrix(self, h: Tensor) -> Tensor:
+        """The same, with their last axis apart."""
+        return h.flatten(self.proposal.settings.ndim - 2 - self.d.ndim, -2)
+
 
 class Rule(Policy):
     has_opposite_probes = False
 
     def __init__(self, feasible: FeasibleSet, align_phase: bool = False) -> None:
         super().__init__(feasible)
-        self._aligns = align_phase
+        self.aligns = align_phase
 
     def propose(self, state: State, context: Context) -> Proposal:
         return Proposal(state["theta"][None])
@@ -43,7 +47,7 @@ class Rule(Policy):
         return Update(state)
 
     def start(self, theta: Tensor, context: Context) -> State:
-        return {"theta": theta} | ({"mean_channel": unaligned_start(theta)} if self._aligns else {})
+        return {"theta": theta} | ({"mean_channel": unaligned_start(theta)} if self.aligns else {})
 
     def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         proposal = self.propose(state, context)
@@ -52,7 +56,7 @@ class Rule(Policy):
     def tell(self, state: State, context: Context, note: Any, channels: Tensor) -> tuple[Any, Update]:
         precoding = context.oracle.objective.solve(channels[0])
         d = precoding.d
-        if self._aligns:
+        if self.aligns:
             mean, channels, d = aligned(state["mean_channel"], channels, d, context.clock)
             state = state | {"mean_channel": mean}
         return precoding, self.update(state, context, Observation(note, channels, d))

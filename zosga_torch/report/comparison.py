@@ -48,7 +48,7 @@ def short_key(key: str) -> str:
     return key.removesuffix(".name")
 
 
-def format_value(value: Any) -> str:
+def format_value(value: Any, separator: str = ",") -> str:
     if isinstance(value, list):
-        return f"[{','.join(map(format_value, value))}]"
+        return f"[{separator.join(format_value(item, separator) for item in value)}]"
     return "null" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)

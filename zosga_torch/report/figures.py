@@ -13,9 +13,9 @@ from zosga_torch.plotting import (
     as_text,
     draw_line,
     gain_label,
-    look_of,
     on_which_samples,
     rate_label,
+    start_name,
     thinned,
     utility_label,
 )
@@ -24,7 +24,7 @@ from zosga_torch.report.labels import phrase, quantity
 from zosga_torch.report.panels import Canvas, Line, grouped, small_multiples
 from zosga_torch.report.swept import swept, swept_keys
 from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.statistics import total_ci95
+from zosga_torch.simulation.statistics import Moments, total_ci95
 
 MOST_STAIRS, GAIN_WINDOWS = 1000, 50
 
@@ -32,7 +32,7 @@ MOST_STAIRS, GAIN_WINDOWS = 1000, 50
 def draw_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
     def draw(axes: Axes, line: Line) -> None:
         for result in line.results:
-            draw_line(axes, thinned(result.curve), line.style)
+            draw_line(axes, thinned(result.shown_curve), line.style)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
     return canvas.finish(panels, STEP_LABEL, utility_label(results) + on_which_samples(results))
@@ -45,11 +45,11 @@ def draw_gain_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]
 
     def draw(axes: Axes, line: Line) -> None:
         for result in line.results:
-            x, mean, _ = thinned(result.curve, GAIN_WINDOWS)
+            x, mean, _ = thinned(result.shown_curve, GAIN_WINDOWS)
             draw_line(axes, Series(x, mean - result.curve_start), line.style)
             if not result.digest:  # its final gain is of other samples than its curve
                 gain, end = result.rates["gain"], result.settings["steps"]
-                axes.errorbar(end, gain["mean"], total_ci95(gain), color=line.style["color"], capsize=3, linewidth=1)
+                axes.errorbar(end, gain["mean"], total_ci95(gain), color=line.style["color"], capsize=3)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw)
     return canvas.finish(panels, STEP_LABEL, gain_label(results) + on_which_samples(results))
@@ -65,6 +65,20 @@ def _horizontal_key(results: Sequence[RunOutput], against: str | None) -> str:
             else "these results differ in no number to plot against; plot 'curves' or 'sum_rate_cdf' instead"
         )
     return named[0]
+
+
+def _mark_limits(axes: Axes, limits: dict[float, str], finite: list[float]) -> None:
+    """What lies at infinity stands beside the numbers, past a break in the axis."""
+    ticks = [
+        x
+        for x in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(finite[0], finite[-1])
+        if finite[0] <= x <= finite[-1]
+    ]
+    named = {x: f"{x:g}".replace("-", "−") for x in ticks if len(finite) > 1} or {finite[0]: f"{finite[0]:g}"}
+    axes.set_xticks(list(named | limits), list((named | limits).values()))
+    for x in limits:
+        gap = (x + (finite[0] if x < finite[0] else finite[-1])) / 2
+        axes.text(gap, 0, "//", transform=axes.get_xaxis_transform(), ha="center", va="center")
 
 
 def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, against: str | None) -> list[Axes]:
@@ -91,8 +105,7 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
             return Series(*zip(*rows, strict=True))
 
         if points := [(places[id(result)], result) for result in line.results if id(result) in places]:
-            marker = look_of(line.results[0].settings["method.name"]).marker
-            draw_line(axes, series(points), line.style | {"marker": marker})
+            draw_line(axes, series(points), line.style, marks_points=True)
         for result in [result for result in line.results if id(result) not in places]:  # a level to compare with
             style = line.style
             if key in result.settings:
@@ -103,6 +116,8 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
             axes.set_xscale("log")
         elif all(x.is_integer() for x in ends):
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 2.5, 5, 10]))
+        if axis.limits:
+            _mark_limits(axes, axis.limits, [x for x in ends if x not in axis.limits])
 
     panels = small_multiples(results, [other for other in others if other not in companions], canvas, draw)
     label = axis.label + "".join(f",\nwith {quantity(other)[0]}" for other in companions)
@@ -112,7 +127,9 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
 
 
 def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) -> list[Axes]:
-    """Of the simulations' `sum_rate`, or of the `user_rates` of all their users."""
+    """Of the simulations' mean `sum_rate`, of their `realization_sum_rate`, or of all their `user_rates`."""
+    if any(array not in result.arrays for result in results):
+        raise InputError("an earlier release stored no rates of single realizations; run it again")
 
     def draw(axes: Axes, line: Line) -> None:
         for result in line.results:
@@ -123,5 +140,40 @@ def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) 
 
     panels = small_multiples(results, varying_keys(results), canvas, draw)
     if array == "sum_rate":
-        return canvas.finish(panels, rate_label(results), "Share of simulations (CDF)")
+        draws = {result.settings["evaluation_draws"] for result in results if not result.digest}
+        count = f"{draws.pop():,} realizations" if len(draws) == 1 else "realizations"
+        label = rate_label(results).replace(" (", f", mean over {count} (")
+        return canvas.finish(panels, label, "Share of simulations (CDF)")
+    if array == "realization_sum_rate":
+        return canvas.finish(
+            panels, rate_label(results).replace(" (", " in one realization ("), "Outage probability (CDF)"
+        )
     return canvas.finish(panels, "A user's mean rate (bit/s/Hz)", "Share of users (CDF)")
+
+
+def draw_over_frequency(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
+    """Each subcarrier's sum rate, before and after learning."""
+    if not (results := [result for result in results if "subcarrier_sum_rate" in result.arrays]):
+        raise InputError("the rate over frequency needs several scenario.subcarriers, and an objective that rates each")
+    has_band = all(result.setting("scenario.bandwidth_mhz") for result in results)
+
+    def series(result: RunOutput, array: str) -> Series:
+        rates = Moments.of(result.arrays[array].T)
+        count = len(rates.mean)
+        x = np.arange(1, count + 1)
+        return Series(
+            (x - (count + 1) / 2) * (result.setting("scenario.bandwidth_mhz") / count) if has_band else x,
+            rates.mean,
+            rates.ci95,
+        )
+
+    def draw(axes: Axes, line: Line) -> None:
+        for result in line.results:
+            draw_line(axes, series(result, "subcarrier_sum_rate"), line.style)
+            before = series(result, "initial_subcarrier_sum_rate")
+            if not any(np.array_equal(before.mean, other.get_ydata()) for other in axes.lines):
+                label = f"Before learning ({start_name(results)})"
+                draw_line(axes, before, {"color": "0.4", "linestyle": ":", "label": label})
+
+    panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
+    return canvas.finish(panels, "Offset from the carrier (MHz)" if has_band else "Subcarrier", rate_label(results))

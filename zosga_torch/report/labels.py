@@ -11,7 +11,7 @@ from zosga_torch.settings.schema import CHOICES, GROUPS
 from zosga_torch.simulation.output import RunOutput
 
 MOST_VALUE_LENGTH = 40
-UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz"}
+UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz", "mhz": "MHz", "ns": "ns"}
 QUANTITIES = {
     "scenario.power_dbm": "transmit power",
     "scenario.noise_dbm": "noise power",
@@ -24,11 +24,17 @@ QUANTITIES = {
     "method.tune": "tuning",
     "scenario.user_antennas": "antennas per user",
     "scenario.streams": "streams per user",
+    "scenario.antennas": "AP antennas",
+    "scenario.delay_spread_ns": "rms delay spread",
+    "amplitude.bits": "phase resolution in bits",
+    "amplitude.group": "elements per group",
+    "amplitude.gain_db": "amplifier gain",
+    "amplitude.noise_dbm": "amplifier noise",
     "scenario.coherence_symbols": "symbols per coherence block",
 }
 COUNTED = {
     *("steps", "simulations", "evaluation_draws", "scenario.antennas", "scenario.user_drop.count"),
-    *("scenario.user_antennas", "scenario.streams", "scenario.coherence_symbols"),
+    *("scenario.user_antennas", "scenario.streams", "scenario.coherence_symbols", "scenario.subcarriers"),
     *(
         "method.directions",
         "method.iterations",
@@ -39,6 +45,7 @@ COUNTED = {
     ),
 }
 WORDS = {
+    "irs.irs": "IRS–IRS",
     "ap.irs": "AP–IRS",
     "irs.user": "IRS–user",
     "ap.user": "direct link",
@@ -62,7 +69,15 @@ PHRASES: dict[tuple[str, Any], str] = {
         for group, choices in CHOICES.items()
         for name, entry in choices.items()
     },
-    ("estimation_error_db", None): "exact channel estimates",
+    ("scenario.shared_power", True): "power shared across subcarriers",
+    ("scenario.shared_power", False): "equal power per subcarrier",
+    ("scenario.irs_irs.blocked", True): "",
+    ("scenario.irs_irs.blocked", False): "double reflection",
+    ("scenario.user_sides", "front"): "users in front",
+    ("scenario.user_sides", "back"): "users behind",
+    ("method.adaptive", True): "adaptive",
+    ("method.adaptive", False): "plain",
+    ("estimation_error_db", None): "perfect CSI",
     ("scenario.ap_user.blocked", True): "no direct link",
     ("scenario.ap_user.blocked", False): "with the direct link",
     ("scenario.fixed_part", "gaussian"): "Gaussian fixed part",
@@ -70,6 +85,8 @@ PHRASES: dict[tuple[str, Any], str] = {
     ("precision", "single"): "single precision",
     ("precision", "double"): "double precision",
 }
+UNIT_BESIDE = {("star", "connected", "active"): "passive diagonal IRS", ("discrete",): "continuous phases"}
+"""What sets the plain surface apart from those that it is compared with."""
 
 
 def is_shape(key: str) -> bool:
@@ -93,6 +110,12 @@ def quantity(key: str) -> tuple[str, str]:
     stem, _, suffix = name.rpartition("_")
     name, unit = (stem, UNITS[suffix]) if stem and suffix in UNITS else (name, "")
     return QUANTITIES.get(key) or in_words(name), unit
+
+
+def place_owner(key: str) -> str:
+    """Whose position a key is."""
+    usual = {"scenario.ap_position_m": "the AP", "scenario.user_drop.centre_m": "the users' centre"}
+    return usual.get(key) or quantity(key)[0].removesuffix(" position")
 
 
 def _value(value: Any) -> str:
@@ -120,6 +143,14 @@ def phrase(key: str, value: Any) -> str:
         return count if key == "scenario.irs_shape" else f"{name.removesuffix(' shape')} of {count}"
     if key == "amplitude.bits":
         return f"{value}-bit phases"
+    if key == "amplitude.group":
+        return f"connected in groups of {value}"
+    if key == "scenario.user_sides":
+        return f"{value.count('back')} of {len(value)} users behind"
+    if key == "scenario.user_positions_m" and len(_value(value)) <= MOST_VALUE_LENGTH:
+        return f"user{'s' * (len(value) > 1)} at {' and '.join(map(_value, value))} m"
+    if key.endswith(("position_m", "centre_m")):
+        return f"{place_owner(key).removeprefix('the ')} at {_value(value)} m"
     if key == "method.tune":
         return f"{name} {' and '.join(map(in_words, value))}"
     if key in COUNTED and isinstance(value, int):
@@ -134,20 +165,27 @@ def capitalised(text: str) -> str:
 
 def _telling_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
     """Of a long list, only the entries that differ from the others'."""
+    if (key, value) == ("amplitude.name", "unit"):
+        names = {other.setting(key) for other in among}
+        return next((words for kinds, words in UNIT_BESIDE.items() if names & set(kinds)), phrase(key, value))
     if not isinstance(value, list) or len(_value(value)) <= MOST_VALUE_LENGTH:
         return phrase(key, value)
     others, (name, unit) = [other.setting(key) for other in among], quantity(key)
     alike = [other for other in others if isinstance(other, list) and len(other) == len(value)]
-    entries = [f"no. {i + 1} {_value(x)}" for i, x in enumerate(value) if any(other[i] != x for other in alike)]
-    return f"{name} {', '.join(entries[:3])} {unit}".rstrip() if entries else f"{len(value)} {name}"
+    moved = [(i + 1, _value(x)) for i, x in enumerate(value) if any(other[i] != x for other in alike)][:3]
+    if key == "scenario.user_positions_m":
+        return ", ".join(f"user {i} at {x} m" for i, x in moved) or f"{len(value)} users"
+    return f"{name} {', '.join(f'no. {i} {x}' for i, x in moved)} {unit}".rstrip() if moved else f"{len(value)} {name}"
 
 
 def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput]) -> str:
     settings = result.defaults | result.settings
-    said_by_bits = "amplitude.name" if "amplitude.bits" in keys and "amplitude.bits" in settings else None
+    is_said = any(key in keys and key in settings for key in ("amplitude.bits", "amplitude.group"))
+    said_by_bits = "amplitude.name" if is_said else None
     parts = [
         (key, text) for key in keys if key != said_by_bits and (text := _telling_phrase(key, settings.get(key), among))
     ]
+    parts = [(key, text) for key, text in parts if key != "method.adaptive" or "method.name" not in keys]
     text = ", ".join(method_label(result) if key == "method.name" else text for key, text in parts)
     is_users_name = parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]]
     return text if is_users_name else capitalised(text)

@@ -1,20 +1,27 @@
 """Which settings can be a figure's horizontal axis, and each result's place on it."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from zosga_torch.report.comparison import varying_keys
-from zosga_torch.report.labels import capitalised, is_infinite_factor, is_shape, quantity
+from zosga_torch.report.labels import capitalised, is_infinite_factor, is_shape, place_owner, quantity
 from zosga_torch.simulation.output import RunOutput
+
+OF_EACH_USER = ("scenario.weights", "scenario.noise_dbm", "scenario.irs_user.correlation")
 
 
 class Swept(NamedTuple):
     label: str
+    column: str
+    """Its name in a table, without what a plotting program would trip over."""
     places: list[float | None]
     """None for a result that has no such setting."""
+    limits: dict[float, str]
+    """The places that stand for an infinite value, and what that is."""
 
 
 def _as_numbers(value: Any) -> np.ndarray | None:
@@ -35,6 +42,27 @@ def _moving_entry(arrays: list[np.ndarray], is_position: bool) -> int | None:
     return int(moving[0]) if len(moving) == 1 or as_one else None
 
 
+def _coordinate(key: str, entry: int, arrays: list[np.ndarray]) -> str:
+    """Of a position, in words."""
+    whose = place_owner(key)
+    if arrays[0].ndim > 1:
+        moving = np.flatnonzero(np.any([array != arrays[0] for array in arrays], (0, 2)))
+        whose = "the user" if len(arrays[0]) == 1 else "users " + ", ".join(map(str, moving + 1))
+        whose = "the users" if len(moving) == len(arrays[0]) > 1 else whose.replace("users", "user", len(moving) == 1)
+    return f"{'xyz'[entry % 3]}-coordinate of {whose}"
+
+
+def _with_limits(key: str, settings: list[Any], places: list[float | None]) -> dict[float, str]:
+    """Puts Rayleigh fading and a pure line of sight at the ends of `places`."""
+    finite, limits = [place for place in places if place is not None], {}
+    gap = (max(finite) - min(finite)) / 4 or 10
+    for i, value in enumerate(settings):
+        if is_infinite_factor(key, value):
+            places[i] = at = max(finite) + gap if value > 0 else min(finite) - gap
+            limits[at] = "LoS" if value > 0 else "Rayleigh"
+    return limits
+
+
 def swept(results: Sequence[RunOutput], key: str) -> Swept | None:
     settings = [result.setting(key) for result in results]
     values = [None if is_infinite_factor(key, value) else _as_numbers(value) for value in settings]
@@ -50,14 +78,16 @@ def swept(results: Sequence[RunOutput], key: str) -> Swept | None:
         name, unit, place = "users", "", len
     elif (entry := _moving_entry(arrays, is_position := unit == "m" and arrays[0].shape[-1:] == (3,))) is not None:
         if is_position:
-            name = f"{name}: {'xyz'[entry % 3]}" + f" of number {entry // 3 + 1}" * (arrays[0].ndim > 1)
+            name = _coordinate(key, entry, arrays)
         elif arrays[0].ndim:
-            name = f"{name}: entry {entry + 1}"
+            name = f"{name} of user {entry + 1}" if key in OF_EACH_USER else f"{name}, entry {entry + 1}"
         place = lambda array: array.flat[entry]  # noqa: E731
     else:
         return None
     places = [None if value is None else float(place(value)) for value in values]
-    return Swept(capitalised(name) + f" ({unit})" * bool(unit), places) if len(set(places) - {None}) > 1 else None
+    limits, label = _with_limits(key, settings, places), name if "-coordinate" in name else capitalised(name)
+    column = re.sub(r"\W+", "_", re.sub(r"-coordinate|\bthe | per IRS|'", "", f"{name} {unit}")).strip("_").lower()
+    return Swept(label + f" ({unit})" * bool(unit), column, places, limits) if len(set(places) - {None}) > 1 else None
 
 
 def swept_keys(results: Sequence[RunOutput]) -> list[str]:

@@ -9,8 +9,9 @@ from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBas
 
 from zosga_torch.checks import InputError, not_a_setting, require_choice
 from zosga_torch.settings.config_files import default_choice, run_defaults
-from zosga_torch.settings.keys import LIVE_PREFIX, Tree, plain, stored_form, with_finite_factors
+from zosga_torch.settings.keys import LIVE_PREFIX, Tree, flatten, merged, plain, stored_form, with_finite_factors
 from zosga_torch.settings.schema import CHOICES, GROUPS, SCENARIO_KINDS, RecordedSettings, RunSettings, ScenarioSettings
+from zosga_torch.storage.links_file import read_header
 
 SCENARIO_KEYS = [field.name for field in dataclasses.fields(ScenarioSettings)]
 
@@ -93,6 +94,16 @@ def parse_choice(values: Tree, group: str) -> Tree:
     return dataclasses.asdict(typed(CHOICES[group][values["name"]].options, values, f"{group}."))
 
 
+def _with_saved(settings: RecordedSettings) -> RecordedSettings:
+    """A file of `scenario.save` fills in the keys that are None."""
+    if not (saved := read_header(settings.file).get("settings")):
+        return settings
+    tree, saved = dataclasses.asdict(settings), flatten(saved)
+    open_keys = [key for key, value in flatten(tree).items() if value is None and not key.endswith("file")]
+    open_keys = [key for key in open_keys if "." not in key or not tree[key.partition(".")[0]]["file"]]
+    return typed(RecordedSettings, merged(tree, {key: saved[key] for key in open_keys if key in saved}), "scenario.")
+
+
 def parse_scenario(values: Tree) -> tuple[Any, Tree]:
     """Its dataclass, and the same as a tree, which also has a plug-in's `_target_` and arguments."""
     kind = values.get("kind", "custom" if "_target_" in values else "rician")
@@ -106,6 +117,7 @@ def parse_scenario(values: Tree) -> tuple[Any, Tree]:
     if isinstance(settings, RecordedSettings):  # a resume may start in another folder
         for source in (settings, *[value for value in vars(settings).values() if hasattr(value, "file")]):
             source.file = source.file and os.path.abspath(os.path.expanduser(source.file))
+        settings = _with_saved(settings)
     return settings, dataclasses.asdict(settings) | plugin
 
 

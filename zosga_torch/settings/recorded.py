@@ -18,14 +18,13 @@ from zosga_torch.channel.fused import FusedCascadedChannel, FusedRecordedChannel
 from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
 from zosga_torch.channel.recorded import MOST_SAMPLES, RecordedLinks
 from zosga_torch.checks import InputError, require_choice, require_number
+from zosga_torch.settings.arrays import grid_shape, vector
 from zosga_torch.settings.keys import Tree
+from zosga_torch.settings.saving import LINKS, warn_of_lost_levels
 from zosga_torch.settings.schema import RecordedSettings, StoredCascade
 from zosga_torch.settings.source import Source
 from zosga_torch.storage.array_file import ArrayFile
 from zosga_torch.storage.axes import Axes
-
-LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
-"""Each link's usual variable name, and its own axes."""
 
 
 class LinkReader(ExitStack):
@@ -209,6 +208,18 @@ def split_off(links: Links | CascadedLinks, share: float) -> RecordedLinks:
     return RecordedLinks(links, held_out)
 
 
+def _check_pictures(settings: RecordedSettings, users: int, elements: int) -> None:
+    if settings.irs_shape is not None and math.prod(grid_shape("scenario.irs_shape", settings.irs_shape)) != elements:
+        raise InputError(f"scenario.irs_shape={settings.irs_shape} does not hold the links' {elements} elements")
+    places = {key: at for key in ("ap_position_m", "irs_position_m") if (at := getattr(settings, key)) is not None}
+    if (positions := settings.user_positions_m) is not None:
+        if len(positions) != users:
+            raise InputError(f"scenario.user_positions_m has {len(positions)} entries for {users} users")
+        places |= {f"user_positions_m[{k}]": at for k, at in enumerate(positions)}
+    for key, at in places.items():
+        vector(f"scenario.{key}", at)
+
+
 class RecordedSource(Source):
     recording: RecordedLinks
 
@@ -221,10 +232,15 @@ class RecordedSource(Source):
                 found = ", ".join(f"{count} by {key}" for key, count in counts.items())
                 raise InputError(f"a user's antennas number {found}; make them agree")
             settings = replace(settings, user_antennas=next(iter(counts.values()), None))
-        self.recording = split_off(links, settings.held_out)
+            warn_of_lost_levels(tree)
+        if settings.carrier_ghz is not None:
+            require_number("scenario.carrier_ghz", settings.carrier_ghz, 1e-3, 1e4)
+            self.carrier = settings.carrier_ghz * 1e9
+        self.links, self.recording = links, split_off(links, settings.held_out)
         samples, (rows, columns) = self.recording.samples, links.direct.shape[-2:]
         super().__init__(settings, tree, rows, columns, {"irs1": samples.elements}, subcarriers_of(samples))
         self.traits = Traits(has_hops=self.recording.users is None)
+        _check_pictures(settings, self.users, self.elements)
         self._converted: dict[tuple[torch.dtype, torch.device], RecordedLinks] = {}
 
     def channel(self, streams: FusedStreams) -> Channel:

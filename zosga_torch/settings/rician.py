@@ -5,7 +5,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from zosga_torch.channel.base import Channel, Traits
@@ -27,8 +26,8 @@ from zosga_torch.checks import (
     require_choice,
     require_count,
     require_number,
-    require_positive,
 )
+from zosga_torch.settings.arrays import linear_array, surface_array, vector
 from zosga_torch.settings.idle_keys import warn_of_idle_keys
 from zosga_torch.settings.keys import Tree
 from zosga_torch.settings.schema import AccessPointSettings, RicianSettings
@@ -50,45 +49,6 @@ def inverse_direct_gains(law: RicianLaw) -> list[float]:
     return [loss / sum(losses) for loss in losses]
 
 
-def _vector(key: str, value: Any, what: str = "[x, y, z] in metres") -> Position:
-    if not isinstance(value, list) or len(value) != 3:
-        raise InputError(f"scenario.{key} must be {what}; got {value}")
-    for coordinate in value:
-        require_number(f"scenario.{key}", coordinate)
-    return value
-
-
-def _direction(key: str, value: Any) -> Position:
-    if not any(_vector(key, value, "a direction [x, y, z]")):
-        raise InputError(f"scenario.{key} is a direction, and cannot be all 0")
-    return value
-
-
-def _shape(key: str, shape: list[int]) -> tuple[int, int]:
-    if len(shape) != 2:
-        raise InputError(f"scenario.{key} must be [rows, columns]; got {shape}")
-    for length in shape:
-        require_count(f"scenario.{key}", length)
-    return shape[0], shape[1]
-
-
-def _spacing(key: str, wavelengths: float, wavelength: float) -> float:
-    require_positive(f"scenario.{key}", wavelengths)
-    return wavelengths * wavelength
-
-
-def _surface(settings: RicianSettings, name: str, wavelength: float) -> PlanarArray:
-    surface, key = settings.surfaces[name], f"surfaces.{name}"
-    axes = [_direction(f"{key}.{axis}", getattr(surface, axis)) for axis in ("along_row", "across_rows")]
-    shape = _shape("irs_shape", settings.irs_shape) if surface.shape is None else _shape(f"{key}.shape", surface.shape)
-    if min(shape) > 1 and abs(np.dot(axes[0], axes[1])) > 1e-3 * math.hypot(*axes[0]) * math.hypot(*axes[1]):
-        raise InputError(
-            f"scenario.{key}.along_row and .across_rows must be at right angles; got {axes[0]} and {axes[1]}"
-        )
-    spacing = _spacing(f"{key}.spacing", surface.spacing, wavelength)
-    return PlanarArray(_vector(f"{key}.position_m", surface.position_m), shape, spacing, axes[0], axes[1])
-
-
 def _own_or_shared(settings: RicianSettings, name: str, key: str) -> tuple[str, Any]:
     """The key that holds one of an access point's values, and that value."""
     if (value := getattr(settings.access_points.get(name, AccessPointSettings()), key)) is not None:
@@ -102,8 +62,8 @@ def _access_point(settings: RicianSettings, name: str, wavelength: float) -> Pla
         _own_or_shared(settings, name, key) for key in ("position_m", "antennas", "axis")
     )
     require_count(f"scenario.{key}", antennas, most=MOST_ANTENNAS)
-    spacing = _spacing("ap_spacing", settings.ap_spacing, wavelength)
-    return PlanarArray(_vector(*position), (1, antennas), spacing, _direction(*axis))
+    centre, spacing = vector(f"scenario.{position[0]}", position[1]), settings.ap_spacing
+    return linear_array(centre, antennas, f"scenario.{axis[0]}", axis[1], "scenario.ap_spacing", spacing, wavelength)
 
 
 def _unlit(settings: RicianSettings) -> set[tuple[int, int]]:
@@ -124,10 +84,12 @@ def _user_places(settings: RicianSettings) -> list[Position] | UserDrop:
     if drop.count is None:
         if not settings.user_positions_m:
             raise InputError("scenario.user_positions_m is empty; it needs at least one entry")
-        return [_vector(f"user_positions_m[{k}]", position) for k, position in enumerate(settings.user_positions_m)]
+        return [
+            vector(f"scenario.user_positions_m[{k}]", position) for k, position in enumerate(settings.user_positions_m)
+        ]
     require_count("scenario.user_drop.count", drop.count, most=MOST_DROPPED_USERS)
     require_number("scenario.user_drop.radius_m", drop.radius_m, least=0)
-    return UserDrop(drop.count, _vector("user_drop.centre_m", drop.centre_m), drop.radius_m or 0)
+    return UserDrop(drop.count, vector("scenario.user_drop.centre_m", drop.centre_m), drop.radius_m or 0)
 
 
 def _taps(settings: RicianSettings, name: str) -> Taps:
@@ -209,16 +171,16 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         raise InputError("scenario.surfaces is empty; it needs at least one entry")
     wavelength, places = SPEED_OF_LIGHT / (settings.carrier_ghz * 1e9), _user_places(settings)
     users, is_dropped = (places.count, True) if isinstance(places, UserDrop) else (len(places), False)
-    user_spacing, user_axis = (
-        _spacing("user_spacing", settings.user_spacing, wavelength),
-        _direction("user_axis", settings.user_axis),
-    )
+    user_layout = "scenario.user_axis", settings.user_axis, "scenario.user_spacing", settings.user_spacing
     subcarriers = 1 if settings.subcarriers is None else settings.subcarriers
     if (offsets := offsets_of(settings, subcarriers, settings.carrier_ghz * 1e9)) is None and subcarriers > 1:
         raise InputError("scenario.bandwidth_mhz is missing; several subcarriers need it")
     law = RicianLaw(
         [_access_point(settings, name, wavelength) for name in settings.access_points or [""]],
-        [_surface(settings, name, wavelength) for name in settings.surfaces],
+        [
+            surface_array(surface, f"scenario.surfaces.{name}", wavelength, settings.irs_shape)
+            for name, surface in settings.surfaces.items()
+        ],
         places,
         _propagation(settings, "ap_user"),
         _propagation(settings, "irs_user"),
@@ -227,7 +189,7 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         settings.ap_irs.correlation,
         per_user("scenario.irs_user.correlation", settings.irs_user.correlation, users, 0, 1, is_dropped),
         wavelength if settings.fixed_part == "steering" else None,
-        PlanarArray((0, 0, 0), (1, user_antennas_of(settings)), user_spacing, user_axis),
+        linear_array((0, 0, 0), user_antennas_of(settings), *user_layout, wavelength),
         _unlit(settings),
         {s for s, surface in enumerate(settings.surfaces.values()) if not surface.reaches_users},
         offsets or [0.0],

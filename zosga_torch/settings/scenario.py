@@ -1,6 +1,8 @@
 """`Scenario`: a network, its power and its noise."""
 
 import math
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,8 @@ from zosga_torch.settings.config_files import builtin_scenarios, run_defaults
 from zosga_torch.settings.keys import Tree, merged
 from zosga_torch.settings.parsing import parse_scenario
 from zosga_torch.settings.precode import precode
-from zosga_torch.settings.recorded import links_in_memory, require_no_reading
+from zosga_torch.settings.recorded import RecordedSource, links_in_memory, require_no_reading
+from zosga_torch.settings.saving import save
 from zosga_torch.settings.schema import SCENARIO_KINDS
 from zosga_torch.settings.source import Source
 
@@ -40,7 +43,7 @@ def _is_loadable(name: Any) -> bool:
 class Scenario:
     """A network: the law of its links, its power, its noise and its users' weights.
 
-    Make one with `Scenario.load` or `Scenario.from_links`.
+    Make one with `Scenario.load`, `Scenario.from_links` or `Scenario.from_sionna`.
 
     >>> scenario = Scenario.load("two_irs", power_dbm=10, irs_shape=[8, 8])
     >>> scenario
@@ -99,6 +102,54 @@ class Scenario:
             direct, irs_user, ap_irs = direct
         require_no_reading(settings)
         return cls(unresolved_scenario("recorded", as_tree(settings)), links_in_memory(direct, irs_user, ap_irs))
+
+    @classmethod
+    def from_sionna(
+        cls,
+        scene: Any,
+        *,
+        ap_position_m: Array,
+        surface: Mapping[str, Any],
+        user_positions_m: Array,
+        antennas: int = 1,
+        samples: int = 1,
+        jitter_m: float = 0,
+        **settings: Any,
+    ) -> "Scenario":
+        """Recorded links, traced in a scene of Sionna RT. It needs the extra `rt`, and leaves the scene as it was.
+
+        Args:
+            scene: From `sionna.rt.load_scene`. Its `frequency` is the carrier. Its own devices are not used.
+            surface: `position_m`, `shape`, `along_row`, `across_rows` and `spacing`, as in a scenario file. Its front
+                is the access point's side.
+            user_positions_m: `[K, 3]`, or `[samples, K, 3]`.
+            antennas: Of the access point.
+            samples: The placements of the users.
+            jitter_m: In each, a user is somewhere on a level disc of this radius.
+            settings: Those of `from_links`; `subcarriers` and `bandwidth_mhz`; `ap_axis`, `ap_spacing`, `user_axis`
+                and `user_spacing`; `progress`; and the options of Sionna's path solver, such as `max_depth`. Its
+                `seed` also places the users.
+        """
+        from zosga_torch.settings.traced import Survey
+
+        surface, settings = as_tree(surface), as_tree(settings)
+        survey = Survey(scene, ap_position_m, surface, user_positions_m, antennas, samples, jitter_m, settings)
+        require_no_reading(settings)
+        tree = unresolved_scenario("recorded", survey.settings)
+        return cls(tree, survey.trace(build_source(tree, survey.blank)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write recorded links to an .npz file, for `scenario=recorded scenario.file=PATH`.
+
+        It keeps their axes and geometry. Power, noise and weights are each run's own, and must be given again.
+        """
+        if not isinstance(source := self._source, RecordedSource):
+            raise InputError(
+                f"{self.name} is a law, and has no recorded links to save; record some with "
+                "Scenario.from_links(scenario.channel(SAMPLES).draw(0))"
+            )
+        tree = source.tree | {"user_antennas": source.user_antennas}
+        save(Path(path).expanduser(), source.links, tree, source.is_first_format)
 
     @property
     def name(self) -> str:

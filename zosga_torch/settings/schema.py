@@ -176,7 +176,13 @@ class RecordedSettings(SharedSettings):
     cascaded: StoredCascade = field(default_factory=StoredCascade)
     held_out: float = 0.2
     irs_shape: list[int] | None = None
-    """For the picture of the phases. None is the file's, or else one row."""
+    """For the picture of the phases. None is one row."""
+    ap_position_m: list[float] | None = None
+    irs_position_m: list[float] | None = None
+    user_positions_m: list[Any] | None = None
+    """These three are for the map."""
+    carrier_ghz: float | None = None
+    """For a varactor's response over the band. None is 6."""
 
 
 SCENARIO_KINDS = {

@@ -57,7 +57,7 @@ class Boxes:
         channel, draws = self.network.channel.scoring(purpose, draws, self.error_db is not None)
         return replace(self, network=self.network.over(channel)), draws
 
-    def _context(self, purpose: Purpose, clock: Clock, objective: Scorer | None = None) -> Context:
+    def context(self, purpose: Purpose, clock: Clock, objective: Scorer | None = None) -> Context:
         feasible = self.method.feasible
         shape = (self.streams.count, feasible.elements * len(feasible.parameters))
         normal = functools.partial(directions, self.streams, clock, shape)
@@ -76,11 +76,11 @@ class Boxes:
 
     def first_state(self) -> State:
         theta = self.method.feasible.nearest(self.network.tuned_start)
-        return joined(self.method.start(theta, self._context(Purpose.LEARNING, Clock(0))), self.first_schedule())
+        return joined(self.method.start(theta, self.context(Purpose.LEARNING, Clock(0))), self.first_schedule())
 
     def settings_per_step(self, state: State) -> int:
         return (
-            len(self.method.ask(apart(state)[0], self._context(Purpose.LEARNING, Clock(0)))[0])
+            len(self.method.ask(apart(state)[0], self.context(Purpose.LEARNING, Clock(0)))[0])
             if self.method.has_setting
             else 1
         )
@@ -88,7 +88,7 @@ class Boxes:
     def step(self, state: State, clock: Clock) -> tuple[Tensor, State]:
         """One realization. It shows `[B, 3 + K]`: the value, the step size, the gradient's norm, and the rates."""
         state, schedule = apart(state)
-        context = self._context(Purpose.LEARNING, clock, self.objective.scheduled(schedule))
+        context = self.context(Purpose.LEARNING, clock, self.objective.scheduled(schedule))
         realization = context.oracle.realization  # first, so that a replay's later buffers reuse its scratch memory
         c, note = self.method.ask(state, context)
         seen = h = realization.effective(c)
@@ -114,7 +114,7 @@ class Boxes:
         has a `schedule` of its own, `[P, B, K]`.
         """
         of_result = self.objective.scheduled({name: x[min(1, len(c) - 1)] for name, x in schedule.items()})
-        context, objective = self._context(purpose, clock, of_result), self.objective.scheduled(schedule)
+        context, objective = self.context(purpose, clock, of_result), self.objective.scheduled(schedule)
         realization, element, downlink = context.oracle.realization, self.network.element, objective.downlink
         seen = h = realization.of_whole(c := self.method.deployed(c, context))
         if self.error_db is not None:  # every setting meets the same errors, so that the gain stays a paired difference
@@ -152,6 +152,9 @@ class Chunk:
     def snapshot(self) -> State:
         """A user's method may change its state in place."""
         return {name: tensor.clone() for name, tensor in self.state.items()}
+
+    def doubt(self) -> str | None:
+        return self.boxes.method.doubt(apart(self.state)[0], self.boxes.context(Purpose.LEARNING, Clock(self.steps)))
 
     def learned(self) -> Tensor:
         """θ `[B, S]` of all elements."""

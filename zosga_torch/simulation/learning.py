@@ -3,6 +3,7 @@
 import copy
 import functools
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import torch
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.clock import Clock
+from zosga_torch.settings.config_files import run_defaults
 from zosga_torch.settings.keys import stored_form
 from zosga_torch.simulation import blocks as reduction
 from zosga_torch.simulation.blocks import PendingBlock
@@ -27,7 +29,14 @@ from zosga_torch.storage.folder import Checkpoint
 
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""
-QUICK_BLOCK_SECONDS = 0.1
+QUICK_BLOCK_SECONDS, LEAST_POINTS = 0.1, 40
+
+
+def dense_enough(every: int, steps: int) -> int:
+    """The default would leave a short run a handful of points."""
+    if every != run_defaults()["log_every"]:
+        return every
+    return max(size for size in range(1, every + 1) if every % size == 0 and size <= max(1, steps // LEAST_POINTS))
 
 
 class Launched(NamedTuple):
@@ -37,13 +46,14 @@ class Launched(NamedTuple):
 
 
 class Learning:
-    def __init__(self, blueprint: Blueprint, chunking: Chunking) -> None:
+    def __init__(self, blueprint: Blueprint, chunking: Chunking, is_watched: bool = False) -> None:
         self.blueprint, self._keeps_links = blueprint, chunking.keeps_links
         self.settings = settings = blueprint.settings
         self.config, self.digest = stored_form(settings), blueprint.source.digest(blueprint.compute.dtype)
         self._chunks = [Chunk(blueprint.boxes(simulations)) for simulations in chunking.ranges]
         self._replayed = ReplayedLearning.where_possible(blueprint)
-        self._start_draws = ReplayedDraws(blueprint, Purpose.LEARNING, settings.log_every, offset=-1)
+        self._log_every = dense_enough(settings.log_every, settings.steps) if is_watched else settings.log_every
+        self._start_draws = ReplayedDraws(blueprint, Purpose.LEARNING, self._log_every, offset=-1)
         self._looks_ahead = self._replayed is not None and not reduction.reduces_on_host(
             self._chunks[0].boxes.network.start
         )
@@ -75,7 +85,7 @@ class Learning:
         """The first step stands alone, so that it shows at once. Quick steps go many to a block."""
         if not begin:
             return 1
-        every, steps = self.settings.log_every, BLOCK_STEPS
+        every, steps = self._log_every, BLOCK_STEPS
         if self.settings.checkpoint_seconds < QUICK_BLOCK_SECONDS:
             steps = min(steps, every - begin % every)
         elif self.blueprint.compute.device.type == "cpu" and self.seconds:
@@ -84,7 +94,7 @@ class Learning:
 
     def _steps_to_log(self, begin: int, end: int) -> np.ndarray:
         steps = np.arange(begin + 1, end + 1)
-        return steps[(steps % self.settings.log_every == 0) | (steps == 1) | (steps == self.goal)]
+        return steps[(steps % self._log_every == 0) | (steps == 1) | (steps == self.goal)]
 
     def _launch_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> PendingBlock:
         parts, begin = list[torch.Tensor](), chunk.steps
@@ -95,7 +105,7 @@ class Learning:
 
     def _start_rates(self, boxes: Boxes, steps: np.ndarray) -> list[torch.Tensor]:
         """The users' rates `[1, B, K]` that the start would have had at each."""
-        every, c = self.settings.log_every, boxes.network.start_coefficients[None]
+        every, c = self._log_every, boxes.network.start_coefficients[None]
         if boxes.objective.is_scheduler:  # the start would need a scheduler of its own at every step
             return [c.real.new_full((1, c.shape[1], self.blueprint.source.users), torch.nan)] * len(steps)
         regular = steps[steps % every == 0] // every
@@ -142,6 +152,8 @@ class Learning:
         return points
 
     def results(self) -> dict[str, np.ndarray]:
+        if doubt := self._chunks[0].doubt():
+            warnings.warn(doubt, stacklevel=2)
         results = Evaluator(self.blueprint).evaluate(
             (chunk.boxes, chunk.learned()) for chunk in self._in_turn(self._chunks)
         )

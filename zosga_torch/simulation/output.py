@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from zosga_torch.methods.catalogue import frozen_from
 from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.settings.defaults import defaults_of, departures
 from zosga_torch.settings.keys import Tree, flatten
@@ -19,9 +20,8 @@ INCIDENTAL_KEYS = ("shard", "shards", "resume", "chunk", "log_every", "checkpoin
 
 def joined_arrays(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     """Of consecutive batches of simulations."""
-    return {
-        name: np.concatenate([part[name] for part in parts]) for name in parts[0] if all(name in part for part in parts)
-    }
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
 def utility_of(config: Tree) -> str:
@@ -90,3 +90,11 @@ class RunOutput:
     @property
     def curve(self) -> Moments:
         return Moments.from_sem(len(self.arrays["simulation"]), self.arrays["curve"], self.arrays["curve_sem"])
+
+    @property
+    def shown_curve(self) -> Moments:
+        """A method that has stopped learning is a level from there on, and not first a stretch of noise."""
+        (count, mean, scatter), frozen = self.curve, frozen_from(self.config["method"])
+        if frozen is None or len(mean) < frozen + 2 or mean[-2] != mean[-1]:
+            return self.curve
+        return Moments(count, *[np.where(np.arange(len(x)) < frozen, x, x[-1]) for x in (mean, scatter)])

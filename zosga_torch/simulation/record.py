@@ -19,6 +19,7 @@ from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.output import RunOutput, utility_of
 from zosga_torch.simulation.resuming import StoredRun, scheduler_job
 from zosga_torch.storage.folder import FIGURE, RunFolder
+from zosga_torch.styles import FILES
 
 FINAL_RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
 
@@ -130,8 +131,9 @@ class RunRecord:
 
         steps = self._learning.settings.steps
         self.folder.write_results(output.arrays)
-        draw_run(output, (figure := new_figure()).add_subplot())
-        save(figure, [self.folder.path / FIGURE])
+        with FILES.applied():
+            draw_run(output, (figure := new_figure()).add_subplot())
+            save(figure, [self.folder.path / FIGURE])
         frozen_end = (output.curve.mean[-1], output.curve.ci95[-1]) if self._learning.done < steps else None
         self._events.finish(steps, output.rates, frozen_end)
         return self._write_summary("finished", **output.rates)

@@ -41,8 +41,11 @@ def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> 
 
 def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = None) -> Learning:
     """Every check, and all compiling, comes before any work."""
-    blueprint = _plan(request, settings, stored)
-    learning, (_, device, backend) = Learning(blueprint, chunking := fit_chunks(blueprint)), blueprint.compute
+    blueprint, is_watched = _plan(request, settings, stored), bool(stored or request.folder)
+    learning, (_, device, backend) = (
+        Learning(blueprint, chunking := fit_chunks(blueprint), is_watched),
+        blueprint.compute,
+    )
     if stored and stored.checkpoint:
         header, arrays = stored.checkpoint
         require_same_classes(

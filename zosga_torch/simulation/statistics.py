@@ -8,6 +8,8 @@ from scipy.special import stdtrit
 
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
+OUTAGE = 0.05
+
 
 class Moments(NamedTuple):
     samples: int
@@ -72,11 +74,22 @@ def summarise(results: Mapping[str, np.ndarray]) -> dict[str, Any]:
     if "net_sum_rate" in results:
         share = results["net_sum_rate"].sum() / (results["sum_rate"].sum() or 1)
         rates["net_sum_rate"] = {name: value and value * share for name, value in final.items()}
+    if "realization_sum_rate" in results:
+        rates["outage_rate"] = outage_rate(results["realization_sum_rate"])
     if "radiated_power" in results:
         rates["radiated_power"] = interval(results["radiated_power"])
     user_rates = results["user_rates"]
     rates |= {"jain_index": interval(jain_index(user_rates)), "user_rates": user_rates.mean(0).tolist()}
     return {"utility": final, "initial_utility": start} | rates
+
+
+def outage_rate(rates: np.ndarray) -> dict[str, float | None]:
+    """What all but 5% of the realizations `[B, draws]` reach. Its interval follows from that of the share below it."""
+    rate = float(np.quantile(rates, OUTAGE))
+    if (spread := interval((rates <= rate).mean(1))["ci95"]) is None:
+        return {"mean": rate, "ci95": None}
+    low, high = np.quantile(rates, np.clip([OUTAGE - spread, OUTAGE + spread], 0, 1))
+    return {"mean": rate, "ci95": float(high - low) / 2}
 
 
 def jain_index(rates: np.ndarray) -> np.ndarray:

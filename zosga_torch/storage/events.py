@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.custom_scalar import layout_pb2
+from tensorboard.plugins.custom_scalar.metadata import CONFIG_SUMMARY_TAG, create_summary_metadata
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.util.tensor_util import make_tensor_proto
 
 from zosga_torch.atomic import atomic_write
 
@@ -27,6 +30,7 @@ def _scalars(wall_time: float, step: int, values: Mapping[str, float]) -> Event:
 
 def _rate_with_interval(mean: float, ci95: float, name: str) -> dict[str, float]:
     return {
+        f"learning_curves/{name}": mean,  # the dashboard opens on this group, which has no bounds among its cards
         f"learning/{name}": mean,
         f"learning/{name}_ci95_lower": mean - ci95,
         f"learning/{name}_ci95_upper": mean + ci95,
@@ -41,6 +45,23 @@ def _point_event(curve: str, point: np.ndarray) -> Event:
     }
     values |= _rate_with_interval(gain, gain_ci95, "gain")
     return _scalars(wall_time, int(step), values | {f"user_rate/{k}": rate for k, rate in enumerate(user_rates, 1)})
+
+
+def _bands(curve: str) -> Summary:
+    """For the tab Custom Scalars: each curve within its interval."""
+
+    def chart(name: str) -> layout_pb2.Chart:
+        value, lower, upper = (f"learning/{name}{suffix}" for suffix in ("", "_ci95_lower", "_ci95_upper"))
+        series = layout_pb2.MarginChartContent.Series(value=value, lower=lower, upper=upper)
+        title = f"{name.replace('_', ' ')} (bit/s/Hz), with its 95% interval"
+        return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=[series]))
+
+    users = layout_pb2.Chart(title="each user's rate", multiline=layout_pb2.MultilineChartContent(tag=["user_rate/.*"]))
+    layout = layout_pb2.Layout(
+        category=[layout_pb2.Category(title="learning", chart=[chart("gain"), chart(curve), users])]
+    )
+    tensor = make_tensor_proto(layout.SerializeToString())
+    return Summary(value=[Summary.Value(tag=CONFIG_SUMMARY_TAG, metadata=create_summary_metadata(), tensor=tensor)])
 
 
 def _write(file: Any, events: Iterable[Event]) -> None:
@@ -64,7 +85,8 @@ class EventLog:
         # TensorBoard's Python loader forgets what it has read at a start, except at the first that it meets.
         starts = [Event(wall_time=now, step=0, session_log=SessionLog(status=SessionLog.START))] * (2 if earlier else 0)
         with atomic_write(self._path) as file:
-            _write(file, [version, *starts, Event(wall_time=now, summary=session), *map(self._point_event, points)])
+            heads = [Event(wall_time=now, summary=summary) for summary in (session, _bands(curve))]
+            _write(file, [version, *starts, *heads, *map(self._point_event, points)])
         for path in earlier:  # emptied and not deleted: that loader would wait for a lost file for ever
             # Windows refuses for as long as a TensorBoard follows the file. The next resume tries again.
             with contextlib.suppress(PermissionError), atomic_write(path) as file:
@@ -81,10 +103,18 @@ class EventLog:
         """`frozen_end` is a frozen method's last point and interval, which carry its line to the others' end."""
         # With this name the dashboard opens on the curves, and the HParams table on the gain: they sort differently.
         values = {"learning-result/steps": float(step)}
-        names = ["gain", "sum_rate", "initial_sum_rate", *{"net_sum_rate"} & rates.keys()]
+        names = [
+            "gain",
+            "sum_rate",
+            "initial_sum_rate",
+            *sorted({"net_sum_rate", "outage_rate", "radiated_power"} & rates.keys()),
+        ]
         for name in names + ["utility", "initial_utility", "jain_index"] * (self._curve == "utility"):
             values[f"learning-result/{name}"] = rates[name]["mean"]
             values[f"learning-result/{name}_recording_ci95"] = rates[name].get("recording_ci95") or math.nan
-        self._append(
-            _scalars(time.time(), step, values | (_rate_with_interval(*frozen_end, self._curve) if frozen_end else {}))
-        )
+        if frozen_end:
+            values |= _rate_with_interval(*frozen_end, self._curve)
+            values |= {f"user_rate/{k}": rate for k, rate in enumerate(rates["user_rates"], 1)}
+        if frozen_end or self._curve == "utility":  # a scheduler has no gain before it is scored
+            values |= _rate_with_interval(rates["gain"]["mean"], rates["gain"]["ci95"] or math.nan, "gain")
+        self._append(_scalars(time.time(), step, values))

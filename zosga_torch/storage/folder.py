@@ -31,7 +31,7 @@ class Checkpoint(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def _require_format(path: Path, version: Any) -> None:
+def require_format(path: Path, version: Any) -> None:
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} was not written by zosga-torch: it has no format version")
     if version > NEWEST_FORMAT:
@@ -48,7 +48,7 @@ def read_json(path: Path) -> dict[str, Any]:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is unreadable or damaged ({error}); restore it from a copy") from None
-    _require_format(path, content.get("format") if isinstance(content, dict) else None)
+    require_format(path, content.get("format") if isinstance(content, dict) else None)
     return content
 
 
@@ -63,7 +63,7 @@ def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
             arrays = dict(archive)
     except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is truncated or damaged ({error}); {remedy}") from None
-    _require_format(path, arrays.pop("format").item() if "format" in arrays else None)
+    require_format(path, arrays.pop("format").item() if "format" in arrays else None)
     return arrays
 
 

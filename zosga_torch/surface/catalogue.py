@@ -43,7 +43,7 @@ ELEMENTS = {
     "adjustable": Entry(AdjustableOptions, "surface.elements:AdjustableAmplitude", Look("adjustable amplitude")),
     "varactor": Entry(ElementOptions, "surface.varactor:Varactor", Look("varactor")),
     "discrete": Entry(DiscreteOptions, "surface.elements:DiscretePhases", Look("discrete phases")),
-    "star": Entry(ElementOptions, "surface.star:Star", Look("STAR surface")),
-    "connected": Entry(ConnectedOptions, "surface.connected:Connected", Look("group-connected surface")),
-    "active": Entry(ActiveOptions, "surface.active:Active", Look("active surface")),
+    "star": Entry(ElementOptions, "surface.star:Star", Look("STAR-IRS")),
+    "connected": Entry(ConnectedOptions, "surface.connected:Connected", Look("group-connected IRS")),
+    "active": Entry(ActiveOptions, "surface.active:Active", Look("active IRS")),
 }

@@ -3,6 +3,7 @@
 The kernel project.h computes the same, and is checked against this file at first use.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -74,6 +75,11 @@ class FeasibleSet:
         self.parameters, self.elements = tuple(parameters), like.shape[-1] // len(parameters)
         self.bounds = like.new_tensor([[p.lower, p.upper, (p.upper - p.lower) * p.periodic] for p in parameters])
         """`[kinds, 3]`: the lower end, the upper end, and the period or 0."""
+
+    def of_elements(self, elements: int) -> "FeasibleSet":
+        other = copy.copy(self)
+        other.elements = elements
+        return other
 
     def spread(self, values: Sequence[float]) -> Tensor:
         """`[S]` from one value for each kind of parameter."""

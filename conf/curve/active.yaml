@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /method: zosga_adaptive
+  - override /amplitude: active
+
+amplitude:
+  gain_db: 10

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /scenario: two_irs
+  - override /method: zosga_adaptive
+  - override /amplitude: unit
+
+scenario:
+  irs_irs: {blocked: false}

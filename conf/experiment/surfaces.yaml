@@ -1,0 +1,17 @@
+# @package _global_
+# Every kind of surface under one model-free method, as the surfaces grow. Two of the users are behind them.
+defaults:
+  - override /scenario: two_irs
+
+simulations: 64
+steps: 10000
+scenario:
+  fixed_part: steering
+  user_sides: [front, front, back, back]
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      +curve: plain,star,connected,active,two_bounces
+      scenario.irs_shape: "[2,4],[4,4],[4,8],[6,8],[8,8]"
