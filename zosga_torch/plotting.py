@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 OTHER_COLOURS = ("#882255", "#332288", "#999933", "#117733", "#AA4499")
 DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (2, 2)), (0, (8, 1.5, 1, 1.5)))
 MARKERS = "osD^vP*x"
+ALONE_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#888888")
+"""For the variants of a method that is alone in a figure for print."""
 GREY_DASHES = (
     "zosga",
     "response_fit",
@@ -40,7 +42,7 @@ GREY_DASHES = (
 RATE_LABEL = "Sum rate (bit/s/Hz)"
 STEP_LABEL = "Step (channel realizations)"
 MOST_POINTS, MOST_LEGEND_ENTRIES, MOST_LEGEND_SHARE = 200, 60, 0.4
-MOST_MARKED_POINTS = 25
+MOST_MARKED_POINTS, CURVE_MARKERS = 25, 6
 
 
 class Series(NamedTuple):
@@ -70,8 +72,7 @@ def line_style(method: str, label: str, variant: int = 0, in_grey: bool = False)
         "linestyle": DASHES[(turn + own * in_grey) % len(DASHES)],
         "marker": others[(variant - 1) % len(others)] if variant else look.marker,
         "markerfacecolor": "white" if variant else None,
-        # Along a curve, the lines' markers take turns.
-        "markevery": (0.02 * ((own + 3 * variant) % 8), 0.16) if in_grey else None,
+        "markevery": (own + 3 * variant) % 8 / 8 if in_grey else None,  # `draw_line` staggers the markers by this
         # Matplotlib would drop a label that starts with an underscore.
         "label": " " * label.startswith("_") + as_text(textwrap.fill(label, 56 if in_grey else 70)),
     }
@@ -92,6 +93,9 @@ def draw_line(axes: Axes, series: Series, style: dict[str, Any], marks_points: b
         style = {"marker": "o"} | style | {"markevery": None}
     elif style.get("markevery") is None:
         style = style | {"marker": ""}
+    else:
+        gap = max(1, len(series.x) // CURVE_MARKERS)
+        style = style | {"markevery": (int(style["markevery"] * gap), gap)}
     axes.plot(series.x, series.mean, **style)
     if series.ci95 is not None:
         edges = np.subtract(series.mean, series.ci95), np.add(series.mean, series.ci95)

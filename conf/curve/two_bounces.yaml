@@ -5,4 +5,4 @@ defaults:
   - override /amplitude: unit
 
 scenario:
-  irs_irs: {blocked: false}
+  irs_irs: {blocked: false, reference_gain_db: -15}

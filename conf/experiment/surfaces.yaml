@@ -1,12 +1,13 @@
 # @package _global_
-# Every kind of surface under one model-free method, as the surfaces grow. Two of the users are behind them.
+# Every kind of surface under one model-free method, as they grow. There is no direct link, and two users are behind.
 defaults:
   - override /scenario: two_irs
 
 simulations: 64
 steps: 10000
 scenario:
-  fixed_part: steering
+  power_dbm: 20
+  ap_user: {blocked: true}
   user_sides: [front, front, back, back]
 
 hydra:

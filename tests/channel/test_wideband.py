@@ -94,14 +94,14 @@ def test_shared_power_in_a_scenario_is_water_filling(tmp_path):
     assert scenario.precode(direct, iterations=200).sum_rate == pytest.approx([best], abs=1e-4)
     equal = small(Scenario.load(scenario, shared_power=False), method="random", steps=1)
     assert equal.sum_rate.mean == pytest.approx(np.log2(1 + gains).mean())
-    np.testing.assert_allclose(plot(equal, "rate_vs_frequency")[0].lines[0].get_ydata(), np.log2(1 + gains), rtol=1e-5)
+    np.testing.assert_allclose(plot(equal, "rate_vs_frequency")[0].lines[1].get_ydata(), np.log2(1 + gains), rtol=1e-5)
     assert read_run(tmp_path).summary["format"] == 2
     assert load_run(tmp_path).sum_rate == result.sum_rate
 
 
 def test_the_figure_over_frequency_shows_before_and_after():
     result = small(WIDE | {"bandwidth_mhz": 30}, method="response_fit", steps=50)
-    after, before = plot(result, "rate_vs_frequency")[0].lines
+    before, after = plot(result, "rate_vs_frequency")[0].lines
     assert list(after.get_xdata()) == [-10, 0, 10]
     assert np.mean(after.get_ydata()) == pytest.approx(result.sum_rate.mean)
     assert np.mean(before.get_ydata()) == pytest.approx(result.initial_sum_rate.mean)

@@ -32,7 +32,7 @@ MOST_STAIRS, GAIN_WINDOWS = 1000, 50
 def draw_curves(results: Sequence[RunOutput], canvas: Canvas) -> list[Axes]:
     def draw(axes: Axes, line: Line) -> None:
         for result in line.results:
-            draw_line(axes, thinned(result.shown_curve), line.style)
+            draw_line(axes, thinned(result.shown_curve, *[GAIN_WINDOWS] * bool(canvas.style.page_width)), line.style)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
     return canvas.finish(panels, STEP_LABEL, utility_label(results) + on_which_samples(results))
@@ -169,11 +169,11 @@ def draw_over_frequency(results: Sequence[RunOutput], canvas: Canvas) -> list[Ax
 
     def draw(axes: Axes, line: Line) -> None:
         for result in line.results:
-            draw_line(axes, series(result, "subcarrier_sum_rate"), line.style)
             before = series(result, "initial_subcarrier_sum_rate")
             if not any(np.array_equal(before.mean, other.get_ydata()) for other in axes.lines):
                 label = f"Before learning ({start_name(results)})"
-                draw_line(axes, before, {"color": "0.4", "linestyle": ":", "label": label})
+                draw_line(axes, before, {"color": "0.4", "linestyle": (0, (1, 3)), "label": label})
+            draw_line(axes, series(result, "subcarrier_sum_rate"), line.style)
 
     panels = small_multiples(results, varying_keys(results), canvas, draw, levels_apart=True)
     return canvas.finish(panels, "Offset from the carrier (MHz)" if has_band else "Subcarrier", rate_label(results))

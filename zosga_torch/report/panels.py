@@ -119,7 +119,9 @@ def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunO
         return (1, value) if isinstance(value, int | float) else (0 if value is None else 3, str(value))
 
     def rank(key: str, value: Any) -> tuple:
-        usual = list(CHOICES.get(key.removesuffix(".name"), ()))
+        usual: list[Any] = (
+            [True] if key.endswith("irs_irs.blocked") else list(CHOICES.get(key.removesuffix(".name"), ()))
+        )
         return [*usual, value].index(value), order(value)
 
     groups = defaultdict(list)
@@ -150,12 +152,14 @@ def small_multiples(
     """`keys` tell the lines apart. With `levels_apart`, two scenarios never share a panel."""
     panel_keys, line_keys = _split_keys(results, keys, levels_apart)
     styles, variants = dict[int, dict[str, Any]](), defaultdict[str, int](int)
-    for line in grouped(results, line_keys):
+    lines, in_grey = grouped(results, line_keys), bool(canvas.style.page_width)
+    is_alone = in_grey and len(lines) > 1 == len(set(map(plotting.method_label, results)))  # its caption will name it
+    for line in lines:
         method = line[0].settings["method.name"]
         colour = plotting.look_of(method).colour
-        style = plotting.line_style(
-            method, describe(line[0], line_keys, results), variants[colour], bool(canvas.style.page_width)
-        )
+        label = describe(line[0], line_keys[is_alone:], results) or plotting.method_label(line[0])
+        style = plotting.line_style("zosga" if is_alone else method, label, variants[colour], in_grey)
+        style |= {"color": plotting.ALONE_COLOURS[variants[colour] % len(plotting.ALONE_COLOURS)]} if is_alone else {}
         variants[colour] += 1
         styles |= {id(result): style for result in line}
     groups, columns = grouped(results, panel_keys), len(grouped(results, panel_keys[-1:]))

@@ -66,7 +66,9 @@ def _mark(axes: Axes, scenario: Tree) -> None:
     for named in (aps, {name: surface["position_m"] for name, surface in surfaces.items()}):
         for name, at in named.items() if len(named) > 1 else ():
             text = as_text(in_words(name))
-            axes.annotate(text, at[:2], xytext=(7, 0), textcoords="offset points", va="center")
+            inwards = -1 if at[0] > axes.dataLim.intervalx.mean() else 1
+            place = {"xytext": (7 * inwards, -5), "ha": "left" if inwards > 0 else "right", "va": "center"}
+            axes.annotate(text, at[:2], textcoords="offset points", **place)  # type: ignore[arg-type]
 
 
 def draw_map(scenarios: Sequence[Tree], canvas: Canvas) -> list[Axes]:
@@ -142,10 +144,11 @@ def draw_phases(
     aspect = max(float(np.clip(0.7 * phases.shape[0] / phases.shape[1], 0.1, 0.62)) for _, phases in pictures)
     columns = min(2, len(pictures)) if canvas.style.page_width else 1 + len(pictures) // 4
     panels = canvas.panels([title for title, _ in pictures], columns if len(pictures) < 16 else 4, aspect)
+    colours = "cividis" if canvas.style.page_width else "twilight"  # in grey, a cyclic map would hide the sign
     for axes, (_, phases) in zip(panels, pictures, strict=True):
         rows, columns = phases.shape
         extent, aspect = (0.5, columns + 0.5, rows + 0.5, 0.5), max(1, columns / rows / 12)
-        image = axes.imshow(phases, "twilight", vmin=-180, vmax=180, extent=extent, aspect=aspect, interpolation="none")
+        image = axes.imshow(phases, colours, vmin=-180, vmax=180, extent=extent, aspect=aspect, interpolation="none")
         axes.grid(False)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
