@@ -149,7 +149,8 @@ def test_latex_and_pgfplots_take_the_files_as_they_are(report, tmp_path):
         r"\documentclass{article}\usepackage{booktabs,pgfplots}\begin{document}\input{results}"
         r"\pgfplotstableread[col sep=comma]{curves.csv}\curves\begin{tikzpicture}\begin{axis}"
         rf"\addplot table[x=step, y={curve}] \curves;"
-        r"\addplot table[col sep=comma, x=x_of_user_m, y=gain] {plain/results.csv};\end{axis}\end{tikzpicture}\end{document}"
+        r"\addplot table[col sep=comma, x=x_of_user_m, y=gain] {plain/results.csv};"
+        r"\end{axis}\end{tikzpicture}\end{document}"
     )
     ended = subprocess.run(
         ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True, text=True, input=""

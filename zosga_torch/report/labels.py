@@ -187,5 +187,7 @@ def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput])
     ]
     parts = [(key, text) for key, text in parts if key != "method.adaptive" or "method.name" not in keys]
     text = ", ".join(method_label(result) if key == "method.name" else text for key, text in parts)
-    is_users_name = parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]]
+    is_users_name = (
+        parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]] and parts[0] not in PHRASES
+    )
     return text if is_users_name else capitalised(text)

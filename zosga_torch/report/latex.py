@@ -29,6 +29,7 @@ HEADINGS = {
     "method.name": "Method",
     "amplitude.name": "Surface",
     "objective.name": "Objective",
+    "scenario.irs_irs.blocked": "Reflection",
     "sum_rate": "Sum rate",
     "net_sum_rate": "Net rate",
     "jain_index": "Jain's index",

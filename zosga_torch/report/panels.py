@@ -22,7 +22,7 @@ from zosga_torch.styles import Style
 PANEL_SHARES, PAGE_PANEL_HEIGHT = (0.55, 0.615), 1.65
 """Of the size of a figure with one panel; and in inches, on a page."""
 MOST_COLUMNS, MOST_PAGE_COLUMNS, MOST_PANELS = 6, 4, 64
-WAYS_OF_SERVING = ("scenario.irs_irs.blocked", "scenario.shared_power")
+WAYS_OF_SERVING = ("scenario.irs_irs.", "scenario.shared_power")
 """Settings of the scenario that are compared like methods, in one panel."""
 BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "ncols": 2}
 
@@ -133,7 +133,7 @@ def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunO
 def _split_keys(results: Sequence[RunOutput], keys: Sequence[str], levels_apart: bool) -> tuple[list[str], list[str]]:
     """Those of the panels, and those of the lines."""
     of_panels = [key for key in keys if key.startswith("scenario.") or key == "estimation_error_db"]
-    of_panels = [key for key in of_panels if key not in WAYS_OF_SERVING]
+    of_panels = [key for key in of_panels if not key.startswith(WAYS_OF_SERVING)]
     of_panels.sort(key=lambda key: len(grouped(results, [key])))  # the widest makes the columns
     if len(of_panels) == len(keys) and not levels_apart:  # a line alone in its panel compares with nothing
         of_panels = of_panels[1:]
