@@ -79,7 +79,7 @@ class SignAscent(Method):
         return torch.stack([self.theta, self.project(self.theta + 0.1 * self._sizes * self.normal()[0])])
 
     def update(self, channels, d):
-        slope = (d.conj() * (channels[1] - channels[0])).real.flatten(1).sum(-1)
+        slope = (d.conj() * (channels[1] - channels[0])).real.sum((-2, -1))
         self.theta = self.project(self.theta + self._step * self._sizes * slope.sign()[..., None] * self.normal()[0])
 
 

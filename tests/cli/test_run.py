@@ -93,7 +93,7 @@ def test_a_short_run_has_many_points_and_a_baselines_gain_reaches_the_end(zosga)
     gains = events.Scalars("learning/gain")
     assert [event.step for event in gains] == [1, *range(10, 201, 10), 500]
     assert gains[-1].value == pytest.approx(run.summary["gain"]["mean"])
-    assert [event.value for event in events.Scalars("learning_curves/gain")] == [event.value for event in gains]
+    assert [event.value for event in events.Scalars("curves/gain")] == [event.value for event in gains]
     (stored,) = events.Tensors("custom_scalars__config__")
     charts = layout_pb2.Layout.FromString(stored.tensor_proto.string_val[0]).category[0].chart
     bands = [(one.value, one.lower, one.upper) for chart in charts for one in chart.margin.series]

@@ -43,6 +43,10 @@ STEPS = [
         "method.directions=2",
         "estimation_error_db=-20",
     ),
+    ("scenario=one_irs", "scenario.subcarriers=2", "scenario.shared_power=true", "amplitude=active"),
+    ("scenario=two_irs", "scenario.irs_irs.blocked=false", "amplitude=connected", "method=first_order"),
+    ("scenario=one_irs", "scenario.user_sides=back", "amplitude=star"),
+    ("scenario=one_irs", "method=response_fit", "method.adaptive=true"),
     ("scenario=one_irs", "wmmse.tol=0.01", "wmmse.restarts=2", "scenario.ap_correlation=0.5"),
 ]
 
@@ -192,6 +196,12 @@ def emulated_gpu(driver, environment, monkeypatch):
             48 * 1024,
         ),
         pytest.param("", 0, marks=pytest.mark.cross),
+        pytest.param(
+            "scenario=two_irs scenario.irs_irs.blocked=false scenario.irs_shape=[1,2] scenario.subcarriers=2 "
+            "scenario.shared_power=true method=response_fit method.adaptive=true",
+            163 * 1024,
+            marks=pytest.mark.cross,
+        ),
         pytest.param("scenario=two_aps scenario.serving=nearest", 163 * 1024, marks=pytest.mark.cross),
         pytest.param(
             "scenario.user_drop.count=33 scenario.antennas=2 precision=double", 48 * 1024, marks=pytest.mark.cross

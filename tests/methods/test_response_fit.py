@@ -146,6 +146,27 @@ def test_ask_and_tell_warn_once_and_the_adaptive_state_can_be_stored():
     assert torch.equal(learn(restored, range(12, 15)), learn(adaptive, range(12, 15)))
 
 
+def test_strong_estimation_errors_are_not_taken_for_moving_users():
+    run = functools.partial(small, estimation_error_db=-5, steps=70, simulations=64, evaluation_draws=20)
+    assert run(method=ADAPTIVE).gain.mean > run(method="response_fit").gain.mean
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_high_snr_raises_no_doubt_and_channels_of_another_size_change_nothing():
+    scenario = Scenario.load("one_irs", power_dbm=40)
+    optimiser, channel = (
+        ResponseFit(torch.zeros(8, 40), scenario.power, 1e-11, objective="max_min"),
+        scenario.channel(8),
+    )
+    for step in range(256):
+        optimiser.tell(h := channel.draw(step).effective(torch.exp(1j * optimiser.ask())))
+    before = optimiser.state_dict()
+    optimiser.ask()
+    with pytest.raises(ValueError, match="another size"):
+        optimiser.tell(h[..., :5])
+    torch.testing.assert_close(optimiser.state_dict(), before)
+
+
 def test_the_power_iteration_ends_at_the_nearest_matrix_of_rank_one():
     responses, d, y = (torch.tensor(channels(2, *shape, 4, seed=i)) for i, shape in enumerate([(8, 3), (3,), (3,)]))
     directions = torch.ones(2, 7, 4, dtype=d.dtype)

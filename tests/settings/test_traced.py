@@ -114,7 +114,7 @@ def test_users_may_be_given_for_each_sample_and_behind_a_star_surface(rt):
         ({"surface": {"position_m": [0, 0, 6], "shape": [2, 2]}}, "faces away from the access point"),
         ({"user_positions_m": [[24, 25, 1.5], [40, 25, 1.5]]}, "no path reaches user 2"),
         ({"surface": {"position_m": [0, -20, 6], "shape": [2, 2]}}, "no path leads from the access point"),
-        ({"max_dept": 1}, "max_dept is not a setting"),
+        ({"max_dept": 1}, "did you mean max_depth"),
         ({"samples": 2, "jitter_m": 1}, "held_out"),
     ],
 )

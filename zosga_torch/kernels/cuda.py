@@ -13,7 +13,8 @@ from zosga_torch.kernels.launch import Module, Transfer
 from zosga_torch.kernels.mapping import SHARED_BYTES, Mapping, mapping_of, stride_of
 from zosga_torch.kernels.nvrtc import bindings, build_image, checked
 
-MOST_TRANSFERS = 32
+MOST_TRANSFERS = 90
+"""With the arguments, they fill the 4 KB that a launch may pass. A step with more is not replayed."""
 GLOBAL_TAPE_BYTES = 2**28
 """Longer tapes lie in global memory. Once they fill this much, each serves several problems in turn."""
 
@@ -77,7 +78,7 @@ class CudaModule(Module):
             words += transfer.words()
         unused = MOST_TRANSFERS - len(loads) - len(stores)
         if unused < 0:
-            raise ValueError(f"a kernel takes at most {MOST_TRANSFERS} tensors")
+            raise OverflowError(f"a kernel takes at most {MOST_TRANSFERS} tensors")
         words += [0] * (unused * len(Transfer._fields))
         launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words) + arguments)
         parameters = (ctypes.c_void_p * 1)(ctypes.addressof(launch))

@@ -17,7 +17,7 @@ from zosga_torch.methods.policy import Context, State, directions
 from zosga_torch.methods.rule import Observation, Proposal, Rule
 from zosga_torch.methods.told import Layout, Told, as_channels
 from zosga_torch.plugins import keywords_of
-from zosga_torch.precoding.solution import Solution
+from zosga_torch.precoding.solution import Precoding, Solution
 from zosga_torch.surface.feasible import Parameter
 from zosga_torch.surface.fused import FusedFeasibleSet
 from zosga_torch.tracking import without_autocast
@@ -167,23 +167,18 @@ class Method:
             channels, core.asked, self.theta, core.told.subcarriers, core.told.check, is_first=not self.steps
         )
         before = {name: getattr(self, name) for name in self.state} if core.told.check else {}
-        with without_autocast(h.device):
-            schedule = {name: getattr(self, name) for name in core.told.scorer.STATE}
-            precoding, schedule = core.told.solve(h[0], schedule, Clock(self.steps))
-            vars(self).update(schedule)
-            if core.told.check and core.rule.has_opposite_probes:
-                core.watch.observe(h.flatten(self.theta.ndim, -2))
-            d = precoding.d
-            if core.aligns:
-                self.mean_channel, h, d = aligned(self.mean_channel, h, d, Clock(self.steps))
-            self.update(h, d)
-        if before and not is_finite(self.theta):
+        try:
+            with without_autocast(h.device):
+                precoding = _learn(self, h)
+            if before and not is_finite(self.theta):
+                raise InputError(
+                    "this step would make theta NaN or infinite, and was undone; check the units of the channels, "
+                    "power and noise, and the step size"
+                )
+        except InputError:
             for name, value in before.items():
                 setattr(self, name, value)
-            raise InputError(
-                "this step would make theta NaN or infinite, and was undone; check the units of the channels, power "
-                "and noise, and the step size"
-            )
+            raise
         self.steps += 1
         core.asked, core.proposal = 0, None
         if core.told.check and not core.has_doubted and int(self.steps).bit_count() == 1:
@@ -204,7 +199,10 @@ class Method:
         return core.proposal.settings
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        """Learn from the channels at `settings`, and from the D matrix at the first of them."""
+        """Learn from the channels at `settings`, and from the D matrix at the first of them.
+
+        With subcarriers, both have all their rows one after the other.
+        """
         core, state, context = self._zosga_core, _state_of(self), _context_of(self)
         seen = Observation(core.proposal or core.rule.propose(state, context), channels, d)
         learned, step_size, gradient = core.rule.update(state, context, seen)
@@ -260,6 +258,20 @@ def _state_of(method: Method) -> State:
 def _context_of(method: Method) -> Context:
     """A subclass's own `project` and `normal` serve the rule too."""
     return Context(Clock(int(method.steps)), core_of(method).streams, method.project, method.normal)
+
+
+def _learn(method: Method, h: Tensor) -> Precoding:
+    core, clock = core_of(method), Clock(method.steps)
+    schedule = {name: getattr(method, name) for name in core.told.scorer.STATE}
+    precoding, schedule = core.told.solve(h[0], schedule, clock)
+    vars(method).update(schedule)
+    h, d = h.flatten(method.theta.ndim, -2), precoding.d.flatten(method.theta.ndim - 1, -2)
+    if core.told.check and core.rule.has_opposite_probes:
+        core.watch.observe(h)
+    if core.aligns:
+        method.mean_channel, h, d = aligned(method.mean_channel, h, d, clock)
+    method.update(h, d)
+    return precoding
 
 
 def follow(method: Method, kind: type[Rule], **options: Any) -> None:

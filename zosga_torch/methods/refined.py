@@ -47,22 +47,19 @@ def _scatter(old: Tensor, residual: Tensor, clock: Clock, rounds: Rounds) -> tup
     return scatter, scatter * clock.scheduled(rounds.element_noise)
 
 
-def _steadiness(state: State, reflected: Tensor, clock: Clock, rounds: Rounds) -> tuple[Tensor, State]:
+def _steadiness(state: State, in_service: Tensor, clock: Clock, rounds: Rounds) -> tuple[Tensor, State]:
     """The trust that there are mean responses at all, before any pattern has come twice.
 
-    θ moves slowly, so what the surface reflects then resembles the last step's.
+    θ moves slowly, so what is `in_service` then resembles the last step's. H shows that under estimation errors, and
+    its reflected part where the direct link has no mean.
     """
-    unit = reflected / squared(reflected).sum(-1, keepdim=True).sqrt().clamp(
-        min=torch.finfo(reflected.dtype).tiny ** 0.5
-    )
-    likeness = real_product(as_entries(state["last"]), unit).sum(-1)
+    size = squared(in_service).sum(-1, keepdim=True).sqrt().clamp(min=torch.finfo(in_service.dtype).tiny ** 0.5)
+    likeness = real_product(as_entries(state["last"]), unit := in_service / size).sum(-1)
     share, moments = clock.scheduled(lambda t: rounds.recent(t, 1)), state["likeness"]
     moments = moments + share * (torch.stack([likeness, likeness.square()], -1) - moments)
     mean, square = moments.unbind(-1)
-    return trust(mean.clamp(min=0).square(), STEADY_MARGIN * share * square), {
-        "last": as_reals(unit),
-        "likeness": moments,
-    }
+    either = torch.maximum(*trust(mean.clamp(min=0).square(), STEADY_MARGIN * share * square).unbind(-1))
+    return either, {"last": as_reals(unit), "likeness": moments}
 
 
 class RefinedMeans(Means):
@@ -70,7 +67,7 @@ class RefinedMeans(Means):
         return {
             name: like.new_empty((*like.shape, 0))
             for name in ("responses", "directions", "mean_d", "covariance", "last")
-        } | {"scatters": like.new_zeros((*like.shape, 2)), "likeness": like.new_zeros((*like.shape, 2))}
+        } | {"scatters": like.new_zeros((*like.shape, 2)), "likeness": like.new_zeros((*like.shape, 2, 2))}
 
     def begun(self, state: State, d: Tensor, order: int) -> State:
         batch, antennas = d.shape[:-2], d.shape[-1]
@@ -78,11 +75,14 @@ class RefinedMeans(Means):
         return super().begun(state, d, order) | {
             "directions": as_reals(direction).expand(*batch, self._elements, -1).contiguous(),
             "covariance": d.real.new_zeros((*batch, order, 2)),
-            "last": as_reals(torch.zeros_like(d).flatten(-2)),
+            "last": d.real.new_zeros((*batch, 2, 2 * d.shape[-2] * antennas)),
         }
 
+    def fits(self, state: State, d: Tensor) -> bool:
+        return super().fits(state, d) and state["directions"].shape[-1] == 2 * d.shape[-1]
+
     def update(self, state: State, context: Context, rounds: Rounds, probed: Probed) -> tuple[State, Tensor]:
-        u, y, d, reflected = probed
+        u, y, d, in_service = probed
         clock, elements, batch, (rows, columns) = context.clock, self._elements, y.shape[:-2], y.shape[-2:]
         of_y, of_z = state["scatters"].unbind(-1)
         recent = clock.scheduled(lambda t: rounds.recent(t, D_PARTS))
@@ -111,7 +111,7 @@ class RefinedMeans(Means):
         covariance, surprise = fit_responses(as_entries(state["covariance"]), u, z, clock.scheduled(hasty.share))
         (of_z, noise), own = _scatter(of_z, surprise, clock, hasty), covariance[..., :elements, 0]
 
-        steadiness, watched = _steadiness(state, reflected.flatten(-2), clock, rounds)
+        steadiness, watched = _steadiness(state, in_service.flatten(-2), clock, rounds)
         in_means = torch.maximum(steadiness, 1 - doubt)
         in_covariance = torch.maximum(trust(mean_square(own), noise), (1 - in_means).square().square())
         learned = {

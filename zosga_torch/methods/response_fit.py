@@ -112,9 +112,15 @@ class Fit(Rule):
 
     def begun(self, state: State, context: Context, seen: Observation) -> State:
         """The first channels tell their size."""
-        if state["responses"].numel():
-            return state
-        return self._means.begun(state, seen.matrix(seen.d), self.rounds(context).order)
+        d = seen.matrix(seen.d)
+        if not state["responses"].numel():
+            return self._means.begun(state, d, self.rounds(context).order)
+        if not self._means.fits(state, d):
+            raise InputError(
+                f"response fit has learned on channels of another size than {list(d.shape[-2:])}; keep their size, or "
+                "start a new optimiser from this one's result()"
+            )
+        return state
 
     def doubt(self, state: State, context: Context) -> str | None:
         return self._means.doubt(state, self.rounds(context), context.clock.step)
@@ -142,7 +148,8 @@ class Fit(Rule):
     def update(self, state: State, context: Context, seen: Observation) -> Update:
         rounds, (in_service, plus, minus) = self.rounds(context), seen.matrix(seen.channels).unbind(0)
         y = (plus - minus) * (-0.5j if self._is_in_quadrature(state, context, rounds.order) else 0.5)
-        probed = Probed(seen.proposal.directions, y, seen.matrix(seen.d), in_service - (plus + minus) * 0.5)
+        both = torch.stack([in_service, in_service - (plus + minus) * 0.5], -3)
+        probed = Probed(seen.proposal.directions, y, seen.matrix(seen.d), both)
         learned, g = self._means.update(self.begun(state, context, seen), context, rounds, probed)
         # States that are not opposite turn every response by one angle.
         turns = torch.atan2(g.imag, g.real) / (2 * math.pi) + (self._far_turns - 0.5) / 2

@@ -19,7 +19,8 @@ from zosga_torch.methods.policy import Context, State
 
 RECENT = 4
 """D changes as θ does, so its means cover only the last quarter of the steps."""
-JUDGED_FROM, LEAST_CONTRAST = 64, 5
+JUDGED_FROM, LEAST_CONTRAST, STEPS_PER_CONTRAST = 128, 5, 40
+"""A sound fit's contrast grows with the steps, and slowly at high SNR."""
 NO_CONTRAST = (
     "response_fit's mean responses do not stand out of their noise, as where users move by a wavelength, so it learns "
     "little; set method.adaptive=true, or in Python ResponseFit(adaptive=True)"
@@ -32,8 +33,8 @@ class Probed(NamedTuple):
     u: Tensor
     y: Tensor
     d: Tensor
-    reflected: Tensor
-    """Σ_n c_n a_n in service: H less the mean of the two probes."""
+    in_service: Tensor
+    """`[..., 2, rows, columns]`: H, and Σ_n c_n a_n, which is H less the mean of the two probes."""
 
 
 class Rounds(NamedTuple):
@@ -123,6 +124,9 @@ class Means:
         mean_d = as_reals(d.flatten(-2))
         return state | {"responses": mean_d.new_zeros((*mean_d.shape[:-1], order, mean_d.shape[-1])), "mean_d": mean_d}
 
+    def fits(self, state: State, d: Tensor) -> bool:
+        return state["mean_d"].shape[-1] == 2 * d.shape[-2] * d.shape[-1]
+
     def update(self, state: State, context: Context, rounds: Rounds, probed: Probed) -> tuple[State, Tensor]:
         """The new state, and g `[..., N]`."""
         u, y, d, noise = probed.u, probed.y.flatten(-2), probed.d.flatten(-2), state["covariance_noise"]
@@ -149,4 +153,4 @@ class Means:
         responses, mean_d = as_entries(state["responses"])[..., : self._elements, :], as_entries(state["mean_d"])
         size = mean_square(vecdot(responses, mean_d[..., None, :])) * max(1, rounds.order / steps) ** 2
         contrast = (size * min(steps, rounds.memory) / state["covariance_noise"]).nan_to_num(math.inf)
-        return NO_CONTRAST if contrast.median() < LEAST_CONTRAST else None
+        return NO_CONTRAST if contrast.median() < min(LEAST_CONTRAST, steps / STEPS_PER_CONTRAST) else None

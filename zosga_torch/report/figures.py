@@ -128,8 +128,8 @@ def draw_against(results: Sequence[RunOutput], canvas: Canvas, rate: str, agains
 
 def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) -> list[Axes]:
     """Of the simulations' mean `sum_rate`, of their `realization_sum_rate`, or of all their `user_rates`."""
-    if any(array not in result.arrays for result in results):
-        raise InputError("an earlier release stored no rates of single realizations; run it again")
+    for old in [result for result in results if array not in result.arrays]:
+        raise InputError(f"an earlier release stored {old.folders[0]} without single realizations; leave it out")
 
     def draw(axes: Axes, line: Line) -> None:
         for result in line.results:

@@ -1,5 +1,6 @@
 """The table of a report for LaTeX, with booktabs."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -48,7 +49,7 @@ def _rate(result: RunOutput, name: str) -> str:
         return "--"
     factor = 1000 if name == "radiated_power" else 1
     mean, spread = factor * result.rates[name]["mean"], factor * total_ci95(result.rates[name])
-    decimals = 3 if abs(mean) >= 0.01 or not mean else 6
+    decimals = 3 if abs(mean) >= 0.01 or not mean else 3 - math.floor(math.log10(abs(mean)))
     return f"${mean:.{decimals}f}" + (rf" \pm {spread:.{decimals}f}$" if spread == spread else "$")
 
 
@@ -58,7 +59,8 @@ def _settings(results: Sequence[RunOutput], key: str) -> list[str]:
         cells = ["--" if x is None else axis.limits.get(x, f"${x:.12g}$") for x in axis.places]
         return [escaped(axis.label), *cells]
     heading = HEADINGS.get(key) or capitalised(quantity(key)[0])
-    return [escaped(heading), *[escaped(describe(result, [key], results)) or "--" for result in results]]
+    cells = [describe(result, [key], results).removeprefix(f"{heading} ") for result in results]
+    return [escaped(heading), *[escaped(cell) or ("Single" if heading == "Reflection" else "--") for cell in cells]]
 
 
 def latex_table(results: Sequence[RunOutput]) -> str:
@@ -66,6 +68,7 @@ def latex_table(results: Sequence[RunOutput]) -> str:
         varying_keys(results) or ["method.name"],
         HEADINGS | {"initial_sum_rate": capitalised(start_name(results))},
     )
+    keys = [key for key in keys if key != "method.adaptive" or "method.name" not in keys]  # its label says that
     if any(result.is_weighted for result in results):
         headings["sum_rate"] = "Weighted sum rate"
     columns = [_settings(results, key) for key in keys] + [

@@ -16,12 +16,12 @@ from zosga_torch.channel.links import Links, as_bands, entries_of
 from zosga_torch.channel.ray_tracing import CPU, Aperture, Tracer, carrier_of, sionna, solver_options
 from zosga_torch.channel.recorded import MOST_SAMPLES
 from zosga_torch.channel.streams import Streams
-from zosga_torch.checks import InputError, require_count, require_number
+from zosga_torch.checks import InputError, not_a_setting, require_count, require_number
 from zosga_torch.settings.arrays import linear_array, surface_array, vector
 from zosga_torch.settings.keys import Tree, plain
 from zosga_torch.settings.parsing import typed
 from zosga_torch.settings.rician import LEAST_DISTANCE, MOST_ANTENNAS
-from zosga_torch.settings.schema import RicianSettings, SurfaceSettings
+from zosga_torch.settings.schema import RecordedSettings, RicianSettings, SurfaceSettings
 from zosga_torch.settings.source import MOST_SUBCARRIERS, MOST_USER_ANTENNAS, Source
 
 PLACES_AT_ONCE, MOST_ENTRIES = 32, 2**28
@@ -75,6 +75,9 @@ class Survey:
         if "carrier_ghz" in rest:
             raise InputError("the scene sets the carrier; assign scene.frequency, in Hz, in place of carrier_ghz")
         self._options = {key: rest.pop(key) for key in solver_options(self._rt) if key in rest}
+        known = [*[f.name for kind in (RecordedSettings, Arrays) for f in fields(kind)], *solver_options(self._rt)]
+        for key in rest.keys() - {*known, "progress"}:
+            raise not_a_setting(key, known)
         self._shows_progress = rest.pop("progress", True)
         arrays = typed(Arrays, {f.name: rest.pop(f.name) for f in fields(Arrays) if f.name in rest}, "scenario.")
         if not isinstance(surface, Mapping) or "shape" not in surface or {"lit_by", "reaches_users"} & surface.keys():

@@ -30,7 +30,7 @@ def _scalars(wall_time: float, step: int, values: Mapping[str, float]) -> Event:
 
 def _rate_with_interval(mean: float, ci95: float, name: str) -> dict[str, float]:
     return {
-        f"learning_curves/{name}": mean,  # the dashboard opens on this group, which has no bounds among its cards
+        f"curves/{name}": mean,  # the dashboard opens on this group, which has no bounds among its cards
         f"learning/{name}": mean,
         f"learning/{name}_ci95_lower": mean - ci95,
         f"learning/{name}_ci95_upper": mean + ci95,
@@ -56,10 +56,7 @@ def _bands(curve: str) -> Summary:
         title = f"{name.replace('_', ' ')} (bit/s/Hz), with its 95% interval"
         return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=[series]))
 
-    users = layout_pb2.Chart(title="each user's rate", multiline=layout_pb2.MultilineChartContent(tag=["user_rate/.*"]))
-    layout = layout_pb2.Layout(
-        category=[layout_pb2.Category(title="learning", chart=[chart("gain"), chart(curve), users])]
-    )
+    layout = layout_pb2.Layout(category=[layout_pb2.Category(title="learning", chart=[chart("gain"), chart(curve)])])
     tensor = make_tensor_proto(layout.SerializeToString())
     return Summary(value=[Summary.Value(tag=CONFIG_SUMMARY_TAG, metadata=create_summary_metadata(), tensor=tensor)])
 
