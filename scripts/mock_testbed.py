@@ -38,7 +38,7 @@ def learn(
 def phase_reference() -> None:
     blocked = Scenario.load("one_irs", noise_dbm=-100, ap_user={"blocked": True})
     print_header("Scenario", "Optimiser", "Common reference", "Random phases", "The same, `align_phase=True`")
-    warnings.filterwarnings("ignore", category=RuntimeWarning)  # the table says what they would
+    warnings.filterwarnings("ignore")  # the table says what they would
     for name, scenario in {"`one_irs`": Scenario.load("one_irs"), "No direct link, noise −100 dBm": blocked}.items():
         for make in OPTIMISERS.values():
             cases = [(0, False), (math.pi, False), (math.pi, True)]

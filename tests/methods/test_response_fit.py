@@ -151,6 +151,7 @@ def test_strong_estimation_errors_are_not_taken_for_moving_users():
     assert run(method=ADAPTIVE).gain.mean > run(method="response_fit").gain.mean
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_high_snr_raises_no_doubt_and_channels_of_another_size_change_nothing():
     scenario = Scenario.load("one_irs", power_dbm=40)

@@ -41,7 +41,7 @@ def test_a_star_surface_gives_a_lone_user_the_whole_array_gain(side):
     np.testing.assert_allclose(snr, 16**2 * np.prod(HOPS) * 1e12, rtol=0.01)
 
 
-@pytest.mark.parametrize(("group", "least"), [(2, 0.99), (4, 0.99), (8, 0.98)])
+@pytest.mark.parametrize(("group", "least"), [(2, 0.99), (4, 0.99), pytest.param(8, 0.98, marks=pytest.mark.slow)])
 def test_a_connected_surface_reaches_the_sum_of_its_groups_norms(group, least):
     h, g = 1e-3 * channels(1, 32), 1e-3 * channels(32, 1, seed=1)
     best = (np.linalg.norm(h.reshape(-1, group), axis=1) * np.linalg.norm(g.reshape(-1, group), axis=1)).sum() ** 2
@@ -51,6 +51,7 @@ def test_a_connected_surface_reaches_the_sum_of_its_groups_norms(group, least):
         assert least < share.mean() <= share.max() < 1.0001
 
 
+@pytest.mark.slow
 def test_one_large_group_has_16_over_pi_squared_of_the_diagonal_power():
     scenario = Scenario.from_links(None, 1e-3 * (h := channels(1, 64, seed=3)), 1e-3 * (g := channels(64, 1, seed=4)))
     powers = [

@@ -20,13 +20,14 @@ from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.wideband import WidebandChannel, over_frequency
 from zosga_torch.clock import Clock
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.launch import Kernel
+from zosga_torch.kernels.launch import Kernel, recorder
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, SelfCheck, check_values, select
 from zosga_torch.kernels.signature import (
     COMPLEX,
     INDEX,
     PROBLEMS,
     REAL,
+    Deferred,
     Field,
     Signature,
     Step,
@@ -46,6 +47,8 @@ LINK_AXES = {
 PER_SIMULATION = ("spread", *LINK_AXES)
 """The endings of those operands of the Rician kernel."""
 READS_LINKS = {name: reads(COMPLEX, *axes) for name, axes in LINK_AXES.items()}
+REPLAYED_BANDS = 4
+"""A replay makes the links of so many subcarriers at a time, and uses them before it makes the next."""
 
 UNIFORM = Signature("uniform", **COUNTER, blocks=int, values=writes(REAL, PROBLEMS, "blocks", 4))
 GAUSSIAN = Signature("gaussian", **COUNTER, blocks=int, scale=float, values=writes(COMPLEX, PROBLEMS, "blocks", 4))
@@ -70,7 +73,7 @@ SAMPLE = Signature(
     uniform=reads(REAL, PROBLEMS),
     link=writes(COMPLEX, PROBLEMS, "entries"),
 )
-TAPS = Signature(
+TAPS = Deferred(
     "taps",
     weights=shares(COMPLEX, "subcarriers", "count"),
     fixed=reads(COMPLEX, PROBLEMS, "parts", "entries"),  # one part, or one for each subcarrier
@@ -267,9 +270,19 @@ def check_taps(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 
 class FusedWidebandChannel(FusedProducts, WidebandChannel):
     def over_frequency(self, fixed: Tensor, weights: Tensor, taps: Tensor) -> Tensor:
-        if kernel := self.streams.kernel(Build(TAPS, self.streams.dtype), check_taps):
+        if not (kernel := self.streams.kernel(Build(TAPS, self.streams.dtype), check_taps)):
+            return super().over_frequency(fixed, weights, taps)
+        if (recording := recorder.get()) is None:
             return kernel(len(taps), weights=weights, fixed=fixed, taps=taps)[0]
-        return super().over_frequency(fixed, weights, taps)
+        parts = [slice(first, first + REPLAYED_BANDS) for first in range(0, len(weights), REPLAYED_BANDS)]
+        taps = recording.gathered(taps)
+        return torch.cat(
+            [
+                kernel(1, weights=weights[p], fixed=fixed[:, p] if fixed.shape[1] > 1 else fixed, taps=taps)[0]
+                for p in parts
+            ],
+            1,
+        )
 
 
 class FusedBouncingChannel(FusedProducts, BouncingChannel):

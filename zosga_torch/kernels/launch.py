@@ -43,6 +43,9 @@ class Module(ABC):
 class Recorder(Protocol):
     def add_launch(self, kernel: "Kernel", arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]: ...
 
+    def gathered(self, tensor: Tensor) -> Tensor:
+        """The same in consecutive places, so that several launches share one copy."""
+
 
 recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 """While it is set, launches are noted and not run."""

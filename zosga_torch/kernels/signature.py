@@ -92,6 +92,9 @@ def require_plain(what: str, tensor: Any, dtype: torch.dtype, device: torch.devi
 class Signature:
     """`name` is also that of the header with the kernel's `run`."""
 
+    is_deferred = False
+    """Whether a replay runs it only just before its output is read, so that this stays in cache."""
+
     def __init__(self, name: str, /, **fields: Field) -> None:
         self.name, self.fields = name, fields
         self.operands = {key: field for key, field in fields.items() if isinstance(field, Operand)}
@@ -185,6 +188,10 @@ class Signature:
             return 1, 1, reals * math.prod(shape)
         at = axes.index(PROBLEMS)
         return math.prod(shape[:at]), shape[at], reals * math.prod(shape[at + 1 :])
+
+
+class Deferred(Signature):
+    is_deferred = True
 
 
 class Banded(Signature):

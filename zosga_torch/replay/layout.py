@@ -13,7 +13,7 @@ class Layout:
         """The arguments have a place in each buffer that outlives a step. The constants and the schedule come first."""
         self._starts = np.array(recording.starts, np.int64)  # NumPy 1 would take 32 bits on Windows
         self._offsets = np.full_like(self._starts, -1)
-        self.calls = self._needed(recording.calls, self._buffers(outputs))
+        self.calls = self._just_in_time(self._needed(recording.calls, self._buffers(outputs)))
         read = {buffer for call in self.calls for buffer in self._read_by(call)}
         self.length = 0
         self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])
@@ -48,6 +48,21 @@ class Layout:
                 wanted.update(self._read_by(call))
                 needed.append(call)
         return needed[::-1]
+
+    def _just_in_time(self, calls: list[Call]) -> list[Call]:
+        """Each deferred call moves down to its first reader. None may move into a loop."""
+        if any(call.repeats_if is not None for call in calls):
+            return calls
+        ordered, waiting = list[Call](), dict[int, list[Call]]()
+        for call in calls:
+            for buffer in self._read_by(call) if waiting else ():
+                ordered += waiting.pop(buffer, [])
+            if call.kernel.build.signature.is_deferred:
+                (buffer,) = self._buffers(list(call.writes.values()))
+                waiting.setdefault(buffer, []).append(call)
+            else:
+                ordered.append(call)
+        return ordered + [call for unread in waiting.values() for call in unread]
 
     def _place(self, buffer: int) -> None:
         if self._offsets[buffer] >= 0:

@@ -122,6 +122,9 @@ class Recording:
             return self._constant_buffer(self._as_reals(tensor)[0])
         return self._consecutive(flat_places(places_of(tensor)), tensor.is_complex())
 
+    def gathered(self, tensor: Tensor) -> Tensor:
+        return as_symbol(self._places(self.contiguous(tensor), tensor.shape, tensor.is_complex()))
+
     def _consecutive(self, places: np.ndarray, is_complex: bool) -> int:
         if len(places) and (np.diff(places) == 1).all() and self.buffer_of(places[0]) == self.buffer_of(places[-1]):
             is_astride = is_complex and (places[0] - self.starts[self.buffer_of(places[0])]) % 2
