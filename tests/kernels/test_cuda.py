@@ -197,7 +197,7 @@ def emulated_gpu(driver, environment, monkeypatch):
         ),
         pytest.param("", 0, marks=pytest.mark.cross),
         pytest.param(
-            "scenario=two_irs scenario.irs_irs.blocked=false scenario.irs_shape=[1,2] scenario.subcarriers=2 "
+            "scenario=two_irs scenario.irs_irs.blocked=false scenario.irs_shape=[2,3] scenario.subcarriers=2 "
             "scenario.shared_power=true method=response_fit method.adaptive=true",
             163 * 1024,
             marks=pytest.mark.cross,
@@ -214,7 +214,8 @@ def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(
     def learn():
         blueprint = blueprint_of("scenario.irs_shape=[4,10]", "wmmse.iterations=3", *overrides.split(), backend="fused")
         chunk, learning = Chunk(blueprint.boxes(range(2, 11))), ReplayedLearning(blueprint)
-        learning.advance(chunk, 1)
+        for _ in range(2):  # a state may grow with the first step, which takes a second recording
+            learning.advance(chunk, 1)
         learning.replay.pace.work, launches = 100, len(driver.launches)
         return learning.advance(chunk, 2).nan_to_num(), chunk.state["theta"], len(driver.launches) - launches
 

@@ -103,8 +103,10 @@ def test_the_cache_is_reused_keyed_and_mended(environment, tmp_path, monkeypatch
     path.write_bytes(path.read_bytes()[:-1])
     assert fetch("avx2").read_bytes() == b"code"
     assert builds == ["avx2", "avx512", "avx2"]
-    monkeypatch.setitem(headers(), "lanes.h", headers()["lanes.h"] + "// changed")
-    assert fetch("avx2") != path
+    sources = repr('#include "rows.h"\n'), '#include "lanes.h"'
+    before = [fetch(source) for source in sources]
+    monkeypatch.setitem(headers(), "group.h", headers()["group.h"] + "// changed")  # rows.h includes it
+    assert [fetch(source) == old for source, old in zip(sources, before, strict=True)] == [False, True]
 
 
 @on_x86

@@ -107,7 +107,8 @@ def test_reports_and_tensorboard_name_the_utility(command, tmp_path):
     logged = {v.tag: v.simple_value for event in LegacyEventFileLoader(str(path)).Load() for v in event.summary.value}
     assert logged["learning-result/jain_index"] == pytest.approx(jain)
     assert logged["learning/utility"] < logged["user_rate/1"] * 2
-    assert not {"learning/sum_rate", "learning/gain"} & logged.keys()
+    assert "learning/sum_rate" not in logged
+    assert logged["learning/gain"] == logged["learning-result/gain"]
     assert plot("s", "utility")[0].get_ylabel() == "Least user rate (bit/s/Hz)"
     assert plot("s", "gain")[0].get_ylabel().startswith("Gain in least user rate")
 

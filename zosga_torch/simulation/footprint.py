@@ -65,11 +65,8 @@ def bytes_per_simulation(blueprint: Blueprint) -> tuple[int, int]:
     per_band = source.elements * element.cell * bands * (1 + element.reaches_behind)
     entries = source.entries * element.cell
     working = real * (8 * entries + asked * (2 * size + 2 * elements + 2 * per_band + 12 * matrix))
-    working += (
-        asked
-        * real
-        * (6 * elements * (element.width > 1) + 4 * rows * per_band * (element.radiates or source.traits.bounces))
-    )
+    has_own_rows = element.radiates or source.traits.bounces  # H_r is changed for each setting
+    working += asked * real * (6 * elements * (element.width > 1) + 4 * rows * per_band * has_own_rows)
     working += (2 * real * (3 + source.users) + 16) * BLOCK_STEPS + real * SCORED * DRAWS_AT_ONCE * (bands - 1)
     if blueprint.compute.backend == "torch" or "scenario" in blueprint.users_groups:
         systems = 1 if probe.boxes.objective.downlink.serving is None else source.users
@@ -79,6 +76,5 @@ def bytes_per_simulation(blueprint: Blueprint) -> tuple[int, int]:
     if not all(tensor.numel() for tensor in probe.state.values()):  # it grows with the first step
         probe.step()
     state = sum(tensor.nbytes for tensor in probe.state.values())
-    return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + 16 * (
-        source.users + bands + 5
-    )
+    results = 16 * (source.users + bands + 5)
+    return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + results
