@@ -117,7 +117,7 @@ def compare_runs(cases: dict[str, Case], rounds: int, baseline: str | None, link
     print_header("Run", "Time per simulation-step, over the default's", "Range", "Peak memory (MB)")
     for name, results in measured.items():
         ratios = [m.microseconds / usual for m, usual in zip(results, default, strict=True)]
-        spread = f"{min(ratios):.3g}–{max(ratios):.3g}"
+        spread = "–".join(f"{x:.3g}" if x < 999 else f"{x:,.0f}" for x in (min(ratios), max(ratios)))
         print_row(name, statistics.median(ratios), spread, max(m.megabytes for m in results))
     print(f"\nThe default takes {statistics.median(default):.3g} µs per simulation-step.")
     for name in AGAINST_BASELINE if baseline else ():
