@@ -73,14 +73,14 @@ class Connected(Circuit):
         identity = torch.eye(size, dtype=theta.dtype, device=theta.device).expand(*z.shape[:-1], -1, -1)
         return z[..., :size], z[..., size:], identity
 
-    def _blocks(self, theta: Tensor) -> Tensor:
-        phases, turns, q = self._parts(theta)
+    @staticmethod
+    def _blocks(phases: Tensor, turns: Tensor, q: Tensor) -> Tensor:
         for after_layer, _ in brick_wall(q, turns):
             q = after_layer
         return q.to(phases.dtype) @ (phases[..., None] * q.mT)
 
     def coefficients(self, theta: Tensor) -> Tensor:
-        return self._blocks(theta).flatten(-3)
+        return self._blocks(*self._parts(theta)).flatten(-3)
 
     def rounded(self, theta: Tensor, bits: int) -> Tensor:
         """Only the phases: coarse rotations would just swap elements."""
@@ -95,7 +95,7 @@ class Connected(Circuit):
         """
         (phases, turns, q), size = self._parts(theta), self.cell
         gamma = g.conj().unflatten(-1, (-1, size, size))
-        y, slopes = ((gamma + gamma.mT) @ self._blocks(theta)).real, []
+        y, slopes = ((gamma + gamma.mT) @ self._blocks(phases, turns, q)).real, []
         for both, pairs in brick_wall(torch.cat([q, y - y.mT], -2), turns):
             q = both[..., :size, :]
             slopes.append((pairs.real[..., :size, :] * pairs.imag[..., size:, :]).sum(-2))
