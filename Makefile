@@ -23,8 +23,13 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed
 	$(BIN)/python scripts/benchmark_run.py $(ARGS)
+	$(BIN)/python scripts/benchmark_classes.py
 	$(BIN)/python scripts/benchmark_wmmse.py $(ARGS)
 	$(BIN)/python scripts/benchmark_family.py
+	$(BIN)/python scripts/benchmark_release.py
+	$(BIN)/python scripts/benchmark_power.py
+	$(BIN)/pip install -q -e ".[bench]"
+	$(BIN)/python scripts/benchmark_solvers.py
 
 figures: $(VENV)/.installed
 	for figure in fig3a fig3b fig3c fig4 fig6b; do \

@@ -1,4 +1,4 @@
-"""Writes docs/api.md from the docstrings of the public names. With --check, it fails if that page is out of date."""
+"""Writes the API reference from the docstrings of the public names. With --check, it fails if that is out of date."""
 
 import ast
 import inspect
@@ -11,23 +11,40 @@ from pathlib import Path
 from typing import Any
 
 import zosga_torch
-from zosga_torch.channel.base import Channel
-from zosga_torch.precoding.solution import PowerSolution
+from zosga_torch.channel.channel import Channel
+from zosga_torch.channel.links import CascadedLinks
+from zosga_torch.optimize.api import SurfaceSolution
+from zosga_torch.power.log_fit import PowerModel
+from zosga_torch.precoding.solution import PowerSolution, SinrSolution
 from zosga_torch.simulation.result import Estimate, Evaluation
 
-PAGE = Path(__file__).resolve().parents[1] / "docs/api.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs/reference/api.md"
 SECTIONS = {
-    "Precoding": "wmmse wmmse_mimo power_control Solution PowerSolution sinr sum_rate d_matrix matched_filter "
-    "zero_forcing regularized_zero_forcing KernelUnavailableError",
+    "Precoding": "wmmse wmmse_mimo power_control min_power max_min_sinr Solution PowerSolution SinrSolution sinr "
+    "sum_rate d_matrix matched_filter zero_forcing regularized_zero_forcing KernelUnavailableError",
+    "Surface and precoder": "optimize_surface SurfaceSolution",
+    "Channel estimation": "pilot_patterns estimate_links CascadedLinks",
     "Simulating": "simulate load_run plot Result Evaluation Estimate Scenario Channel Links ChannelModel ElementModel "
     "Objective",
+    "Power alone": "PowerFit fit_power_log PowerModel",
     "Ask/tell": "ResponseFit AdaptiveZoSGA ZoSGA Method Parameter",
 }
-RETURNED = {kind.__name__: kind for kind in (PowerSolution, Evaluation, Estimate, Channel)}
+RETURNED = {
+    kind.__name__: kind
+    for kind in (PowerSolution, SinrSolution, SurfaceSolution, CascadedLinks, PowerModel, Evaluation, Estimate, Channel)
+}
 """Users meet these, but neither import nor build them."""
-BUILT_BY_USERS = ("Links", "Parameter", "ResponseFit", "AdaptiveZoSGA", "ZoSGA", "Method")
-ONLY = {"Channel": ["draw"], "ResponseFit": [], "AdaptiveZoSGA": [], "ZoSGA": []}
+BUILT_BY_USERS = ("PowerFit", "Links", "Parameter", "ResponseFit", "AdaptiveZoSGA", "ZoSGA", "Method")
+ONLY = {
+    "Channel": ["draw"],
+    "CascadedLinks": ["direct", "cascaded", "elements", "effective"],
+    "ResponseFit": [],
+    "AdaptiveZoSGA": [],
+    "ZoSGA": [],
+}
 """Their other members are internal, or are described under their base."""
+INTERNAL = ("scores", "check_downlink", "scheduler_state", "scheduled", "observe", "utility", "out_of_reach")
+"""How our objectives schedule, and have a utility. It is no promise to users."""
 
 
 def signature(name: str, function: Any) -> str:
@@ -49,6 +66,8 @@ def markdown(docstring: str) -> str:
 def members(kind: type) -> Iterator[tuple[str, str]]:
     body = ast.parse(inspect.getsource(kind)).body[0].body  # type: ignore[attr-defined]
     for node, after in itertools.pairwise([*body, None]):
+        if getattr(node, "name", "").startswith("__"):  # Python mangles these names
+            continue
         if isinstance(node, ast.AnnAssign):
             yield ast.unparse(node.target), inspect.cleandoc(after.value.value) if isinstance(after, ast.Expr) else ""
         elif isinstance(node, ast.FunctionDef) and not any("setter" in ast.unparse(d) for d in node.decorator_list):
@@ -63,7 +82,9 @@ def entry(name: str) -> Iterator[str]:
         yield f"```text\n{textwrap.fill(signature(name, value), 110, subsequent_indent='    ')}\n```"
     yield markdown(inspect.getdoc(value) or "")
     for title, docstring in members(value) if inspect.isclass(value) else ():
-        if not title.startswith("_") and title.partition("(")[0] in ONLY.get(name, [title.partition("(")[0]]):
+        member = title.partition("(")[0]
+        is_internal = member.startswith("_") or (name == "Objective" and member in INTERNAL)
+        if not is_internal and member in ONLY.get(name, [member]):
             yield f"- **`{title}`** {textwrap.indent(markdown(docstring), '  ').strip()}".strip()
 
 
@@ -86,4 +107,4 @@ if __name__ == "__main__":
     if "--check" not in sys.argv:
         PAGE.write_text(page(), encoding="utf-8")
     elif PAGE.read_text(encoding="utf-8") != page():
-        raise SystemExit("docs/api.md is out of date; run python scripts/api_reference.py")
+        raise SystemExit("docs/reference/api.md is out of date; run python scripts/api_reference.py")

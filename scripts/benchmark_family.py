@@ -29,8 +29,7 @@ def plain_power_control(gains: np.ndarray) -> None:
 
 
 def with_gradient(h: Tensor, gradient: str) -> None:
-    backend = "fused" if gradient == "analytic" else "torch"
-    wmmse(h.detach().requires_grad_(), 10.0, gradient=gradient, backend=backend).sum_rate.sum().backward()
+    wmmse(h.detach().requires_grad_(), 10.0, gradient=gradient, backend="fused").sum_rate.sum().backward()
 
 
 def pairs() -> dict[tuple[str, str], tuple[Work, Work]]:

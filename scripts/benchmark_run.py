@@ -29,6 +29,8 @@ class Case(NamedTuple):
     copies: int = 1
 
 
+ROWS_BETWEEN_DEFAULTS = 8
+"""The default is timed again and again, as one slow run of it would lower every ratio of a round."""
 WIDE = "scenario.delay_spread_ns=50 scenario.subcarriers="
 AGAINST_BASELINE = {
     "default": Case("steps=2000"),
@@ -50,6 +52,12 @@ MAIN = AGAINST_BASELINE | {
     "`two_irs`": Case("scenario=two_irs steps=1000"),
     "the same with two bounces": Case("scenario=two_irs scenario.irs_irs.blocked=false steps=400"),
     "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
+    "pilots": Case("scenario.pilot_power_dbm=10 steps=1500"),
+    "ageing, with a delay": Case("scenario.speed_mps=3 scenario.delay_ms=1 steps=1000"),
+    "the same with a gap between probes too": Case(
+        "scenario.speed_mps=3 scenario.delay_ms=1 scenario.probe_gap_ms=0.1 steps=1000"
+    ),
+    "`min_power`": Case("objective=min_power steps=1000"),
     "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
     "`response_fit`": Case("method=response_fit steps=1500"),
     "the same with `adaptive`": Case("method=response_fit method.adaptive=true steps=1500"),
@@ -107,12 +115,17 @@ def run(case: Case, links: Path | None = None) -> Measured:
 
 def compare_runs(cases: dict[str, Case], rounds: int, baseline: str | None, links: Path) -> None:
     """The cases take turns, so that a busy spell of the machine meets them all."""
-    measured, baselines = defaultdict(list), []
+    measured = defaultdict(list)
+    baselines = []
     for _ in range(rounds):
         if baseline:
             baselines.append(run_baseline(baseline)["step"])
-        for name, case in cases.items():
+        repeats = []
+        for row, (name, case) in enumerate(cases.items(), 1):
             measured[name].append(run(case, links))
+            if row % ROWS_BETWEEN_DEFAULTS == 0:
+                repeats.append(run(cases["default"]))
+        measured["default"][-1] = statistics.median_low([measured["default"][-1], *repeats])
     default = [m.microseconds for m in measured["default"]]
     print_header("Run", "Time per simulation-step, over the default's", "Range", "Peak memory (MB)")
     for name, results in measured.items():

@@ -1,4 +1,4 @@
-"""The figure and the tables of docs/methods.md: every method on the same channels."""
+"""The figure and the tables of docs/reference/methods.md: every method on the same channels."""
 
 import argparse
 import math
@@ -10,9 +10,11 @@ import torch
 from timing import print_header, print_row
 from torch import Tensor
 
-from zosga_torch import ChannelModel, ElementModel, Links, Scenario, plotting, simulate
+from zosga_torch import ChannelModel, ElementModel, Links, Scenario, simulate
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.report import plotting
+from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.result import Estimate
-from zosga_torch.styles import FILES
 
 ADAPTIVE_FIT = {"name": "response_fit", "adaptive": True}
 LEARNERS = {
@@ -41,10 +43,10 @@ def against_probes(folder: Path) -> None:
         (ADAPTIVE_FIT, "unit", "Adaptive response fit"),
         *[(ADAPTIVE_FIT, {"name": "discrete", "bits": n}, f"The same, {n}-bit phases") for n in (2, 1)],
         ("response_fit", "unit", "Plain response fit"),
-        *[(method, "unit", plotting.look_of(method).label) for method in ("zosga_adaptive", "zosga")],
+        *[(method, "unit", METHODS[method].look.label) for method in ("zosga_adaptive", "zosga")],
     ]
     for method in ("first_order", "tts_ssco", "random"):
-        style = plotting.line_style(method, plotting.look_of(method).label)
+        style = plotting.line_style(method, METHODS[method].look.label)
         axes.axhline(gain("one_irs", method, 5000, simulations).mean, **style | {"marker": ""})
     for index, (method, amplitude, label) in enumerate(lines):
         gains = [gain("one_irs", method, count, simulations, amplitude=amplitude) for count in steps]

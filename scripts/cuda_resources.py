@@ -13,7 +13,7 @@ from timing import print_header, print_row
 
 from zosga_torch import simulate, wmmse
 from zosga_torch.kernels import cuda, loader, nvrtc
-from zosga_torch.kernels.build import Build, headers
+from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.mapping import Mapping, mapping_of, stride_of
 
@@ -52,18 +52,13 @@ def report(title: str, build: Build, tape_length: int, target: str) -> None:
     tape_bytes = stride_of(tape_length) * build.dtype.itemsize
     mapping = mapping_of(build, tape_bytes, SHARED_BYTES - RESERVED_BYTES)
     registers, stack, spills = compiled(build, mapping, target)
-    single_only = headers()["fallback.h"].replace("if (pending) solve", "if (0) solve")
-    with mock.patch.dict(headers(), {"fallback.h": single_only}):
-        usual_spills = compiled(build, mapping, target)[2] if spills else 0
     shared = mapping.teams * tape_bytes * mapping.is_shared
     blocks = min(32, SHARED_BYTES // (shared + RESERVED_BYTES), REGISTERS // (-(-registers // 8) * 8 * mapping.block))
     threads, occupancy = (
         f"{mapping.teams} × {mapping.team}",
         f"{blocks * mapping.block // 32} ({blocks * mapping.teams})",
     )
-    print_row(
-        title, threads, registers, stack, f"{usual_spills} ({spills})", f"{shared:,}" if shared else "global", occupancy
-    )
+    print_row(title, threads, registers, stack, spills, f"{shared:,}" if shared else "global", occupancy)
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from zosga_torch.plotting import save
+from zosga_torch.report.plotting import save
 
 BLUE, GREEN, ORANGE = "#0072B2", "#009E73", "#D55E00"
 

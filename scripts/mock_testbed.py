@@ -1,4 +1,4 @@
-"""The table and the figure of docs/hardware.md: ask/tell without a phase reference, and after the users move."""
+"""The manual's table and figure of ask/tell without a phase reference, and after the users move."""
 
 import argparse
 import math
@@ -11,8 +11,10 @@ import torch
 from timing import print_header, print_row
 from torch import Tensor
 
-from zosga_torch import AdaptiveZoSGA, Method, ResponseFit, Scenario, ZoSGA, plotting, wmmse
-from zosga_torch.styles import FILES
+from zosga_torch import AdaptiveZoSGA, Method, ResponseFit, Scenario, ZoSGA, wmmse
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.report import plotting
+from zosga_torch.report.styles import FILES
 
 SURFACES = 128
 OPTIMISERS = {"zosga": ZoSGA, "zosga_adaptive": AdaptiveZoSGA, "response_fit": ResponseFit}
@@ -54,7 +56,7 @@ def changing_world(folder: Path) -> None:
         for variant, options in enumerate([{"memory": memory}, {}]):
             gains = learn(Scenario.load("one_irs"), OPTIMISERS[method], [0] * 4000 + [1] * 2000, **options)
             series = plotting.Series(*[x.reshape(-1, window).mean(1) for x in (np.arange(len(gains)), gains)])
-            label = plotting.look_of(method).label + f", memory={memory}" * bool(options)
+            label = METHODS[method].look.label + f", memory={memory}" * bool(options)
             plotting.draw_line(axes, series, plotting.line_style(method, label, variant))
     axes.set(xlabel=plotting.STEP_LABEL, ylabel=plotting.gain_label([]))
     plotting.add_legend(figure)

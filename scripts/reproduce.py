@@ -14,10 +14,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from timing import print_header, print_row
 
-from zosga_torch import Result, plotting, simulate
+from zosga_torch import Result, simulate
+from zosga_torch.report import plotting
 from zosga_torch.report.merging import find_runs, load_results
+from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.result import Estimate, output_of
-from zosga_torch.styles import FILES
 
 CURVES = {
     "zosga_unit": ("ZoSGA, unit amplitude", 0),
@@ -88,7 +89,7 @@ def draw(axes: Axes, name: str, series: plotting.Series, published: Published) -
 def learning_figure(axes: Axes, figure: str, study: Path) -> None:
     published, title = read_published(figure), TITLES[figure]
     for name, (result,) in by_curve(study / f"fig{figure}").items():
-        draw(axes, name, plotting.thinned(output_of(result).shown_curve), published)
+        draw(axes, name, plotting.window_means(output_of(result).shown_curve), published)
         last, label = result.settings["steps"], CURVES[name][0]
         early = [step for step in EARLY_STEPS.get(figure, ()) if step < last and name.startswith("zosga")]
         for step in [step for step in (*early, last) if step in published[name]]:

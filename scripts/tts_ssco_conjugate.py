@@ -10,8 +10,8 @@ from zosga_torch import Scenario, d_matrix, simulate, sum_rate, wmmse
 from zosga_torch.channel.links import coefficient_gradient
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods.catalogue import TtsSscoOptions
-from zosga_torch.methods.model_based import TtsSsco
-from zosga_torch.methods.policy import Context
+from zosga_torch.methods.context import network_of
+from zosga_torch.methods.tts_ssco import TtsSsco
 
 SCENARIO, SIMULATIONS = Scenario.load("one_irs"), 1000
 
@@ -32,10 +32,10 @@ def cosine(conjugate: bool) -> float:
     return float(torch.cosine_similarity((above - below).T, torch.view_as_real(gradient).flatten(1)).mean())
 
 
-def slipped_gradient(self: TtsSsco, c: Tensor, context: Context, sample: int) -> Tensor:
-    clock = context.clock.every(TtsSscoOptions.samples, sample)
-    realization = context.oracle.network.realize(Purpose.MODEL, clock)
-    return realization.gradient(c, d_at(realization.effective(c[None])[0], conjugate=True))
+def slipped_gradient(self: TtsSsco, c: Tensor, sample: int) -> Tensor:
+    network = network_of(self)
+    links = network.realize(Purpose.MODEL, self.steps * TtsSscoOptions.samples + sample)
+    return network.gradient(links, c, d_at(network.effective(links, c[None])[0], conjugate=True))
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import csv
 import gc
@@ -14,19 +15,22 @@ import pytest
 import torch
 from hypothesis import settings
 
-from zosga_torch import backends, plotting, simulate
-from zosga_torch.cli import precode, report, run, sweeps
+from zosga_torch import backends, simulate
+from zosga_torch.cli import fit, precode, report, run, sweeps
 from zosga_torch.cli.config_folder import register_options
+from zosga_torch.config.compute import Compute, choose_dtype
+from zosga_torch.config.config_files import builtin_folder
+from zosga_torch.config.parsing import parse, resolved
 from zosga_torch.kernels import compiler, cpu, loader
-from zosga_torch.precoding import torch_operator
+from zosga_torch.precoding import quick, torch_operator
 from zosga_torch.replay import program
-from zosga_torch.report import writing  # noqa: F401 (it must bind the real `save` before `no_pictures` patches that)
-from zosga_torch.settings.compute import Compute, choose_dtype
-from zosga_torch.settings.config_files import builtin_folder
-from zosga_torch.settings.parsing import parse, resolved
-from zosga_torch.settings.scenario import build_source
-from zosga_torch.simulation.blueprint import Blueprint, start_of
-from zosga_torch.simulation.boxes import Chunk
+from zosga_torch.report import (
+    plotting,
+    writing,  # noqa: F401 (it must bind the real `save` before `no_pictures` patches that)
+)
+from zosga_torch.scenario.scenario import build_source
+from zosga_torch.simulation.parts import Chunk
+from zosga_torch.simulation.plan import RunPlan, start_of
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -63,7 +67,7 @@ class Ended(NamedTuple):
 def command(tmp_path, monkeypatch):
     """Calls a command's main in this process, from an empty folder. A traceback fails the test."""
     monkeypatch.chdir(tmp_path)
-    mains = {"zosga": run.main, "zosga-report": report.main, "zosga-precode": precode.main}
+    mains = {"zosga": run.main, "zosga-report": report.main, "zosga-precode": precode.main, "zosga-fit": fit.main}
 
     def call(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
@@ -127,17 +131,17 @@ def small(scenario=None, **settings):
     return simulate(scenario, progress=False, **sizes | settings)
 
 
-def blueprint_of(*overrides, device="cpu", backend="torch"):
+def plan_of(*overrides, device="cpu", backend="torch"):
     settings = compose(*overrides)
     source, compute = (
         build_source(settings.scenario),
         Compute(choose_dtype(settings.precision), torch.device(device), backend),
     )
-    return Blueprint(settings, source, start_of(settings, source), compute)
+    return RunPlan(settings, source, start_of(settings, source), compute)
 
 
 def chunk_of(*overrides, **compute):
-    return Chunk(blueprint_of(*overrides, **compute).boxes(range(3)))
+    return Chunk(plan_of(*overrides, **compute).parts(range(3)))
 
 
 @pytest.fixture
@@ -147,6 +151,7 @@ def environment(monkeypatch):
     monkeypatch.setattr(backends, "_reported", set())
 
     torch_operator.kept_solver.cache_clear()
+    quick.prepare.cache_clear()
 
     def change(**variables):
         for name, value in variables.items():
@@ -155,6 +160,7 @@ def environment(monkeypatch):
         cpu._runner.cache_clear()
         program._module.cache_clear()
         torch_operator.kept_solver.cache_clear()
+        quick.prepare.cache_clear()
 
     yield change
     change()
@@ -166,22 +172,34 @@ def compose(*overrides):
         return parse(resolved(hydra.compose("config", list(overrides))))
 
 
+FLAGS = {
+    "slow": "also the tests that take many seconds each",
+    "cross": "also build the kernels for other CPUs, with other compilers",
+    "nvrtc": "also compile every kernel to cubin; needs a cuda extra",
+    "combinations": "check every pair of network, objective, element and method",
+    "rt": "also trace scenes; needs the rt extra",
+    "examples": "also run the examples of every release's manual",
+}
+
+
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also the tests that take many seconds each")
-    parser.addoption("--cross", action="store_true", help="also build the kernels for other CPUs, with other compilers")
-    parser.addoption("--nvrtc", action="store_true", help="also compile every kernel to cubin; needs a cuda extra")
-    parser.addoption(
-        "--combinations", action="store_true", help="check every network, objective, element and method together"
-    )
-    parser.addoption("--rt", action="store_true", help="also trace scenes; needs the rt extra")
-    parser.addoption("--examples", action="store_true", help="also run the examples of every release's manual")
+    for flag, meaning in FLAGS.items():
+        parser.addoption(f"--{flag}", action="store_true", help=meaning)
 
 
 def pytest_collection_finish():
     gc.freeze()  # Hydra's garbage would otherwise have the collector walk through all of torch, again and again
 
 
-def pytest_runtest_setup(item):
-    for marker in ("slow", "cross", "nvrtc", "examples", "combinations", "rt"):
-        if item.get_closest_marker(marker) and not item.config.getoption(f"--{marker}"):
-            pytest.skip(f"needs --{marker}")
+def pytest_collection_modifyitems(config, items):
+    """Deselect what needs a flag that was not given. Without --slow, `sampled(n)` keeps every n-th case."""
+    counts = collections.Counter()
+    for item in items:
+        sampled = item.get_closest_marker("sampled")
+        if sampled and counts[item.function] % sampled.args[0]:
+            item.add_marker(pytest.mark.slow)
+        counts[getattr(item, "function", None)] += 1
+    absent = [flag for flag in FLAGS if not config.getoption(f"--{flag}")]
+    left_out = [item for item in items if any(item.get_closest_marker(flag) for flag in absent)]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if not any(item.get_closest_marker(flag) for flag in absent)]

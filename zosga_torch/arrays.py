@@ -20,30 +20,36 @@ def _is_masked(value: Array) -> bool:
     return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
+def _from_numpy(name: str, value: Array) -> Tensor:
+    """Return a tensor of anything that NumPy can convert, sharing its memory where torch can."""
+    if _is_masked(value):
+        raise InputError(f"{name} has masked entries; drop them, or say what they stand for with .filled(VALUE)")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor or a NumPy array: {error}") from None
+    if array.dtype == object and array.ndim == 0:
+        hint = "; pass its .precoder" if hasattr(value, "precoder") else ""
+        raise InputError(f"{name} must be a number, a tensor or a NumPy array; got {type(value).__name__}{hint}")
+    if array.dtype.kind not in "biufc" or array.real.itemsize > 8:
+        raise InputError(f"{name} must hold numbers of at most double precision; got dtype {array.dtype}")
+    # torch takes no foreign byte order, negative strides or read-only memory.
+    has_bad_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if has_bad_strides or not (array.dtype.isnative and array.flags.behaved):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
 def as_tensor(name: str, value: Array) -> Tensor:
-    """In single or double precision: halves widen to single, and integers to double."""
-    if not isinstance(value, Tensor) and torch.compiler.is_compiling():
+    """Return `value` as a tensor in single or double precision. Halves widen to single, and integers to double."""
+    if isinstance(value, Tensor):
+        if value.layout != torch.strided or value.is_nested:
+            layout = "nested" if value.is_nested else value.layout
+            raise InputError(f"{name} must be a dense tensor; got a {layout} one")
+    elif torch.compiler.is_compiling():
         value = torch.as_tensor(np.asarray(value))
-    elif not isinstance(value, Tensor):
-        if _is_masked(value):
-            raise InputError(f"{name} has masked entries; drop them, or say what they stand for with .filled(VALUE)")
-        try:
-            array = np.asarray(value)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{name} must be a tensor or a NumPy array: {error}") from None
-        if array.dtype == object and array.ndim == 0:
-            hint = "; pass its .precoder" * hasattr(value, "precoder")
-            raise InputError(f"{name} must be a number, a tensor or a NumPy array; got {type(value).__name__}{hint}")
-        if array.dtype.kind not in "biufc" or array.real.itemsize > 8:
-            raise InputError(f"{name} must hold numbers of at most double precision; got dtype {array.dtype}")
-        # torch takes no foreign byte order, negative strides or read-only memory.
-        if not (array.dtype.isnative and array.flags.behaved) or any(
-            s < 0 or s % array.itemsize for s in array.strides
-        ):
-            array = array.astype(array.dtype.newbyteorder("="), order="C")
-        value = torch.from_numpy(array)
-    elif value.layout != torch.strided or value.is_nested:
-        raise InputError(f"{name} must be a dense tensor; got a {'nested' if value.is_nested else value.layout} one")
+    else:
+        value = _from_numpy(name, value)
     if value.dtype in FULL_PRECISIONS:
         return value
     if not (value.is_floating_point() or value.is_complex()):
@@ -64,16 +70,17 @@ def as_real(name: str, value: Array) -> Tensor:
 
 
 def like(original: Array, tensor: Tensor) -> Array:
-    """`tensor` in the kind of `original`."""
+    """Return `tensor` as it is if `original` is a tensor, and otherwise as a NumPy array."""
     return tensor if isinstance(original, Tensor) else tensor.numpy(force=True)
 
 
 def as_pairs(z: Tensor) -> Tensor:
-    """`[..., 2]`: the form in which a method's state holds complex numbers."""
+    """Return the real and imaginary parts `[..., 2]`, the form in which a method's state holds complex numbers."""
     return torch.view_as_real(z.resolve_conj())
 
 
 def from_pairs(pairs: Tensor) -> Tensor:
+    """Return the complex numbers of real and imaginary parts `[..., 2]`."""
     return torch.view_as_complex(pairs.contiguous())
 
 
@@ -88,9 +95,13 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
-    """The same standard normal numbers on every machine and device, without touching a global generator."""
+    """Return standard normal numbers in the shape, dtype and device of `like`.
+
+    They are the same on every machine and device, and no global generator is touched.
+    """
     real, imaginary = np.random.RandomState(seed).standard_normal((2, *like.shape))
-    return torch.as_tensor((real + 1j * imaginary) / 2**0.5 if like.is_complex() else real).to(like)
+    values = (real + 1j * imaginary) / 2**0.5 if like.is_complex() else real
+    return torch.as_tensor(values).to(like)
 
 
 def where_rows(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -99,6 +110,7 @@ def where_rows(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def require_all(name: str, tensor: Tensor, good: Tensor, demand: str) -> None:
+    """Raise unless `good` is true everywhere. The message names the first bad entry of `tensor`."""
     if has_values(tensor) and not good.all():
         index = torch.nonzero(~good)[0].tolist()
         place = f"{name}{index}" if index else name
@@ -106,11 +118,12 @@ def require_all(name: str, tensor: Tensor, good: Tensor, demand: str) -> None:
 
 
 def is_finite(tensor: Tensor) -> bool:
-    """Waits for the device. One sum settles the usual case."""
+    """Whether all entries are finite, or cannot be read. It synchronizes with the device."""
     if not has_values(tensor):
         return True
     tensor = tensor.detach()
     parts = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    # A finite sum settles the usual case. If it is not finite, it may merely have overflowed.
     return parts.sum().item() * 0 == 0 or bool(parts.isfinite().all())
 
 

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 PARTIAL_PATTERN = ".partial-*"
 PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 2, 4) if os.name == "nt" else ()
-"""Windows refuses to replace a file while another process reads it, such as TensorBoard or a virus scanner."""
+"""Seconds between tries. Windows refuses to replace a file while another process, such as TensorBoard, reads it."""
 
 
 def _replace(partial: Path, path: Path) -> None:
@@ -23,7 +23,7 @@ def _replace(partial: Path, path: Path) -> None:
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place only once the bytes are on disk."""
+    """Open a temporary file beside `path`, which replaces `path` only once its bytes are on disk."""
     partial = path.with_name(PARTIAL_PATTERN.replace("*", secrets.token_hex(8)))
     try:
         with open(partial, "x+b") as file:

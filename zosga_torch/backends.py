@@ -10,7 +10,7 @@ _reported: set[str] = set()
 
 
 def fall_back(reason: str, backend: str) -> None:
-    """`fused` raises; `auto` says why, once."""
+    """Report why a kernel cannot be used: raise under `fused`, and otherwise warn once for each reason."""
     if backend == "fused":
         message = f"backend=fused is not available: {reason}. backend=torch works without it."
         raise KernelUnavailableError(message) from KernelUnavailableError(reason)

@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class SettingError(InputError):
-    """Its message begins with `key`, before which a caller may put the group."""
+    """An invalid setting. The message begins with `key`, so a caller may prefix it with the setting's group."""
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message)
@@ -34,6 +34,7 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def not_a_setting(key: str, known: Collection[str]) -> InputError:
+    """Return the error for an unknown key, which suggests the closest known one."""
     close = difflib.get_close_matches(key.rpartition(".")[2], known, 1)
     remedy = f"did you mean {close[0]}?" if close else f"there are {', '.join(known)}"
     return InputError(f"{key} is not a setting; {remedy}")

@@ -1,42 +1,57 @@
-"""The box between the method and the objective: a realization and θ give the effective channel H."""
+"""The channel and the surfaces together: a realization and θ give the effective channel H."""
 
 import copy
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.base import Channel
-from zosga_torch.channel.streams import Purpose
-from zosga_torch.checks import InputError
-from zosga_torch.clock import Clock
-from zosga_torch.surface.circuit import Circuit, Site
-from zosga_torch.surface.wiring import wiring_of
+from zosga_torch.channel.channel import Channel
+from zosga_torch.channel.model import ChannelModel
+from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.channel.traits import Traits
+from zosga_torch.replay.steps import StepNumber
+from zosga_torch.surface.model import ElementModel, Surroundings
+from zosga_torch.surface.surfaces import Surfaces
 
 
-class Network:
-    """Of a batch of B simulations. A method sets only the `tuned` surfaces, and the others keep their `start`."""
+class Network(Surfaces):
+    """The channel and the surfaces of B simulations. A method sets the `tuned` surfaces only."""
 
     def __init__(
-        self, draw_channel: Callable[[], Channel], site: Site, element: Circuit, start: Tensor, tuned: Collection[str]
+        self,
+        model: ChannelModel,
+        streams: Streams,
+        element: ElementModel,
+        surroundings: Surroundings,
+        start: Tensor,
+        tuned: Collection[str],
     ) -> None:
-        self._draw_channel, self.traits, self.element, self.start = draw_channel, site.traits, element, start
+        super().__init__(element, surroundings)
+        self.model = model
+        self._streams = streams
         self._channel: Channel | None = None
-        self.wiring, self.start_coefficients = wiring_of(element, site), self.coefficients(start)
-        self.tuned_sizes = [elements for name, elements in site.surfaces.items() if name in tuned]
-        self.tunes_all = len(self.tuned_sizes) == len(site.surfaces)
-        is_tuned = np.repeat([name in tuned for name in site.surfaces], list(site.surfaces.values()))
-        self._tuned, self._tuned_parameters = (
-            torch.as_tensor(np.flatnonzero(mask), device=start.device)
-            for mask in (is_tuned.repeat(element.width), np.tile(is_tuned[:: element.cell], len(element.parameters)))
-        )
+        self.start = start
+        """θ `[B, S]` of all elements."""
+        self.start_coefficients = self.coefficients(start)
+        surfaces = surroundings.surfaces
+        self.width = self.start_coefficients.shape[-1] // sum(surfaces.values())
+        """The number of coefficients that each element has."""
+        self.tuned_sizes = [elements for name, elements in surfaces.items() if name in tuned]
+        self.tunes_all = len(self.tuned_sizes) == len(surfaces)
+        is_tuned = np.repeat([name in tuned for name in surfaces], list(surfaces.values()))
+        self.is_tuned = is_tuned
+        """Of each element."""
+        of_parameters = np.tile(is_tuned[:: element.group_size], len(element.parameters))
+        self._tuned_coefficients = torch.as_tensor(np.flatnonzero(is_tuned.repeat(self.width)), device=start.device)
+        self._tuned_parameters = torch.as_tensor(np.flatnonzero(of_parameters), device=start.device)
 
     @property
     def channel(self) -> Channel:
         if self._channel is None:
-            self._channel = self._draw_channel()
+            self._channel = Channel(self.model, self._streams)
         return self._channel
 
     def release(self) -> None:
@@ -45,77 +60,53 @@ class Network:
 
     @property
     def data(self) -> dict[str, Tensor]:
-        """What differs between simulations."""
-        return self.channel.data | {"start": self.start_coefficients}
+        """What differs between simulations, and stays the same from step to step."""
+        return {f"channel.{name}": x for name, x in self.channel.data.items()} | {
+            "network.start": self.start_coefficients
+        }
 
-    def using(self, data: dict[str, Tensor]) -> "Network":
-        other = self.over(self.channel.using(data))
-        other.start_coefficients = data["start"]
+    def with_data(self, data: dict[str, Tensor]) -> "Network":
+        other = self.with_channel(self.channel.with_data({name: data[f"channel.{name}"] for name in self.channel.data}))
+        other.start_coefficients = data["network.start"]
         return other
 
-    def over(self, channel: Channel) -> "Network":
+    def with_channel(self, channel: Channel) -> "Network":
         other = copy.copy(self)
         other._channel = channel  # noqa: SLF001
         return other
-
-    def coefficients(self, theta: Tensor) -> Tensor:
-        c = self.element.coefficients(theta)
-        cells = theta.shape[-1] // len(self.element.parameters)
-        expected = (*theta.shape[:-1], cells * self.element.cell * self.element.width)
-        if not isinstance(c, Tensor) or c.shape != expected or c.dtype != theta.dtype.to_complex():
-            found = f"{c.dtype} {list(c.shape)}" if isinstance(c, Tensor) else type(c).__name__
-            raise InputError(f"amplitude: coefficients() must be [..., N] and complex in θ's precision; got {found}")
-        return c.detach()
 
     @property
     def tuned_start(self) -> Tensor:
         return self.start[:, self._tuned_parameters]
 
     def whole_setting(self, theta: Tensor) -> Tensor:
-        """θ `[B, S]` of all elements, from that of the tuned ones."""
+        """Return θ `[B, S]` of all elements, from that of the tuned ones."""
         return self.start.index_copy(-1, self._tuned_parameters, theta.detach())
 
     def of_tuned(self, c: Tensor) -> Tensor:
-        return c if self.tunes_all else c[..., self._tuned]
+        """Return the tuned elements' part of c."""
+        return c if self.tunes_all else c[..., self._tuned_coefficients]
 
     def of_all(self, c: Tensor, others: Tensor | None = None) -> Tensor:
-        """c `[..., B, N]` from that of the tuned elements. The `others` are by default at their start."""
+        """Return c `[..., B, N]` from that of the tuned elements. The `others` are by default at their start."""
         if self.tunes_all:
             return c
-        others = self.start_coefficients if others is None else others
-        return others.expand(*c.shape[:-1], -1).index_copy(-1, self._tuned, c)
+        if others is None:
+            others = self.start_coefficients
+        return others.expand(*c.shape[:-1], -1).index_copy(-1, self._tuned_coefficients, c)
 
-    def realize(self, purpose: Purpose, clock: Clock) -> "Realization":
-        return Realization(self, self.channel.detached(self.channel.links(purpose, clock)))
+    def realize(self, purpose: Purpose, counter: StepNumber, step: StepNumber = None) -> Any:
+        """Return one realization's links. They are detached, as a user's model may require grad."""
+        return self.channel.realize(purpose, counter, step).detached()
 
-    def require_linear(self, method: str, instead: str = "zosga_adaptive") -> None:
-        if not self.traits.is_linear:
-            whose = "one with two bounces" if self.traits.bounces else "this scenario's"
-            raise InputError(
-                f"{method} needs an effective channel that is linear in c, and {whose} is not; use {instead}"
-            )
+    def effective(self, links: Any, c: Tensor) -> Tensor:
+        """Return H `[P, B, ..., rows, columns]` for the tuned elements' coefficients `[P, B, N]`."""
+        return self.effective_of_all(links, self.of_all(c))
 
-    def require_differentiable(self, method: str) -> None:
-        if not self.traits.is_differentiable:
-            raise InputError(
-                f"{method} differentiates this scenario's effective(c), and autograd does not give its slope; write it "
-                "in torch without detaching, or use zosga_adaptive, which needs no derivative"
-            )
+    def gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
+        """Return g = ∂F/∂conj(c) at the tuned elements' c `[B, N]`, for D `[B, ..., rows, columns]`."""
+        return self.of_tuned(super().gradient(links, self.of_all(c), d))
 
-
-class Realization(NamedTuple):
-    network: Network
-    links: Any
-
-    def of_whole(self, c: Tensor) -> Tensor:
-        """H `[P, B, ..., rows, columns]` for coefficients `[P, B, N]` of all elements."""
-        return self.network.wiring.effective(self.network.channel, self.links, c)
-
-    def effective(self, c: Tensor) -> Tensor:
-        """The same for those of the tuned elements."""
-        return self.of_whole(self.network.of_all(c))
-
-    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
-        """g = ∂F/∂conj(c) at the tuned elements' c `[B, N]`, for D `[B, ..., rows, columns]`."""
-        network = self.network
-        return network.of_tuned(network.wiring.gradient(network.channel, self.links, network.of_all(c), d))
+    def traits_by_trial(self) -> Traits:
+        """Return what holds of H as a function of c, for an element model with an `effective` of the user's own."""
+        return self.traits_on(self.realize(Purpose.LEARNING, 0), self.start_coefficients, self.width)

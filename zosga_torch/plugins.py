@@ -1,5 +1,6 @@
 """Finds and builds the class that a group of settings names, whether ours or the user's."""
 
+import functools
 import inspect
 import pkgutil
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ ANY_KEY = "**"
 
 
 class Look(NamedTuple):
-    """Of a line in a figure."""
+    """The label, colour and marker of a line in a figure."""
 
     label: str
     colour: str = ""
@@ -25,10 +26,10 @@ class Entry(NamedTuple):
 
     options: type
     path: str
-    """Within the package, as `module:Class`."""
+    """Its class within the package, as `module:Class`."""
     look: Look = Look("")
     utility: str = ""
-    """Of an objective: its value in words, unless that is the sum rate."""
+    """An objective's value in words, unless that is the sum rate."""
 
     def load(self) -> Any:
         return pkgutil.resolve_name(f"zosga_torch.{self.path}")
@@ -38,7 +39,7 @@ Catalogue = Mapping[str, Entry]
 
 
 def is_plugin(value: Any) -> bool:
-    """A class or an object, as against plain settings."""
+    """Tell whether a value is a class or an object, as against plain settings."""
     return not (value is None or isinstance(value, str | int | float | list | tuple | Mapping) or _is_path(value))
 
 
@@ -51,7 +52,7 @@ def plugin_tree(value: Any) -> Tree:
 
 
 def choice_tree(group: str, value: Any, ours: Catalogue) -> Tree:
-    """From a name, a class, an object, or a dict with one of those as its `name` beside its options."""
+    """Return a group's settings from a name, a class, an object, or a dict with one of those as its `name`."""
     options = dict(value) if isinstance(value, Mapping) else {"name": value}
     if is_plugin(options.get("name")):
         return plugin_tree(options.pop("name")) | options
@@ -64,7 +65,46 @@ def class_name(target: Any) -> str:
     return f"{target.__module__}.{target.__qualname__}" if isinstance(target, type) else str(target)
 
 
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("zosga_torch.")
+
+
+def overrides(part: Any, base: type, name: str) -> bool:
+    """Tell whether a part has another method `name` than its interface `base`."""
+    return getattr(getattr(part, name), "__func__", None) is not getattr(base, name)
+
+
+def users_attributes(part: Any) -> set[str]:
+    """Return the names that a part has from a user's code, and not from our classes."""
+    if is_ours(type(part)):
+        return set()
+    classes = [kind for kind in type(part).__mro__[:-1] if not is_ours(kind)]
+    return {name for owner in (part, *classes) for name in vars(owner)}
+
+
+def knows_hooks(part: Any) -> bool:
+    """Tell whether a part's class was written for the optional hooks.
+
+    It shows that by setting `traceable`. An older class may use the hooks' names for purposes of its own.
+    """
+    return is_ours(type(part)) or "traceable" in users_attributes(part)
+
+
+def is_traceable(part: Any) -> bool:
+    """Tell whether a part may be recorded. A user's subclass does not inherit that promise from a class of ours."""
+    return knows_hooks(part) and part.traceable is True
+
+
+def hook(part: Any, name: str) -> Any:
+    """Return a part's optional hook, or for a class that does not know the hooks, that of its nearest base of ours."""
+    if knows_hooks(part):
+        return getattr(part, name)
+    found = getattr(next(filter(is_ours, type(part).__mro__)), name)
+    return found.__get__(part) if callable(found) else found
+
+
 def users_class(group: str, target: Any, base: type) -> Any:
+    """Return the class that `_target_` names, which must be a subclass of `base`."""
     try:
         found = target if isinstance(target, type) else pkgutil.resolve_name(str(target))
     except (ImportError, AttributeError, ValueError) as error:
@@ -80,15 +120,16 @@ def users_class(group: str, target: Any, base: type) -> Any:
     return found
 
 
-def keywords_of(kind: type) -> set[str]:
-    """What its constructor takes, or hands on to a base class. `ANY_KEY` is among them if it keeps all the rest."""
+@functools.lru_cache(maxsize=64)
+def keywords_of(kind: type) -> frozenset[str]:
+    """Return the arguments that a constructor takes or hands on, with `ANY_KEY` if it keeps all the rest."""
     names = set[str]()
     for constructor in [vars(base)["__init__"] for base in kind.__mro__[:-1] if "__init__" in vars(base)]:
         parameters = list(inspect.signature(constructor).parameters.values())[1:]
         names = (names - {ANY_KEY}) | {ANY_KEY if p.kind == p.VAR_KEYWORD else p.name for p in parameters}
         if ANY_KEY not in names:
             break
-    return names
+    return frozenset(names)
 
 
 def _fits(kind: type, arguments: tuple[Any, ...], keywords: Tree) -> bool:
@@ -96,11 +137,12 @@ def _fits(kind: type, arguments: tuple[Any, ...], keywords: Tree) -> bool:
         inspect.signature(kind).bind(*arguments, **keywords)
     except TypeError:
         return False
-    return ANY_KEY in (taken := keywords_of(kind)) or keywords.keys() <= taken
+    taken = keywords_of(kind)
+    return ANY_KEY in taken or keywords.keys() <= taken
 
 
 def build(group: str, kind: type, settings: Tree, /, *arguments: Any, **given: Any) -> Any:
-    """`kind` with the options among `settings`, or the object that is already there."""
+    """Build `kind` with the options among `settings`, or return the object that is already there."""
     options = {key: value for key, value in settings.items() if key not in NAMING_KEYS}
     if "_instance_" in settings:
         if options:
@@ -114,4 +156,6 @@ def build(group: str, kind: type, settings: Tree, /, *arguments: Any, **given: A
     except TypeError as error:
         if _fits(kind, arguments, given | options) and not given.keys() & options.keys():
             raise
-        raise InputError(f"{group}._target_={class_name(kind)} does not take its settings: {error}") from None
+        unknown = sorted(options.keys() - keywords_of(kind))
+        cause = f"it has no argument {unknown[0]}" if unknown and ANY_KEY not in keywords_of(kind) else error
+        raise InputError(f"{group}._target_={class_name(kind)} does not take its settings: {cause}") from None

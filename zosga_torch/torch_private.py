@@ -1,4 +1,4 @@
-"""All that we take from torch's private names. Each has a slower way out, for a torch that drops it."""
+"""Every use of torch's private API. Each has a slower fallback, for a version of torch that drops it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 
 class _Untransformable(torch.autograd.Function):
-    """torch.func refuses a Function that has no `setup_context`."""
+    """A Function without `setup_context`, which raises inside a torch.func transform."""
 
     @staticmethod
     def forward(ctx: Any) -> None:
@@ -17,6 +17,7 @@ class _Untransformable(torch.autograd.Function):
 
 
 def transforms_by_probe() -> bool:
+    """Whether a torch.func transform is active, found through the public API alone."""
     try:
         _Untransformable.apply()
     except RuntimeError:
@@ -25,7 +26,10 @@ def transforms_by_probe() -> bool:
 
 
 def modes_by_probe() -> bool:
-    """It also takes a default device for a mode, which only costs the kernels."""
+    """Whether a dispatch mode is active, found through the public API alone.
+
+    A default device also counts as a mode, which only means that the kernels are not used.
+    """
     probe = torch.empty(0)
     return type(probe) is not torch.Tensor or torch.overrides.has_torch_function((probe,))
 
@@ -36,17 +40,32 @@ dispatch_modes = getattr(_private, "_len_torch_dispatch_stack", modes_by_probe)
 below_autograd: Any = getattr(_private, "_AutoDispatchBelowAutograd", None)
 _exclude_key: Any = getattr(_private, "_SetExcludeDispatchKeyGuard", None)
 CAN_REDISPATCH = below_autograd is not None and _exclude_key is not None
-"""Without it, our operator is not used, and torch follows the solver's equations one by one."""
+"""Whether our operator can be used. If not, torch traces the solver's equations one by one."""
 LIBRARY_FILE: str | None = getattr(_private, "__file__", None)
-"""Its OpenMP runtime lends us threads. Without it, they are Python's."""
+"""Torch's native library, whose OpenMP threads the kernels borrow. Without it, they use Python's threads."""
 
 
 def may_have_tangents() -> bool:
+    """Whether forward-mode differentiation may be active. It is cheaper than asking each tensor."""
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
 @contextlib.contextmanager
 def lazy_conjugates() -> Iterator[None]:
-    """A dispatch mode, which compile uses too, switches them off: h.mH would be h.mT."""
+    """Switch lazy conjugation and negation back on.
+
+    A dispatch mode, which compile uses too, switches them off, and h.mH would then be h.mT.
+    """
     with _exclude_key(torch.DispatchKey.Conjugate, False), _exclude_key(torch.DispatchKey.Negative, False):
         yield
+
+
+def is_batched(*tensors: torch.Tensor | None) -> bool:
+    """Whether a tensor has no memory of its own, like the gradients in a backward pass with `is_grads_batched`."""
+    try:
+        for tensor in tensors:
+            if tensor is not None:
+                tensor.data_ptr()
+    except RuntimeError:
+        return True
+    return False

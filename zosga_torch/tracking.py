@@ -12,12 +12,15 @@ from zosga_torch import torch_private
 
 
 def is_transformed() -> bool:
-    """Inside vmap, grad or another of torch.func's transforms."""
+    """Whether this runs inside vmap, grad or another of torch.func's transforms."""
     return torch_private.are_transforms_active()
 
 
 def is_traced() -> bool:
-    """Then values cannot be read, and whatever bypasses torch's dispatcher would be lost."""
+    """Whether torch is compiling, tracing or transforming this call, or a dispatch mode is active.
+
+    Values cannot be read then, and whatever bypasses torch's dispatcher would be lost.
+    """
     return (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
@@ -27,6 +30,7 @@ def is_traced() -> bool:
 
 
 def has_values(*tensors: Tensor | None) -> bool:
+    """Whether the tensors' values can be read: nothing is traced, and none is a meta or a fake tensor."""
     return not is_traced() and not any(
         tensor is not None and (tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__)
         for tensor in tensors
@@ -34,6 +38,7 @@ def has_values(*tensors: Tensor | None) -> bool:
 
 
 def has_tangent(*tensors: Tensor | None) -> bool:
+    """Whether any of the tensors carries a forward-mode derivative."""
     return torch_private.may_have_tangents() and any(
         tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
     )
@@ -44,25 +49,28 @@ def requires_grad(*tensors: Tensor | None) -> bool:
 
 
 def derivative_wanted(*tensors: Tensor | None) -> str | None:
-    """Says so in words, if one is."""
+    """Return the reason why a derivative is needed, for use in a message, or None if none is."""
     if requires_grad(*tensors):
         return "an input requires grad"
     return "an input carries a forward-mode derivative" if has_tangent(*tensors) else None
 
 
 def needs_torch(*tensors: Tensor) -> bool:
-    """Whether a kernel, which torch cannot see into, must not take these."""
+    """Whether these tensors must go through torch's operations, as torch cannot trace or differentiate a kernel."""
     return not has_values(*tensors) or derivative_wanted(*tensors) is not None
 
 
 def without_autocast(device: torch.device) -> Any:
-    """Half precision cannot hold a channel's gain, and autocast may be on around a caller's whole loop."""
+    """Return a context in which autocast is off on this device.
+
+    Half precision cannot hold a channel's gain, and autocast may be on around a caller's whole loop.
+    """
     is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def ordinary_torch() -> Iterator[None]:
-    """A run computes alike, whatever modes its caller is in."""
+    """Switch off inference mode and autocast, so that a run does not depend on its caller's modes."""
     with torch.inference_mode(False), without_autocast(torch.device("cpu")), without_autocast(torch.device("cuda")):
         yield

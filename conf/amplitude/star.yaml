@@ -1,3 +1,3 @@
-# Its keys and their defaults: ElementOptions in zosga_torch/surface/catalogue.py
+# Its keys and their defaults: StarOptions in zosga_torch/surface/catalogue.py
 defaults:
   - /options_of_star@_here_

@@ -4,5 +4,4 @@ defaults:
   - override /amplitude: varactor
 
 start: 0.3   # pF
-method:
-  step_size: 0.01
+# The authors' first step of 0.01 is our default of 0.005, as their code's varactor gradient is half the paper's.

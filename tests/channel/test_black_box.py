@@ -9,7 +9,6 @@ from conftest import small
 from models import Coupling, Plain, Reversing
 
 from zosga_torch import Links, Scenario, wmmse
-from zosga_torch.clock import Clock
 
 
 def with_effective(change, **settings):
@@ -67,9 +66,7 @@ def test_any_fields_serve_and_attributes_are_kept():
             links.factor = 2
             return links
 
-    ours, plain = (
-        Scenario.load(model).channel(3).links(2, Clock(0)).effective(torch.ones(4)) for model in (Other, Plain)
-    )
+    ours, plain = (Scenario.load(model).channel(3).draw(0).effective(torch.ones(4)) for model in (Other, Plain))
     torch.testing.assert_close(ours, 2 * plain)
 
 
@@ -77,10 +74,10 @@ def test_any_fields_serve_and_attributes_are_kept():
     ("change", "refused"),
     [
         (lambda h, c: h(0.5 * c.roll(1, -1)), []),
-        (lambda h, c: h(c.conj()), ["response_fit", "tts_ssco"]),
-        (lambda h, c: h(c + 0.01 * c * c.roll(1, -1)), ["response_fit", "tts_ssco"]),
-        (lambda h, c: h(c.sgn()), ["response_fit", "tts_ssco", "no_irs"]),
-        (lambda h, c: h(1 / c), ["response_fit", "tts_ssco", "no_irs"]),
+        (lambda h, c: h(c.conj()), ["response_fit"]),
+        (lambda h, c: h(c + 0.01 * c * c.roll(1, -1)), ["response_fit"]),
+        (lambda h, c: h(c.sgn()), ["response_fit", "no_irs"]),
+        (lambda h, c: h(1 / c), ["response_fit", "no_irs"]),
         (lambda h, c: h(c).numpy(force=True), ["first_order", "tts_ssco"]),
         (lambda h, c: h(c) + h(c.detach()), ["first_order", "tts_ssco"]),
     ],
@@ -89,7 +86,7 @@ def test_a_method_finds_out_whether_it_can_serve(change, refused):
     scenario = with_effective(change)
     for method in ("response_fit", "tts_ssco", "first_order", "no_irs"):
         if method in refused:
-            with pytest.raises(ValueError, match=f"{method} .*; (use|write)"):
+            with pytest.raises(ValueError, match=f"{method} .*; (use|write|for the direct link alone)"):
                 small(scenario, method=method)
         else:
             assert small(scenario, method=method, steps=3, evaluation_draws=1).gain.mean != 0

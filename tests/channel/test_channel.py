@@ -8,13 +8,13 @@ from reference import channels
 from scipy import stats
 
 from zosga_torch import d_matrix, sum_rate
-from zosga_torch.channel.estimation import estimate
-from zosga_torch.channel.fused import FusedStreams as Streams
+from zosga_torch.channel.channel import Channel
+from zosga_torch.channel.estimation import relative_deviation, white_errors
 from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw
 from zosga_torch.channel.links import Links, coefficient_gradient
-from zosga_torch.channel.rician import RicianChannel
-from zosga_torch.channel.streams import LATTICE_MULTIPLIER, Purpose, philox
-from zosga_torch.clock import Clock
+from zosga_torch.channel.philox import LATTICE_MULTIPLIER, philox
+from zosga_torch.channel.rician import Rician
+from zosga_torch.channel.streams import Purpose, Streams
 
 CPU = torch.device("cpu")
 # Random123's known answers: counter, key, result.
@@ -78,9 +78,19 @@ def test_links_have_their_powers_rician_factors_and_correlations():
     ap, users, surfaces = (0, 0, 0), [(10, 0, 0), (0, 20, 0), (3, 4, 0)], {(5, 5, 2): (2, 3), (-4, 1, 2): (2, 1)}
     direct, incoming, outgoing = Propagation(-30, 3.4, -5), Propagation(-30, 2.2, 5), Propagation(-30, 3, 2)
     built = [PlanarArray(at, shape) for at, shape in surfaces.items()]
-    law = RicianLaw([PlanarArray(ap, (1, 2))], built, users, direct, outgoing, incoming, 0.4, 0.5, [0, 0.7, 1])
-    channel = RicianChannel(law, Streams(0, 0, 20_000, torch.float32, CPU, "fused"))
-    a, b = channel.links(Purpose.LEARNING, Clock(0)), channel.links(Purpose.LEARNING, Clock(1))
+    law = RicianLaw(
+        aps=[PlanarArray(ap, (1, 2))],
+        surfaces=built,
+        user_places=users,
+        ap_user=direct,
+        irs_user=outgoing,
+        ap_irs=incoming,
+        ap_correlation=0.4,
+        irs_correlation=0.5,
+        user_correlations=[0, 0.7, 1],
+    )
+    channel = Channel(Rician(law), Streams(0, 0, 20_000, torch.float32, CPU, "fused"))
+    a, b = channel.draw(0), channel.draw(1)
     for k, user in enumerate(users):
         assert_law(a.direct[:, k], b.direct[:, k], 1e-3 * math.dist(ap, user) ** -3.4, -5, exponential(0.4, 2))
     for (at, (rows, columns)), part in zip(surfaces.items(), [slice(0, 6), slice(6, 8)], strict=True):
@@ -106,7 +116,8 @@ def test_the_effective_channel_and_its_gradient():
 
 def test_estimation_errors_have_their_level_and_are_independent():
     h = torch.tensor(channels(1, 1, 2, 5) * [[1], [1e-4]]).expand(3, 4000, 2, 5)
-    errors = estimate(h, -20, Streams(0, 0, 4000, torch.float64, CPU, "fused"), Purpose.ESTIMATION, 0) - h
+    streams = Streams(0, 0, 4000, torch.float64, CPU, "fused")
+    errors = white_errors(h, relative_deviation(h, -20), streams, Purpose.ESTIMATION, 0)
     level = errors.abs().square().mean((1, 3)) / h.abs().square().mean((1, 3))
     torch.testing.assert_close(level, torch.full_like(level, 0.01), rtol=0.03, atol=0)
     assert (errors[:, :, 0].flatten(1).corrcoef() - torch.eye(3)).abs().max() < 0.03

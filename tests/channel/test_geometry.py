@@ -9,7 +9,7 @@ from conftest import small
 from scipy import stats
 
 from zosga_torch import Scenario
-from zosga_torch.surface.elements import UnitAmplitude
+from zosga_torch.surface.ideal import UnitAmplitude
 
 ONE_PATH = {"fixed_part": "steering", "rician_db": 300, "irs_user": {"correlation": 0}, "ap_user": {"blocked": True}}
 

@@ -10,6 +10,7 @@ from models import Plain
 from reference import channels, mimo_rates
 
 from zosga_torch import Scenario, ZoSGA, load_run, plot, wmmse, wmmse_mimo
+from zosga_torch.channel.channel import Channel
 
 HALVES = {"shared_budget": False, "power_dbm": 5 - 10 * math.log10(2)}
 UNEVEN = {"access_points": {"ap1": {"antennas": 2, "power_dbm": 9}, "ap2": {"antennas": 3}}, "shared_budget": False}
@@ -26,6 +27,7 @@ UNEVEN = {"access_points": {"ap1": {"antennas": 2, "power_dbm": 9}, "ap2": {"ant
     ],
 )
 @pytest.mark.filterwarnings("ignore:running step by step")
+@pytest.mark.sampled(2)
 def test_the_random_level_is_that_of_an_independent_implementation(name, settings, level):
     scenario = Scenario.load(name, **settings)
     rates = scenario.precode(scenario.channel(2000).draw(0).effective(torch.ones(scenario.elements))).sum_rate
@@ -36,7 +38,7 @@ def test_each_link_has_the_gain_of_its_own_ends(backend):
     changes = {"surfaces": {"irs2": {"reaches_users": False}, "irs3": {"lit_by": None}}, "rician_db": -300}
     scenario = Scenario.load("two_aps", irs_shape=[1, 1], user_antennas=2, ap_correlation=0.6, **UNEVEN, **changes)
     tree, streams = scenario._source.tree, scenario.channel(6000).streams
-    channel = scenario._source.channel(type(streams)(0, 0, 6000, streams.dtype, streams.device, backend))
+    channel = Channel(scenario._source.model, type(streams)(0, 0, 6000, streams.dtype, streams.device, backend))
     links, aps = channel.draw(0), [(-70, 0, 0)] * 2 + [(70, 0, 0)] * 3
     rows, surfaces = np.repeat(tree["user_positions_m"], 2, 0), [s["position_m"] for s in tree["surfaces"].values()]
     lit = np.array([[1, 1, 0, 0, 0], [1, 1, 0, 0, 0], [1, 1, 1, 1, 1], [0, 0, 1, 1, 1]])
@@ -117,7 +119,7 @@ def test_tell_returns_the_solution_of_the_real_problem():
 
 def test_with_estimation_errors_the_true_channel_is_scored(monkeypatch, backend):
     h, wrong = 1e-5 * channels(1, 16, 5), torch.tensor(1e-6 * channels(16, 5, seed=1))
-    monkeypatch.setattr("zosga_torch.simulation.boxes.estimate", lambda h, *_: h + wrong)
+    monkeypatch.setattr("zosga_torch.simulation.csi.white_errors", lambda *_: wrong)
     scenario = Scenario.from_links(h, np.zeros((16, 1)), np.zeros((1, 5)), user_antennas=4, weights=[1, 2, 3, 4])
     result = small(scenario, steps=1, evaluation_draws=1, estimation_error_db=-20, precision="double", backend=backend)
     expected = mimo_rates(h.reshape(4, 4, 5), scenario.precode(h + wrong.numpy()).precoder[0], [1e-11] * 4)
@@ -194,3 +196,11 @@ def test_a_sweep_of_networks_is_stored_reported_and_drawn(command, tmp_path, no_
     assert marks["Access point"] == [[-70, 0], [70, 0]]
     small(folder="plain", steps=1)
     assert read_run(tmp_path / "plain").summary["format"] == 1
+
+
+def test_inverse_direct_gains_follow_the_nearest_access_point():
+    places = [[-60, 0, 0], [40, 0, 0]]  # 10 m from one access point, and 30 m from the other
+    scenario = Scenario.load(
+        "two_aps", weights="inverse_direct_gain", user_positions_m=places, irs_user={"correlation": 0}
+    )
+    assert scenario._source.weights == pytest.approx(np.array([1, 3**3.4]) / (1 + 3**3.4))

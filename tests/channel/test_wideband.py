@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-from conftest import blueprint_of, read_run, small
+from conftest import plan_of, read_run, small
 from models import Plain, ZeroForcing
 from reference import channels, water_filling
 
 from zosga_torch import ChannelModel, Links, Objective, ResponseFit, Scenario, ZoSGA, load_run, plot, wmmse
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
 
 pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
 WIDE = {"subcarriers": 3, "delay_spread_ns": 40}
@@ -55,7 +54,8 @@ def test_one_subcarrier_is_the_narrowband_run_and_flat_ones_repeat_it():
     with pytest.warns(UserWarning, match="has no effect without scenario.subcarriers"):
         one = Scenario.load("one_irs", subcarriers=1, delay_spread_ns=50, shared_power=True)
     assert torch.equal(small(one, precision="double").theta, plain.theta)
-    flat = small({"subcarriers": 3, "shared_power": True}, precision="double")
+    with pytest.warns(UserWarning, match="has no effect while the links are the same on all subcarriers"):
+        flat = small({"subcarriers": 3, "shared_power": True}, precision="double")
     torch.testing.assert_close(flat.theta, plain.theta, atol=1e-6, rtol=0)
     torch.testing.assert_close(flat.user_rates, plain.user_rates)
 
@@ -66,9 +66,10 @@ def test_the_level_and_the_best_static_gain_are_the_narrowband_ones():
     assert result.gain.mean == pytest.approx(0.434, abs=2 * result.gain.ci95)
 
 
+@pytest.mark.filterwarnings("ignore:.*unless the surface is of varactors")
 def test_a_varactor_reflects_at_each_subcarriers_frequency():
     overrides = "amplitude=varactor", "scenario.subcarriers=3", "scenario.bandwidth_mhz=600", "precision=double"
-    network = blueprint_of(*overrides).boxes(range(2)).network
+    network = plan_of(*overrides).parts(range(2)).network
     omega, capacitance = 2 * np.pi * np.array([5.8e9, 6e9, 6.2e9])[:, None], network.start.numpy()[:, None] * 1e-12
     root, z0 = np.sqrt(4.4 - 0.088j), 376.730313668
     patch = (2 * 5e-3 * 8.8541878128e-12 / np.pi) * (
@@ -77,10 +78,12 @@ def test_a_varactor_reflects_at_each_subcarriers_frequency():
     admittance = 1j * omega * patch + 1 / (1j * omega * 0.5e-9 + 1 / (1j * omega * capacitance))
     admittance += root / (1j * z0 * np.tan(omega * 1.2e-3 * root / 299_792_458))
     gamma = torch.tensor((1 - z0 * admittance) / (1 + z0 * admittance))
-    realization = network.realize(Purpose.LEARNING, Clock(0))
-    direct, irs_user, ap_irs = realization.links
+    realization = network.realize(Purpose.LEARNING, 0)
+    direct, irs_user, ap_irs = realization
     expected = direct + irs_user @ (gamma[..., None] * ap_irs)
-    torch.testing.assert_close(realization.effective(network.start_coefficients[None])[0], expected, atol=1e-13, rtol=0)
+    torch.testing.assert_close(
+        network.effective(realization, network.start_coefficients[None])[0], expected, atol=1e-13, rtol=0
+    )
 
 
 def test_shared_power_in_a_scenario_is_water_filling(tmp_path):
@@ -206,8 +209,8 @@ def test_ask_and_tell_learn_what_a_run_learns(kind, name):
             "samples or subcarriers",
         ),
         (lambda: small(Selective, amplitude="varactor"), "set scenario.bandwidth_mhz"),
-        (lambda: small(WIDE | {"shared_power": True}, objective=ZeroForcing), "not told of .* shared_power"),
-        (lambda: ZoSGA(np.zeros(2), 1, shared_power=True), "subcarriers=F"),
+        (lambda: small(WIDE | {"shared_power": True}, objective=ZeroForcing), "takes no keyword shared_power"),
+        (lambda: ZoSGA(np.zeros(2), 1, shared_power=True), "subcarriers=N_f"),
     ],
 )
 def test_what_cannot_be_read_or_served_is_refused(build, message):

@@ -8,17 +8,18 @@ import sys
 import numpy as np
 import pytest
 import torch
-from conftest import SMALL, blueprint_of, compose
+from conftest import SMALL, compose, plan_of
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
+from zosga_torch.config.config_files import builtin_folder
 from zosga_torch.methods.catalogue import frozen_from
-from zosga_torch.methods.zosga import Ascent
-from zosga_torch.settings.config_files import builtin_folder
-from zosga_torch.settings.scenario import build_source
-from zosga_torch.simulation.chunking import fit_chunks, plan
+from zosga_torch.methods.zosga import ZoSGA
+from zosga_torch.scenario.scenario import build_source
+from zosga_torch.simulation.chunking import fit_chunks
+from zosga_torch.simulation.devices import make_plan
 
 CHOICES = [
     f"{'+' * (path.parent.name in ('experiment', 'curve'))}{path.parent.name}={path.stem}"
@@ -33,7 +34,7 @@ def test_every_config_composes_and_passes_the_checks(choice):
     if choice == "scenario=recorded":
         assert config.scenario["held_out"] == 0.2
     else:
-        chunks = fit_chunks(plan(config, build_source(config.scenario), None)).ranges
+        chunks = fit_chunks(make_plan(config, build_source(config.scenario), None)).ranges
         assert sum(map(len, chunks)) == config.simulations
 
 
@@ -104,8 +105,8 @@ def test_a_short_run_has_many_points_and_a_baselines_gain_reaches_the_end(zosga)
 
 @pytest.mark.parametrize("method", ["random", "no_irs", "instantaneous", "tts_ssco", "zosga"])
 def test_a_report_knows_when_a_method_freezes(method):
-    blueprint = blueprint_of(f"method={method}")
-    assert frozen_from(blueprint.settings.method) == blueprint.boxes(range(1)).method.learning_steps
+    plan = plan_of(f"method={method}")
+    assert frozen_from(plan.settings.method) == plan.parts(range(1)).method.learning_steps
 
 
 def test_backends_and_precisions_meet_the_same_channels(zosga, device):
@@ -182,8 +183,8 @@ def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting,
 
 
 def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, monkeypatch, backend):
-    step_size_at = Ascent.step_size_at
-    monkeypatch.setattr(Ascent, "step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
+    step_size_at = ZoSGA._ZoSGA__step_size_at
+    monkeypatch.setattr(ZoSGA, "_ZoSGA__step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
     ended = command("zosga", *SMALL, "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
     assert ended.code == 1
     assert "non-finite value arose in simulation 0 by step 15" in ended.err

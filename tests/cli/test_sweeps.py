@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+import yaml
 from conftest import SMALL, read_csv, read_run, small
 from reference import channels
 
@@ -197,6 +198,7 @@ def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
         ["scenario.power_dbm=0,5", "seed=${hydra:job.num}", "hydra.sweep.subdir=job${hydra:job.num}"],
     ],
 )
+@pytest.mark.sampled(4)
 def test_unstarted_jobs_resume_with_the_settings_that_they_would_have_had(overrides, command, tmp_path):
     def jobs():
         return {path.parent.name: read_run(path.parent).summary["config"] for path in tmp_path.glob("s/*/results.npz")}
@@ -218,3 +220,19 @@ def test_a_job_that_ran_in_another_folder_than_was_planned_is_not_repeated(comma
     assert command("zosga", "-m", *SMALL, "steps=2", "seed=0,1", "hydra.sweep.dir=s").code == 0
     (tmp_path / "s/1_seed_1").rename(tmp_path / "s/slurm_77_1")
     assert "0 job(s)" in command("zosga", "resume=s").err
+
+
+@pytest.mark.slow
+def test_optuna_goes_on_after_a_failed_trial_and_keeps_its_study(tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    sweeper = ["direction=maximize", "n_trials=6", "n_jobs=1", "sampler.seed=1", "storage=sqlite:///study.db"]
+    arguments = ["-m", "hydra/sweeper=optuna", *[f"hydra.sweeper.{each}" for each in sweeper], "hydra.sweep.dir=sweep"]
+    arguments += [*SMALL, "method.step_size=choice(-1,0.4)"]
+    ended = subprocess.run(
+        [sys.executable, "-m", "zosga_torch", *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (ended.returncode, "step_size must be" in ended.stderr) == (1, True), ended.stderr
+    best = yaml.safe_load((tmp_path / "sweep/optimization_results.yaml").read_text())
+    assert best["best_params"] == {"method.step_size": 0.4}
+    assert best["best_value"] == pytest.approx(small().gain.mean)
+    assert (tmp_path / "study.db").exists()

@@ -2,34 +2,38 @@
 
 import torch
 
-from zosga_torch.channel import fused as channel
+from zosga_torch.channel import realization, recorded, rician_kernel, streams, wideband
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.methods import fused as methods
-from zosga_torch.precoding import beams, greedy, mimo, powers
+from zosga_torch.methods import rank_one
+from zosga_torch.precoding import beams, duality, greedy, mimo, powers, unrolled
 from zosga_torch.replay import program
-from zosga_torch.surface import fused as surface
+from zosga_torch.surface import feasible, phasor
 
 CPU = torch.device("cpu")
 CASES = {
-    "uniform": (lambda dtype: Build(channel.UNIFORM, dtype), channel.check_uniform),
-    "gaussian": (lambda dtype: Build(channel.GAUSSIAN, dtype), channel.check_gaussian),
-    "phasor": (lambda dtype: surface.phasor_build(2, dtype), surface.check_phasor),
-    "project": (lambda dtype: Build(surface.PROJECT, dtype), surface.check_project),
+    "uniform": (lambda dtype: Build(streams.UNIFORM, dtype), streams.check_uniform),
+    "gaussian": (lambda dtype: Build(streams.GAUSSIAN, dtype), streams.check_gaussian),
+    "phasor": (lambda dtype: phasor.phasor_build(2, dtype), phasor.check_phasor),
+    "project": (lambda dtype: Build(feasible.PROJECT, dtype), feasible.check_project),
     "elementwise": (lambda dtype: Build(program.ELEMENTWISE, dtype), program.check_elementwise),
-    "sample": (lambda dtype: Build(channel.SAMPLE, dtype), channel.check_sample),
-    "taps": (lambda dtype: Build(channel.TAPS, dtype), channel.check_taps),
-    "rician": (lambda dtype: channel.rician_build(4, 6, dtype), channel.check_rician),
-    "rician_odd": (lambda dtype: channel.rician_build(3, 7, dtype, aps=3), channel.check_rician),
-    "effective": (lambda dtype: channel.sized_build(channel.EFFECTIVE, 4, 6, dtype), channel.check_effective),
+    "sample": (lambda dtype: Build(recorded.SAMPLE, dtype), recorded.check_sample),
+    "taps": (lambda dtype: Build(wideband.TAPS, dtype), wideband.check_taps),
+    "rician": (lambda dtype: rician_kernel.rician_build(4, 6, dtype), rician_kernel.check_rician),
+    "rician_users": (lambda dtype: rician_kernel.rician_build(3, 7, dtype, 2, False), rician_kernel.check_rician),
+    "rician_odd": (lambda dtype: rician_kernel.rician_build(3, 7, dtype, aps=3), rician_kernel.check_rician),
+    "effective": (
+        lambda dtype: realization.sized_build(realization.EFFECTIVE, 4, 6, dtype),
+        realization.check_effective,
+    ),
     "coefficient_gradient": (
-        lambda dtype: channel.sized_build(channel.COEFFICIENT_GRADIENT, 4, 6, dtype),
-        channel.check_coefficient_gradient,
+        lambda dtype: realization.sized_build(realization.COEFFICIENT_GRADIENT, 4, 6, dtype),
+        realization.check_coefficient_gradient,
     ),
     "wmmse": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form"), beams.check_wmmse),
     "wmmse_pooled": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form", True), beams.check_wmmse),
     "mimo_pooled": (lambda dtype: mimo.mimo_build((2, 2, 4), 2, 2, True, dtype, "closed_form", True), mimo.check_mimo),
-    "responses": (lambda dtype: methods.responses_build(6, dtype), methods.check_responses),
+    "responses": (lambda dtype: rank_one.responses_build(6, dtype), rank_one.check_responses),
     "greedy": (lambda dtype: greedy.greedy_build(4, 6, dtype), greedy.check_greedy),
     "mimo": (lambda dtype: mimo.mimo_build((3, 2, 6), 2, 3, True, dtype, "closed_form"), mimo.check_mimo),
     "mimo_few_antennas": (
@@ -37,6 +41,9 @@ CASES = {
         mimo.check_mimo,
     ),
     "power_control": (lambda dtype: powers.power_control_build(4, dtype), powers.check_power_control),
+    "wmmse_backward": (lambda dtype: unrolled.backward_build(4, 6, dtype), unrolled.check_backward),
+    "wmmse_backward_few_antennas": (lambda dtype: unrolled.backward_build(5, 3, dtype), unrolled.check_backward),
+    "duality": (lambda dtype: duality.duality_build(4, 6, dtype), duality.check_duality),
     "wmmse_bisection": (
         lambda dtype: beams.wmmse_build(5, 3, dtype, "bisection"),
         beams.check_wmmse,

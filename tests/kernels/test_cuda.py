@@ -1,30 +1,36 @@
 """What can be shown without a GPU. With one, the `device` fixture runs the other tests there too."""
 
+import collections
 import contextlib
 import ctypes
 import re
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from conftest import blueprint_of, chunk_of, small
+from conftest import chunk_of, plan_of, small
 from kernel_cases import CASES, CPU, assert_matches_equation
 from reference import channels
 
 from zosga_torch import KernelUnavailableError, wmmse
 from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
-from zosga_torch.kernels import compiler, cuda, loader, nvrtc
+from zosga_torch.kernels import compiler, cpu, cuda, loader, nvrtc
 from zosga_torch.kernels.build import headers
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.kernels.mapping import Mapping, mapping_of
-from zosga_torch.precoding.beams import wmmse_build
-from zosga_torch.simulation import chunking
-from zosga_torch.simulation.boxes import Chunk
-from zosga_torch.simulation.fused import ReplayedLearning
+from zosga_torch.precoding import budget, solver
+from zosga_torch.precoding.beams import Beams, wmmse_build
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.problem import Case
+from zosga_torch.replay import program
+from zosga_torch.simulation import chunking, devices
+from zosga_torch.simulation.parts import Chunk
+from zosga_torch.simulation.replayed import ReplayedLearning
 
 META = torch.device("meta")
 METHODS = ["zosga", "zosga_adaptive", "tts_ssco", "first_order", "random"]
@@ -52,10 +58,13 @@ STEPS = [
 
 
 @pytest.mark.parametrize("overrides", STEPS, ids=" ".join)
+@pytest.mark.filterwarnings("ignore:.*the same on all subcarriers")
+@pytest.mark.sampled(2)
 def test_a_step_never_meets_the_host(overrides, tmp_path):
     """A meta tensor has no values to read, and does not mix with tensors on the CPU."""
     np.savez(tmp_path / "links.npz", H_d=channels(5, 2, 3), H_r=channels(5, 2, 4), G=channels(4, 3))
-    tiny = [f"scenario.file={tmp_path}/links.npz" if "scenario=recorded" in overrides else "scenario.irs_shape=[2,2]"]
+    file = f'scenario.file="{tmp_path.as_posix()}/links.npz"'
+    tiny = [file if "scenario=recorded" in overrides else "scenario.irs_shape=[2,2]"]
     tiny += ["wmmse.iterations=1", *["method.samples=1"] * ("method=tts_ssco" in overrides)]
     chunk = chunk_of(*overrides, *tiny, device=META)
     sum_rates = chunk.step()[:, 0]
@@ -198,7 +207,7 @@ def emulated_gpu(driver, environment, monkeypatch):
         pytest.param("", 0, marks=pytest.mark.cross),
         pytest.param(
             "scenario=two_irs scenario.irs_irs.blocked=false scenario.irs_shape=[2,3] scenario.subcarriers=2 "
-            "scenario.shared_power=true method=response_fit method.adaptive=true",
+            "scenario.delay_spread_ns=30 scenario.shared_power=true method=response_fit method.adaptive=true",
             163 * 1024,
             marks=pytest.mark.cross,
         ),
@@ -212,8 +221,8 @@ def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(
     overrides, shared_bytes, emulated_gpu, driver, monkeypatch
 ):
     def learn():
-        blueprint = blueprint_of("scenario.irs_shape=[4,10]", "wmmse.iterations=3", *overrides.split(), backend="fused")
-        chunk, learning = Chunk(blueprint.boxes(range(2, 11))), ReplayedLearning(blueprint)
+        plan = plan_of("scenario.irs_shape=[4,10]", "wmmse.iterations=3", *overrides.split(), backend="fused")
+        chunk, learning = Chunk(plan.parts(range(2, 11))), ReplayedLearning(plan)
         for _ in range(2):  # a state may grow with the first step, which takes a second recording
             learning.advance(chunk, 1)
         learning.replay.pace.work, launches = 100, len(driver.launches)
@@ -239,6 +248,82 @@ def test_a_team_hands_a_hard_problem_to_double_and_stops_on_its_own(emulated_gpu
     np.testing.assert_allclose(wmmse(h, **options).rates, expected.rates, atol=1e-3)
 
 
+def test_a_large_batch_goes_in_several_launches_with_the_same_values_and_gradients(monkeypatch):
+    def solve():
+        h = torch.tensor(channels(11, 4, 6), requires_grad=True)
+        power = torch.linspace(1, 30, 11, dtype=torch.float64, requires_grad=True)
+        solution = wmmse(h, power, weights=[1.0, 2.0, 0.5, 1.0], tol=0.01, backend="fused")
+        return vars(solution), torch.autograd.grad((power * solution.sum_rate).sum(), [h, power])
+
+    expected = solve()
+    launches = []
+    launch = cpu.CpuModule.launch
+    monkeypatch.setattr(cpu.CpuModule, "launch", lambda *given: launches.append(given[1]) or launch(*given))
+    monkeypatch.setattr(solver, "problems_per_launch", lambda *_: 4)
+    torch.testing.assert_close(solve(), expected, rtol=0, atol=0)
+    assert sorted(launches) == [3, 3, 4, 4, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "has_backward", "expected"),
+    [
+        ((4, 6), {}, False, 2**30 // (96 * 20)),
+        ((4, 6), {"iterations": 100}, True, 2**30 // (96 * 100 * 16)),
+        ((128, 512), {}, False, 40),
+    ],
+)
+def test_a_launch_is_bounded_by_its_work_but_fills_the_gpu(size, options, has_backward, expected, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(multi_processor_count=40))
+    h = SimpleNamespace(is_cuda=True, shape=(10**7, *size), dtype=torch.complex64, device=None)
+    case = Case(None, None, None, WmmseOptions(**options), wants_d=False)
+    assert solver.problems_per_launch(Beams(), h, case, has_backward) == expected
+
+
+def test_plain_numbers_are_kept_for_each_stream_and_never_for_a_graph(monkeypatch):
+    state = SimpleNamespace(cuda_stream=1, is_capturing=False)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: state)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: state.is_capturing)
+    monkeypatch.setattr(budget, "_filled", lambda *_: torch.empty((), device=META))
+    monkeypatch.setattr(budget, "require_finite", None)
+
+    def levels():
+        return budget.LinkBudget.of(10.0, 0.5, None, torch.device("cuda:7"))
+
+    first = levels()
+    first.check()  # it reads nothing
+    assert first.is_constant
+    assert levels().power is first.power
+    state.cuda_stream = 2
+    assert levels().power is not first.power
+    state.is_capturing = True
+    assert not levels().is_constant
+
+
+def test_a_kernel_that_compiles_ahead_is_compiled_once_and_elsewhere(driver, monkeypatch):
+    threads = []
+    monkeypatch.setattr(cuda, "build_image", lambda _, source, __: threads.append(threading.get_ident()) or source)
+
+    def module_of(build):
+        module = cuda.CudaModule(build, torch.device("cpu", 0))
+        module.compile_ahead(100)
+        return module
+
+    assert_matches_equation("uniform", torch.float32, module_of)
+    assert len(threads) == 1
+    assert threads != [threading.get_ident()]
+
+
+def test_scoring_takes_the_kernel_that_learning_has_built(monkeypatch):
+    monkeypatch.setattr(program, "_gpu_builds", collections.defaultdict(list))
+    gpu = torch.device("cuda:0")
+    rician, gaussian, narrow, wide = (CASES[name][0](torch.float32) for name in ("rician", "gaussian", "wmmse", "mimo"))
+    learning = program._build_with((rician, gaussian, narrow), torch.float32, gpu)
+    assert program._build_with((narrow, rician), torch.float32, gpu) is learning
+    assert program._build_with((narrow, rician), torch.float32, CPU).callees == (narrow, rician)
+    assert program._build_with((rician, wide, narrow), torch.float32, gpu) is not learning
+    assert program._build_with((narrow, rician), torch.float32, gpu) is learning
+
+
 @pytest.mark.nvrtc
 @pytest.mark.parametrize("size", [(4, 6), (16, 16), (128, 512), (1024, 4)], ids=str)
 def test_wmmse_spills_nothing_and_has_a_small_stack(size, monkeypatch):
@@ -253,7 +338,9 @@ def test_wmmse_spills_nothing_and_has_a_small_stack(size, monkeypatch):
 
 @pytest.mark.nvrtc
 def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
-    learning = ReplayedLearning.where_possible(blueprint_of("method=instantaneous", backend="fused"))
+    plan = plan_of("method=instantaneous", backend="fused")
+    learning = ReplayedLearning(plan)
+    learning.advance(Chunk(plan.parts(range(1))), 1)
     source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(16, 8, True))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
@@ -295,14 +382,14 @@ def test_a_passing_failure_does_not_disable_a_kernel(environment):
 
 
 def test_a_gpus_memory_is_not_capped_by_the_hosts(monkeypatch):
-    blueprint = blueprint_of("simulations=1000000", device="cuda:0", backend="fused")
+    plan = plan_of("simulations=1000000", device="cuda:0", backend="fused")
     monkeypatch.setattr(chunking, "memory_bytes", lambda device: (80 if device.type == "cuda" else 4) * 10**9)
     monkeypatch.setattr(chunking, "bytes_per_simulation", lambda *_: (30_000, 3000))
-    assert chunking.fit_chunks(blueprint).ranges == [range(1_000_000)]
+    assert chunking.fit_chunks(plan).ranges == [range(1_000_000)]
 
 
 def test_auto_prefers_the_cpus_kernels_to_a_gpu_without_any(monkeypatch):
-    monkeypatch.setattr(chunking, "choose_device", lambda *_: META)
+    monkeypatch.setattr(devices, "choose_device", lambda *_: META)
     with pytest.warns(RuntimeWarning, match="device=auto uses the CPU, as the GPU has no kernels"):
         result = small(steps=2)
     monkeypatch.undo()

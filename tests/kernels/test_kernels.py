@@ -77,16 +77,16 @@ def test_without_a_compiler_auto_says_so_once_and_fused_raises(environment, zosg
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [
-        ((np.eye(129), 1.0), "past the kernel's limit"),
-        ((torch.eye(2, requires_grad=True), 1.0), "requires grad"),
-        ((torch.eye(2), torch.ones((), requires_grad=True)), "requires grad"),
+        ({"h": np.eye(129)}, "past the kernel's limit"),
+        ({"h": torch.eye(2, requires_grad=True), "transmitters": [0, 1]}, "requires grad"),
+        ({"h": torch.ones(129, 1), "noise": torch.ones((), requires_grad=True)}, "requires grad"),
     ],
 )
 def test_what_a_kernel_cannot_take_goes_to_torch(arguments, reason, environment):
     with pytest.warns(RuntimeWarning, match=reason):
-        assert wmmse(*arguments).sum_rate > 0
+        assert wmmse(**arguments, power=1.0).sum_rate > 0
     with pytest.raises(KernelUnavailableError, match=reason):
-        wmmse(*arguments, backend="fused")
+        wmmse(**arguments, power=1.0, backend="fused")
 
 
 def test_the_cache_is_reused_keyed_and_mended(environment, tmp_path, monkeypatch, capsys):

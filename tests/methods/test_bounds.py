@@ -4,14 +4,13 @@ import math
 
 import pytest
 import torch
-from conftest import blueprint_of, small
+from conftest import plan_of, small
 from reference import channels
 
 from zosga_torch import Scenario, wmmse
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
-from zosga_torch.methods.bounds import Search
-from zosga_torch.methods.policy import Oracle
+from zosga_torch.search.alternating import Alternation
+from zosga_torch.search.problem import Problem
 
 LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
 
@@ -24,6 +23,7 @@ def test_no_irs_is_the_direct_link_alone():
 
 
 @pytest.mark.parametrize("is_recorded", [False, True])
+@pytest.mark.sampled(2)
 def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
     scenario = Scenario.load("one_irs")
     if is_recorded:
@@ -39,6 +39,7 @@ def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
 
 
 @pytest.mark.parametrize("amplitude", ["unit", {"name": "discrete", "bits": 1}, {"name": "discrete", "bits": 2}])
+@pytest.mark.sampled(3)
 def test_instantaneous_stays_above_without_a_direct_link_and_on_discrete_surfaces(amplitude):
     scenario = Scenario.load("line_of_sight", ap_user={"blocked": True}, antennas=6, irs_shape=[1, 40], power_dbm=10)
     highest = small(scenario, method="instantaneous", amplitude=amplitude, steps=1)
@@ -89,9 +90,9 @@ def test_instantaneous_starts_from_the_beam_to_the_best_user():
 
 
 def test_a_beam_adds_every_path_to_its_users_direct_link():
-    boxes = blueprint_of("scenario.antennas=1", "scenario.irs_shape=[1,3]", "precision=double").boxes(range(3))
-    search = Search(Oracle(boxes.network, boxes.objective, Purpose.LEARNING, Clock(0)))
-    direct, irs_user, ap_irs = search.oracle.realization.links
-    c = search.beam(boxes.network.start_coefficients, torch.eye(4)[2, :, None]).c
+    parts = plan_of("scenario.antennas=1", "scenario.irs_shape=[1,3]", "precision=double").parts(range(3))
+    problem = Problem(parts.network, parts.network.realize(Purpose.LEARNING, 0), parts.objective, parts.downlink)
+    direct, irs_user, ap_irs = problem.links
+    c = Alternation(problem, parts.network.element).beam(parts.network.start_coefficients, torch.eye(4)[2, :, None]).c
     most = direct[:, 2, 0].abs() + (irs_user[:, 2] * ap_irs[..., 0]).abs().sum(-1)
-    torch.testing.assert_close(search.channel(c)[:, 2, 0].abs(), most, rtol=1e-4, atol=0)
+    torch.testing.assert_close(problem.channel(c)[:, 2, 0].abs(), most, rtol=1e-4, atol=0)

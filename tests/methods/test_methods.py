@@ -9,7 +9,6 @@ from reference import channels
 from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, Scenario, ZoSGA, d_matrix, sum_rate, wmmse
 from zosga_torch.channel.links import Links
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
 
 LEVELS = {"noise": [0.5, 1.0, 2.0, 1.0], "weights": [2.0, 0.5, 1.0, 1.0]}
 
@@ -118,7 +117,7 @@ def two_surfaces(backend, *overrides):
     small = ["scenario=two_irs", "scenario.irs_shape=[2,4]", "precision=double", "method.tune=[irs2]"]
     settings = [*small, "scenario.weights=[1,2,0.5,3]", *overrides]
     levels = Scenario.load("two_irs", weights=[1, 2, 0.5, 3])
-    return chunk_of(*settings, backend=backend), chunk_of(*settings).boxes.network, levels
+    return chunk_of(*settings, backend=backend), chunk_of(*settings).parts.network, levels
 
 
 def rate_at_fixed_precoder(links, c, scenario):
@@ -130,7 +129,7 @@ def rate_at_fixed_precoder(links, c, scenario):
 def test_the_first_order_gradient_is_autograds(amplitude, backend):
     chunk, network, scenario = two_surfaces(backend, "method=first_order", f"amplitude={amplitude}")
     theta = network.start.clone().requires_grad_()
-    links = network.channel.links(Purpose.LEARNING, Clock(0))
+    links = network.realize(Purpose.LEARNING, 0)
     rate_at_fixed_precoder(links, network.element.coefficients(theta), scenario).backward()
     expected = theta.grad.view(3, -1, 2, 8)[:, :, 1].flatten(1)
     torch.testing.assert_close(chunk.step()[:, 2], expected.norm(dim=1))
@@ -145,7 +144,7 @@ def test_tts_ssco_follows_its_recursion_with_autograds_gradient(backend):
     for t in (1, 2, 3):
         leaf = c.clone().requires_grad_()
         for sample in range(2):
-            links = network.channel.links(Purpose.MODEL, Clock(2 * (t - 1) + sample))
+            links = network.realize(Purpose.MODEL, 2 * (t - 1) + sample)
             rate_at_fixed_precoder(links, leaf, scenario).backward()
         f = (1 - (t + 1) ** -0.8) * f + (t + 1) ** -0.8 * leaf.grad / 4
         target = c + f / 0.01

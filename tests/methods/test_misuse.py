@@ -64,7 +64,7 @@ def test_a_subclass_may_use_any_name(make):
             super().update(channels, d)
 
     assert torch.equal(learn(new(Mine))[0], learn(new(make))[0])
-    torch.testing.assert_close(small(method=Mine, steps=3).theta, small(method=make, steps=3).theta)
+    assert torch.equal(*[small(method=kind, steps=3, backend="torch").theta for kind in (Mine, make)])
 
 
 def test_a_subclasss_projection_serves_the_rule():

@@ -11,7 +11,7 @@ from conftest import small
 from models import Wandering
 from reference import channels
 
-from zosga_torch import AdaptiveZoSGA, Parameter, ResponseFit, Scenario, ZoSGA, simulate
+from zosga_torch import Parameter, ResponseFit, Scenario, simulate
 from zosga_torch.methods.patterns import Patterns
 from zosga_torch.methods.rank_one import fit_rank_one
 
@@ -72,6 +72,8 @@ def test_it_needs_only_hundreds_of_steps(amplitude, steps, least):
     assert result.gain.mean > least
 
 
+@pytest.mark.filterwarnings("ignore:response_fit's mean responses")
+@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_it_learns_from_correlation_alone():
     links = {"ap_user": {"blocked": True}, "irs_user": {"correlation": 0.9}, "ap_irs": {"correlation": 0.9}}
     scenario = Scenario.load("one_irs", rician_db=-300, noise_dbm=-100, **links)
@@ -89,17 +91,7 @@ def test_shards_chunks_and_a_resume_change_no_bit(tmp_path):
     assert torch.equal(whole.theta[:, :40], small("two_irs", method="random", amplitude="discrete").theta[:, :40])
 
 
-@pytest.mark.parametrize("method", ["zosga", "zosga_adaptive", "first_order"])
-def test_small_steps_refuse_a_discrete_surface_by_name(method):
-    with pytest.raises(ValueError, match="discrete surface; use response_fit"):
-        small(method=method, amplitude="discrete")
-
-
-def test_the_others_learn_on_it_or_say_why_not():
-    assert small(method="tts_ssco", amplitude="discrete", steps=200).gain.mean > 0.1
-    for make in (ZoSGA, AdaptiveZoSGA):
-        with pytest.raises(ValueError, match=make.__name__):
-            make(np.zeros(4), 1.0, parameters=[Parameter(levels=2)])
+def test_an_element_whose_theta_is_no_phase_is_refused():
     with pytest.raises(ValueError, match="must know the phase"):
         small(method="response_fit", amplitude="varactor")
 

@@ -1,5 +1,7 @@
 """Ask/tell as on hardware: with no phase reference, and in a world that changes."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from reference import channels
@@ -61,6 +63,7 @@ def test_memory_follows_a_change(make, age):
 @pytest.mark.parametrize("make", [AdaptiveZoSGA, ResponseFit])
 def test_power_alone_serves_one_user_with_one_antenna(make):
     paths, optimiser = 0.03 * channels(ELEMENTS), make(np.zeros(ELEMENTS), 1.0, align_phase=True)
-    for _ in range(160):
-        optimiser.tell(abs(1 + np.exp(1j * optimiser.ask()) @ paths)[:, None, None])
+    with pytest.warns(RuntimeWarning, match="PowerFit") if make is ResponseFit else contextlib.nullcontext():
+        for _ in range(160):
+            optimiser.tell(abs(1 + np.exp(1j * optimiser.ask()) @ paths)[:, None, None])
     assert abs(1 + np.exp(1j * optimiser.result()) @ paths) - 1 > 0.98 * abs(paths).sum()

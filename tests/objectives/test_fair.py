@@ -122,8 +122,33 @@ def test_reports_and_tensorboard_name_the_utility(command, tmp_path):
         ("instantaneous", 70, 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_pilots_cost_a_symbol_for_each_row_of_each_measured_channel(method, symbols, share):
     scenario = Scenario.load("two_irs", irs_shape=[2, 2], user_antennas=2, coherence_symbols=symbols)
     result = small(scenario, method=method, steps=1, evaluation_draws=1, simulations=2, wmmse={"iterations": 1})
     torch.testing.assert_close(result.net_sum_rate.values, share * result.sum_rate.values)
     assert result.net_sum_rate.ci95 == pytest.approx(share * result.sum_rate.ci95)
+
+
+def test_a_scheduler_shares_time_on_a_single_recorded_realization():
+    links = channels(3, 2), 0.1 * channels(3, 4, seed=1), channels(4, 2, seed=2)
+    once, repeated = (
+        small(
+            Scenario.from_links(np.repeat(links[0][None], count, 0), *links[1:], held_out=0, noise_dbm=-30),
+            objective="max_min",
+            method="random",
+            simulations=2,
+            evaluation_draws=200,
+            wmmse={"init": "best"},
+        )
+        for count in (1, 200)
+    )
+    assert once.utility.mean > 2
+    assert once.utility.mean == pytest.approx(repeated.utility.mean, rel=1e-6)
+
+
+def test_jains_index_leaves_out_a_user_of_weight_zero():
+    result = small({"weights": [1, 0, 2, 1]}, objective="proportional_fair")
+    rates = result.user_rates[:, [0, 2, 3]]
+    jain = rates.sum(1) ** 2 / (3 * rates.square().sum(1))
+    assert result._rates["jain_index"]["mean"] == pytest.approx(float(jain.mean()))

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import torch
 from reference import channels
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from zosga_torch import Solution, d_matrix, sum_rate, wmmse
+from zosga_torch import Solution, d_matrix, power_control, sum_rate, wmmse, wmmse_mimo
 
 pytestmark = pytest.mark.filterwarnings("ignore:using the slower", "ignore::DeprecationWarning")
 H, OTHER = (torch.tensor(channels(size, 4, 6, seed=size)) for size in (5, 7))
@@ -36,6 +37,39 @@ def test_opcheck(gradient):
     tests = ("test_autograd_registration", "test_faketensor")
     tests += ("test_schema",) if gradient == "analytic" else ("test_aot_dispatch_static",)
     torch.library.opcheck(torch.ops.zosga.wmmse, (H.clone().requires_grad_(), *levels, *options), test_utils=tests)
+
+
+class Calls(TorchDispatchMode):
+    """Collects the calls of our operators."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = []
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        if operator.namespace == "zosga":
+            self.found.append((operator, arguments))
+        return operator(*arguments, **keywords or {})
+
+
+@pytest.mark.parametrize("check", [True, False])
+@pytest.mark.parametrize("solver", [wmmse, wmmse_mimo, power_control])
+def test_every_operator_passes_opcheck(solver, check, backend, dtype):
+    h = H.to(dtype.to_complex())
+    h = {wmmse: h, wmmse_mimo: h.unflatten(1, (2, 2)), power_control: h[..., :4].abs()}[solver]
+    with Calls() as calls:
+        solver(h, 2.0, iterations=2, backend=backend, check=check)
+    assert calls.found
+    for operator, arguments in calls.found:
+        torch.library.opcheck(operator, arguments, test_utils=("test_schema", "test_faketensor"))
+    torch.library.opcheck(torch.ops.zosga.refuse_any, (torch.zeros(3, dtype=torch.bool), "message"))
+
+
+def test_power_control_compiles_where_aliased_outputs_are_errors(monkeypatch):
+    monkeypatch.setattr("torch._functorch.config.error_on_custom_op_aliasing", True, raising=False)  # as with CI=1
+    gains = H[..., :4].abs()
+    compiled = torch.compile(lambda g: power_control(g, 2.0, backend="torch").rates, backend="aot_eager")
+    torch.testing.assert_close(compiled(gains), power_control(gains, 2.0).rates)
 
 
 def test_vmap_maps_any_input_along_any_axis(backend):
@@ -111,6 +145,7 @@ def test_a_dispatch_mode_changes_nothing_even_at_first_use(backend, environment)
 
 
 @pytest.mark.cross
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 def test_the_default_compiler_gives_the_same_values():
     def rate(h):
         return wmmse(h, 10.0, gradient="analytic").sum_rate.square()

@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import channels
 
-from zosga_torch.clock import Clock
 from zosga_torch.replay.program import Outputs, Program
+from zosga_torch.replay.steps import repeat, scheduled
 from zosga_torch.replay.symbols import NotRecordableError
 
+OUTSIDE = torch.zeros(1, 3, 3)
 MASK = torch.eye(3, dtype=torch.bool)
 FUNCTIONS = {
     "real": lambda x, z: (2 - x / 3) * x.square() + 1 / (x * x + 1).sqrt() - x.reciprocal() + (-x).sign(),
@@ -65,9 +66,9 @@ def test_buffers_that_share_the_tape_never_overwrite_what_is_needed(recipe):
 
 
 def test_state_and_schedule_advance_and_a_condition_ends_the_program():
-    def step(symbols, recording):
+    def step(symbols, number):
         x, y = symbols["x"], symbols["y"]
-        factor = recording.scheduled(math.sqrt) if recording.scheduled(lambda t: t < 9) else 0
+        factor = scheduled(number, math.sqrt) if number < 9 else 0
         return Outputs(x, {"x": y, "y": x * factor})
 
     given = {"x": torch.tensor([[1.0], [2.0]]), "y": torch.tensor([[3.0]])}
@@ -88,8 +89,9 @@ def test_state_and_schedule_advance_and_a_condition_ends_the_program():
 @pytest.mark.parametrize(
     "function",
     [
-        torch.tanh,
-        lambda x: x.add_(1),
+        torch.linalg.det,
+        lambda x: OUTSIDE.add_(x),
+        lambda x: x[x > 0],
         lambda x: x.sum(),
         lambda x: x if x[0, 0, 0] > 0 else -x,
         lambda x: x.double(),
@@ -102,7 +104,7 @@ def test_what_cannot_be_followed_is_refused_and_never_guessed(function):
 
 
 def test_each_problem_leaves_a_loop_on_its_own(dtype):
-    def halvings(symbols, clock):
+    def halvings(symbols, _):
         outside = symbols["x"] * 0 + 2
 
         def one_round(carry):
@@ -110,10 +112,10 @@ def test_each_problem_leaves_a_loop_on_its_own(dtype):
             spare = torch.stack([x, x + 1]).sum(0)
             return (count + 1, x / outside + 0 * spare, 1j * z), x > 2
 
-        count, x, z = clock.repeat(one_round, (symbols["x"] * 0, symbols["x"], symbols["x"] + 0j), most=5)
+        count, x, z = repeat(one_round, (symbols["x"] * 0, symbols["x"], symbols["x"] + 0j), most=5)
         return Outputs(torch.stack([count, x, z.imag], -1), {})
 
     given = {"x": torch.tensor([1.0, 3, 7, 100] * 5, dtype=dtype)}
     expected = [[1, 0.5, 1], [2, 0.75, 0], [3, 0.875, -7], [5, 3.125, 100]] * 5
-    assert halvings(given, Clock(0)).each_step.tolist() == expected
+    assert halvings(given, 0).each_step.tolist() == expected
     assert Program(halvings, given, 0).run(given, 20, 0, 0, 2).each_step.tolist() == [expected] * 2

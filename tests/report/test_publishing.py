@@ -15,9 +15,8 @@ from reference import channels
 
 from zosga_torch import Result, Scenario, plot, wmmse
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
+from zosga_torch.report.statistics import outage_rate
 from zosga_torch.report.writing import write_report
-from zosga_torch.simulation.statistics import outage_rate
 
 plt.switch_backend("agg")
 METHODS = ("zosga", "zosga_adaptive", "response_fit", "first_order", "random", "no_irs")
@@ -94,7 +93,7 @@ def test_rayleigh_fading_is_a_point_at_the_end_of_the_rician_factors():
 
 def test_the_outage_curve_is_of_single_realizations():
     result, channel = run("zosga"), Scenario.load("one_irs").channel(19)
-    draws = [channel.links(Purpose.EVALUATION, Clock(draw)).effective(result.coefficients) for draw in range(4)]
+    draws = [channel.realize(Purpose.EVALUATION, draw).effective(result.coefficients[None])[0] for draw in range(4)]
     rates = np.sort([wmmse(h, 10**-2.5, 1e-11).sum_rate for h in draws], None)
     np.testing.assert_allclose(plot(result, "outage_cdf")[0].lines[0].get_xdata()[1:], rates, rtol=1e-5)
     assert result._rates["outage_rate"]["mean"] == pytest.approx(np.quantile(rates, 0.05), rel=1e-5)
@@ -118,7 +117,10 @@ def test_a_baseline_is_a_level_and_a_recorded_surface_has_its_shape():
 @pytest.fixture
 def report(tmp_path):
     results = [at(20, name=r"[a_b] 100% \input{x}"), at(30.5, name="plain", irs_shape=[2, 2])]
-    results.append(small(Scenario.load("one_irs", **ONE_USER, user_positions_m=[[40, 2, 0]], name="plain"), steps=2500))
+    with pytest.warns(UserWarning, match="hardly moved"):
+        results.append(
+            small(Scenario.load("one_irs", **ONE_USER, user_positions_m=[[40, 2, 0]], name="plain"), steps=2500)
+        )
     write_report([result._output for result in results], tmp_path, [])
     return results
 
@@ -156,3 +158,40 @@ def test_latex_and_pgfplots_take_the_files_as_they_are(report, tmp_path):
         ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True, text=True, input=""
     )
     assert ended.returncode == 0, ended.stdout[-1500:]
+
+
+def test_the_radiated_power_and_its_interval_are_in_milliwatts(tmp_path):
+    result = small(amplitude={"name": "active", "gain_db": 40}, steps=1, wmmse={"init": "best"})
+    write_report([result._output], tmp_path, [])
+    watts = result.radiated_power
+    assert watts.ci95 * 1000 > 0.002
+    assert rf"${watts.mean * 1000:.3f} \pm {watts.ci95 * 1000:.3f}$" in (tmp_path / "results.tex").read_text()
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        [
+            {"scenario": {"user_sides": np.roll(["back", *["front"] * 3], i).tolist()}, "amplitude": "star"}
+            for i in (0, 3)
+        ],
+        [{"start": [x] * 39 + [0]} for x in (0.1, 0.2)],
+    ],
+)
+def test_different_runs_have_different_labels(runs, tmp_path):
+    write_report([small(**settings, steps=1)._output for settings in runs], tmp_path, [])
+    rows = [line for line in (tmp_path / "results.tex").read_text().splitlines() if r"\pm" in line and "&" in line]
+    assert len({row.partition("$")[0] for row in rows}) == 2
+
+
+def test_no_cell_holds_a_comma(tmp_path):
+    write_report([at(20, name=name)._output for name in ("h1,h2", "h3")], tmp_path, [])
+    assert len({line.count(",") for line in (tmp_path / "results.csv").read_text().splitlines()}) == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "type_3", "true_type"), [("pdf", b"/Type3", b"/FontFile2"), ("eps", b"FontType 3", b"FontType 42")]
+)
+def test_the_users_own_savefig_embeds_true_type(kind, type_3, true_type):
+    plot(run("zosga"), style="ieee")[0].figure.savefig(file := io.BytesIO(), format=kind)
+    assert (type_3 in file.getvalue(), true_type in file.getvalue()) == (False, True)

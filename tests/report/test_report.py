@@ -25,7 +25,8 @@ def test_the_report_works_out_what_varies(command, tmp_path):
             "taps": {"delays_ns": None, "powers_db": None},
         }
     names = ["curves", "gain_curves", "rate_vs_rician_db", "gain_vs_rician_db", "sum_rate_cdf", "user_rate_cdf"]
-    figures = {f"{name}.{kind}" for name in [*names, "outage_cdf", "map", "phases"] for kind in ("png", "pdf")}
+    names += ["outage_cdf", "user_outage_cdf", "map", "phases"]
+    figures = {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         "results.csv",
         "curves.csv",

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import blueprint_of, small
+from conftest import plan_of, small
 from models import ZeroForcing
 
 from zosga_torch.simulation import chunking, footprint, run
@@ -63,8 +63,8 @@ def test_what_a_users_class_holds_inside_counts_towards_memory():
             return super().rates(h[..., None].repeat_interleave(10_000, -1).mean(-1), *levels)
 
     def working(objective):
-        blueprint = blueprint_of("precision=double")
-        blueprint.settings.objective = {"_target_": objective, "name": "mine"}
-        return footprint.bytes_per_simulation(blueprint)[0]
+        plan = plan_of("precision=double")
+        plan.settings.objective = {"_target_": objective, "name": "mine"}
+        return footprint.bytes_per_simulation(plan)[0]
 
     assert 1 < (working(Wasteful) - working(ZeroForcing)) / (5 * 24 * 16 * 10_000) < 3

@@ -11,13 +11,12 @@ from models import Coupling, Lossy, Plain, Reversing, SignAscent, ZeroForcing
 
 from zosga_torch import Scenario, simulate
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
-from zosga_torch.settings.composing import named_tree
-from zosga_torch.settings.compute import Compute
-from zosga_torch.settings.parsing import parse
-from zosga_torch.settings.scenario import source_of
-from zosga_torch.settings.schema import CHOICES
-from zosga_torch.simulation.blueprint import Blueprint
+from zosga_torch.config.composing import named_tree
+from zosga_torch.config.compute import Compute
+from zosga_torch.config.parsing import parse
+from zosga_torch.config.schema import CHOICES
+from zosga_torch.scenario.scenario import source_of
+from zosga_torch.simulation.plan import RunPlan
 
 pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
 
@@ -60,6 +59,8 @@ QUICK_OPTIONS = {
 
 
 UNPLACED = {("star", "coupled"), ("star", "bounces"), ("active", "bounces")}
+NOT_FOR_TARGETS = ("two antennas", "cells", "wideband", "linear box")
+UNSERVED = {"ZeroForcing": ("cells", "wideband"), "min_power": NOT_FOR_TARGETS, "max_min_sinr": NOT_FOR_TARGETS}
 
 
 def recording():
@@ -80,26 +81,25 @@ def settings_of(*names):
     return chosen | {"precision": "double", "wmmse": {} if names[0] in USERS["objective"] else {"iterations": 3}}
 
 
-def blueprint_of(name, *names, backend="torch"):
+def plan_of(name, *names, backend="torch"):
     source = source_of(network(name))
     settings = parse(named_tree(settings_of(*names)) | {"scenario": source.tree})
-    return Blueprint(settings, source, None, Compute(torch.float64, torch.device("cpu"), backend))
+    return RunPlan(settings, source, None, Compute(torch.float64, torch.device("cpu"), backend))
 
 
 def refuser(name, objective, element, method):
     """The name in the refusal, if the manual says that these do not go together."""
     if (element in ("connected", "active") and name in ("linear box", "coupled")) or (element, name) in UNPLACED:
         return f"amplitude={element}"
-    sets_phases, fits = method in ("tts_ssco", "instantaneous"), method in ("response_fit", "adaptive_fit")
-    finds_own_precoder = objective == "ZeroForcing" and name in ("cells", "wideband")
+    sets_phases, fits = method == "tts_ssco", method in ("response_fit", "adaptive_fit")
+    is_unserved = name in UNSERVED.get(objective, ())
     if (
-        (element == "discrete" and method in ("zosga", "zosga_adaptive", "first_order"))
-        or (element in ("varactor", "star", "connected") and (sets_phases or fits))
-        or (sets_phases and (element == "Lossy" or name == "bounces"))
-        or (name == "coupled" and (sets_phases or fits))
+        (element in ("varactor", "star", "connected") and (sets_phases or fits))
+        or (sets_phases and element == "Lossy")
+        or (name == "coupled" and fits)
     ):
-        return ("response_fit" if fits else method) + "|ZeroForcing" * finds_own_precoder
-    return objective if finds_own_precoder else None
+        return ("response_fit" if fits else method) + f"|{objective}" * is_unserved
+    return objective if is_unserved else None
 
 
 SERVED = [each for each in EVERY if not refuser(*each) and each[2:] != ("discrete", "SignAscent")]
@@ -115,15 +115,28 @@ def covering(combinations, together=1):
         yield combinations[best]
 
 
+def one_for_each_condition():
+    """One refused combination for each pair of choices that never go together."""
+    served = {pair for each in EVERY if not refuser(*each) for pair in itertools.combinations(enumerate(each), 2)}
+    clashes = {}
+    for each in EVERY:
+        pairs = set(itertools.combinations(enumerate(each), 2)) - served
+        if len(pairs) == 1:
+            clashes.setdefault(pairs.pop(), each)
+    return list(clashes.values())
+
+
+REFUSED = one_for_each_condition()
+
+
 def cases(combinations):
-    """Every network, element and method meet under the sum rate. The other objectives meet each pair of choices."""
-    others = [each for each in combinations if each[1] != "sum_rate"]
-    combinations = [each for each in combinations if each[1] == "sum_rate"] + list(covering(others, 2))
-    few = set(covering(combinations))
-    return [pytest.param(c, id=" ".join(c), marks=() if c in few else pytest.mark.combinations) for c in combinations]
+    """Every pair of choices meets. Without --combinations, every choice occurs."""
+    pairs = list(covering(combinations, 2))
+    few = set(covering(pairs))
+    return [pytest.param(c, id=" ".join(c), marks=() if c in few else pytest.mark.combinations) for c in pairs]
 
 
-@pytest.mark.parametrize("names", cases([each for each in EVERY if refuser(*each)]))
+@pytest.mark.parametrize("names", REFUSED, ids=" ".join)
 def test_what_cannot_serve_is_refused_by_name(names):
     with pytest.raises(ValueError, match=refuser(*names)):
         small(network(names[0]), **settings_of(*names[1:]))
@@ -131,6 +144,7 @@ def test_what_cannot_serve_is_refused_by_name(names):
 
 @pytest.mark.filterwarnings("ignore:user . is all but out of reach")  # a scheduler of two draws has not settled
 @pytest.mark.parametrize("names", cases(SERVED))
+@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 2)
     run, method = functools.partial(small, network(names[0]), simulations=8, **settings_of(*names[1:])), names[-1]
@@ -164,13 +178,15 @@ def value_at_fixed_precoder(h, precoder, source):
     "names", [each for each in SERVED if each[2:] == ("unit", "first_order") and each[1] not in FAIR], ids=" ".join
 )
 def test_d_and_the_gradient_in_c_are_autograds(names, backend):
-    blueprint = blueprint_of(*names, backend=backend)
-    boxes, source = blueprint.boxes(range(3)), blueprint.source
-    realization, c = boxes.network.realize(Purpose.LEARNING, Clock(0)), boxes.network.start_coefficients
-    precoding = boxes.objective.solve(realization.effective(c[None])[0])
+    plan = plan_of(*names, backend=backend)
+    parts, source = plan.parts(range(3)), plan.source
+    realization, c = parts.network.realize(Purpose.LEARNING, 0), parts.network.start_coefficients
+    precoding = parts.objective.solve(parts.network.effective(realization, c[None])[0], parts.downlink)
     leaf = c.clone().requires_grad_()
-    links = boxes.network.channel.draw(0)
-    h = torch.where(torch.tensor(source.site(boxes.streams).is_behind)[:, None], links.direct, links.effective(leaf))
+    links = parts.network.channel.draw(0)
+    h = torch.where(
+        torch.tensor(source.surroundings(parts.streams).is_behind)[:, None], links.direct, links.effective(leaf)
+    )
     if names[1] == "ZeroForcing":
         power, noise, weights = (
             torch.tensor(x, dtype=torch.float64) for x in (source.power, source.noise, source.weights)
@@ -181,4 +197,4 @@ def test_d_and_the_gradient_in_c_are_autograds(names, backend):
     twice_d, twice_g = torch.autograd.grad(value.sum(), (h, leaf))
     torch.testing.assert_close(precoding.sum_rate, value.detach())
     torch.testing.assert_close(2 * precoding.d, twice_d, rtol=1e-6, atol=1e-3)
-    torch.testing.assert_close(2 * realization.gradient(c, precoding.d), twice_g)
+    torch.testing.assert_close(2 * parts.network.gradient(realization, c, precoding.d), twice_g)

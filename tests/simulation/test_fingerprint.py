@@ -62,6 +62,7 @@ def test_another_model_neither_resumes_nor_merges(group, tmp_path):
         load_run(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:what Wandering learns")
 def test_a_class_that_draws_its_own_numbers_still_resumes_and_is_not_disturbed(tmp_path):
     class Wandering(SignAscent):
         def update(self, channels, d):

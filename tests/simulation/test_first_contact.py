@@ -11,10 +11,10 @@ from reference import channels
 from torch.overrides import TorchFunctionMode
 
 from zosga_torch import power_control, wmmse, wmmse_mimo
+from zosga_torch.config import compute
 from zosga_torch.kernels import cache
 from zosga_torch.precoding.solver import problem_of
-from zosga_torch.settings import compute
-from zosga_torch.simulation import blocks, chunking, learning, pace
+from zosga_torch.simulation import blocks, chunking, devices, learning, pace
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="stands in for a GPU that does not work")
@@ -37,24 +37,26 @@ def test_cuda_means_the_current_gpu(monkeypatch):
     assert [compute.choose_device(name).index for name in ("cuda", "auto", "cuda:0")] == [1, 1, 0]
 
 
-@pytest.mark.parametrize("failure", [None, RuntimeError("CUDA error: no kernel image is available\nmore")])
+@pytest.mark.parametrize(
+    "failure", [None, RuntimeError("no kernel image is available\nmore"), TypeError("no kernel image, nor NumPy")]
+)
 def test_auto_leaves_a_gpu_that_is_full_or_fails(failure, monkeypatch):
-    expected, vet = small(device="cpu").gain, chunking.Blueprint.vet
+    expected, vet = small(device="cpu").gain, chunking.RunPlan.check
 
-    def vet_on_cpu(blueprint):
-        if blueprint.compute.device.type == "cpu":
-            vet(blueprint)
+    def vet_on_cpu(plan):
+        if plan.compute.device.type == "cpu":
+            vet(plan)
         elif failure:
             raise failure
 
-    monkeypatch.setattr(chunking, "choose_device", lambda *_: torch.device("cuda:0"))
-    monkeypatch.setattr(chunking.Blueprint, "vet", vet_on_cpu)
+    monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("cuda:0"))
+    monkeypatch.setattr(chunking.RunPlan, "check", vet_on_cpu)
     monkeypatch.setattr(chunking, "bytes_per_simulation", lambda _: (30_000, 3000))
     monkeypatch.setattr(chunking, "memory_bytes", lambda device: 1000 if device.type == "cuda" else 10**9)
     message = "no kernel image" if failure else "the GPU cuda:0 has 0 MB free.*needs 1 MB there.*device=cpu"
     with pytest.warns(RuntimeWarning, match=f"device=auto uses the CPU.*{message}"):
         assert small().gain == expected
-    with pytest.raises((ValueError, RuntimeError), match=message):
+    with pytest.raises((ValueError, RuntimeError, TypeError), match=message):
         small(device="cuda")
 
 

@@ -2,17 +2,16 @@
 
 import pytest
 import torch
-from conftest import blueprint_of, small
+from conftest import plan_of, small
 from reference import channels
 
 from zosga_torch import Scenario
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
 from zosga_torch.methods import zosga
 from zosga_torch.network import Network
 from zosga_torch.replay import program
-from zosga_torch.simulation import fused, learning, pace
-from zosga_torch.simulation.boxes import Chunk
+from zosga_torch.simulation import learning, pace, replayed
+from zosga_torch.simulation.parts import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CHOICES = [
@@ -36,14 +35,15 @@ CHOICES = [
 
 def both_backends(choice):
     sizes = ["scenario=two_irs", "scenario.irs_shape=[2,3]", "precision=double", "wmmse.iterations=3"]
-    return [blueprint_of(*sizes, *choice.split(), backend=backend) for backend in ("fused", "torch")]
+    return [plan_of(*sizes, *choice.split(), backend=backend) for backend in ("fused", "torch")]
 
 
 @pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.sampled(2)
 def test_a_replay_is_the_torch_backends_steps(choice):
-    blueprints = both_backends(choice)
-    ours, theirs = (Chunk(blueprint.boxes(range(3))) for blueprint in blueprints)
-    engine, blocks = fused.ReplayedLearning.where_possible(blueprints[0]), []
+    plans = both_backends(choice)
+    ours, theirs = (Chunk(plan.parts(range(3))) for plan in plans)
+    engine, blocks = replayed.ReplayedLearning.where_possible(plans[0]), []
     while ours.steps < 6:
         blocks.append(engine.advance(ours, 6 - ours.steps))
     expected = torch.stack([theirs.step() for _ in range(6)])
@@ -53,11 +53,12 @@ def test_a_replay_is_the_torch_backends_steps(choice):
 
 @pytest.mark.parametrize("choice", CHOICES[-9:])
 def test_replayed_scores_are_the_torch_backends(choice):
-    blueprints = both_backends(choice)
-    ours, theirs = (blueprint.boxes(range(3)) for blueprint in blueprints)
+    plans = both_backends(choice)
+    ours, theirs = (plan.parts(range(3)) for plan in plans)
     c = torch.stack([ours.network.start_coefficients.roll(shift, 1) for shift in (0, 0, 1, 2, 3)])
-    ((scores, _),) = fused.ReplayedDraws(blueprints[0], Purpose.EVALUATION)(ours, range(2, 3), c, {})
-    torch.testing.assert_close(scores, theirs.scores(Purpose.EVALUATION, Clock(2), c, {}), rtol=1e-9, atol=1e-9)
+    ((block, _),) = replayed.ReplayedDraws(plans[0], Purpose.EVALUATION)(ours, range(2, 3), c, {})
+    scores = {name: values.squeeze(0) for name, values in block.items()}
+    torch.testing.assert_close(scores, theirs.scores(Purpose.EVALUATION, 2, c, {}), rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("recorded", [False, True])
@@ -87,8 +88,8 @@ def test_the_length_of_blocks_changes_no_bit(monkeypatch):
 @pytest.mark.cross
 def test_narrow_vectors_change_no_bit(monkeypatch):
     monkeypatch.setattr(program, "STEPS_BEFORE_NARROWING", 0)
-    blueprint = blueprint_of(backend="fused")
-    chunk, engine = Chunk(blueprint.boxes(range(3))), fused.ReplayedLearning(blueprint)
+    plan = plan_of(backend="fused")
+    chunk, engine = Chunk(plan.parts(range(3))), replayed.ReplayedLearning(plan)
     engine.advance(chunk, 1)
     (used,) = engine.replay.programs
     if used._narrowing is None:
@@ -109,8 +110,20 @@ def test_an_edited_equation_is_replayed_as_edited(monkeypatch):
 def test_an_edit_that_cannot_be_recorded_runs_step_by_step(monkeypatch):
     expected, move = small(precision="double"), zosga.move
     monkeypatch.setattr(zosga, "move", lambda theta, gradient, *rest: move(theta, gradient.sinh().asinh(), *rest))
-    with pytest.warns(RuntimeWarning, match="step by step.*cannot follow sinh"):
+    with pytest.warns(RuntimeWarning, match="step by step.*cannot follow torch.Tensor.sinh"):
         torch.testing.assert_close(small(precision="double").theta, expected.theta)
+
+
+def test_built_in_parts_are_tried_once_for_all_powers_and_seeds(monkeypatch):
+    tried = []
+    monkeypatch.setattr(replayed, "passed_trials", set())
+    monkeypatch.setattr(replayed, "_require_agreement", lambda *_: tried.append(1))
+    small()
+    first = len(tried)
+    small(seed=5, scenario={"power_dbm": 17})
+    assert len(tried) == first > 0
+    small(method="zosga_adaptive")
+    assert len(tried) > first
 
 
 def test_a_replay_that_differs_is_not_used(monkeypatch):
@@ -121,18 +134,20 @@ def test_a_replay_that_differs_is_not_used(monkeypatch):
         return outputs._replace(state={name: 1.1 * tensor for name, tensor in outputs.state.items()})
 
     monkeypatch.setattr(program.Program, "run", spoiled)
+    monkeypatch.setattr(replayed, "passed_trials", set())
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         torch.testing.assert_close(small(precision="double").theta, expected.theta)
 
 
 def test_replayed_scores_that_differ_are_not_used(monkeypatch):
-    expected, replayed = small(precision="double"), fused.ReplayedDraws._replayed
-    monkeypatch.setattr(fused.ReplayedDraws, "_replayed", lambda *given: (1.1 * replayed(*given)[0], {}))
+    expected, original = small(precision="double"), replayed.ReplayedDraws._replayed
+    monkeypatch.setattr(replayed.ReplayedDraws, "_replayed", lambda *given: (1.1 * original(*given)[0], {}))
+    monkeypatch.setattr(replayed, "passed_trials", set())
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         assert small(precision="double").sum_rate.mean == pytest.approx(expected.sum_rate.mean)
 
 
 def test_a_stop_among_chunks_leaves_them_all_at_one_step(monkeypatch):
     expected, advance, answers = small(), learning.Learning.advance, iter([False] * 4 + [True] + [False] * 999)
-    monkeypatch.setattr(learning.Learning, "advance", lambda self, _: advance(self, lambda: next(answers)))
+    monkeypatch.setattr(learning.Learning, "advance", lambda self, should_stop: advance(self, lambda: next(answers)))
     assert torch.equal(small(chunk=7).theta, expected.theta)

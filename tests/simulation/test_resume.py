@@ -103,6 +103,7 @@ def test_a_kill_in_mid_write_keeps_the_last_checkpoint_and_a_requeued_job_resume
     assert_same_run(tmp_path / "killed", zosga())
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGUSR2"), reason="needs POSIX signals")
 def test_a_schedulers_handler_runs_after_the_checkpoint():
     calls = []
     previous = signal.signal(signal.SIGUSR2, lambda *_: calls.append("requeue"))
@@ -148,7 +149,7 @@ def truncate_checkpoint(folder):
 
 
 def raise_checkpoint_format(folder):
-    np.savez(folder / "checkpoint.npz", **dict(np.load(folder / "checkpoint.npz")) | {"format": 3})
+    np.savez(folder / "checkpoint.npz", **dict(np.load(folder / "checkpoint.npz")) | {"format": 99})
 
 
 def edit_summary(old, new):
@@ -160,7 +161,7 @@ def edit_summary(old, new):
     [
         (truncate_checkpoint, ["resume={}", "steps=40"], "truncated or damaged"),
         (raise_checkpoint_format, ["resume={}", "steps=40"], "upgrade zosga-torch"),
-        (edit_summary('"format": 1', '"format": 3'), ["resume={}"], "upgrade zosga-torch"),
+        (edit_summary('"format": 1', '"format": 99'), ["resume={}"], "upgrade zosga-torch"),
         (edit_summary('"seed": 0', '"seed": 1'), ["resume={}", "steps=40"], "seed was 0"),
         (None, ["resume={}", "scenario.power_dbm=9"], "scenario.power_dbm is 5.0 in the stored run"),
         (None, ["resume={}", "method=random"], "method.name is 'zosga'"),
@@ -198,7 +199,7 @@ def test_a_run_of_format_1_opens_and_continues(command, zosga, stored_run):
 
 def test_a_refused_process_leaves_a_starting_runs_folder(command, tmp_path):
     (tmp_path / "run").mkdir()
-    with RunFolder(tmp_path / "run").exclusively():
+    with RunFolder(tmp_path / "run").locked():
         assert "another process" in command("zosga", *SMALL, "hydra.run.dir=run").err
         assert (tmp_path / "run/.lock").exists()
 

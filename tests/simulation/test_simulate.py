@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from zosga_torch import ElementModel, Method, Scenario, load_run, simulate, wmmse
-from zosga_torch.clock import Clock
 
 
 def test_it_gives_the_commands_numbers_and_writes_nothing(zosga, tmp_path, capsys):
@@ -108,7 +107,7 @@ def test_a_result_is_scored_elsewhere():
     result, louder = small(shards=2, shard=1, chunk=4), Scenario.load("one_irs", power_dbm=20, weights=[1, 2, 3, 4])
     assert result.evaluate("one_irs", chunk=3).gain == result.gain
     elsewhere, channel = result.evaluate(louder, evaluation_draws=2), louder.channel(19)
-    links = [channel.links(3, Clock(draw)) for draw in range(2)]  # the purpose of evaluation
+    links = [channel.realize(3, draw).for_caller(19) for draw in range(2)]  # the purpose of evaluation
     c = torch.cat([torch.ones(9, 40), result.coefficients])
     rates = [wmmse(one.effective(c), louder.power, louder.noise, weights=louder.weights).sum_rate for one in links]
     torch.testing.assert_close(elsewhere.sum_rate.values.float(), sum(rates)[9:] / 2, rtol=1e-4, atol=0)

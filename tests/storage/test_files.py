@@ -16,8 +16,8 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from zosga_torch import power_control, wmmse, wmmse_mimo
-from zosga_torch.storage import stored
-from zosga_torch.storage.axes import Axes
+from zosga_torch.storage.readers import stored
+from zosga_torch.storage.readers.axes import Axes
 
 H = channels(5, 4, 6)
 LEVELS = ["--power", "10", "--noise", "0.5"]
@@ -243,6 +243,7 @@ def test_any_two_real_arrays_can_be_joined_by_name(command):
 
 
 @pytest.mark.parametrize(("axis", "axes"), list(enumerate(["pbkm", "bpkm", "bkpm", "bkmp"])))
+@pytest.mark.filterwarnings("ignore:h is real")
 def test_a_real_axis_of_length_two_is_the_users_to_name(axis, axes, command):
     np.save("h.npy", np.stack([H.real, H.imag], axis))
     if axes.endswith("p"):
@@ -305,7 +306,7 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
         (table(start="0,1,2,3,4,5\n"), "as labels do"),
         ("0,0.5+1i\n1,2+3i\n2,1-1i\n", "first column"),
         ("1,234;2,500;3,100\n", "decimals or thousands"),
-        ("0.1,0.2,0.3,0.4\n" * 3, "real and imaginary parts"),
+        ("0.1,0.2,0.3,0.4\n" * 3, "the two parts of complex numbers"),
         ("0.3 +1.2i 0.5 -0.2i\n0.1 +2i 0.7 -0.4i\n", "real and imaginary in turn"),
     ],
 )
@@ -315,6 +316,7 @@ def test_a_doubtful_table_is_refused(content, message, command):
 
 
 @pytest.mark.parametrize("noise", ["--noise 1e-3 0.01 .1 1", "--noise-dbm 0,10,20,30", "--noise-dbm -0e0 10 20 30"])
+@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_every_printed_rate_follows_each_users_noise_and_weight(noise, command):
     np.save("h.npy", H)
     ended = command("zosga-precode", "--power-dbm", "40", "--weights", "1", "2,3", "4", *noise.split(), "h.npy")
@@ -363,6 +365,7 @@ def test_the_other_problems_are_offered_too(command):
 @pytest.mark.parametrize(
     "above", ["# SNR 10 dB", "Channels at 10 dB", "a,b,c", "### NOTE! ###", "#N/A is not used", "% 1,2,3"]
 )
+@pytest.mark.filterwarnings("ignore:h is real")
 def test_titles_and_comments_stay_what_they_are(above, command):
     np.savetxt("h.csv", H.real[0, :3, :3], delimiter=",", header=above, comments="", footer="# 50% done")
     expected = wmmse(H.real[0, :3, :3], 10, 0.5).precoder
@@ -378,6 +381,7 @@ def test_titles_and_comments_stay_what_they_are(above, command):
         (channels(4, 2).real, "km: 1 sample.s. of 4 users and 2 antennas"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:h is real")
 def test_the_first_releases_default_order_is_read_with_a_warning(h, reading, command):
     np.save("h.npy", h)
     with pytest.warns(UserWarning, match=f"is read as {reading}.*--axes"):
@@ -430,3 +434,40 @@ def test_users_without_a_channel_are_counted_and_not_blamed_on_units(reached, co
     ended = command("zosga-precode", "h.npy", *LEVELS)
     assert (ended.code, f"{count} users" in ended.err, "units" in ended.err) == (0, True, False)
     assert ("SNR 13.0 dB" in ended.out) == any(reached)
+
+
+POLAR = {
+    "magnitude_radians": (abs(H), np.angle(H)),
+    "magnitude_degrees": (abs(H), np.angle(H, deg=True)),
+    "db_radians": (20 * np.log10(abs(H)), np.angle(H)),
+    "db_degrees": (20 * np.log10(abs(H)), np.angle(H, deg=True)),
+    "real_imag": (H.real, H.imag),
+}
+
+
+@pytest.mark.parametrize("parts", POLAR)
+def test_an_axis_splits_into_halves_or_alternating_parts(parts, command):
+    np.save("halves.npy", np.concatenate(POLAR[parts], -1))
+    np.save("alternating.npy", np.stack(POLAR[parts], -1).reshape(5, 4, 12))
+    np.testing.assert_allclose(precoded(command, "halves.npy", "--axes", "bk(pm)", "--parts", parts)[0], EXPECTED)
+    np.testing.assert_allclose(precoded(command, "alternating.npy", "--axes", "bk(mp)", "--parts", parts)[0], EXPECTED)
+
+
+def test_a_real_channel_and_doubtful_parts_warn(command):
+    np.save("h.npy", np.concatenate([H.real, H.imag], -1))
+    with pytest.warns(UserWarning, match=r"read as a real channel.*'bk\(pm\)'.*'bk\(mp\)'.*--parts magnitude_radians"):
+        precoded(command, "h.npy")
+    assert "finds a magnitude of -" in refusal(command, "h.npy", "--axes", "bk(pm)", "--parts", "magnitude_radians")
+    assert "may split one axis" in refusal(command, "h.npy", "--axes", "b(km)")
+    np.save("h.npy", np.concatenate(POLAR["magnitude_degrees"], -1))
+    with pytest.warns(UserWarning, match="may be magnitudes and phases"):
+        precoded(command, "h.npy", "--axes", "bk(pm)", "--init", "best")
+    with pytest.warns(UserWarning, match="you may mean --parts magnitude_degrees"):
+        precoded(command, "h.npy", "--axes", "bk(pm)", "--parts", "magnitude_radians", "--init", "best")
+
+
+def test_a_crawling_wmmse_warns_with_both_rates(command):
+    np.save("h.npy", h := channels(20, 1, 4, 4))
+    ours, best = (wmmse_mimo(h, 1000, init=init).sum_rate.mean() for init in ("matched", "best"))
+    with pytest.warns(UserWarning, match=f"{ours:.4g}, and {best:.4g} from a better start.*--init best"):
+        command("zosga-precode", "h.npy", "--axes", "bkrm", "--power", "1000", "--noise", "1")

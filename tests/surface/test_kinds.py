@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from conftest import blueprint_of, small
+from conftest import plan_of, small
 from models import Coupling, Reversing
 from reference import channels
 
-from zosga_torch import ResponseFit, Scenario, plot, wmmse
+from zosga_torch import Scenario, plot, wmmse
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
 
 pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
 SIDES = {"user_sides": ["front", "back", "back", "front"]}
@@ -125,12 +124,14 @@ def test_the_link_between_surfaces_is_symmetric_steady_and_as_strong_as_its_dist
     torch.testing.assert_close(links.effective(c) * 1e5, expected * 1e5)
 
 
-def by_matrices(blueprint, element, links, theta):
+def by_matrices(plan, element, links, theta):
     """H from each surface's whole matrix, and with an active one's noise, as the manual writes them."""
-    source, name, c = blueprint.source, blueprint.settings.amplitude["name"], element.coefficients(theta)
+    source, name, c = plan.source, plan.settings.amplitude["name"], element.coefficients(theta)
     for_bands = (lambda x: x[:, None]) if source.subcarriers > 1 else (lambda x: x)
     if name == "connected":
-        front = torch.stack([torch.block_diag(*blocks) for blocks in c.view(len(c), -1, element.cell, element.cell)])
+        front = torch.stack(
+            [torch.block_diag(*blocks) for blocks in c.view(len(c), -1, element.group_size, element.group_size)]
+        )
     else:
         front = torch.diag_embed(c[:, 0::2] if name == "star" else c * (10 if name == "active" else 1))
     front, back = for_bands(front), for_bands(torch.diag_embed(c[:, 1::2])) if name == "star" else 0 * for_bands(front)
@@ -165,26 +166,28 @@ ACTIVE = "amplitude=active amplitude.noise_dbm=-40 scenario.noise_dbm=[-80,-83,-
 )
 def test_h_is_the_matrix_formula_and_the_analytic_slope_is_autograds(overrides, backend):
     words = "scenario=two_irs scenario.irs_shape=[2,3] method=first_order precision=double", overrides
-    blueprint = blueprint_of(*" ".join(words).split(), backend=backend)
-    boxes, plain = blueprint.boxes(range(3)), blueprint.computing(backend="torch").boxes(range(3)).network
-    network, realization = boxes.network, boxes.network.realize(Purpose.LEARNING, Clock(0))
+    plan = plan_of(*" ".join(words).split(), backend=backend)
+    parts, plain = plan.parts(range(3)), plan.computing(backend="torch").parts(range(3)).network
+    network, realization = parts.network, parts.network.realize(Purpose.LEARNING, 0)
     theta = network.tuned_start
-    h = realization.effective((c := network.coefficients(theta))[None])[0]
+    h = network.effective(realization, (c := network.coefficients(theta))[None])[0]
     whole = network.start.clone().requires_grad_()
-    expected = by_matrices(blueprint, plain.element, plain.channel.draw(0), whole)
+    expected = by_matrices(plan, plain.element, plain.channel.draw(0), whole)
     torch.testing.assert_close(h * 1e5, expected.detach() * 1e5)
     d = torch.tensor(channels(*h.shape)) * 1e5
     (plain.start,) = torch.autograd.grad(2 * (d.conj() * expected).real.sum(), whole)
-    torch.testing.assert_close(network.element.slope(theta, realization.gradient(c, d)), plain.tuned_start)
+    torch.testing.assert_close(
+        network.element.gradient_in_theta(theta, network.gradient(realization, c, d)), plain.tuned_start
+    )
 
 
 def test_radiated_power_follows_the_precoder():
-    blueprint = blueprint_of(*f"{ACTIVE} {WIDE} precision=double".split(), backend="fused")
-    boxes = blueprint.boxes(range(3))
-    c, realization = boxes.network.start_coefficients[None], boxes.network.realize(Purpose.EVALUATION, Clock(0))
-    w = wmmse(realization.of_whole(c)[0], blueprint.source.power, blueprint.source.noise).precoder
-    expected = 100 * ((realization.links.ap_irs @ w).abs().square().sum((2, 3)).mean(1) + 40 * 1e-7)
-    found = boxes.scores(Purpose.EVALUATION, Clock(0), c, {})["radiated_power"]
+    plan = plan_of(*f"{ACTIVE} {WIDE} precision=double".split(), backend="fused")
+    parts = plan.parts(range(3))
+    c, realization = parts.network.start_coefficients[None], parts.network.realize(Purpose.EVALUATION, 0)
+    w = wmmse(parts.network.effective(realization, c)[0], plan.source.power, plan.source.noise).precoder
+    expected = 100 * ((realization.ap_irs @ w).abs().square().sum((2, 3)).mean(1) + 40 * 1e-7)
+    found = parts.scores(Purpose.EVALUATION, 0, c, {})["radiated_power"]
     torch.testing.assert_close(found[0, :, 0] / expected, torch.ones_like(expected))
 
 
@@ -224,8 +227,7 @@ def test_a_result_starts_another_run_and_is_scored_elsewhere(tmp_path):
         (None, {"amplitude": "star", "method": "response_fit"}, "response_fit sets one phase"),
         (BOUNCING, {"amplitude": "active"}, "form a loop"),
         (BOUNCING, {"amplitude": "star"}, "no sides"),
-        (BOUNCING, {"method": ResponseFit}, "method=response_fit, by name"),
-        (Reversing, {"amplitude": "active"}, "give Links"),
+        (Reversing, {"amplitude": "active"}, "give them as Links"),
         (Coupling, {"amplitude": "star"}, "linear in c"),
         ({"user_sides": "behind"}, {}, "one of front, back"),
     ],
@@ -233,3 +235,19 @@ def test_a_result_starts_another_run_and_is_scored_elsewhere(tmp_path):
 def test_what_does_not_go_together_is_refused_by_name(scenario, settings, message):
     with pytest.raises(ValueError, match=message):
         small(scenario, **settings)
+
+
+@pytest.mark.parametrize("amplitude", ["star", "adjustable"])
+def test_first_order_strands_no_element_at_amplitude_zero(amplitude):
+    users = [[48, 2, 0], [47, 3, 0], [52, 2, 0], [53, 3, 0]]
+    front = {"irs_shape": [4, 8], "rician_db": 300, "ap_user": {"blocked": True}, "power_dbm": 30}
+    sizes = {"method": "first_order", "simulations": 8, "steps": 2000, "log_every": 2000, "evaluation_draws": 1}
+    ours, plain = (small(front | {"user_positions_m": users}, amplitude=each, **sizes) for each in (amplitude, "unit"))
+    towards_users = ours.coefficients[..., 0] if amplitude == "star" else ours.coefficients
+    assert towards_users.abs().min() > 0.98
+    assert ours.sum_rate.mean == pytest.approx(plain.sum_rate.mean, abs=0.02)
+
+
+def test_a_connected_surface_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="16,777,216 coefficients, past the limit"):
+        small({"irs_shape": [512, 512]}, amplitude={"name": "connected", "group": 64})

@@ -6,8 +6,8 @@ import torch
 from conftest import small
 
 from zosga_torch import ElementModel, Parameter, Scenario
-from zosga_torch.surface.elements import AdjustableAmplitude, UnitAmplitude
-from zosga_torch.surface.fused import FusedFeasibleSet
+from zosga_torch.surface.feasible import FeasibleSet
+from zosga_torch.surface.ideal import AdjustableAmplitude, UnitAmplitude
 from zosga_torch.surface.varactor import Varactor
 
 ELEMENTS = [UnitAmplitude(), AdjustableAmplitude(), Varactor()]
@@ -46,7 +46,7 @@ def test_rounding_picks_the_nearest_of_a_few_phases(element, bits):
 
 def test_phases_wrap_and_amplitudes_clip(backend, dtype, device):
     theta = torch.tensor([3.0, -3.0, 0.5, 0.9, 0.1, 0.5], dtype=dtype, device=device)
-    feasible = FusedFeasibleSet([Parameter(), Parameter(0, 1, periodic=False)], theta, backend)
+    feasible = FeasibleSet([Parameter(), Parameter(0, 1, periodic=False)], theta, backend)
     change = theta.new_tensor([1, -1, 20 * math.pi, 0.5, -0.5, 0.1])
     expected = theta.new_tensor([4 - 2 * math.pi, 2 * math.pi - 4, 0.5, 1, 0, 0.6])
     torch.testing.assert_close(feasible.project(theta + change), expected)

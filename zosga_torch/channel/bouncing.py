@@ -1,67 +1,56 @@
-"""The link S between surfaces. It does not fade, and is zero within a surface, so only the rest is kept."""
+"""The link H_s between surfaces. It does not fade, and is zero within a surface, so only the rest is kept."""
 
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.base import Channel, Extension
 from zosga_torch.channel.geometry import RicianLaw, as_points, distances
-from zosga_torch.channel.links import BouncingLinks, Links, in_bands
+from zosga_torch.channel.links import in_bands
+from zosga_torch.channel.model import ChannelModel, Random
+from zosga_torch.channel.realization import Realization
+from zosga_torch.channel.rician import Rician
 from zosga_torch.channel.streams import PURPOSES, Purpose, Streams
-from zosga_torch.clock import Clock
 
 
-class Relay(NamedTuple):
-    hops: Links
-    between: tuple[Tensor, ...]
-    """For each surface, its columns of S without its own rows: `[B, ..., N − N_s, N_s]`."""
-
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Relay":
-        return Relay(self.hops.map(change), tuple(map(change, self.between)))
-
-
-def spans_of(sizes: Iterable[int]) -> list[range]:
-    """Each surface's elements."""
-    return [range(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
-
-
-def _block(law: RicianLaw, streams: Streams, s: int, t: int) -> Tensor:
-    """Between the surfaces s < t. Like every fixed part, it is the line of sight or Gaussian."""
+def _between(law: RicianLaw, streams: Streams, s: int, t: int) -> Tensor:
+    """Return the link between the surfaces s < t. Like every fixed part, it is the line of sight or Gaussian."""
     assert law.irs_irs is not None
-    a, b, device = law.surfaces[s], law.surfaces[t], streams.device
+    first = law.surfaces[s]
+    second = law.surfaces[t]
+    device = streams.device
     if law.wavelength is None:
-        purpose = Purpose.BETWEEN_SURFACES + PURPOSES * (t * (t - 1) // 2 + s)
-        unit = streams.gaussian(purpose, 0, a.elements * b.elements).unflatten(1, (a.elements, b.elements))
+        pair = t * (t - 1) // 2 + s
+        unit = streams.gaussian(Purpose.BETWEEN_SURFACES + PURPOSES * pair, 0, first.elements * second.elements)
+        unit = unit.unflatten(1, (first.elements, second.elements))
     else:
-        unit = law.line_of_sight(a.points(device), b.points(device))
-    amplitude, _ = law.irs_irs.amplitudes(distances(as_points([a.centre], device), as_points([b.centre], device)))
-    block = unit.to(streams.dtype.to_complex()) * amplitude.to(streams.dtype)
-    return in_bands(block) if len(law.offsets) > 1 else block
+        unit = law.line_of_sight(first.points(device), second.points(device))
+    distance = distances(as_points([first.centre], device), as_points([second.centre], device))
+    amplitude, _ = law.irs_irs.amplitudes(distance)
+    link = unit.to(streams.dtype.to_complex()) * amplitude.to(streams.dtype)
+    return in_bands(link) if len(law.offsets) > 1 else link
 
 
-class BouncingChannel(Extension):
-    """Its `effective` and `gradient` are those of one bounce, and take `Links`."""
+class Bouncing(ChannelModel):
+    """Rician links, and the one between their surfaces."""
 
-    def __init__(self, inner: Channel, law: RicianLaw) -> None:
-        count = len(law.surfaces)
-        blocks = {pair: _block(law, inner.streams, *pair) for pair in itertools.combinations(range(count), 2)}
-        self._names, self._spans = [f"between_{t}" for t in range(count)], spans_of(s.elements for s in law.surfaces)
-        columns = [
-            torch.cat([blocks[s, t] if s < t else blocks[t, s].mT for s in range(count) if s != t], -2).contiguous()
-            for t in range(count)
-        ]
-        super().__init__(inner, dict(zip(self._names, columns, strict=True)))
+    traceable = True
 
-    def links(self, purpose: Purpose, clock: Clock) -> Relay:
-        return Relay(self.inner.links(purpose, clock), tuple(self.data[name] for name in self._names))
+    def __init__(self, hops: Rician) -> None:
+        self._hops = hops
+        self._surfaces = range(len(hops.law.surfaces))
 
-    def _handed_out(self, links: Relay) -> Any:
-        hops, columns = super()._handed_out(links.hops), []
-        for span, others in zip(self._spans, links.between, strict=True):
-            own = others.new_zeros(*others.shape[:-2], len(span), len(span))
-            columns.append(torch.cat([others[..., : span.start, :], own, others[..., span.start :, :]], -2))
-        between = torch.cat(columns, -1).expand(*hops.direct.shape[:-2], -1, -1).clone()
-        return BouncingLinks(**hops._asdict(), irs_irs=between)
+    def precompute(self, fixed: Random) -> dict[str, Tensor]:
+        blocks = {}
+        for s, t in itertools.combinations(self._surfaces, 2):
+            blocks[s, t] = _between(self._hops.law, fixed.streams, s, t)
+            blocks[t, s] = blocks[s, t].mT
+        precomputed = self._hops.precompute(fixed)
+        for t in self._surfaces:
+            precomputed[f"between_{t}"] = torch.cat([blocks[s, t] for s in self._surfaces if s != t], -2).contiguous()
+        return precomputed
+
+    def links(self, fixed: Random, fresh: Random) -> Realization:
+        direct, irs_user, ap_irs = self._hops.links(fixed, fresh)
+        between = tuple(fixed.precomputed[f"between_{t}"] for t in self._surfaces)
+        return Realization(direct, irs_user, ap_irs, fresh.streams.backend, between)

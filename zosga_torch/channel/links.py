@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex
+from zosga_torch.arrays import Array, as_complex, like
 from zosga_torch.checks import InputError
 
 
@@ -21,17 +21,17 @@ def as_coefficients(c: Array, elements: int, device: torch.device) -> Tensor:
 
 
 def entries_of(users: int, antennas: int, elements: int) -> int:
-    """The complex numbers in one realization of the three links."""
+    """Return the number of complex entries in one realization of the three links."""
     return users * antennas + elements * (users + antennas)
 
 
 def in_bands(link: Tensor) -> Tensor:
-    """Among wideband links, one without the axis F is the same on all subcarriers."""
+    """Return a link with the axis N_f. One that lacks it is the same on all subcarriers."""
     return link[:, None] if link.ndim == 3 else link
 
 
 def for_bands(c: Tensor, link: Tensor) -> Tensor:
-    """c `[..., B, N]` for a wideband link `[B, F, ...]`.
+    """Return c `[..., B, N]` so that it broadcasts against a wideband link `[B, N_f, ...]`.
 
     Links with a second batch axis in front of B have as many axes, and are known by a c that fits only that.
     """
@@ -40,7 +40,7 @@ def for_bands(c: Tensor, link: Tensor) -> Tensor:
 
 
 def reflect(links: "Links", c: Tensor) -> Tensor:
-    """H = H_d + H_r diag(c) G, where c broadcasts against all but the last two axes of the links."""
+    """Return H = H_d + H_r diag(c) G, where c broadcasts against all but the last two axes of the links."""
     reflected = links.irs_user * c[..., None, :]
     # Unlike @, einsum does not copy G for each of c's leading axes.
     return links.direct + torch.einsum("...kn,...nm->...km", reflected, links.ap_irs.to(reflected.dtype))
@@ -49,7 +49,7 @@ def reflect(links: "Links", c: Tensor) -> Tensor:
 class Links(NamedTuple):
     """One realization for each of B simulations, as complex amplitude gains. Several surfaces concatenate along N.
 
-    Wideband links have the axis F of subcarriers after B. So has their H, and c has none.
+    Wideband links have the axis N_f of subcarriers after B. So has their H, and c has none.
     """
 
     direct: Tensor
@@ -65,11 +65,11 @@ class Links(NamedTuple):
         return self.irs_user.shape[-1]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Links":
-        """Each link changed, such as by `links.map(torch.Tensor.requires_grad_)`."""
+        """Return the links with a function applied to each, as in `links.map(torch.Tensor.requires_grad_)`."""
         return type(self)(*[change(link) for link in self])
 
     def effective(self, c: Array) -> Tensor:
-        """H = H_d + H_r diag(c) G, `[..., B, K, M]`, for reflection coefficients c `[..., B, N]` or `[N]`.
+        """Return H = H_d + H_r diag(c) G, `[..., B, K, M]`, for reflection coefficients c `[..., B, N]` or `[N]`.
 
         It is differentiable in c and in the links.
 
@@ -77,59 +77,68 @@ class Links(NamedTuple):
         >>> links.effective(torch.tensor([1j, -1]))
         tensor([[[0.+1.j]]])
         """
-        c, links = as_coefficients(c, self.irs_user.shape[-1], self.irs_user.device), Links(*self[:3])
+        c = as_coefficients(c, self.irs_user.shape[-1], self.irs_user.device)
+        links = Links(*self[:3])
         if max(link.ndim for link in links) != 4:
             return reflect(links, c)
         banded = for_bands(c, max((link for link in links if link.ndim == 4), key=len))
-        return reflect(links if banded is c and c.ndim > 1 else links.map(in_bands), banded)
+        has_second_batch_axis = banded is c and c.ndim > 1
+        return reflect(links if has_second_batch_axis else links.map(in_bands), banded)
 
 
 class CascadedLinks(NamedTuple):
     """Links of which only the products are known, as after channel estimation."""
 
-    direct: Tensor
+    direct: Array
     """H_d `[B, K, M]`"""
-    cascaded: Tensor
+    cascaded: Array
     """H_r,kn G_nm, `[B, K, N, M]`"""
 
+    @property
+    def elements(self) -> int:
+        """N"""
+        return self.cascaded.shape[-2]
+
     def as_one_user(self) -> Links:
-        """The same sums as links of one user with K · M antennas, so that all code for `Links` serves."""
+        """Return the same sums as the links of one user with K · M antennas, so that all code for `Links` serves."""
         ap_irs = self.cascaded.transpose(-3, -2).flatten(-2)
         ones = ap_irs.new_ones(*[1] * (ap_irs.ndim - 1), ap_irs.shape[-2])
         return Links(self.direct.flatten(-2)[..., None, :], ones, ap_irs)
 
-    def effective(self, c: Array) -> Tensor:
-        """H_km = H_d,km + Σ_n c_n H_r,kn G_nm, as in `Links.effective`."""
-        return self.as_one_user().effective(c)[..., 0, :].unflatten(-1, self.direct.shape[-2:])
+    def effective(self, c: Array) -> Array:
+        """Return H_km = H_d,km + Σ_n c_n H_r,kn G_nm, as in `Links.effective`. NumPy links give a NumPy array."""
+        tensors = CascadedLinks(as_complex("direct", self.direct), as_complex("cascaded", self.cascaded))
+        h = tensors.as_one_user().effective(c)[..., 0, :].unflatten(-1, tensors.direct.shape[-2:])
+        return like(self.direct, h)
 
 
 class BouncingLinks(NamedTuple):
-    """`Links`, and the one between the surfaces."""
+    """The three `Links`, and the link between the surfaces."""
 
     direct: Tensor
     irs_user: Tensor
     ap_irs: Tensor
     irs_irs: Tensor
-    """S `[B, N, N]`: symmetric, and zero within a surface."""
+    """H_s `[B, N, N]`: symmetric, and zero within a surface."""
 
     @property
     def elements(self) -> int:
         return self.irs_user.shape[-1]
 
     def effective(self, c: Array) -> Tensor:
-        """H = H_d + H_r C G + H_r C S C G, with C = diag(c), as in `Links.effective`."""
+        """Return H = H_d + H_r C G + H_r C H_s C G, with C = diag(c), as in `Links.effective`."""
         rows = Links(self.irs_user, self.irs_user, self.irs_irs).effective(c)
         c = as_coefficients(c, self.elements, rows.device)
         return reflect(Links(self.direct, rows, self.ap_irs), for_bands(c, self.direct) if self.direct.ndim == 4 else c)
 
 
 def coefficient_gradient(links: Links, d: Tensor) -> Tensor:
-    """g_n = ∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, `[..., N]`, for D `[..., K, M]`."""
+    """Return g_n = ∂F/∂conj(c_n) = Σ_km conj(H_r,kn G_nm) D_km, `[..., N]`, for D `[..., K, M]`."""
     return (links.irs_user.conj() * (d @ links.ap_irs.mH)).sum(-2)
 
 
 def as_bands(links: list[Tensor], names: str) -> list[Tensor]:
-    """All with the axis F, or where that has no more than one subcarrier, all without."""
+    """Return the links all with the axis N_f, or if there is only one subcarrier, all without it."""
     lengths = {link.shape[1] for link in links if link.ndim == 4} - {1}
     if len(lengths) > 1:
         raise InputError(f"{names} differ in their number of subcarriers: {', '.join(map(str, sorted(lengths)))}")

@@ -1,4 +1,4 @@
-"""The traps in a user's own config folder, and the options that Hydra takes from our dataclasses."""
+"""What Hydra reads besides conf/: the defaults of our dataclasses, and a user's own config folder."""
 
 import dataclasses
 import shutil
@@ -8,12 +8,22 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from zosga_torch.settings.config_files import SUFFIXES, builtin_folder, yaml_text
-from zosga_torch.settings.schema import CHOICES, AccessPointSettings, RicianSettings, SurfaceSettings, WmmseSettings
+from zosga_torch.cli.surface_alias import has_own_surface_group, renamed_in_file
+from zosga_torch.config.config_files import SUFFIXES, builtin_folder, yaml_text
+from zosga_torch.config.schema import (
+    CHOICES,
+    SHARED_KEYS,
+    AccessPointSettings,
+    RecordedSettings,
+    RicianSettings,
+    SharedSettings,
+    SurfaceSettings,
+    WmmseSettings,
+)
 
 
 def _defaults(schema: Any) -> dict[str, Any]:
-    """Of the fields that have one, also within a field that must be given."""
+    """Return the defaults of a dataclass's fields, and of the dataclasses nested in it."""
     defaults: dict[str, Any] = {}
     for field in dataclasses.fields(schema):
         if dataclasses.is_dataclass(field.type):
@@ -26,10 +36,12 @@ def _defaults(schema: Any) -> dict[str, Any]:
 
 
 def register_options() -> None:
-    """The files of conf/ name these in their defaults, so that no default stands twice."""
+    """Give Hydra the defaults of our dataclasses. The files of conf/ refer to them, so none is written twice."""
     store = ConfigStore.instance()
     store.store("options_of_wmmse", dataclasses.asdict(WmmseSettings()))
     store.store("options_of_rician", _defaults(RicianSettings))
+    store.store("options_of_recorded", _defaults(RecordedSettings))
+    store.store("options_of_custom", {key: _defaults(SharedSettings)[key] for key in SHARED_KEYS})
     store.store("options_of_surface", _defaults(SurfaceSettings))
     store.store("options_of_access_point", _defaults(AccessPointSettings))
     for choices in CHOICES.values():
@@ -37,28 +49,40 @@ def register_options() -> None:
             store.store(f"options_of_{name}", dataclasses.asdict(entry.options(name=name)))
 
 
-def _chosen_files(folder: Path) -> list[Path]:
-    """The YAML files at the depths where Hydra looks for our groups."""
-    groups = ["", *[str(p.relative_to(builtin_folder())) for p in builtin_folder().rglob("*") if p.is_dir()]]
-    return sorted(
-        path
-        for group in groups
-        for path in (folder / group).glob("*")
-        if path.suffix.lower() in SUFFIXES and path.is_file()
-    )
+def _config_files(folder: Path) -> list[Path]:
+    """Return the YAML files in `folder` and in its subfolders that are named after our config groups."""
+    builtin = builtin_folder()
+    groups = [path.relative_to(builtin) for path in builtin.rglob("*") if path.is_dir()]
+    if not has_own_surface_group(folder):
+        groups.append(Path("surface"))
+    paths = list(folder.glob("*"))
+    for group in groups:
+        paths += (folder / group).glob("*")
+    return sorted(path for path in paths if path.suffix.lower() in SUFFIXES and path.is_file())
 
 
 def readable_copy(folder: Path, scratch: Path) -> Path:
-    """Hydra reads only .yaml files in UTF-8, and passes over some files in silence. Returns the folder to give it."""
+    """Return the config folder to give Hydra: `folder` itself, or a converted copy in `scratch`.
+
+    Hydra reads only .yaml files in UTF-8, and knows `surface` only as `amplitude`. This also warns of the files that
+    it would ignore in silence.
+    """
+    renames = not has_own_surface_group(folder)
     converted = {}
-    for path in _chosen_files(folder):
+    for path in _config_files(folder):
         name = path.relative_to(folder).with_suffix(".yaml")
-        if path.suffix.lower() == ".yml" and (folder / name).exists():
+        if name.parent == Path("surface"):
+            name = "amplitude" / name.relative_to("surface")
+        if path != folder / name and (folder / name).exists() and not path.samefile(folder / name):
             print(f"warning: {path} is ignored, as {name} comes first; rename it", file=sys.stderr)
         elif (builtin_folder() / name).exists() and folder.resolve() != builtin_folder():
             print(f"warning: {path} is ignored, as the built-in {name} comes first; rename it", file=sys.stderr)
-        elif (text := yaml_text(path)).encode() != path.read_bytes() or not (folder / name).exists():
-            converted[name] = text
+        else:
+            text = yaml_text(path)
+            if renames:
+                text = renamed_in_file(text, is_in_a_group=path.parent != folder)
+            if text.encode() != path.read_bytes() or not (folder / name).exists():
+                converted[name] = text
     if not converted:
         return folder
     for path in folder.rglob("*.yaml"):

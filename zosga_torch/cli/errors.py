@@ -1,6 +1,7 @@
 """Warnings and errors as a user of the commands should see them."""
 
 import io
+import logging
 import os
 import sys
 import warnings
@@ -11,21 +12,23 @@ from zosga_torch.checks import InputError
 
 
 def prepare_output() -> None:
-    """One-line warnings, and no crash on a name that the terminal's encoding lacks."""
+    """Print warnings on one line, and escape the characters that the terminal's encoding lacks."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its notes on the font cache
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @contextmanager
 def short_errors() -> Iterator[None]:
+    """Exit with a one-line message, and no traceback, on an error that the user can mend."""
     try:
         yield
     except InputError as error:
         sys.exit(f"error: {error}")
     except BrokenPipeError:  # such as a pipe into head
-        os._exit(141)
-    except OSError as error:
+        os._exit(141)  # 128 + SIGPIPE
+    except OSError as error:  # the readers turn their own into an InputError
         sys.exit(f"error: cannot write {error.filename}: {error.strerror}; choose another place with --output")
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(130)  # 128 + SIGINT

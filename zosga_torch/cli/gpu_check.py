@@ -1,4 +1,4 @@
-"""`zosga --check-gpu`: holds a device to the CPU's numbers, times it, and prints a report."""
+"""`zosga --check-gpu`: compares a device's results with the CPU's, times it, and prints a report."""
 
 import importlib.metadata
 import platform
@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from zosga_torch import __version__, simulate, wmmse
-from zosga_torch.settings.compute import choose_device
+from zosga_torch.config.compute import choose_device
 
 WMMSE_SIZES = ((4, 6), (8, 4), (16, 16), (40, 64))
 RUNS: dict[str, dict[str, Any]] = {
@@ -31,6 +31,7 @@ def _run(device: str, **settings: Any) -> Any:
 
 
 def _agreement(ours: torch.Tensor, expected: torch.Tensor) -> str:
+    """Describe the relative error from the CPU, and raise if it is past the tolerance or NaN."""
     error = float((ours.cpu() - expected).abs().max() / expected.abs().max())
     if not error <= TOLERANCE:
         raise AssertionError(f"it differs from the CPU by {error:.1e}")
@@ -38,6 +39,7 @@ def _agreement(ours: torch.Tensor, expected: torch.Tensor) -> str:
 
 
 def _microseconds(work: Callable[[], object], device: str) -> float:
+    """Return the shortest time of three calls of `work`."""
     times = []
     for _ in range(3):
         began = time.perf_counter()
@@ -60,18 +62,24 @@ def _check_run(device: str, settings: dict[str, Any]) -> str:
 
 
 def _check_chunks(device: str) -> str:
-    if not torch.equal(_run(device).theta, _run(device, chunk=10, log_every=7, checkpoint_seconds=0).theta):
+    whole = _run(device)
+    in_chunks = _run(device, chunk=10, log_every=7, checkpoint_seconds=0)
+    if not torch.equal(whole.theta, in_chunks.theta):
         raise AssertionError("chunks and blocks change the result")
     return "bit for bit the same"
 
 
 def _time_steps(device: str, simulations: int) -> str:
-    short, long = (partial(_run, device, simulations=simulations, steps=steps) for steps in (100, 400))
-    each = (_microseconds(long, device) - _microseconds(short, device)) / 300 / simulations
+    """Describe the time per step and simulation. The difference of two runs cancels the cost of starting one."""
+    run = partial(_run, device, simulations=simulations)
+    long = _microseconds(partial(run, steps=400), device)
+    short = _microseconds(partial(run, steps=100), device)
+    each = (long - short) / 300 / simulations
     return f"{each:.3g} us per simulation-step"
 
 
 def _checks(device: str) -> Iterator[tuple[str, Callable[[], str]]]:
+    """Yield each check's title, and a function that returns its result as text or raises."""
     for size in WMMSE_SIZES:
         for dtype in (torch.complex64, torch.complex128):
             yield f"wmmse {size[0]} x {size[1]}, {dtype}", partial(_check_wmmse, device, size, dtype)
@@ -84,12 +92,14 @@ def _checks(device: str) -> Iterator[tuple[str, Callable[[], str]]]:
 
 
 def _describe(device: torch.device) -> str:
-    packages = [d for d in importlib.metadata.distributions() if "nvrtc" in d.name or d.name == "cuda-bindings"]
+    """Return the versions and the hardware, for the head of the report."""
+    versions = [f"torch {torch.__version__} (CUDA {torch.version.cuda})"]
+    for package in importlib.metadata.distributions():
+        if "nvrtc" in package.name or package.name == "cuda-bindings":
+            versions.append(f"{package.name} {package.version}")
     lines = [
         f"zosga-torch {__version__}, Python {platform.python_version()}, {platform.platform()}",
-        ", ".join(
-            [f"torch {torch.__version__} (CUDA {torch.version.cuda})", *[f"{d.name} {d.version}" for d in packages]]
-        ),
+        ", ".join(versions),
     ]
     if device.type == "cuda":
         gpu = torch.cuda.get_device_properties(device)
@@ -98,8 +108,9 @@ def _describe(device: torch.device) -> str:
 
 
 def check_device(name: str) -> bool:
-    """Whether everything passed. A fallback to a slower path counts as a failure."""
-    device, failures = choose_device(name), 0
+    """Run and print every check, and return whether all passed. A fallback to a slower path counts as a failure."""
+    device = choose_device(name)
+    failures = 0
     print(_describe(device), flush=True)
     for title, check in _checks(str(device)):
         try:
@@ -109,7 +120,6 @@ def check_device(name: str) -> bool:
         except Exception as error:  # the report should go on, whatever a driver does
             print(f"FAILED  {title}: {type(error).__name__}: {error}", flush=True)
             failures += 1
-    print(
-        f"{failures} checks failed." if failures else "All checks passed.", "Please send us this report, as an issue."
-    )
+    verdict = f"{failures} checks failed." if failures else "All checks passed."
+    print(verdict, "Please send us this report, as an issue.")
     return not failures

@@ -8,12 +8,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 
 def missing_key(error: Exception) -> str | None:
-    """The key of an override that the chosen scenario, method or amplitude mode lacks."""
+    """Return the overridden key that the chosen scenario, method, objective or amplitude lacks, or else None."""
     match = re.match(r"Could not override '((?:scenario|method|objective|amplitude)\.[^']+)'", str(error))
     return match[1] if match else None
 
 
 def short_message(error: Exception) -> str:
+    """Return a short message for an error of Hydra, OmegaConf or YAML."""
     if isinstance(error, yaml.YAMLError):
         return f"error: a config file is not valid YAML: {error}"
     if isinstance(error, OSError) and not isinstance(error, HydraException):

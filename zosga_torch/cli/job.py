@@ -2,8 +2,10 @@
 
 import contextlib
 import itertools
+import math
 import platform
 import sys
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,8 +19,8 @@ from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.cli.errors import prepare_output
 from zosga_torch.cli.job_settings import job_settings
 from zosga_torch.cli.signals import exit_on_signals
-from zosga_torch.settings.keys import Tree, flatten, override_key
-from zosga_torch.settings.schema import GROUPS
+from zosga_torch.config.keys import Tree, flatten, override_key
+from zosga_torch.config.schema import GROUPS
 from zosga_torch.simulation.record import describe_error
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import describe_rates
@@ -29,27 +31,51 @@ from zosga_torch.storage.locks import try_lock
 
 @contextlib.contextmanager
 def spread_over_gpus(sweep: Path | None) -> Iterator[str]:
-    """The GPU that `device=auto` tries. Parallel jobs each hold the lowest free slot, and slots go round the GPUs."""
+    """Yield the GPU that `device=auto` tries in this job.
+
+    The parallel jobs of a sweep each lock the lowest free slot, and the slots go round the GPUs.
+    """
     if sweep is None or torch.cuda.device_count() < 2:
         yield "cuda"
         return
     for slot in itertools.count():
         with try_lock(sweep / f".gpu-slot-{platform.node()}-{slot}") as is_ours:
-            if is_ours is not False:
-                yield f"cuda:{(slot if is_ours else int(HydraConfig.get().job.num)) % torch.cuda.device_count()}"
-                return
+            if is_ours is False:
+                continue
+            # Where the file system has no locks, the job's number stands in for the slot.
+            number = slot if is_ours else int(HydraConfig.get().job.num)
+            yield f"cuda:{number % torch.cuda.device_count()}"
+            return
 
 
 def _named_settings(tree: Tree, overrides: list[str]) -> Tree:
-    """Those that the command line itself sets. A group stands for its name."""
+    """Return the settings that the command line itself sets, by dotted key. `method=x` sets `method.name`."""
     keys = {f"{key}.name" if key in GROUPS else key for key in map(override_key, overrides)}
     if keys & {"experiment", "curve"} and tree.get("resume") is not None:
         raise InputError("resume continues with the stored config; leave out +experiment and +curve")
-    return {key: value for key, value in flatten(tree).items() if any(f"{key}.".startswith(f"{k}.") for k in keys)}
+    prefixes = tuple(f"{key}." for key in keys)
+    return {key: value for key, value in flatten(tree).items() if f"{key}.".startswith(prefixes)}
 
 
 def run_job(composed: DictConfig) -> float:
-    """Returns the gain."""
+    """Run one job, and return its gain.
+
+    Optuna would end its sweep at the first job that raises, so there a failed job returns the worst gain instead.
+    """
+    direction = HydraConfig.get().sweeper.get("direction")
+    if direction is None or HydraConfig.get().mode != RunMode.MULTIRUN:
+        return _run(composed)
+    try:
+        return _run(composed)
+    except CompactHydraException:
+        pass  # it has been printed
+    except Exception:
+        traceback.print_exc()
+    return -math.inf if "maximize" in str(direction) else math.inf
+
+
+def _run(composed: DictConfig) -> float:
+    """Run the job, print its rates, and return its gain. In a sweep, an error ends only this job."""
     prepare_output()
     hydra = HydraConfig.get()
     output = Path(hydra.runtime.output_dir)
@@ -62,12 +88,9 @@ def run_job(composed: DictConfig) -> float:
             named = _named_settings(tree, overrides)
             request = Request(tree, named, overrides, output, auto_device=device, records_refusal=sweep is not None)
             result, summary = execute(request)
-        print(
-            f"{describe_rates(result)}\n"
-            f"speed             {summary['steps_per_second']:,.0f} simulation-steps/s, {summary['backend']} backend\n"
-            f"files             {result.folder} ({FIGURE}, {RESULTS}, {SUMMARY}, TensorBoard events)",
-            flush=True,
-        )
+        speed = f"{summary['steps_per_second']:,.0f} simulation-steps/s, {summary['backend']} backend"
+        files = f"{result.folder} ({FIGURE}, {RESULTS}, {SUMMARY}, TensorBoard events)"
+        print(describe_rates(result, ("speed", speed), ("files", files)), flush=True)
         return result.gain.mean
     except (InputError, KernelUnavailableError, OSError, MemoryError, torch.OutOfMemoryError) as error:
         message = f"error: {describe_error(error)}"

@@ -6,28 +6,32 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
-from zosga_torch.settings.config_files import names_itself
-from zosga_torch.settings.keys import Tree, flatten, is_file_key, merged, override_key
-from zosga_torch.settings.parsing import resolved
+from zosga_torch.config.config_files import has_name_key
+from zosga_torch.config.keys import Tree, flatten, is_file_key, merged, override_key
+from zosga_torch.config.parsing import resolved
 
-OPTIONAL = "where_it_exists"
-"""An override that only some of a sweep's jobs can take travels under this key, since Hydra would refuse it."""
+OPTIONAL_PREFIX = "where_it_exists"
+"""An override that only some of a sweep's jobs can take travels under this key, since Hydra would refuse it.
+The command adds the key when a sweep's plan raises `KeyIsMissing`."""
 
 
 class JobSettings(NamedTuple):
+    """One job's resolved config, with the overrides that apply to it and those that do not."""
+
     tree: Tree
     overrides: list[str]
-    """As the user wrote them, without those that it cannot take."""
+    """The overrides that this job takes, as the user wrote them."""
     skipped: list[str]
-    """The keys of those."""
+    """The keys of the overrides that this job has no setting for."""
 
 
 def as_written(override: str) -> str:
-    return override.removeprefix(f"+{OPTIONAL}.")
+    """Return an override as the user wrote it, without the prefix `OPTIONAL_PREFIX`."""
+    return override.removeprefix(f"+{OPTIONAL_PREFIX}.")
 
 
 def _scenario_file_name(hydra: Any) -> str | None:
-    """That of a file that sets none itself."""
+    """Return the stem of the chosen scenario's file, or None if that file sets a name itself."""
     choice = hydra.runtime.choices.get("scenario")
     files = [
         Path(source.path, "scenario", f"{choice}.yaml")
@@ -35,30 +39,45 @@ def _scenario_file_name(hydra: Any) -> str | None:
         if source.schema == "file"
     ]
     file = next((path for path in files if path.is_file()), None)
-    return None if file is None or names_itself(file) else file.stem
+    return None if file is None or has_name_key(file) else file.stem
 
 
-def job_settings(composed: DictConfig, hydra: Any) -> JobSettings:
+def _with_absolute_paths(tree: Tree, cwd: str) -> Tree:
+    """Make the config's paths absolute: with hydra.job.chdir=true, a job does not run where they were typed."""
+    is_plugin = "_target_" in tree.get("scenario", {})  # its arguments need not be paths
+    absolute = {}
+    for key, value in flatten(tree).items():
+        is_links_file = is_file_key(key) and not is_plugin
+        is_start_file = key == "start" and isinstance(value, str)
+        if value is not None and (is_links_file or is_start_file or key == "resume"):
+            absolute[key] = os.path.join(cwd, os.path.expanduser(str(value)))
+    return merged(tree, absolute)
+
+
+def _with_optional_overrides(composed: DictConfig) -> tuple[DictConfig, list[str]]:
+    """Apply each optional override for which the job has a setting. Also return the keys of the others."""
     unresolved: Any = OmegaConf.to_container(composed)
-    known = flatten({key: value for key, value in unresolved.items() if key not in ("hydra", OPTIONAL)})
-    optional = flatten(unresolved.get(OPTIONAL, {}))
-    config, skipped = composed.copy(), []
+    known = flatten({key: value for key, value in unresolved.items() if key not in ("hydra", OPTIONAL_PREFIX)})
+    optional = flatten(unresolved.get(OPTIONAL_PREFIX, {}))
+    config = composed.copy()
+    skipped = []
     for key, value in optional.items():
         if key in known or any(other.startswith(f"{key}.") for other in known):
             OmegaConf.update(config, key, value)
         else:
             skipped.append(key)
-    tree = resolved(OmegaConf.masked_copy(config, [str(key) for key in config if key != OPTIONAL]), without="hydra")
-    overrides = [as_written(text) for text in hydra.overrides.task if override_key(as_written(text)) not in skipped]
-    if "scenario.name" not in map(override_key, overrides) and (name := _scenario_file_name(hydra)):
-        tree = merged(tree, {"scenario.name": name})
-    # With hydra.job.chdir=true, a job no longer runs where its paths were typed.
-    paths = {
-        key: value
-        for key, value in flatten(tree).items()
-        if value is not None and (is_file_key(key) or key == "resume" or (key == "start" and isinstance(value, str)))
-    }
-    if "_target_" in tree.get("scenario", {}):  # a plug-in's arguments are its own affair
-        paths = {key: value for key, value in paths.items() if not is_file_key(key)}
-    absolute = {key: os.path.join(hydra.runtime.cwd, os.path.expanduser(str(value))) for key, value in paths.items()}
-    return JobSettings(merged(tree, absolute), overrides, skipped)
+    return OmegaConf.masked_copy(config, [str(key) for key in config if key != OPTIONAL_PREFIX]), skipped
+
+
+def job_settings(composed: DictConfig, hydra: Any) -> JobSettings:
+    """Resolve a job's config, and name its scenario after the scenario's file."""
+    config, skipped = _with_optional_overrides(composed)
+    tree = resolved(config, without="hydra")
+
+    written = [as_written(text) for text in hydra.overrides.task]
+    overrides = [text for text in written if override_key(text) not in skipped]
+    if "scenario.name" not in map(override_key, overrides):
+        name = _scenario_file_name(hydra)
+        if name:
+            tree = merged(tree, {"scenario.name": name})
+    return JobSettings(_with_absolute_paths(tree, hydra.runtime.cwd), overrides, skipped)

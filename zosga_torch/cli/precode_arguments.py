@@ -1,11 +1,13 @@
-"""The command line of `zosga-precode`."""
+"""The command line of `zosga-precode`, and the checks that need no file."""
 
 import argparse
 import re
 import sys
 from pathlib import Path
 
-from zosga_torch.precoding.options import POWER_ITERATIONS, POWER_STARTS, STARTS, WmmseOptions
+from zosga_torch.checks import InputError, require_count, require_number, require_positive
+from zosga_torch.precoding.options import POWER_CONTROL_ITERATIONS, POWER_CONTROL_STARTS, STARTS, WmmseOptions
+from zosga_torch.storage.readers.parts import PARTS
 
 
 def _numbers(text: str) -> list[float]:
@@ -50,9 +52,11 @@ def _make_parser() -> argparse.ArgumentParser:
         "--axes",
         help="the stored order, in the letters b (batch), f (subcarriers), k (users), m (antennas), "
         "r (a user's antennas) and p "
-        "(real and imaginary parts), such as kmb. A repeated letter merges its axes, and "
-        "axes of length 1 may be left out. Default: km or bkm",
+        "(the two parts of a complex number), such as kmb. A repeated letter merges its axes, and "
+        "axes of length 1 may be left out. 'bk(pm)' splits an axis into halves, and 'bk(mp)' into alternating "
+        "entries. Default: km or bkm",
     )
+    add("--parts", choices=PARTS, help="what the two numbers along p are (default: real and imaginary)")
     add("--conjugate", action="store_true", help="the file follows y = h^H w")
     add("--weights", type=_numbers, metavar="A...", help="one weight for each user (default: all 1)")
     add("--streams", type=int, metavar="N", help="per user, where --axes has r (default: as many as there can be)")
@@ -75,14 +79,14 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     add(
         "--init",
-        choices=sorted({*STARTS, *POWER_STARTS}),
+        choices=sorted({*STARTS, *POWER_CONTROL_STARTS}),
         help="the start; best gives the highest rate (default: the textbook's)",
     )
     add(
         "--iterations",
         type=int,
         metavar="N",
-        help=f"default: {WmmseOptions.iterations}, or {POWER_ITERATIONS} for power control",
+        help=f"default: {WmmseOptions.iterations}, or {POWER_CONTROL_ITERATIONS} for power control",
     )
     add(
         "--restarts",
@@ -102,17 +106,67 @@ def _make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _gathered(arguments: list[str]) -> list[str]:
-    """Joins the numbers after an option to it. argparse would take -1e2 for an option, and FILE for one more number."""
-    gathered: list[str] = []
+def _with_numbers_joined(arguments: list[str]) -> list[str]:
+    """Join the numbers after --power, --noise and --weights to their option: `--noise 1 2` becomes `--noise=1,2`.
+
+    argparse would take -1e2 for an option, and FILE for one more number.
+    """
+    joined: list[str] = []
     for argument in arguments:
-        option, _, values = (gathered or [""])[-1].partition("=")
-        if re.match(r"--(pow|noi|wei)", option) and re.fullmatch(r"(-?[\d.]+(e[+-]?\d+)?,?)+", argument, re.I):
-            gathered[-1] = f"{option}={values + ',' if values else ''}{argument.rstrip(',')}"
+        previous = joined[-1] if joined else ""
+        option, _, values = previous.partition("=")
+        takes_numbers = option.startswith(("--pow", "--noi", "--wei"))  # argparse allows abbreviations
+        if takes_numbers and re.fullmatch(r"(-?[\d.]+(e[+-]?\d+)?,?)+", argument, re.I):
+            if values:
+                values += ","
+            joined[-1] = f"{option}={values}{argument.rstrip(',')}"
         else:
-            gathered.append(argument)
-    return gathered
+            joined.append(argument)
+    return joined
 
 
 def parse_arguments() -> argparse.Namespace:
-    return _make_parser().parse_args(_gathered(sys.argv[1:]))
+    return _make_parser().parse_args(_with_numbers_joined(sys.argv[1:]))
+
+
+def linear_values(name: str, values: list[float] | None, dbm: list[float]) -> list[float]:
+    """Return the values of `--NAME`, or else those of `--NAME-dbm` in watts."""
+    for value in values or []:
+        require_positive(f"--{name}", value)
+    for value in dbm or []:
+        require_number(f"--{name}-dbm", value, -300, 300)
+    return values or [10 ** (value / 10 - 3) for value in dbm]
+
+
+def has_axis(arguments: argparse.Namespace, letter: str) -> bool:
+    """Return whether --axes names this letter."""
+    return letter in (arguments.axes or "").lower()
+
+
+def _check_output(arguments: argparse.Namespace) -> None:
+    output = arguments.output
+    if output.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"--output must end in .npz or .mat; got {output}")
+    if not output.parent.is_dir():
+        raise InputError(f"--output lies in {output.parent}, which is not a folder; create it first")
+    if output.exists() and arguments.file.exists() and output.samefile(arguments.file):
+        raise InputError("--output is the input file; choose another name")
+    if output.exists() and not arguments.overwrite:
+        raise InputError(f"{output} exists; choose another name, or pass --overwrite")
+
+
+def check_options(arguments: argparse.Namespace) -> None:
+    """Refuse options that contradict each other, before the file is read."""
+    require_count("--restarts", arguments.restarts)
+    if arguments.iterations is not None:
+        require_count("--iterations", arguments.iterations)
+    if arguments.streams is not None and not has_axis(arguments, "r"):
+        raise InputError("--streams is for users with several antennas; name that axis r in --axes")
+    if arguments.shared_power and (arguments.power_control or not has_axis(arguments, "f")):
+        raise InputError("--shared-power moves the power of beams between subcarriers; name that axis f in --axes")
+    if arguments.serving and not arguments.transmitters:
+        raise InputError("--serving needs --transmitters")
+    if arguments.power_control and arguments.transmitters:
+        raise InputError("--power-control has one antenna for each transmitter; leave out --transmitters")
+    if arguments.output:
+        _check_output(arguments)

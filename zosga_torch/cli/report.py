@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from zosga_torch.cli.errors import prepare_output, short_errors
-from zosga_torch.report.api import FIGURES
-from zosga_torch.styles import FILES, STYLES
+from zosga_torch.report.api import CURVE_AXES, FIGURES, arranged
+from zosga_torch.report.styles import FILES, STYLES
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -30,12 +30,25 @@ def _parser() -> argparse.ArgumentParser:
         help=f"only these of {', '.join(FIGURES)}",
     )
     parser.add_argument("--style", choices=STYLES, help="ieee: figures for a column or a page, legible in grey")
+    parser.add_argument(
+        "--against",
+        choices=CURVE_AXES,
+        help="the curves' axis (default: measurements, if the methods take different numbers in a step)",
+    )
+    parser.add_argument(
+        "--panels", nargs="*", metavar="KEY", help="the settings that make panels; all others make lines"
+    )
+    parser.add_argument(
+        "--lines", nargs="+", metavar="KEY", help="settings that make lines, such as estimation_error_db"
+    )
     return parser
 
 
 def main() -> None:
     arguments = _parser().parse_args()
+    # Imported only now, so that --help answers at once.
     from zosga_torch.report.merging import find_runs, load_results
+    from zosga_torch.report.panels import Canvas
     from zosga_torch.report.tables import table
     from zosga_torch.report.writing import write_report
 
@@ -45,8 +58,12 @@ def main() -> None:
         for problem in problems:
             print(problem, file=sys.stderr)
         if results:
+            canvas = Canvas(style=STYLES.get(arguments.style, FILES))
+            canvas = arranged(canvas, results, arguments.panels, arguments.lines)
             print(table(results))
             folder = arguments.output or arguments.folders[0] / "report"
-            written, left_out = write_report(results, folder, arguments.figures, STYLES.get(arguments.style, FILES))
-            print("\n".join([*left_out, f"Wrote {', '.join(path.name for path in written)} to {folder}"]))
+            written, left_out = write_report(results, folder, arguments.figures, canvas, arguments.against)
+            for message in left_out:
+                print(message)
+            print(f"Wrote {', '.join(path.name for path in written)} to {folder}")
     sys.exit(1 if problems or not results else 0)

@@ -19,33 +19,37 @@ from zosga_torch.checks import InputError
 from zosga_torch.cli.config_folder import readable_copy, register_options
 from zosga_torch.cli.errors import prepare_output
 from zosga_torch.cli.hydra_errors import missing_key, short_message
-from zosga_torch.cli.job_settings import OPTIONAL
+from zosga_torch.cli.job_settings import OPTIONAL_PREFIX
+from zosga_torch.cli.surface_alias import has_own_surface_group, renamed_overrides
 from zosga_torch.cli.sweep_plan import KeyIsMissing
 from zosga_torch.cli.sweep_resume import launcher_overrides, unfinished_jobs
 from zosga_torch.cli.sweeps import SweepRecord, register_resolvers, stamp
-from zosga_torch.settings.config_files import builtin_folder
-from zosga_torch.settings.keys import is_file_key, override_key
+from zosga_torch.config.config_files import builtin_folder
+from zosga_torch.config.keys import is_file_key, override_key
 from zosga_torch.storage.folder import SWEEP
+from zosga_torch.storage.readers.axes import SPLIT_AXIS
+from zosga_torch.text import for_a_shell
 
 PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
 def task(config: DictConfig) -> float:
-    """Returns the gain, for a sweeper that optimises it."""
+    """Run one job, and return its gain for a sweeper that optimises it."""
     from zosga_torch.cli.job import run_job  # loads torch, which --help does without
 
     return run_job(config)
 
 
 def _quoted(paths: Iterable[str | Path]) -> str:
+    """Return the paths as a list of quoted strings in Hydra's grammar."""
     escaped = [str(path).rstrip("\\").replace("'", "\\'") for path in paths]
     return ",".join(f"'{path}'" for path in escaped)
 
 
 def _quote_path(argument: str, is_sweep: bool) -> str:
-    """Hydra's grammar refuses much that a path may hold: spaces, brackets, `=`, accents."""
+    """Quote a path or a file's axes, of which Hydra's grammar refuses much: spaces, brackets, `=`, accents."""
     key, _, value = argument.partition("=")
-    is_path = key in PATH_KEYS or is_file_key(key.lstrip("+"))
+    is_path = key in PATH_KEYS or is_file_key(key.lstrip("+")) or (key.endswith(".axes") and SPLIT_AXIS.search(value))
     if not is_path or value in ("", "null") or value[0] in "'\"" or "${" in value:
         return argument
     is_list = is_sweep and "," in value and not key.startswith("hydra.") and not os.path.exists(value)
@@ -53,20 +57,32 @@ def _quote_path(argument: str, is_sweep: bool) -> str:
 
 
 def _resume_sweep(sweep: Path, others: list[str]) -> list[str]:
+    """Return the arguments of a new sweep over the unfinished jobs of `sweep`. `others` are the user's further ones."""
     SweepRecord.folder = sweep
-    jobs = unfinished_jobs(sweep, extends="steps" in map(override_key, others))
+    keys = {override_key(argument) for argument in others}
+    jobs = unfinished_jobs(sweep, extends="steps" in keys)
     print(f"{len(jobs)} job(s) of {sweep} are still to run.", file=sys.stderr)
     if not jobs:
         sys.exit(0)
-    logs = (
-        []
-        if "hydra.sweep.dir" in map(override_key, others)
-        else [f"hydra.sweep.dir={_quoted([sweep / '.resumed' / stamp()])}"]
-    )
-    return [f"resume={_quoted(jobs)}", *launcher_overrides(sweep, others), *logs, *others]
+    arguments = [f"resume={_quoted(jobs)}", *launcher_overrides(sweep, others)]
+    if "hydra.sweep.dir" not in keys:
+        logs = sweep / ".resumed" / stamp()
+        arguments.append(f"hydra.sweep.dir={_quoted([logs])}")
+    return arguments + others
+
+
+def _starts_builtin_experiment(arguments: list[str]) -> bool:
+    """Return whether the arguments name an experiment of conf/, with no flag, mode or resume beside it."""
+    experiments = {f"+experiment={path.stem}" for path in builtin_folder().glob("experiment/*.yaml")}
+    if experiments.isdisjoint(arguments):
+        return False
+    keys = {override_key(argument) for argument in arguments}
+    has_flags = any(argument.startswith("-") for argument in arguments)
+    return not has_flags and keys.isdisjoint({"hydra.mode", "resume"})
 
 
 def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
+    """Return the command line to give Hydra. `--check-gpu` runs here instead, and exits."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", type=Path)
     parser.add_argument("--multirun", "-m", action="store_true")
@@ -78,24 +94,31 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
         sys.exit(0 if check_device(known.check_gpu) else 1)
     if any(argument.startswith("--e") for argument in rest):
         raise InputError("--experimental-rerun would unpickle a file; continue a run with resume=DIR")
-    resumed = [argument for argument in rest if argument.startswith("resume=")]
-    sweep = Path(resumed[-1].partition("=")[2].strip("'\"")).expanduser().absolute() if resumed else None
-    if sweep is not None and os.path.isfile(sweep / SWEEP):
-        rest, known.multirun = _resume_sweep(sweep, [argument for argument in rest if argument not in resumed]), True
+
+    if not has_own_surface_group(known.config_dir):
+        rest = renamed_overrides(rest)
     # Hydra would lose an experiment's own mode along with an option that only some of its jobs have.
-    sweeps = {f"+experiment={path.stem}" for path in builtin_folder().glob("experiment/*.yaml")}
-    is_ours = sweeps.intersection(rest) and not {"hydra.mode", "resume"} & set(map(override_key, rest))
-    flags = ["--multirun"] if known.multirun or (is_ours and not any(word.startswith("-") for word in rest)) else []
+    is_sweep = known.multirun or _starts_builtin_experiment(rest)
+    resumed = [argument for argument in rest if argument.startswith("resume=")]
+    if resumed:
+        typed_path = resumed[-1].removeprefix("resume=").strip("'\"")
+        folder = Path(typed_path).expanduser().absolute()
+        if os.path.isfile(folder / SWEEP):
+            others = [argument for argument in rest if argument not in resumed]
+            rest = _resume_sweep(folder, others)
+            is_sweep = True
+
+    flags = ["--multirun"] if is_sweep else []
     if known.config_dir is not None:
         # Beside the outputs, not in /tmp: a cluster's other nodes must see it too.
         scratch = Path(f".zosga-conf-{os.getpid()}").absolute()
         cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
         flags += ["--config-dir", str(readable_copy(known.config_dir, scratch))]
-    return flags + [_quote_path(argument, known.multirun) for argument in rest]
+    return flags + [_quote_path(argument, is_sweep) for argument in rest]
 
 
 def _report_sweep(folder: Path) -> bool:
-    """Whether all its jobs have finished."""
+    """Print a sweep's problems and how to view its runs, and return whether all its jobs have finished."""
     from zosga_torch.report.merging import find_runs  # loads SciPy
 
     problems = []
@@ -103,12 +126,16 @@ def _report_sweep(folder: Path) -> bool:
         problems = find_runs([folder]).problems
     for problem in problems:
         print(problem, file=sys.stderr)
-    print(f"Compare the runs with: zosga-report {folder}\nWatch them with: tensorboard --logdir {folder}")
+    quoted = for_a_shell(folder)
+    print(f"Compare the runs with: zosga-report {quoted}\nWatch them with: tensorboard --logdir {quoted}")
     return not problems
 
 
 def _run_hydra(arguments: list[str]) -> None:
-    """In a sweep, an option that Hydra misses in some job is tried again as one for the jobs that have it."""
+    """Run Hydra on these arguments.
+
+    If some job of a sweep lacks an overridden key, Hydra starts again with that override marked as optional.
+    """
     is_sweep = any(re.match(r"--multirun|\+?experiment=|hydra.mode=MULTIRUN", argument) for argument in arguments)
     while True:
         sys.argv[1:] = arguments
@@ -118,7 +145,7 @@ def _run_hydra(arguments: list[str]) -> None:
             key = str(error) if isinstance(error, KeyIsMissing) else missing_key(error)
             if not is_sweep or not any(argument.startswith(f"{key}=") for argument in arguments):
                 raise
-            arguments = [f"+{OPTIONAL}.{text}" if text.startswith(f"{key}=") else text for text in arguments]
+            arguments = [f"+{OPTIONAL_PREFIX}.{text}" if text.startswith(f"{key}=") else text for text in arguments]
 
 
 def main() -> None:
@@ -140,10 +167,9 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     finally:
-        ending = sys.exc_info()[1]
-        if (
-            SweepRecord.folder is not None
-            and not _report_sweep(SweepRecord.folder)
-            and not getattr(ending, "code", ending)
-        ):
-            sys.exit(1)
+        if SweepRecord.folder is not None:
+            ending = sys.exc_info()[1]
+            is_failing = getattr(ending, "code", ending)  # an exit code other than 0, or any other exception
+            has_finished = _report_sweep(SweepRecord.folder)
+            if not has_finished and not is_failing:
+                sys.exit(1)

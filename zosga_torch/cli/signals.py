@@ -13,7 +13,10 @@ def _leave(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def exit_on_signals() -> Iterator[None]:
-    """A run holds these handlers back until it has saved. A launcher's own handlers stay."""
+    """Exit on SIGINT and SIGTERM, unless a launcher has set its own handlers.
+
+    A run defers these handlers until it has saved its checkpoint.
+    """
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):

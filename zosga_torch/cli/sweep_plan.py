@@ -17,74 +17,86 @@ from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
 from zosga_torch.cli.hydra_errors import missing_key, short_message
-from zosga_torch.cli.job_settings import OPTIONAL, JobSettings, as_written, job_settings
-from zosga_torch.settings.keys import override_key, stored_form
-from zosga_torch.settings.parsing import literal, parse
+from zosga_torch.cli.job_settings import OPTIONAL_PREFIX, JobSettings, as_written, job_settings
+from zosga_torch.config.keys import override_key, stored_form
+from zosga_torch.config.parsing import literal, parse
 
 
 class KeyIsMissing(BaseException):
-    """Some job lacks a key that the command sets. Hydra would make a warning of any Exception in a callback."""
+    """Raised when some job lacks a key that the command sets. The command then starts again, with that key optional.
+
+    It is no Exception, as Hydra turns those into warnings in a callback.
+    """
 
 
 class PlannedJob(NamedTuple):
+    """One job of a sweep, before it runs."""
+
     folder: str
-    """Within the sweep's."""
+    """The job's folder, relative to the sweep's."""
     settings: JobSettings
 
 
-def as_typed(overrides: Any) -> list[str]:
-    """Reading them one by one would resolve their interpolations, and against the sweep's config, not a job's."""
+def unresolved_overrides(overrides: Any) -> list[str]:
+    """Return Hydra's list of overrides with their interpolations unresolved.
+
+    Reading them one by one would resolve them, and against the sweep's config, not a job's.
+    """
     return list(OmegaConf.to_container(overrides, resolve=False))  # type: ignore[arg-type]
 
 
-def drawn_once(override: Override) -> str:
-    """Its text, with the order of a shuffle settled: Hydra's sweeper parses it again, and would draw another."""
+def with_fixed_shuffle(override: Override) -> str:
+    """Return an override's text, with the order of a shuffle fixed.
+
+    Hydra's sweeper parses the text again, and would draw another order.
+    """
     if override.is_discrete_sweep() and getattr(override.value(), "shuffle", False):
         return f"{override.get_key_element()}=choice({','.join(override.sweep_string_iterator())})"
     return str(override.input_line)
 
 
 def _each_jobs_overrides(overrides: list[Override]) -> Iterator[list[str]]:
-    """In the order and the words of Hydra's basic sweeper."""
-    choices = [
-        [
-            f"{override.get_key_element()}={value}"
-            for value in (
-                override.sweep_string_iterator()
-                if override.is_sweep_override()
-                else [override.get_value_element_as_str()]
-            )
-        ]
-        for override in overrides
-    ]
-    return map(list, itertools.product(*choices))
+    """Yield the overrides of each job of the grid, in the order and the spelling of Hydra's basic sweeper."""
+    choices = []
+    for override in overrides:
+        if override.is_sweep_override():
+            values = list(override.sweep_string_iterator())
+        else:
+            values = [override.get_value_element_as_str()]
+        choices.append([f"{override.get_key_element()}={value}" for value in values])
+    for combination in itertools.product(*choices):
+        yield list(combination)
 
 
 def _plan_job(config: DictConfig, texts: list[str], number: int) -> PlannedJob:
-    """As a launcher composes it, so that `${hydra:...}` means what it will mean in the job."""
+    """Compose one job's config as a launcher does, so that `${hydra:...}` means what it will mean in the job."""
     composed = GlobalHydra.instance().config_loader().load_sweep_config(config, texts)
     with open_dict(composed):
-        composed.hydra.job.id = composed.hydra.job.num = number
+        composed.hydra.job.id = number
+        composed.hydra.job.num = number
     outer = HydraConfig.instance().cfg
     try:
         HydraConfig.instance().set_config(composed)
         folder = str(composed.hydra.sweep.subdir)
         with read_write(composed.hydra):
             composed.hydra.runtime.output_dir = os.path.abspath(os.path.join(composed.hydra.sweep.dir, folder))
-        HydraConfig.instance().set_config(composed)
+        HydraConfig.instance().set_config(composed)  # again, as Hydra keeps a copy, which lacks the folder
         return PlannedJob(folder, job_settings(composed, composed.hydra))
     finally:
         HydraConfig.instance().cfg = outer
 
 
 def plan_jobs(config: DictConfig, overrides: list[Override]) -> list[PlannedJob]:
-    """If a job cannot even be composed, Hydra runs none. This names all such."""
-    jobs, errors, typed = [], [], as_typed(config.hydra.overrides.task)
+    """Return every job of a grid sweep. If some cannot be composed, Hydra runs none, so exit with all their errors."""
+    jobs = []
+    errors = []
+    typed = unresolved_overrides(config.hydra.overrides.task)
     for number, texts in enumerate(_each_jobs_overrides(overrides)):
         try:
             jobs.append(_plan_job(config, texts, number))
         except (HydraException, InputError, OmegaConfBaseException) as error:
-            if (key := missing_key(error)) and any(text.startswith(f"{key}=") for text in typed):
+            key = missing_key(error)
+            if key and any(text.startswith(f"{key}=") for text in typed):
                 raise KeyIsMissing(key) from None
             errors.append(short_message(error))
     if errors:
@@ -92,32 +104,42 @@ def plan_jobs(config: DictConfig, overrides: list[Override]) -> list[PlannedJob]
     return jobs
 
 
+def _choice_names(jobs: list[PlannedJob], group: str) -> list[str]:
+    """Return the distinct names that the jobs choose in a config group, such as their methods."""
+    choices = [job.settings.tree[group] for job in jobs]
+    names = [str(choice.get("name") or choice.get("_target_")) for choice in choices]
+    return list(dict.fromkeys(names))
+
+
 def explain_optional_keys(jobs: list[PlannedJob], overrides: list[str]) -> None:
-    for key in [override_key(as_written(text)) for text in overrides if text.startswith(f"+{OPTIONAL}.")]:
+    """Print which jobs each optional override applies to, and exit if it applies to none."""
+    for text in overrides:
+        if not text.startswith(f"+{OPTIONAL_PREFIX}."):
+            continue
+        key = override_key(as_written(text))
         group = key.partition(".")[0]
-        names: dict[bool, dict[str, None]] = {True: {}, False: {}}
-        for job in jobs:
-            choice = job.settings.tree[group]
-            names[key in job.settings.skipped][str(choice.get("name") or choice.get("_target_"))] = None
-        if not names[False]:
-            raise SystemExit(f"error: {key} is not a setting of {' or '.join(names[True])}; zosga --help lists them")
-        if names[True]:
-            print(f"{key} applies to {', '.join(names[False])}, and not to {', '.join(names[True])}", file=sys.stderr)
+        with_key = _choice_names([job for job in jobs if key not in job.settings.skipped], group)
+        without_key = _choice_names([job for job in jobs if key in job.settings.skipped], group)
+        if not with_key:
+            raise SystemExit(f"error: {key} is not a setting of {' or '.join(without_key)}; zosga --help lists them")
+        if without_key:
+            print(f"{key} applies to {', '.join(with_key)}, and not to {', '.join(without_key)}", file=sys.stderr)
 
 
-def name_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
-    """A device and its memory are judged only where the jobs will run."""
-    from zosga_torch.settings.scenario import build_source  # loads torch
-    from zosga_torch.simulation.chunking import check_settings
+def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
+    """Print the jobs whose settings will be refused. A device and its memory are checked only if `runs_here`."""
+    from zosga_torch.scenario.scenario import build_source  # loads torch
+    from zosga_torch.simulation.devices import check_settings
 
-    built: dict[str, Any] = {}
+    built: dict[str, Any] = {}  # only the last scenario, which the next job often shares
     bad = 0
     for job in jobs:
         try:
             settings = parse(job.settings.tree)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the job will say it
-                if (key := json.dumps(stored_form(settings.scenario))) not in built:
+                key = json.dumps(stored_form(settings.scenario))
+                if key not in built:
                     built = {key: build_source(literal(settings.scenario))}
                 check_settings(settings, built[key], runs_here)
         except Exception as error:  # a plug-in may fail in any way

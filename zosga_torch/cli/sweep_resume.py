@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from zosga_torch.checks import InputError
-from zosga_torch.settings.config_files import read_yaml
-from zosga_torch.settings.keys import Tree, override_key
+from zosga_torch.config.config_files import read_yaml
+from zosga_torch.config.keys import Tree, override_key
 from zosga_torch.storage.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
 
 # The record may come from someone else, so it must not get to name code or shell commands.
@@ -26,29 +26,37 @@ def _has_begun(folder: RunFolder) -> bool:
 
 
 def _unstarted(sweep: Path, planned: list[Tree]) -> list[Tree]:
-    """A job may have run in another folder than was planned, such as one named by a scheduler's id."""
-    folders, elsewhere = {sweep / job["folder"] for job in planned}, []
+    """Return the planned jobs that have not begun.
+
+    A job may have run in another folder than was planned, such as one named by a scheduler's id. It is then
+    recognised by its overrides.
+    """
+    planned_folders = {sweep / job["folder"] for job in planned}
+    run_elsewhere = []
     for path in sweep.glob(f"*/**/{SUMMARY}"):
-        with contextlib.suppress(InputError):
-            elsewhere += [read_json(path).get("overrides")] * (path.parent not in folders)
+        if path.parent not in planned_folders:
+            with contextlib.suppress(InputError):
+                run_elsewhere.append(read_json(path).get("overrides"))
     missing = []
-    for job in [job for job in planned if not _has_begun(RunFolder(sweep / job["folder"]))]:
-        if job["overrides"] in elsewhere:
-            elsewhere.remove(job["overrides"])
+    for job in planned:
+        if _has_begun(RunFolder(sweep / job["folder"])):
+            continue
+        if job["overrides"] in run_elsewhere:
+            run_elsewhere.remove(job["overrides"])
         else:
             missing.append(job)
     return missing
 
 
 def _had_interpolations(sweep: Path) -> bool:
-    """By Hydra's own record of the command line."""
+    """Return whether the sweep's command line had a `${...}`, according to Hydra's record of it."""
     with contextlib.suppress(InputError, OSError, KeyError, TypeError):
         return "${" in repr(read_yaml(sweep / "multirun.yaml")["hydra"]["overrides"]["task"])
     return False
 
 
 def _restore_unstarted(sweep: Path) -> None:
-    """A folder with its config and no checkpoint resumes from step 0."""
+    """Give each job that has not begun a folder with its config, from which it resumes at step 0."""
     record = read_json(sweep / SWEEP)
     jobs = _unstarted(sweep, record.get("planned", []))
     if jobs and not record.get(RESOLVED_BY_JOB) and _had_interpolations(sweep):
@@ -77,19 +85,26 @@ def _has_finished(folder: RunFolder) -> bool:
         return False
 
 
+def _natural_order(path: Path) -> list[str]:
+    """Return a sort key that puts job 2 before job 10."""
+    return [part.zfill(12) for part in re.split(r"(\d+)", str(path))]
+
+
 def unfinished_jobs(sweep: Path, extends: bool) -> list[Path]:
+    """Return the folders of the jobs that are still to run. If the resume `extends` the steps, that is all of them."""
     _restore_unstarted(sweep)
     folders = {path.parent for name in (SUMMARY, CHECKPOINT) for path in sweep.glob(f"*/**/{name}")}
-    in_order = sorted(folders, key=lambda path: [part.zfill(12) for part in re.split(r"(\d+)", str(path))])
+    in_order = sorted(folders, key=_natural_order)
     return [path for path in in_order if extends or not _has_finished(RunFolder(path))]
 
 
 def launcher_overrides(sweep: Path, arguments: list[str]) -> list[str]:
-    """Those that the sweep was started with, unless the arguments choose a launcher."""
+    """Return the launcher's overrides that the sweep was started with, unless the arguments choose a launcher."""
     given = set(map(override_key, arguments))
     stored = [] if "hydra/launcher" in given else read_json(sweep / SWEEP).get("launcher", [])
     stored = [text for text in stored if override_key(text) not in given]
-    if unsafe := [text for text in stored if not SAFE_LAUNCHER.fullmatch(text)]:
+    unsafe = [text for text in stored if not SAFE_LAUNCHER.fullmatch(text)]
+    if unsafe:
         raise InputError(
             f"the sweep was started with {' '.join(unsafe)}, which is not taken from a file; give hydra/launcher=NAME "
             "and its settings again, or hydra/launcher=basic to run the jobs here in turn"

@@ -16,36 +16,55 @@ from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf, read_write
 
-from zosga_torch.cli.job_settings import as_written
-from zosga_torch.cli.sweep_plan import as_typed, drawn_once, explain_optional_keys, name_bad_jobs, plan_jobs
+from zosga_torch.cli.job_settings import OPTIONAL_PREFIX, as_written
+from zosga_torch.cli.sweep_plan import (
+    explain_optional_keys,
+    plan_jobs,
+    print_bad_jobs,
+    unresolved_overrides,
+    with_fixed_shuffle,
+)
 from zosga_torch.cli.sweep_resume import RESOLVED_BY_JOB
-from zosga_torch.settings.keys import override_key, stored_form
+from zosga_torch.config.keys import override_key, stored_form
 from zosga_torch.storage.folder import CHECKPOINT, SWEEP, RunFolder, write_json
 
 MOST_NAME_LENGTH = 60 if os.name == "nt" else 120
 """A whole path on Windows may have only 260 characters."""
+OPTUNA_RESULTS = "optimization_results.yaml"
 NAMED_BY_VALUE = ("scenario", "amplitude", "method", "curve")
 
 
 def stamp() -> str:
-    """Under Slurm, a requeued command must find its folder again. Every other start is new."""
-    if job := os.environ.get("SLURM_JOB_ID"):
+    """Return the name of a new output folder: the date and time, or under Slurm the job's id.
+
+    A command that Slurm requeues gets its earlier name, and so finds its folder again. Every other start is new.
+    """
+    job = os.environ.get("SLURM_JOB_ID")
+    if job:
         command = repr((sys.orig_argv, os.environ.get("SLURM_PROCID")))
         name = f"slurm-{job}_{hashlib.sha256(command.encode()).hexdigest()[:6]}"
-        if os.environ.get("SLURM_RESTART_COUNT") or not any(
-            Path(top, name).exists() for top in ("outputs", "multirun")
-        ):
+        is_requeued = os.environ.get("SLURM_RESTART_COUNT")
+        if is_requeued or not any(Path(top, name).exists() for top in ("outputs", "multirun")):
             return name
     return f"{datetime.now():%Y-%m-%d/%H-%M-%S}_{secrets.token_hex(2)}"
 
 
 def job_name(number: int, overrides: Sequence[str], swept: Sequence[str]) -> str:
-    """Short enough for TensorBoard's list, and with no `=` or `,`, which Hydra would refuse in `resume=DIR`."""
+    """Return the name of a job's folder: its number, and its values of the `swept` keys.
+
+    It is short enough for TensorBoard's list, and has no `=` or `,`, which Hydra would refuse in `resume=DIR`.
+    """
     parts = [str(number)]
-    for key, _, value in (as_written(text).lstrip("+~").partition("=") for text in overrides):
-        if key in swept:
-            parts += [value] if key in NAMED_BY_VALUE else [key.removeprefix("scenario."), value]
-    return re.sub(r"[^A-Za-z0-9_.-]+", "-", re.sub(r"[]['\"]", "", "_".join(parts)))[:MOST_NAME_LENGTH]
+    for text in overrides:
+        key, _, value = as_written(text).lstrip("+~").partition("=")
+        if key not in swept:
+            continue
+        if key not in NAMED_BY_VALUE:
+            parts.append(key.removeprefix("scenario."))
+        parts.append(value)
+    name = re.sub(r"[]['\"]", "", "_".join(parts))  # drops brackets and quotes
+    name = re.sub(r"[^A-Za-z0-9_.-]+", "-", name)
+    return name[:MOST_NAME_LENGTH]
 
 
 def _name_jobs_by(swept: Sequence[str]) -> None:
@@ -54,6 +73,7 @@ def _name_jobs_by(swept: Sequence[str]) -> None:
 
 
 def register_resolvers() -> None:
+    """Define the `${zosga_...}` interpolations with which conf/config.yaml names the output folders."""
     OmegaConf.register_new_resolver("zosga_stamp", stamp, use_cache=True, replace=True)
     # A resumed run works in its own folder, so Hydra must not make another.
     OmegaConf.register_new_resolver("zosga_unless", lambda resume, new: new if resume is None else ".", replace=True)
@@ -61,13 +81,17 @@ def register_resolvers() -> None:
 
 
 def _swept_and_fixed(hydra: Any, is_grid: bool) -> dict[str, Override]:
-    """The sweeper's own parameters and the command line's overrides, by key."""
+    """Return the sweeper's own parameters and the command line's overrides, by key.
+
+    For a grid, this also fixes the order of every shuffle in Hydra's config, so that the jobs match the plan.
+    """
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-    params = {key: v for key, v in (hydra.sweeper.get("params") or {}).items() if isinstance(v, str | int | float)}
+    all_params = hydra.sweeper.get("params") or {}
+    params = {key: value for key, value in all_params.items() if isinstance(value, str | int | float)}
     own = [f"{key}={value}" for key, value in params.items()]
-    texts = [*own, *as_typed(hydra.overrides.task)]
+    texts = [*own, *unresolved_overrides(hydra.overrides.task)]
     if is_grid:
-        texts = list(map(drawn_once, parser.parse_overrides(texts)))
+        texts = list(map(with_fixed_shuffle, parser.parse_overrides(texts)))
         with read_write(hydra):
             hydra.overrides.task = texts[len(own) :]
             for key, old, new in zip(params, own, texts, strict=False):
@@ -77,9 +101,10 @@ def _swept_and_fixed(hydra: Any, is_grid: bool) -> dict[str, Override]:
 
 
 class SweepRecord(Callback):
-    """Names the jobs by what the sweep varies, checks them, and stores them so that any can be run later."""
+    """The Hydra callback that names a sweep's jobs, checks them, and stores them so that any can be run later."""
 
     folder: Path | None = None
+    """The folder of this process's sweep, on which the command reports at its end."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
@@ -87,7 +112,15 @@ class SweepRecord(Callback):
         except Exception as error:  # Hydra would only warn, and run a sweep that cannot be resumed
             raise SystemExit(f"error: the sweep cannot be planned: {error}") from error
 
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        """Give the keys in Optuna's results the names that the user typed."""
+        path = Path(config.hydra.sweep.dir, OPTUNA_RESULTS)
+        if path.is_file():
+            text = path.read_text(encoding="utf-8")
+            path.write_text(text.replace(f"+{OPTIONAL_PREFIX}.", ""), encoding="utf-8")
+
     def _record(self, config: DictConfig) -> None:
+        """Plan the jobs, and write them to the sweep's sweep.json."""
         hydra = config.hydra
         is_grid = hydra.sweeper._target_.endswith("BasicSweeper")  # any other draws its own values
         by_key = _swept_and_fixed(hydra, is_grid)
@@ -103,14 +136,14 @@ class SweepRecord(Callback):
             )
         launcher = [
             text
-            for text in as_typed(hydra.overrides.hydra)
+            for text in unresolved_overrides(hydra.overrides.hydra)
             if override_key(text).startswith(("hydra/launcher", "hydra.launcher"))
         ]
         record: dict[str, Any] = {"swept": swept, "jobs": None, "launcher": launcher}
         if is_grid:
             jobs = plan_jobs(config, list(by_key.values()))
-            explain_optional_keys(jobs, as_typed(hydra.overrides.task))
-            name_bad_jobs(jobs, runs_here=hydra.launcher._target_.endswith(("BasicLauncher", "JoblibLauncher")))
+            explain_optional_keys(jobs, unresolved_overrides(hydra.overrides.task))
+            print_bad_jobs(jobs, runs_here=hydra.launcher._target_.endswith(("BasicLauncher", "JoblibLauncher")))
             planned = [{"folder": name, "overrides": job.overrides, "config": job.tree} for name, job in jobs]
             record |= {"jobs": len(jobs), "planned": stored_form(planned), RESOLVED_BY_JOB: True}
         try:

@@ -1,1 +1,8 @@
-"""The C++ source, and how it is built, cached and launched. Only the subjects' `fused` modules import this."""
+"""The C++ kernels, and how they are built, cached and launched. Only the `fused` modules and the replay import this.
+
+A kernel solves a batch of independent problems. Its terms:
+
+- The *tape* is the working memory of one problem. Inputs are copied onto it, and outputs from it.
+- On a CPU, each SIMD *lane* has a problem of its own. On a GPU, a *team* of threads shares one problem.
+- *Bands* are the parts of one problem, such as subcarriers, that share a power budget.
+"""

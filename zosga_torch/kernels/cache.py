@@ -18,7 +18,8 @@ from zosga_torch.kernels.build import included_by
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("ZOSGA_CACHE_DIR"):
+    chosen = os.environ.get("ZOSGA_CACHE_DIR")
+    if chosen:
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "zosga-torch"
 
@@ -31,9 +32,10 @@ def _temporary_folder() -> Path:
 
 
 def writable_folder(name: str) -> Path:
-    """For a compiler's own cache: within ours, or else a temporary one."""
+    """Return a folder for a compiler's own cache: within ours if that is writable, or else a temporary one."""
     with contextlib.suppress(OSError):
-        (folder := cache_folder() / name).mkdir(parents=True, exist_ok=True)
+        folder = cache_folder() / name
+        folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
         return folder.absolute()
     return _temporary_folder() / name
@@ -44,6 +46,7 @@ def _digest(content: bytes) -> str:
 
 
 def _is_whole(path: Path) -> bool:
+    """Whether the file's content matches the digest in its name."""
     try:
         return _digest(path.read_bytes()) == path.name.split("-")[1]
     except OSError:
@@ -52,7 +55,7 @@ def _is_whole(path: Path) -> bool:
 
 @functools.cache
 def _announce() -> None:
-    """Once in a process, as the wait would otherwise look like a hang."""
+    """Say once per process that kernels are compiling, as the wait would otherwise look like a hang."""
     print("Compiling kernels, which happens once for each size and takes some seconds...", file=sys.stderr, flush=True)
 
 
@@ -60,21 +63,26 @@ _waited = threading.local()
 
 
 def seconds_compiling() -> float:
-    """So far, in this thread."""
+    """Return the seconds that this thread has spent compiling so far."""
     return getattr(_waited, "seconds", 0.0)
 
 
 def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
-    """The file with `build`'s output. `identity` is all that it depends on, with its source but not the headers.
+    """Return the file with the output of `build`, which is called only if the cache has none.
+
+    `identity` is all that the output depends on. It holds the source, whose headers are added here.
 
     The file's name holds a digest, because loading a truncated library kills the process. Jobs that
     race each build and rename a whole file, so no lock is needed.
     """
     key = _digest(repr((name, identity, included_by(identity))).encode())
-    with contextlib.suppress(OSError, StopIteration):
-        return next(filter(_is_whole, cache_folder().glob(f"{key}-*")))
+    with contextlib.suppress(OSError):
+        for path in cache_folder().glob(f"{key}-*"):
+            if _is_whole(path):
+                return path
     _announce()
-    began, content = time.perf_counter(), build()
+    began = time.perf_counter()
+    content = build()
     _waited.seconds = seconds_compiling() + time.perf_counter() - began
     path = cache_folder() / f"{key}-{_digest(content)}-{name}"
     try:
@@ -82,6 +90,7 @@ def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
         with atomic_write(path) as file:
             file.write(content)
     except OSError:  # a read-only or full home only costs the reuse
-        if not _is_whole(path := _temporary_folder() / path.name):
+        path = _temporary_folder() / path.name
+        if not _is_whole(path):
             path.write_bytes(content)
     return path

@@ -26,30 +26,37 @@ ZIG_ADVICE = "pip install ziglang, which is the extra [zig]"
 
 
 class Compiler(NamedTuple):
+    """A working C++ compiler, with its flags."""
+
     command: tuple[str, ...]
     macros: tuple[str, ...]
-    """The predefined ones, which name the compiler's version, the system and the CPU's features."""
+    """The predefined macros, which name the compiler's version, the system and the CPU's features."""
 
     def defines(self, name: str) -> bool:
         return any(line.startswith(f"#define {name} ") for line in self.macros)
 
     @property
     def suffix(self) -> str:
-        return ".dll" if self.defines("_WIN32") else ".dylib" if self.defines("__APPLE__") else ".so"
+        """The suffix of a shared library on the system that it builds for."""
+        if self.defines("_WIN32"):
+            return ".dll"
+        return ".dylib" if self.defines("__APPLE__") else ".so"
 
     @property
     def library_command(self) -> list[str]:
+        """The command that builds a shared library."""
         if not self.defines("_WIN32"):
             return [*self.command, "-shared", "-fPIC", "-fvisibility=hidden"]
-        if Path(self.command[0]).stem == "zig":  # it would first spend minutes on a C library's start-up code
-            return [*self.command, "-shared", "-nostdlib", "-lucrtbase", "-DNO_STARTUP_CODE"]
+        if Path(self.command[0]).stem == "zig":
+            # zig would first spend minutes on a C library's start-up code. A large stack frame needs compiler-rt.
+            return [*self.command, "-shared", "-nostdlib", "-rtlib=compiler-rt", "-lucrtbase", "-DNO_STARTUP_CODE"]
         # Python would not find MinGW's own DLLs, and its GCC cannot align the stack for AVX.
         for_gcc = [] if self.defines("__clang__") else ["-static", "-Wa,-muse-unaligned-vector-move"]
         return [*self.command, "-shared", *for_gcc]
 
 
 def split_command(text: str) -> list[str]:
-    """A program's whole path may hold spaces, and on Windows a backslash escapes nothing."""
+    """Split a command line into words. A program's whole path may hold spaces, and on Windows backslashes."""
     if shutil.which(text):
         return [text]
     try:
@@ -59,21 +66,26 @@ def split_command(text: str) -> list[str]:
 
 
 def zig_command() -> list[str]:
-    """`cc`, because `c++` would first build a C++ library that the kernels do not need."""
+    """Return the command of the ziglang package: `cc`, as `c++` would first build a library that we do not need."""
     package = importlib.util.find_spec("ziglang")
     folder = Path(package.origin).parent if package and package.origin else Path("ziglang")
     return [str(folder / ("zig.exe" if IS_WINDOWS else "zig")), "cc"]
 
 
 def _candidates() -> list[list[str]]:
-    if chosen := split_command(os.environ.get("CXX", "")):
+    """Return the compilers to try, in order. If CXX is set, it is the only one."""
+    chosen = split_command(os.environ.get("CXX", ""))
+    if chosen:
         return [zig_command() if chosen == ["zig"] else chosen]
     system = [["g++"], ["clang++"], ["c++"]]
     return [zig_command(), *system] if IS_WINDOWS else [*system, zig_command()]
 
 
 def _environment(command: Sequence[str]) -> dict[str, str] | None:
-    """zig stops where it cannot write to its cache, which it would keep in the home folder."""
+    """Return the environment for zig, with a writable cache, or None for any other compiler.
+
+    zig stops where it cannot write to its cache, which it would keep in the home folder.
+    """
     if not any(Path(word).stem in ("zig", "ziglang") for word in command[:3]):
         return None
     folder = os.environ.get("ZIG_GLOBAL_CACHE_DIR") or str(writable_folder("zig"))
@@ -81,7 +93,9 @@ def _environment(command: Sequence[str]) -> dict[str, str] | None:
 
 
 def _invoke(command: Sequence[str], source: str, folder: str) -> subprocess.CompletedProcess[str]:
-    (path := Path(folder) / "kernel.cpp").write_text(source, encoding="utf-8")
+    """Write `source` into `folder`, and run the command on it."""
+    path = Path(folder) / "kernel.cpp"
+    path.write_text(source, encoding="utf-8")
     return subprocess.run(
         [*command, str(path)],
         stdin=subprocess.DEVNULL,
@@ -89,46 +103,57 @@ def _invoke(command: Sequence[str], source: str, folder: str) -> subprocess.Comp
         capture_output=True,
         text=True,
         errors="replace",
-        # Apart, so that a Ctrl-C that the run defers does not kill the compiler.
+        # In a process group of its own, so that a Ctrl-C that the run defers does not kill the compiler.
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
 
 
 def probe(command: Sequence[str]) -> Compiler | None:
+    """Return the compiler if this command can preprocess C++, and otherwise None."""
     with tempfile.TemporaryDirectory() as folder:
         macros = _invoke([*command, "-dM", "-E"], "", folder)
     compiler = Compiler(tuple(command), tuple(sorted(macros.stdout.splitlines())))
     return compiler if macros.returncode == 0 and compiler.defines("__cplusplus") else None
 
 
-def _complaint(present: list[list[str]], flags: list[str]) -> str:
-    """What the first compiler that is there has to say."""
+def _first_error(present: list[list[str]], flags: list[str]) -> str:
+    """Return the first line that the first installed compiler prints with these flags, as the end of a message."""
+    if not present:
+        return ""
+    program = present[0]
     with tempfile.TemporaryDirectory() as folder:
-        said = _invoke([*present[0], *FLAGS, *flags, "-E"], "", folder).stderr.strip() if present else ""
-    return f": {Path(present[0][0]).name} says {said.splitlines()[0][:200]!r}" if said else ""
+        stderr = _invoke([*program, *FLAGS, *flags, "-E"], "", folder).stderr.strip()
+    if not stderr:
+        return ""
+    return f": {Path(program[0]).name} says {stderr.splitlines()[0][:200]!r}"
 
 
 @functools.cache
 def find_compiler() -> Compiler:
-    candidates, own_flags = _candidates(), split_command(os.environ.get("ZOSGA_CXXFLAGS", ""))
+    """Return the first compiler that works, with flags for this CPU unless ZOSGA_CXXFLAGS gives others."""
+    candidates = _candidates()
+    own_flags = split_command(os.environ.get("ZOSGA_CXXFLAGS", ""))
     present = [program for program in candidates if shutil.which(program[0])]
+    targets = [own_flags] if own_flags else NATIVE_FLAGS
     for program in present:
-        for target in [own_flags] if own_flags else NATIVE_FLAGS:
-            if compiler := probe([*program, *FLAGS, *target]):
+        for target in targets:
+            compiler = probe([*program, *FLAGS, *target])
+            if compiler:
                 return compiler
     tried = ", ".join(Path(program[0]).name for program in candidates)
     flags = f" with ZOSGA_CXXFLAGS={shlex.join(own_flags)}" if own_flags else ""
     remedy = "correct or unset CXX" if os.environ.get("CXX") else "set CXX"
-    is_zig_of_use = not present or not shutil.which(zig_command()[0])
-    advice = f"{ZIG_ADVICE}, or " * is_zig_of_use + f"install g++ or clang++, or {remedy}"
+    advice = f"install g++ or clang++, or {remedy}"
+    if not present or not shutil.which(zig_command()[0]):
+        advice = f"{ZIG_ADVICE}, or {advice}"
     raise KernelUnavailableError(
-        f"no working C++ compiler (tried {tried}{flags}){_complaint(present, own_flags)}; {advice}"
+        f"no working C++ compiler (tried {tried}{flags}){_first_error(present, own_flags)}; {advice}"
     )
 
 
 def compile_source(command: Sequence[str], source: str, suffix: str = ".out") -> bytes:
-    """Without a suffix, MinGW would add one."""
+    """Compile `source`, and return the output file's bytes. That file needs a suffix, or MinGW would add one."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / f"kernel{suffix}"
         result = _invoke([*command, f"-I{SOURCE_FOLDER}", "-o", str(output)], source, folder)
@@ -139,8 +164,10 @@ def compile_source(command: Sequence[str], source: str, suffix: str = ".out") ->
 
 
 def load_library(name: str, source: str) -> ctypes.CDLL:
+    """Load the shared library of `source`, and compile it first unless it is cached."""
     compiler = find_compiler()
-    command, suffix = compiler.library_command, compiler.suffix
+    command = compiler.library_command
+    suffix = compiler.suffix
     identity = repr((command, compiler.macros, platform.libc_ver(), source))
     path = cached(name + suffix, identity, lambda: compile_source(command, source, suffix))
     try:

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -13,6 +14,12 @@ from zosga_torch.kernels.launch import Module, Transfer
 from zosga_torch.kernels.threads import run_on_threads
 
 CLAIMS_PER_THREAD = 32
+"""A thread takes its share of the problems in about this many pieces, so that all threads finish together."""
+# The places of some words in the struct Launch of runner_cpu.h.
+CLAIMED = 0
+PROBLEMS = 1
+PROBLEMS_PER_CLAIM = 2
+FIRST_TRANSFER = 8
 
 
 def _preamble(dtype: torch.dtype, vector_bytes: int | None) -> str:
@@ -20,6 +27,7 @@ def _preamble(dtype: torch.dtype, vector_bytes: int | None) -> str:
 
 
 def cpu_source(build: Build, vector_bytes: int | None = None) -> str:
+    """Return the C++ source of a kernel's library."""
     entry = (
         "EXPORT void zosga_run(const void* a, const Group& group) { kernel::run(*(const kernel::Arguments*)a, group); }"
     )
@@ -27,37 +35,52 @@ def cpu_source(build: Build, vector_bytes: int | None = None) -> str:
 
 
 def runner_source(dtype: torch.dtype, vector_bytes: int | None = None) -> str:
+    """Return the C++ source of the runner, which copies operands to and from the tape, and calls a kernel."""
     return f'{_preamble(dtype, vector_bytes)}#include "runner_cpu.h"\n'
 
 
 @functools.cache
 def _runner(dtype: torch.dtype, vector_bytes: int | None) -> ctypes.CDLL:
     library = load_library("runner", runner_source(dtype, vector_bytes))
-    library.zosga_work.argtypes, library.zosga_work.restype = [ctypes.c_void_p], None
+    library.zosga_work.argtypes = [ctypes.c_void_p]
+    library.zosga_work.restype = None
     return library
 
 
 class CpuModule(Module):
+    """A kernel that is compiled for the CPU, by default with the widest SIMD vectors that it has."""
+
     def __init__(self, build: Build, vector_bytes: int | None = None) -> None:
-        """By default it uses the widest vectors that the CPU has."""
         self._library = load_library(build.name, cpu_source(build, vector_bytes))
         runner = _runner(build.dtype, vector_bytes)
         self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value
-        self.lanes, self._work = runner.zosga_lanes(), runner.zosga_work
+        self.lanes = runner.zosga_lanes()
+        self._work = runner.zosga_work
         self.vector_bytes = self.lanes * build.dtype.itemsize
         self.build = build
+        self._takes_long = build.name == "program"
 
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
     ) -> None:
-        groups = -(-problems // self.lanes)
-        threads = min(torch.get_num_threads(), groups)
-        per_claim = self.lanes * max(1, groups // (CLAIMS_PER_THREAD * threads))
         packed = ctypes.create_string_buffer(arguments)
-        words = [0, problems, per_claim, tape_length, len(loads), len(stores), self.address, ctypes.addressof(packed)]
+        self.run(self.words(problems, tape_length, loads, stores, packed))
+
+    def words(
+        self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: Any
+    ) -> Any:
+        """Return the struct that runner_cpu.h reads. It points to the buffer `arguments`, which must outlive it."""
+        words = [0, problems, 0, tape_length, len(loads), len(stores), self.address, ctypes.addressof(arguments)]
         for transfer in (*loads, *stores):
             words += transfer.words()
-        launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words))
-        run_on_threads(self._work, launch, threads, takes_long=self.build.name == "program")
-        if struct.unpack_from("q", launch)[0] < problems:
+        return (ctypes.c_int64 * len(words)).from_buffer_copy(struct.pack(f"{len(words)}q", *words))
+
+    def run(self, words: Any) -> None:
+        """Carry out a launch. That uses up its `words`."""
+        problems = words[PROBLEMS]
+        groups = -(-problems // self.lanes)  # rounded up
+        threads = min(torch.get_num_threads(), groups)
+        words[PROBLEMS_PER_CLAIM] = self.lanes * max(1, groups // (CLAIMS_PER_THREAD * threads))
+        run_on_threads(self._work, words, threads, self._takes_long)
+        if words[CLAIMED] < problems:
             raise MemoryError("a kernel found no memory for its tape")

@@ -3,6 +3,7 @@
 import ctypes
 import struct
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +21,7 @@ GLOBAL_TAPE_BYTES = 2**28
 
 
 def cuda_source(build: Build, mapping: Mapping) -> str:
+    """Return the CUDA source of a kernel, with the kernels that it calls and the runner."""
     sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "MOST_TRANSFERS": MOST_TRANSFERS}
     callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
     return "".join(
@@ -33,30 +35,53 @@ def cuda_source(build: Build, mapping: Mapping) -> str:
 
 
 class CudaModule(Module):
+    """A kernel on one GPU. It is compiled at its first launch with each mapping of problems to threads."""
+
     def __init__(self, build: Build, device: torch.device) -> None:
-        self._build, self._device, self._driver = build, device, bindings("driver")
+        self._build = build
+        self._device = device
+        self._driver = bindings("driver")
         checked(self._driver.cuInit(0))
         # torch works in each device's primary context, but makes it current only when it must.
-        self._context = checked(self._driver.cuDevicePrimaryCtxRetain(checked(self._driver.cuDeviceGet(device.index))))
+        handle = checked(self._driver.cuDeviceGet(device.index))
+        self._context = checked(self._driver.cuDevicePrimaryCtxRetain(handle))
         self.has_scratch = build.team != 1
         self._functions: dict[Mapping, Any] = {}
+        self._images: dict[Mapping, Future[bytes]] = {}
         properties = torch.cuda.get_device_properties(device)
         self._shared_bytes = getattr(properties, "shared_memory_per_block_optin", SHARED_BYTES)
 
     @contextmanager
     def _current(self) -> Iterator[Any]:
+        """Make the device's context current, and yield the driver."""
         checked(self._driver.cuCtxPushCurrent(self._context))
         try:
             yield self._driver
         finally:
             checked(self._driver.cuCtxPopCurrent())
 
+    def _mapping(self, tape_length: int) -> Mapping:
+        return mapping_of(self._build, stride_of(tape_length) * self._build.dtype.itemsize, self._shared_bytes)
+
+    def _image(self, mapping: Mapping) -> bytes:
+        source = cuda_source(self._build, mapping)
+        return build_image(self._build.name, source, torch.cuda.get_device_capability(self._device))
+
+    def compile_ahead(self, tape_length: int) -> None:
+        mapping = self._mapping(tape_length)
+        if mapping not in self._functions and mapping not in self._images:
+            worker = ThreadPoolExecutor(1)  # NVRTC releases the interpreter's lock
+            self._images[mapping] = worker.submit(self._image, mapping)
+            worker.shutdown(wait=False)
+
     def _function(self, mapping: Mapping) -> Any:
+        """Return the kernel's CUDA function for this mapping, and load it if it is new."""
         if mapping not in self._functions:
-            source = cuda_source(self._build, mapping)
-            image = build_image(self._build.name, source, torch.cuda.get_device_capability(self._device))
+            ahead = self._images.pop(mapping, None)
+            image = ahead.result() if ahead else self._image(mapping)
             with self._current() as driver:
-                function = checked(driver.cuModuleGetFunction(checked(driver.cuModuleLoadData(image)), b"zosga_launch"))
+                module = checked(driver.cuModuleLoadData(image))
+                function = checked(driver.cuModuleGetFunction(module, b"zosga_launch"))
                 if mapping.is_shared and self._shared_bytes > SHARED_BYTES:
                     limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
                     checked(driver.cuFuncSetAttribute(function, limit, self._shared_bytes))
@@ -66,9 +91,13 @@ class CudaModule(Module):
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
     ) -> None:
-        dtype, tape_length = self._build.dtype, stride_of(tape_length)
-        _, teams, is_shared = mapping = mapping_of(self._build, tape_length * dtype.itemsize, self._shared_bytes)
-        grid, block_bytes = -(-problems // teams), teams * tape_length * dtype.itemsize
+        dtype = self._build.dtype
+        mapping = self._mapping(tape_length)
+        tape_length = stride_of(tape_length)
+        teams = mapping.teams
+        is_shared = mapping.is_shared
+        grid = -(-problems // teams)
+        block_bytes = teams * tape_length * dtype.itemsize
         if not is_shared:
             grid = min(grid, max(1, GLOBAL_TAPE_BYTES // block_bytes))
         # torch's allocator reuses a freed block only later on the same stream, so this may be dropped.
@@ -82,7 +111,9 @@ class CudaModule(Module):
         words += [0] * (unused * len(Transfer._fields))
         launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words) + arguments)
         parameters = (ctypes.c_void_p * 1)(ctypes.addressof(launch))
-        function, shape = self._function(mapping), (grid, 1, 1, mapping.block, 1, 1, block_bytes * is_shared)
+        function = self._function(mapping)
+        shared_bytes = block_bytes if is_shared else 0
+        shape = (grid, 1, 1, mapping.block, 1, 1, shared_bytes)
         with self._current() as driver:
             stream = driver.CUstream(torch.cuda.current_stream(self._device).cuda_stream)
             checked(driver.cuLaunchKernel(function, *shape, stream, ctypes.addressof(parameters), 0))

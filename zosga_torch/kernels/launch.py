@@ -1,4 +1,4 @@
-"""The door of a kernel: its arguments are checked, laid out on a tape, and only then passed as pointers."""
+"""Launching a kernel: its arguments are checked, laid out on the tape, and only then passed as pointers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -25,6 +25,7 @@ class Transfer(NamedTuple):
     offset: int
 
     def words(self) -> tuple[int, ...]:
+        """Return the integers that describe it to the C++ runner."""
         return address_of(self.tensor), self.blocks, self.problems, self.length, self.offset
 
 
@@ -32,7 +33,10 @@ class Module(ABC):
     """A compiled kernel on one device."""
 
     has_scratch = True
-    """A CUDA thread that has a problem to itself keeps that in its registers instead."""
+    """Whether scratch operands lie on the tape. A CUDA thread that has a problem to itself uses its registers."""
+
+    def compile_ahead(self, tape_length: int) -> None:  # noqa: B027
+        """Begin to compile for such tapes in the background, where that would otherwise wait for the first launch."""
 
     @abstractmethod
     def launch(
@@ -41,18 +45,21 @@ class Module(ABC):
 
 
 class Recorder(Protocol):
+    """The interface through which the replay records launches, in place of running them."""
+
     def add_launch(self, kernel: "Kernel", arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]: ...
 
     def gathered(self, tensor: Tensor) -> Tensor:
-        """The same in consecutive places, so that several launches share one copy."""
+        """Return the tensor in consecutive places of the tape, so that several launches share one copy."""
 
 
 recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
-"""While it is set, launches are noted and not run."""
+"""While it is set, launches are recorded and not run."""
 
 
 @contextmanager
 def recorded_by(noting: Recorder | None) -> Iterator[None]:
+    """Send the launches within this context to a recorder. With None, they run."""
     token = recorder.set(noting)
     try:
         yield
@@ -61,7 +68,7 @@ def recorded_by(noting: Recorder | None) -> Iterator[None]:
 
 
 def dense(tensor: Tensor) -> Tensor:
-    """The tensor with the memory that its values suggest: contiguous, and no lazy sign or conjugate."""
+    """Return the tensor in contiguous memory, with any lazy sign or conjugate resolved."""
     if tensor.is_contiguous() and not tensor.is_conj() and not tensor.is_neg():
         return tensor
     return tensor.resolve_conj().resolve_neg().contiguous()
@@ -75,7 +82,7 @@ def address_of(tensor: Tensor) -> int:
 
 
 def aligned(length: int) -> int:
-    """Even, so that doubles may lie on a tape of floats."""
+    """Round a length up to an even one, so that doubles may lie on a tape of floats."""
     return length + length % 2
 
 
@@ -83,7 +90,10 @@ class Layout:
     """Where the operands of checked arguments lie on the tape."""
 
     def __init__(self, build: Build, shapes: Shapes, has_scratch: bool) -> None:
-        self.shapes, self.places, self.length = shapes, dict[str, int](), 0
+        self.shapes = shapes
+        self.places: dict[str, int] = {}
+        self.length = 0
+        # Each four integers are the last fields of a Transfer: blocks, problems, length and offset.
         self.loads: dict[str, tuple[int, int, int, int]] = {}
         self.stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int, int]]] = []
         self.shared: list[str] = []
@@ -98,26 +108,36 @@ class Layout:
             elif role == "writes":
                 self.stores.append((shape, number.dtype(build.dtype), (*extent, self.length)))
             self.places[key] = self.length
-            self.length += aligned(extent[0] * extent[2]) * (role != "scratch" or has_scratch)
+            if role != "scratch" or has_scratch:
+                blocks, _, length = extent
+                self.length += aligned(blocks * length)
 
 
 class Kernel:
+    """A compiled kernel as a function of tensors, which checks every argument against its signature."""
+
     def __init__(self, build: Build, device: torch.device, module: Module) -> None:
-        self.build, self.device, self.module = build, device, module
+        self.build = build
+        self.device = device
+        self.module = module
         self._layouts: dict[Hashable, Layout] = {}
 
     def __call__(self, problems: int, /, **arguments: Any) -> list[Tensor]:
-        """Returns the operands that it writes, in the order of its signature."""
-        layout = self._checked_layout(problems, arguments)
-        if (noting := recorder.get()) is not None:
-            return noting.add_launch(self, arguments, layout.shapes)
+        """Run the kernel, and return the operands that it writes, in the order of its signature."""
+        layout = self.checked_layout(problems, arguments)
+        active_recorder = recorder.get()
+        if active_recorder is not None:
+            return active_recorder.add_launch(self, arguments, layout.shapes)
         loads, packed, _shared = self._operands(layout, arguments)
         return self._run(problems, layout, loads, packed)
 
     def bind(self, problems: int, varying: str, /, **arguments: Any) -> Callable[[Tensor], list[Tensor]]:
-        """The launch as a function of one operand, whose value here gives only the shape."""
-        layout, like = self._checked_layout(problems, arguments), arguments.pop(varying)
-        shape, dtype, fixed = like.shape, like.dtype, list[Any]()
+        """Return the launch as a function of the operand `varying`, whose value here gives only shape and dtype."""
+        layout = self.checked_layout(problems, arguments)
+        like = arguments.pop(varying)
+        shape = like.shape
+        dtype = like.dtype
+        fixed: list[Any] = []  # the other operands, prepared at the first launch
 
         def launch(tensor: Tensor) -> list[Tensor]:
             if recorder.get() is not None:
@@ -133,22 +153,24 @@ class Kernel:
         return launch
 
     def _operands(self, layout: Layout, arguments: dict[str, Any]) -> tuple[list[Transfer], bytes, object]:
-        """The loads, the packed arguments, and the tensors that those point to, which must outlive the launch."""
+        """Return the loads, the packed arguments, and the shared tensors, which must outlive the launch."""
         loads = [Transfer(dense(arguments[key]), *place) for key, place in layout.loads.items() if key in arguments]
         shared = {key: dense(arguments[key]) for key in layout.shared}
         places = layout.places | {key: address_of(tensor) for key, tensor in shared.items()}
         return loads, self.build.signature.pack(arguments, layout.shapes.sizes, places), shared
 
-    def _checked_layout(self, problems: int, arguments: dict[str, Any]) -> Layout:
-        """Checking takes as long as a small kernel, so it is done once for arguments that look alike."""
+    def checked_layout(self, problems: int, arguments: dict[str, Any]) -> Layout:
+        """Check the arguments, and return their layout. It is cached, as checking takes as long as a small kernel."""
         signature = self.build.signature
-        look = problems, signature.look_of(arguments)
-        if (layout := self._layouts.get(look)) is None:
+        key = (problems, signature.cache_key(arguments))
+        layout = self._layouts.get(key)
+        if layout is None:
             if len(self._layouts) >= MOST_LAYOUTS:
                 self._layouts.clear()
             known = dict(self.build.constants) | {PROBLEMS: problems}
             shapes = signature.check(arguments, known, self.build.dtype, self.device)
-            layout = self._layouts[look] = Layout(self.build, shapes, self.module.has_scratch)
+            layout = Layout(self.build, shapes, self.module.has_scratch)
+            self._layouts[key] = layout
         return layout
 
     def _run(self, problems: int, layout: Layout, loads: list[Transfer], packed: bytes) -> list[Tensor]:

@@ -11,10 +11,11 @@ from zosga_torch.kernels.cache import cached
 
 OPTIONS = (b"--std=c++17", b"--device-as-default-execution-space")
 OLDEST = 70
-"""`__grid_constant__` needs it."""
+"""The oldest architecture that has `__grid_constant__`."""
 
 
 def bindings(name: str) -> Any:
+    """Import and return a module of `cuda.bindings`, such as `driver` or `nvrtc`."""
     if torch.version.hip:
         raise KernelUnavailableError("there are no kernels for AMD GPUs (ROCm)")
     try:
@@ -27,18 +28,21 @@ def bindings(name: str) -> Any:
 
 
 def checked(result: tuple[Any, ...]) -> Any:
-    """Every call of the bindings returns its status first."""
+    """Return the values of a call to the bindings, or raise if the status that precedes them is an error."""
     status, *values = result
     if int(status) != 0:
         name = getattr(status, "name", str(status))
-        raise (MemoryError if name.endswith("OUT_OF_MEMORY") else KernelUnavailableError)(f"CUDA reported {name}")
+        error = MemoryError if name.endswith("OUT_OF_MEMORY") else KernelUnavailableError
+        raise error(f"CUDA reported {name}")
     return values[0] if len(values) == 1 else values
 
 
 def compile_source(source: str, target: str, *options: bytes) -> tuple[bytes, str]:
-    """A cubin for a target such as sm_80, or PTX for one such as compute_80; and the compiler's log."""
-    nvrtc, flags = bindings("nvrtc"), [f"--gpu-architecture={target}".encode(), *OPTIONS, *options]
-    names, texts = [name.encode() for name in headers()], [text.encode() for text in headers().values()]
+    """Return a cubin for a target such as sm_80, or PTX for one such as compute_80, and the compiler's log."""
+    nvrtc = bindings("nvrtc")
+    flags = [f"--gpu-architecture={target}".encode(), *OPTIONS, *options]
+    names = [name.encode() for name in headers()]
+    texts = [text.encode() for text in headers().values()]
     program = checked(nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", len(names), texts, names))
 
     def output(kind: str) -> bytes:
@@ -57,8 +61,12 @@ def compile_source(source: str, target: str, *options: bytes) -> tuple[bytes, st
 
 
 def choose_target(capability: tuple[int, int]) -> str:
-    """For a GPU that this NVRTC does not know, PTX of the newest older one, which the driver then compiles."""
-    wanted, known = 10 * capability[0] + capability[1], list(checked(bindings("nvrtc").nvrtcGetSupportedArchs()))
+    """Return the NVRTC target for a GPU of this compute capability.
+
+    For a GPU that this NVRTC does not know, it is PTX of the newest older one, which the driver then compiles.
+    """
+    wanted = 10 * capability[0] + capability[1]
+    known = list(checked(bindings("nvrtc").nvrtcGetSupportedArchs()))
     if wanted < OLDEST:
         raise KernelUnavailableError(f"the kernels need sm_{OLDEST} or later, and the GPU is sm_{wanted}")
     if wanted in known:
@@ -69,6 +77,9 @@ def choose_target(capability: tuple[int, int]) -> str:
 
 
 def build_image(name: str, source: str, capability: tuple[int, int]) -> bytes:
-    target, version = choose_target(capability), checked(bindings("nvrtc").nvrtcVersion())
-    path = cached(f"{name}.{target}", repr((source, OPTIONS, version)), lambda: compile_source(source, target)[0])
+    """Return the cubin or PTX of `source` for this GPU, and compile it first unless it is cached."""
+    target = choose_target(capability)
+    version = checked(bindings("nvrtc").nvrtcVersion())
+    identity = repr((source, OPTIONS, version))
+    path = cached(f"{name}.{target}", identity, lambda: compile_source(source, target)[0])
     return path.read_bytes()

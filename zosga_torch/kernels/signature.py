@@ -17,18 +17,29 @@ Axis = str | int
 
 
 class Number(Enum):
+    """The kind of an operand's entries. The value is its type in C++."""
+
     REAL = "Real"
     COMPLEX = "Entry"
     INDEX = "i64"
 
     def dtype(self, real: torch.dtype) -> torch.dtype:
-        return real if self is Number.REAL else real.to_complex() if self is Number.COMPLEX else torch.int64
+        """Return its dtype in a kernel whose precision is `real`."""
+        if self is Number.REAL:
+            return real
+        if self is Number.COMPLEX:
+            return real.to_complex()
+        return torch.int64
 
 
-REAL, COMPLEX, INDEX = Number.REAL, Number.COMPLEX, Number.INDEX
+REAL = Number.REAL
+COMPLEX = Number.COMPLEX
+INDEX = Number.INDEX
 
 
 class Operand(NamedTuple):
+    """The declaration of one tensor of a kernel."""
+
     role: Literal["reads", "writes", "scratch", "shares"]
     number: Number
     axes: tuple[Axis, ...]
@@ -37,20 +48,22 @@ class Operand(NamedTuple):
 
 
 def reads(number: Number, *axes: Axis, only_if: str | None = None) -> Operand:
+    """Declare an input, which is copied onto the tape."""
     return Operand("reads", number, axes, only_if)
 
 
 def writes(number: Number, *axes: Axis, only_if: str | None = None) -> Operand:
+    """Declare an output, which is copied from the tape."""
     return Operand("writes", number, axes, only_if)
 
 
 def scratch(number: Number, *axes: Axis) -> Operand:
-    """Working memory of each problem."""
+    """Declare working memory of each problem."""
     return Operand("scratch", number, axes)
 
 
 def shares(number: Number, *axes: Axis) -> Operand:
-    """An input that has no axis of problems, and that the kernel reads where it lies."""
+    """Declare an input that has no axis of problems, and that the kernel reads in place."""
     return Operand("shares", number, axes)
 
 
@@ -73,14 +86,15 @@ Field = Operand | type | tuple[str, ...]
 
 
 class Shapes(NamedTuple):
-    """What one call's checked arguments imply."""
+    """The lengths of the named axes, and the operands' shapes, in one checked call."""
 
     sizes: dict[str, int]
     operands: dict[str, tuple[int, ...]]
-    """Without those that this call does not have."""
+    """The shape of each operand that this call has."""
 
 
 def require_plain(what: str, tensor: Any, dtype: torch.dtype, device: torch.device) -> None:
+    """Raise unless `tensor` is an ordinary strided tensor of this dtype on this device."""
     if not isinstance(tensor, Tensor) or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
         raise TypeError(f"{what} must be an ordinary tensor; got {type(tensor).__name__}")
     if tensor.dtype != dtype or tensor.device != device or tensor.layout != torch.strided or tensor.is_nested:
@@ -89,67 +103,99 @@ def require_plain(what: str, tensor: Any, dtype: torch.dtype, device: torch.devi
         )
 
 
+def _setting_types(kind: Field) -> tuple[str, str]:
+    """Return the C++ type and the `struct` format of an argument that is not a tensor."""
+    if kind is float:
+        return "double", "d"
+    if kind is Step:
+        return "Step", "qq"
+    return "i64", "q"
+
+
 class Signature:
-    """`name` is also that of the header with the kernel's `run`."""
+    """The arguments of a kernel, in order. `name` is also that of the header with the kernel's `run`."""
 
     is_deferred = False
     """Whether a replay runs it only just before its output is read, so that this stays in cache."""
 
     def __init__(self, name: str, /, **fields: Field) -> None:
-        self.name, self.fields = name, fields
+        self.name = name
+        self.fields = fields
         self.operands = {key: field for key, field in fields.items() if isinstance(field, Operand)}
         self._settings = {key: field for key, field in fields.items() if not isinstance(field, Operand)}
         named = [axis for operand in self.operands.values() for axis in operand.axes if isinstance(axis, str)]
+        # The axes whose lengths come from the inputs' shapes. The kernel gets them as further arguments.
         self._lengths = sorted({axis for axis in named if axis.islower()} - {PROBLEMS, *fields})
-        codes = ["d" if kind is float else "qq" if kind is Step else "q" for kind in self._settings.values()]
+        codes = [_setting_types(kind)[1] for kind in self._settings.values()]
         self._layout = struct.Struct("".join(codes) + "q" * (len(self._lengths) + len(self.operands)))
 
     def declaration(self) -> str:
-        """The C++ `Arguments`, in the order of `pack`. Every field takes whole eight-byte words."""
-        enums, members = [], []
+        """Return the C++ struct `Arguments`, in the order of `pack`. Every field takes whole eight-byte words."""
+        enums = []
+        members = []
         for key, kind in self._settings.items():
             if isinstance(kind, tuple):
                 enums.append(f"enum {{ {', '.join(choice.upper() for choice in kind)} }};")
-            members.append(f"{'double' if kind is float else 'Step' if kind is Step else 'i64'} {key};")
+            cpp_type, _ = _setting_types(kind)
+            members.append(f"{cpp_type} {key};")
         members += [f"i64 {length};" for length in self._lengths]
         for key, (role, number, _, _) in self.operands.items():
             if role == "shares":
                 members.append(f"Table<{'i64' if number is INDEX else 'Scalar'}> {key};")
+            elif role == "reads":
+                members.append(f"Slot<const {number.value}> {key};")
             else:
-                members.append(f"Slot<{'const ' * (role == 'reads')}{number.value}> {key};")
+                members.append(f"Slot<{number.value}> {key};")
         return "\n".join([*enums, "struct Arguments {", *members, "};"])
 
     def _check_settings(self, arguments: Mapping[str, Any], sizes: dict[str, int]) -> set[str]:
-        """Returns the flags that are set and the choices that are made."""
+        """Check the arguments that are not tensors, and add the integers among them to `sizes`.
+
+        Return the flags that are set and the choices that are made.
+        """
         conditions = set()
         for key, kind in self._settings.items():
             value = arguments.get(key)
-            if not (value in kind if isinstance(kind, tuple) else type(value) in (kind, int if kind is Step else kind)):
+            if isinstance(kind, tuple):
+                is_valid = value in kind
+            elif kind is Step:
+                is_valid = type(value) in (Step, int)
+            else:
+                is_valid = type(value) is kind
+            if not is_valid:
                 raise TypeError(f"{key} of the {self.name} kernel must be {kind}; got {value!r}")
             if kind is int:
                 sizes[key] = arguments[key]
-            elif value is True or isinstance(value, str):
-                conditions.add(key if value is True else value)
+            elif value is True:
+                conditions.add(key)
+            elif isinstance(value, str):
+                conditions.add(value)
         return conditions
 
-    def look_of(self, arguments: Mapping[str, Any]) -> Hashable:
-        """All of the arguments that `check` reads."""
-        look: list[tuple[Any, ...]] = []
+    def cache_key(self, arguments: Mapping[str, Any]) -> Hashable:
+        """Return all that `check` reads of the arguments, so that equal keys need only one check."""
+        parts: list[tuple[Any, ...]] = []
         for key, value in arguments.items():
             if isinstance(value, Tensor):
-                look.append((key, type(value), value.dtype, value.device, value.layout, value.is_nested or value.shape))
+                shape = None if value.is_nested else value.shape
+                parts.append((key, type(value), value.dtype, value.device, value.layout, shape))
             else:
                 is_read = isinstance(value, (int, str)) and self.fields.get(key) is not Step
-                look.append((key, type(value), value if is_read else None))
-        return tuple(look)
+                parts.append((key, type(value), value if is_read else None))
+        return tuple(parts)
 
     def check(
         self, arguments: Mapping[str, Any], known: Mapping[str, Any], dtype: torch.dtype, device: torch.device
     ) -> Shapes:
-        """Raises unless every argument is what was declared. `known` has the constants and the problems' number."""
-        if unknown := arguments.keys() - self.fields.keys():
+        """Raise unless every argument is what was declared, and return the shapes.
+
+        `known` has the build's constants and the number of problems.
+        """
+        unknown = arguments.keys() - self.fields.keys()
+        if unknown:
             raise TypeError(f"the {self.name} kernel has no argument {unknown.pop()}")
-        sizes, shapes = dict(known), {}
+        sizes = dict(known)
+        shapes = {}
         conditions = self._check_settings(arguments, sizes)
         for key, (role, number, axes, only_if) in self.operands.items():
             if only_if is not None and only_if not in conditions:
@@ -158,7 +204,8 @@ class Signature:
                 shapes[key] = tuple([axis if isinstance(axis, int) else sizes[axis] for axis in axes])
                 continue
             require_plain(f"{key} of the {self.name} kernel", arguments.get(key), number.dtype(dtype), device)
-            shape = shapes[key] = tuple(arguments[key].shape)
+            shape = tuple(arguments[key].shape)
+            shapes[key] = shape
             fits = len(shape) == len(axes)
             for axis, length in zip(axes, shape, strict=False):
                 wanted = axis if isinstance(axis, int) else sizes.setdefault(axis, length)
@@ -169,7 +216,10 @@ class Signature:
         return Shapes(sizes, shapes)
 
     def pack(self, arguments: Mapping[str, Any], sizes: Mapping[str, int], places: Mapping[str, int]) -> bytes:
-        """`places` has each operand's offset on the tape, or the address of a shared one."""
+        """Return the bytes of the C++ struct `Arguments`.
+
+        `places` has each operand's offset on the tape, or the address of a shared one.
+        """
         words: list[Any] = []
         for key, kind in self._settings.items():
             value = arguments[key]
@@ -181,7 +231,7 @@ class Signature:
         return self._layout.pack(*words, *[places.get(key, 0) for key in self.operands])
 
     def extent(self, key: str, shape: tuple[int, ...]) -> tuple[int, int, int]:
-        """An operand as `[blocks, problems, reals]`."""
+        """Return an operand's shape as `[blocks, problems, reals]`, by merging the axes before and after `problems`."""
         _, number, axes, _ = self.operands[key]
         reals = 2 if number is COMPLEX else 1
         if PROBLEMS not in axes:
@@ -191,28 +241,32 @@ class Signature:
 
 
 class Deferred(Signature):
+    """The signature of a kernel that a replay runs only just before its output is read."""
+
     is_deferred = True
 
 
 class Banded(Signature):
-    """The same kernel, where each problem has several bands, and each band all the operands."""
+    """The signature of a kernel whose problems each have several bands, such as subcarriers that share a budget.
+
+    Every operand of `plain` but the shared ones gets an axis `bands`.
+    """
 
     def __init__(self, plain: Signature) -> None:
-        fields = {
-            key: operand._replace(
-                axes=(*operand.axes[: role != "scratch"], "bands", *operand.axes[role != "scratch" :])
-            )
-            for key, operand in plain.operands.items()
-            if (role := operand.role) != "shares"
-        }
-        super().__init__(plain.name, **plain.fields | fields)
+        fields = dict(plain.fields)
+        for key, operand in plain.operands.items():
+            if operand.role == "shares":
+                continue
+            at = 0 if operand.role == "scratch" else 1  # after the axis of problems, which scratch lacks
+            fields[key] = operand._replace(axes=(*operand.axes[:at], "bands", *operand.axes[at:]))
+        super().__init__(plain.name, **fields)
 
     def declaration(self) -> str:
-        moves = [
-            f"a.{key}.offset += {' * '.join(map(str, ('band', 1 + (number is COMPLEX), *axes[2:])))};"
-            for key, (role, number, axes, _) in self.operands.items()
-            if role in ("reads", "writes")
-        ]
-        return "\n".join(
-            [super().declaration(), "INLINE Arguments of_band(Arguments a, i64 band) {", *moves, "return a; }"]
-        )
+        """Return the struct, and the C++ function `of_band`, which moves its inputs and outputs to one band."""
+        lines = [super().declaration(), "INLINE Arguments of_band(Arguments a, i64 band) {"]
+        for key, (role, number, axes, _) in self.operands.items():
+            if role in ("reads", "writes"):
+                reals = 2 if number is COMPLEX else 1
+                offset = " * ".join(map(str, ("band", reals, *axes[2:])))
+                lines.append(f"a.{key}.offset += {offset};")
+        return "\n".join([*lines, "return a; }"])

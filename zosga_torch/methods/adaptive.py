@@ -1,4 +1,4 @@
-"""ZoSGA that needs no step-size tuning, and fewer probes."""
+"""ZoSGA that needs no step-size tuning, and fewer probes. This method is ours, and not the paper's."""
 
 import functools
 import math
@@ -9,71 +9,23 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, as_pairs, from_pairs
 from zosga_torch.checks import require_count
-from zosga_torch.clock import Clock
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING, AdaptiveOptions
-from zosga_torch.methods.method import Method, follow
-from zosga_torch.methods.policy import Context, State, Update
-from zosga_torch.methods.rule import Observation
-from zosga_torch.methods.zosga import Probing, estimate, move
-from zosga_torch.surface.feasible import FeasibleSet
+from zosga_torch.methods.context import context_of
+from zosga_torch.methods.method import Method, add_state, in_service, log_step, step_of, within_range
+from zosga_torch.methods.probing import prepare_to_probe
+from zosga_torch.methods.zosga import estimate, move, probes, slopes
+from zosga_torch.replay.steps import scheduled
 
 # The schedule at 40 parameters. Late steps, FIRST_STEP · DECAY_STEPS / t, must grow as √S.
-REFERENCE_SIZE, FIRST_STEP, DECAY_STEPS = 40, 0.1, 400
-SLOPE_MEMORY, D_MEMORY = 100, 50
-FIRST_TRUST, TRUST_STEPS = 0.2, 20_000
-
-
-class Adaptive(Probing):
-    NAME = "zosga_adaptive (AdaptiveZoSGA)"
-
-    def __init__(
-        self,
-        feasible: FeasibleSet,
-        *,
-        step_size: float | None,
-        smoothing: float | None,
-        directions: int,
-        memory: int | None,
-        align_phase: bool = False,
-    ) -> None:
-        super().__init__(feasible, WIDE_SMOOTHING if smoothing is None else smoothing, directions, align_phase)
-        size, boldness = len(self._scales) / REFERENCE_SIZE, math.sqrt(directions)
-        default = FIRST_STEP * size ** (-1 / 3) * boldness
-        self._first_step_size, ratios = feasible.step_sizes(default if step_size is None else step_size)
-        self._step_units = ratios * feasible.parameters[0].scale * self._scales
-        self._decay_steps = DECAY_STEPS * size ** (5 / 6) / boldness
-        if memory is not None:
-            require_count("memory", memory)
-        self._memory = memory or math.inf
-
-    def start(self, theta: Tensor, context: Context) -> State:
-        batch = theta.shape[:-1]  # D's own axes come with the first channels, and are stored as pairs of reals
-        return super().start(theta, context) | {
-            "mean_square": theta.new_zeros(batch),
-            "mean_d": theta.new_empty((*batch, 0)),
-        }
-
-    def _directions(self, context: Context) -> Tensor:
-        return super()._directions(context).sign()
-
-    def _steadied(self, d: Tensor, mean: Tensor, clock: Clock) -> tuple[Tensor, Tensor]:
-        """D̄ + κ (D − D̄), and the new D̄."""
-        deviation = d - mean
-        distrust = clock.scheduled(lambda t: (1 - FIRST_TRUST) * TRUST_STEPS / (min(t, self._memory) + TRUST_STEPS))
-        return d - deviation * distrust, d - deviation * clock.scheduled(lambda t: 1 - 1 / min(t + 1, D_MEMORY))
-
-    def update(self, state: State, context: Context, seen: Observation) -> Update:
-        clock, mean_d, mean_square = context.clock, state["mean_d"], state["mean_square"]
-        d, mean_d = self._steadied(seen.d, from_pairs(mean_d) if mean_d.numel() else seen.d, clock)
-        slopes = self._slopes(seen, d)
-        square = functools.reduce(torch.add, slopes.square()) / self._direction_count
-        mean_square = mean_square + (square - mean_square) / clock.scheduled(lambda t: min(t + 1, SLOPE_MEMORY))
-        normalised = slopes / mean_square.sqrt().clamp(min=torch.finfo(slopes.dtype).tiny ** 0.5)
-        step_size = clock.scheduled(lambda t: self._first_step_size / (1 + min(t, self._memory) / self._decay_steps))
-        gradient = estimate(seen.proposal.directions, normalised) * self._scales.reciprocal()
-        theta = move(state["theta"], gradient, step_size * self._step_units, context.project)
-        learned = {"theta": theta, "mean_square": mean_square, "mean_d": as_pairs(mean_d)}
-        return Update(state | learned, step_size, gradient)
+REFERENCE_SIZE = 40
+FIRST_STEP = 0.1
+DECAY_STEPS = 400
+# The running means of the squared slope and of D cover so many steps.
+SLOPE_MEMORY = 100
+D_MEMORY = 50
+# κ begins at the first, and has come half the way to 1 after the second.
+FIRST_KAPPA = 0.2
+KAPPA_STEPS = 20_000
 
 
 class AdaptiveZoSGA(Method):
@@ -87,7 +39,8 @@ class AdaptiveZoSGA(Method):
 
     Args:
         step_size: η₀ of the first kind of parameter, in units of its `Parameter.scale`.
-        smoothing: μ, in the same units. The default also serves noisy channel estimates.
+        smoothing: μ, in the same units. The default of 0.5 also serves noisy channel estimates. On a discrete
+            surface, it is at least half the gap between the levels.
         directions: Probe directions per realization; `ask` gives 1 + 2 · directions settings.
         memory: Follow a channel whose statistics change: the step stops shrinking after this many steps.
 
@@ -95,6 +48,9 @@ class AdaptiveZoSGA(Method):
     """
 
     state = ("theta", "mean_square", "mean_d")
+    traceable = True
+    mean_square: Tensor
+    mean_d: Tensor
 
     def __init__(
         self,
@@ -103,10 +59,56 @@ class AdaptiveZoSGA(Method):
         noise: Array = 1.0,
         *,
         step_size: float | None = AdaptiveOptions.step_size,
-        smoothing: float = WIDE_SMOOTHING,
+        smoothing: float | None = AdaptiveOptions.smoothing,
         directions: int = AdaptiveOptions.directions,
         memory: int | None = AdaptiveOptions.memory,
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
-        follow(self, Adaptive, step_size=step_size, smoothing=smoothing, directions=directions, memory=memory)
+        # The two underscores leave every plain name to a user's subclass.
+        self.__smoothing = prepare_to_probe(self, smoothing, directions, default=WIDE_SMOOTHING, share_of_gap=0.5)
+        self.__directions = int(directions)
+        if memory is not None:
+            require_count("memory", memory)
+        self.__memory = memory or math.inf
+
+        feasible = context_of(self).feasible
+        size = self.theta.shape[-1] / REFERENCE_SIZE
+        if step_size is None:
+            step_size = FIRST_STEP * size ** (-1 / 3) * math.sqrt(directions)
+        self.__first_step_size, ratios = feasible.step_sizes(step_size)
+        self.__decay_steps = DECAY_STEPS * size ** (5 / 6) / math.sqrt(directions)
+        self.__scales = feasible.scales()
+        self.__step_units = ratios * feasible.parameters[0].scale * self.__scales
+
+        batch = self.theta.shape[:-1]
+        # D's own axes come with the first channels. It is stored as pairs of reals.
+        add_state(self, {"mean_square": self.theta.new_zeros(batch), "mean_d": self.theta.new_empty((*batch, 0))})
+
+    def settings(self) -> Tensor:
+        u = self.normal(self.__directions).sign()
+        probed = probes(self.theta, u, self.__smoothing * self.__scales, self.project)
+        return torch.cat([in_service(self)[None], probed])
+
+    def update(self, channels: Tensor, d: Tensor) -> None:
+        step = step_of(self)
+        slope = slopes(self.__steadied(d), channels[1:], self.__smoothing)
+        square = functools.reduce(torch.add, slope.square()) / self.__directions
+        window = scheduled(step, lambda t: min(t + 1, SLOPE_MEMORY))
+        self.mean_square = self.mean_square + (square - self.mean_square) / window
+        normalised = slope / self.mean_square.sqrt().clamp(min=torch.finfo(slope.dtype).tiny ** 0.5)
+
+        gradient = estimate(self.normal(self.__directions).sign(), normalised) * self.__scales.reciprocal()
+        step_size = scheduled(step, lambda t: self.__first_step_size / (1 + min(t, self.__memory) / self.__decay_steps))
+        self.theta = move(self.theta, gradient, step_size * self.__step_units, functools.partial(within_range, self))
+        log_step(self, step_size, gradient)
+
+    def __steadied(self, d: Tensor) -> Tensor:
+        """Return D̄ + κ (D − D̄), and take D into its running mean D̄."""
+        step = step_of(self)
+        deviation = d - (from_pairs(self.mean_d) if self.mean_d.numel() else d)
+        self.mean_d = as_pairs(d - deviation * scheduled(step, lambda t: 1 - 1 / min(t + 1, D_MEMORY)))
+        one_less_kappa = scheduled(
+            step, lambda t: (1 - FIRST_KAPPA) * KAPPA_STEPS / (min(t, self.__memory) + KAPPA_STEPS)
+        )
+        return d - deviation * one_less_kappa

@@ -38,7 +38,7 @@ class ProbingOptions(ModelFreeOptions):
     step_size: float | None = None
     """The first step. None follows the parameter for zosga, and their number for zosga_adaptive."""
     smoothing: float | None = None
-    """μ, the probes' reach in radians. None is the narrow one for zosga on exact channels, and else the wide one."""
+    """μ, the probes' reach in radians. None suits the surface, and is wider where channels are estimates or age."""
     directions: int = 1
     """Pairs of probes per realization."""
 
@@ -72,6 +72,10 @@ class FirstOrderOptions(MethodOptions):
 class InstantaneousOptions(MethodOptions):
     rounds: int | None = None
     """Of WMMSE and new phases, for each realization. None goes on until the rate has converged."""
+    search: str | None = None
+    """alternating, or quasi_newton as in `optimize_surface`. None is alternating where each phase can be set freely."""
+    restarts: int = 1
+    """The number of random starts of quasi_newton."""
 
 
 @dataclass(kw_only=True)
@@ -84,21 +88,30 @@ class TtsSscoOptions(MethodOptions):
 
 
 def frozen_from(method: Mapping[str, Any]) -> int | None:
-    """The step from which one of ours stays as it is, for a report, which does not load the methods."""
+    """Return the step from which one of ours stays as it is. This is for a report, which does not load the methods."""
     steps = {"random": 0, "no_irs": 0, "instantaneous": 0, "tts_ssco": method.get("iterations")}
     return None if "_target_" in method else steps.get(method["name"])
 
 
+def measurements_per_step(method: Mapping[str, Any]) -> int:
+    """Return the channels that a step of one of ours measures: the one in service, and the probes."""
+    if method["name"] == "response_fit":
+        return 3
+    return 1 + 2 * method.get("directions", 0)
+
+
+KNOW_THE_MODEL = ("first_order", "tts_ssco")
+
 # In the order of a legend, and in Okabe and Ito's colour-blind safe palette. Markers tell lines apart in grey too.
 METHODS = {
     "instantaneous": Entry(
-        InstantaneousOptions, "methods.bounds:Instantaneous", Look("Instantaneous CSI", "#CC79A7", "^")
+        InstantaneousOptions, "methods.instantaneous:Instantaneous", Look("Instantaneous CSI", "#CC79A7", "^")
     ),
-    "first_order": Entry(FirstOrderOptions, "methods.model_based:FirstOrder", Look("First order", "#000000", "x")),
-    "response_fit": Entry(ResponseFitOptions, "methods.response_fit:Fit", Look("Response fit", "#009E73", "D")),
-    "zosga_adaptive": Entry(AdaptiveOptions, "methods.adaptive:Adaptive", Look("Adaptive ZoSGA", "#56B4E9", "s")),
-    "zosga": Entry(ZosgaOptions, "methods.zosga:Ascent", Look("ZoSGA", "#0072B2", "o")),
-    "tts_ssco": Entry(TtsSscoOptions, "methods.model_based:TtsSsco", Look("TTS-SSCO", "#D55E00", "P")),
-    "random": Entry(MethodOptions, "methods.rule:Still", Look("Random phases", "#E69F00", "*")),
-    "no_irs": Entry(MethodOptions, "methods.bounds:NoIrs", Look("No IRS", "#888888", "v")),
+    "first_order": Entry(FirstOrderOptions, "methods.first_order:FirstOrder", Look("First order", "#000000", "x")),
+    "response_fit": Entry(ResponseFitOptions, "methods.response_fit:ResponseFit", Look("Response fit", "#009E73", "D")),
+    "zosga_adaptive": Entry(AdaptiveOptions, "methods.adaptive:AdaptiveZoSGA", Look("Adaptive ZoSGA", "#56B4E9", "s")),
+    "zosga": Entry(ZosgaOptions, "methods.zosga:ZoSGA", Look("ZoSGA", "#0072B2", "o")),
+    "tts_ssco": Entry(TtsSscoOptions, "methods.tts_ssco:TtsSsco", Look("TTS-SSCO", "#D55E00", "P")),
+    "random": Entry(MethodOptions, "methods.baselines:FixedSetting", Look("Random phases", "#E69F00", "*")),
+    "no_irs": Entry(MethodOptions, "methods.baselines:NoIrs", Look("No IRS", "#888888", "v")),
 }

@@ -26,8 +26,9 @@ class Patterns:
         self._signs = np.sign([draws.random() - 0.5 for _ in range(self.order)])
 
     def at(self, step: int) -> np.ndarray:
-        """`[L]`. Any L steps in a row have orthogonal patterns."""
-        if not (row := int(self._rows[step % self.order])):
+        """Return a step's pattern `[L]`. Any L steps in a row have orthogonal patterns."""
+        row = int(self._rows[step % self.order])
+        if row == 0:
             return self._signs
         return self._signs * np.concatenate([[-1], self._residues[1 - row :], self._residues[: 1 - row]])
 

@@ -11,117 +11,132 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import fixed_noise, real_product, squared
-from zosga_torch.clock import Clock
-from zosga_torch.methods.fused import fused_rank_one
-from zosga_torch.methods.policy import Context, State
+from zosga_torch.methods.rank_one import fit_rank_one
 from zosga_torch.methods.responses import (
-    Means,
-    Probed,
-    Rounds,
+    Averaging,
+    Estimator,
+    Measurement,
     as_entries,
     as_reals,
     covariance_term,
     fit_responses,
     mean_square,
-    trust,
+    shrinkage,
 )
+from zosga_torch.objectives.objective import State
+from zosga_torch.replay.steps import StepNumber, scheduled
 
-D_PARTS, COVARIANCE_HASTE = 3.0, 3.0
-"""D and the covariance change as θ does, so their means favour the later steps."""
+# D and the covariance change as θ does, so their means favour the later steps.
+D_PARTS = 3.0
+COVARIANCE_RECENCY = 3.0
 LEAST_REST = 0.1
-"""At low SNR, noise may have outgrown the true part of rank one."""
+"""At low SNR, noise may have outgrown the true part of rank one, so the rest always counts this much."""
 STEADY_MARGIN = 6.0
-"""In variances: so far must a likeness of one step to the next stand out, before it is believed."""
-MOST_SCATTER_SHARE = 0.25
+"""A correlation of one step with the next is believed once it stands out by so many variances."""
+MOST_VARIANCE_SHARE = 0.25
 
 
-def _scatter_share(rounds: Rounds, t: int) -> float:
-    """In the first round a residual holds the signal too, so its mean begins anew after that."""
-    return 1 / (t + 1) if t < rounds.order else min(MOST_SCATTER_SHARE, rounds.recent(t - rounds.order, 2))
+def _variance_share(averaging: Averaging, t: int) -> float:
+    """Return step t's share in the running variance. That begins anew after the first round, which holds the signal."""
+    if t < averaging.order:
+        return 1 / (t + 1)
+    return min(MOST_VARIANCE_SHARE, averaging.recent(t - averaging.order, 2))
 
 
-def _scatter(old: Tensor, residual: Tensor, clock: Clock, rounds: Rounds) -> tuple[Tensor, Tensor]:
-    """The running variance of one visit to a pattern, and with it that of an element's estimate."""
-    own = mean_square(residual) * clock.scheduled(lambda t: 1 / (1 + rounds.pattern_noise(t - rounds.order)))
-    scatter = old + (own - old) * clock.scheduled(functools.partial(_scatter_share, rounds))
-    return scatter, scatter * clock.scheduled(rounds.element_noise)
+def _variances(old: Tensor, residual: Tensor, step: StepNumber, averaging: Averaging) -> tuple[Tensor, Tensor]:
+    """Return the running variance of one visit to a pattern, and with it that of an element's estimate."""
+    own = mean_square(residual) * scheduled(step, lambda t: 1 / (1 + averaging.pattern_noise(t - averaging.order)))
+    variance = old + (own - old) * scheduled(step, functools.partial(_variance_share, averaging))
+    return variance, variance * scheduled(step, averaging.element_noise)
 
 
-def _steadiness(state: State, in_service: Tensor, clock: Clock, rounds: Rounds) -> tuple[Tensor, State]:
-    """The trust that there are mean responses at all, before any pattern has come twice.
+def _steadiness(state: State, in_service: Tensor, step: StepNumber, averaging: Averaging) -> tuple[Tensor, State]:
+    """Return the confidence that there are mean responses at all, before any pattern has come twice, and its state.
 
     θ moves slowly, so what is `in_service` then resembles the last step's. H shows that under estimation errors, and
     its reflected part where the direct link has no mean.
     """
     size = squared(in_service).sum(-1, keepdim=True).sqrt().clamp(min=torch.finfo(in_service.dtype).tiny ** 0.5)
-    likeness = real_product(as_entries(state["last"]), unit := in_service / size).sum(-1)
-    share, moments = clock.scheduled(lambda t: rounds.recent(t, 1)), state["likeness"]
-    moments = moments + share * (torch.stack([likeness, likeness.square()], -1) - moments)
+    unit = in_service / size
+    correlation = real_product(as_entries(state["last"]), unit).sum(-1)
+    share = scheduled(step, lambda t: averaging.recent(t, 1))
+    moments = state["likeness"]
+    moments = moments + share * (torch.stack([correlation, correlation.square()], -1) - moments)
     mean, square = moments.unbind(-1)
-    either = torch.maximum(*trust(mean.clamp(min=0).square(), STEADY_MARGIN * share * square).unbind(-1))
-    return either, {"last": as_reals(unit), "likeness": moments}
+    of_h, of_reflected = shrinkage(mean.clamp(min=0).square(), STEADY_MARGIN * share * square).unbind(-1)
+    return torch.maximum(of_h, of_reflected), {"last": as_reals(unit), "likeness": moments}
 
 
-class RefinedMeans(Means):
-    def start(self, like: Tensor) -> State:
-        return {
-            name: like.new_empty((*like.shape, 0))
-            for name in ("responses", "directions", "mean_d", "covariance", "last")
-        } | {"scatters": like.new_zeros((*like.shape, 2)), "likeness": like.new_zeros((*like.shape, 2, 2))}
+class RefinedEstimator(Estimator):
+    """The estimator of g with both refinements."""
 
-    def begun(self, state: State, d: Tensor, order: int) -> State:
-        batch, antennas = d.shape[:-2], d.shape[-1]
+    def first_state(self, like: Tensor) -> State:
+        names = ("responses", "directions", "mean_d", "covariance", "last")
+        state = {name: like.new_empty((*like.shape, 0)) for name in names}
+        return state | {"scatters": like.new_zeros((*like.shape, 2)), "likeness": like.new_zeros((*like.shape, 2, 2))}
+
+    def sized_for(self, state: State, d: Tensor, order: int) -> State:
+        *batch, rows, antennas = d.shape
         direction = fixed_noise(torch.empty(antennas, dtype=d.dtype, device=d.device)).sgn() / antennas**0.5
-        return super().begun(state, d, order) | {
+        return super().sized_for(state, d, order) | {
             "directions": as_reals(direction).expand(*batch, self._elements, -1).contiguous(),
             "covariance": d.real.new_zeros((*batch, order, 2)),
-            "last": d.real.new_zeros((*batch, 2, 2 * d.shape[-2] * antennas)),
+            "last": d.real.new_zeros((*batch, 2, 2 * rows * antennas)),
         }
 
     def fits(self, state: State, d: Tensor) -> bool:
         return super().fits(state, d) and state["directions"].shape[-1] == 2 * d.shape[-1]
 
-    def update(self, state: State, context: Context, rounds: Rounds, probed: Probed) -> tuple[State, Tensor]:
-        u, y, d, in_service = probed
-        clock, elements, batch, (rows, columns) = context.clock, self._elements, y.shape[:-2], y.shape[-2:]
-        of_y, of_z = state["scatters"].unbind(-1)
-        recent = clock.scheduled(lambda t: rounds.recent(t, D_PARTS))
+    def update(
+        self, state: State, measurement: Measurement, averaging: Averaging, step: StepNumber, backend: str
+    ) -> tuple[State, Tensor]:
+        u, y, d, in_service = measurement
+        elements = self._elements
+        *batch, rows, columns = y.shape
+        y_variance, z_variance = state["scatters"].unbind(-1)
+        recent = scheduled(step, lambda t: averaging.recent(t, D_PARTS))
         deviation = d.flatten(-2) - as_entries(state["mean_d"])
         mean_d = as_entries(state["mean_d"]) + recent * deviation
 
-        fitted = fused_rank_one(
-            context.streams,
-            as_entries(state["responses"]).reshape(-1, len(u), rows, columns),
-            as_entries(state["directions"]).reshape(-1, elements, columns),
-            u[None],
-            clock.scheduled(lambda t: [rounds.share(t)], u),
-            *[x.reshape(-1, rows, columns) for x in (y, mean_d)],
+        # The mean responses' part of g: their part of rank one, and as much of the rest as stands out of the noise.
+        fitted = fit_rank_one(
+            responses=as_entries(state["responses"]).reshape(-1, len(u), rows, columns),
+            directions=as_entries(state["directions"]).reshape(-1, elements, columns),
+            u=u[None],
+            share=scheduled(step, lambda t: [averaging.share(t)], u),
+            y=y.reshape(-1, rows, columns),
+            mean_d=mean_d.reshape(-1, rows, columns),
+            backend=backend,
         )
         residual = fitted.residual.reshape(*batch, -1)
         whole, leading = fitted.gradients.reshape(*batch, elements, 2).unbind(-1)
         energy, leading_energy = (fitted.energies.sum(1) / elements).reshape(*batch, 2).unbind(-1)
-        of_y, noise = _scatter(of_y, residual, clock, rounds)
-        rest = trust(energy - leading_energy, noise * ((rows - 1) * (columns - 1))).clamp(min=LEAST_REST)
+        y_variance, noise = _variances(y_variance, residual, step, averaging)
+        rest = shrinkage(energy - leading_energy, noise * ((rows - 1) * (columns - 1))).clamp(min=LEAST_REST)
         of_means = leading + rest[..., None] * (whole - leading)
 
-        # Taking the fit out of y steadies the covariance only as far as that fit is more than noise.
-        doubt = 1 - trust(energy, noise * (rows * columns))
-        z = covariance_term(residual + doubt[..., None] * (y.flatten(-2) - residual), deviation)
-        hasty = rounds._replace(haste=COVARIANCE_HASTE)
-        covariance, surprise = fit_responses(as_entries(state["covariance"]), u, z, clock.scheduled(hasty.share))
-        (of_z, noise), own = _scatter(of_z, surprise, clock, hasty), covariance[..., :elements, 0]
+        # The covariance's part of g. Taking the fit out of y steadies it only as far as that fit is more than noise.
+        noise_share = 1 - shrinkage(energy, noise * (rows * columns))
+        z = covariance_term(residual + noise_share[..., None] * (y.flatten(-2) - residual), deviation)
+        quicker = averaging._replace(recency=COVARIANCE_RECENCY)
+        covariance, z_residual = fit_responses(as_entries(state["covariance"]), u, z, scheduled(step, quicker.share))
+        z_variance, noise = _variances(z_variance, z_residual, step, quicker)
+        of_covariance = covariance[..., :elements, 0]
 
-        steadiness, watched = _steadiness(state, in_service.flatten(-2), clock, rounds)
-        in_means = torch.maximum(steadiness, 1 - doubt)
-        in_covariance = torch.maximum(trust(mean_square(own), noise), (1 - in_means).square().square())
+        steadiness, steadiness_state = _steadiness(state, in_service.flatten(-2), step, averaging)
+        means_weight = torch.maximum(steadiness, 1 - noise_share)
+        covariance_weight = torch.maximum(
+            shrinkage(mean_square(of_covariance), noise), (1 - means_weight).square().square()
+        )
         learned = {
             "responses": as_reals(fitted.responses.reshape(*batch, len(u), -1)),
             "directions": as_reals(fitted.directions.reshape(*batch, elements, -1)),
             "mean_d": as_reals(mean_d),
             "covariance": as_reals(covariance),
-            "scatters": torch.stack([of_y, of_z], -1),
+            "scatters": torch.stack([y_variance, z_variance], -1),
         }
-        return learned | watched, in_means[..., None] * of_means + in_covariance[..., None] * own
+        g = means_weight[..., None] * of_means + covariance_weight[..., None] * of_covariance
+        return learned | steadiness_state, g
 
-    def doubt(self, state: State, rounds: Rounds, steps: int) -> str | None:
+    def diagnosis(self, state: State, averaging: Averaging, steps: int) -> str | None:
         return None

@@ -1,10 +1,7 @@
 """Response fit: estimate every element's response from a few probes. This method is ours, and not the paper's.
 
-Where the surface reflects once, H = H_d + Σ_n c_n a_n whatever the propagation. One step, on one realization:
-
-1. Observe H in service, and get D.
-2. Probe c = u and c = −u for a pattern u of ±1. Half their difference is y = Σ_n u_n a_n.
-3. Estimate g_n = E ∂F/∂conj(c_n) from all such y and D (responses.py), and set c_n to the state nearest to it in phase.
+surface_fit.py has one step of it. Two bounces are the same at c and at −c, so its probes would cancel them. But H is
+linear in one surface while the others stay in service. Each surface then has a fit of its own, for one round at a time.
 """
 
 import math
@@ -15,145 +12,33 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array
-from zosga_torch.checks import InputError, require_count
+from zosga_torch.channel.realization import spans_of
+from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import ResponseFitOptions
-from zosga_torch.methods.in_turn import InTurn
-from zosga_torch.methods.method import Method, follow
-from zosga_torch.methods.patterns import patterns
-from zosga_torch.methods.policy import Context, Policy, State, Update
-from zosga_torch.methods.refined import RefinedMeans
-from zosga_torch.methods.responses import Means, Probed, Rounds
-from zosga_torch.methods.rule import Observation, Proposal, Rule
+from zosga_torch.methods.context import context_of
+from zosga_torch.methods.method import Method, add_state, set_state, step_of
+from zosga_torch.methods.phase_reference import PhaseWatch
+from zosga_torch.methods.surface_fit import Projection, SurfaceFit
 from zosga_torch.network import Network
+from zosga_torch.objectives.objective import State
+from zosga_torch.replay.steps import StepNumber, derived
 from zosga_torch.surface.feasible import FeasibleSet
+from zosga_torch.tracking import has_values
 
-LEAST_REACH, GOOD_REACH, CHECKED_PHASES = 0.5, 0.75, 48
-DRIFTING_HASTE = 2
-"""With two bounces, a surface's responses change as the others learn."""
+# Of the element's best gain: a perfect fit that gets less is refused, or warned of.
+LEAST_SHARE = 0.5
+GOOD_SHARE = 0.75
+CHECKED_PHASES = 48
+BOUNCING_RECENCY = 2
+"""With two bounces, a surface's responses change as the others learn, so its later rounds count more."""
+MAGNITUDES = (
+    "these channels are magnitudes without a phase, on which ResponseFit needs a strong direct path, and else ends far "
+    "from the best setting; for received powers, use PowerFit"
+)
 
 
-class Fit(Rule):
-    has_opposite_probes = True
-
-    def __init__(
-        self,
-        feasible: FeasibleSet,
-        *,
-        memory: int | None,
-        adaptive: bool = False,
-        align_phase: bool = False,
-        haste: float = 1,
-    ) -> None:
-        super().__init__(feasible, align_phase)
-        self._options = {"memory": memory, "adaptive": adaptive, "align_phase": align_phase}
-        self._means, self._haste = (RefinedMeans if adaptive else Means)(feasible.elements), haste
-        self._phase, self._elements = feasible.parameters[0], feasible.elements
-        if not (self._phase.periodic or self._phase.levels == 2):
-            raise InputError(
-                "response_fit must know the phase of each state, so its parameter must be periodic or have two levels; "
-                "for another, such as a varactor's, use zosga_adaptive (AdaptiveZoSGA)"
-            )
-        if memory is not None:
-            require_count("memory", memory)
-        self._memory = memory or math.inf
-        # The probes' two states are the lower end and this many turns further: half of one, unless the levels are odd.
-        levels, span = self._phase.levels or 2, self._phase.upper - self._phase.lower
-        self._far_turns, self._turn = levels // 2 / levels, span if self._phase.periodic else 2 * span
-
-    def suited_to(self, network: Network) -> Policy:
-        if not network.traits.bounces or network.element.width > 1:
-            return self
-        options: Any = self._options | {"haste": DRIFTING_HASTE if len(network.tuned_sizes) > 1 else 1}
-        return InTurn(self, [Fit(self.feasible.of_elements(size), **options) for size in network.tuned_sizes])
-
-    def require(self, network: Network) -> None:
-        self.require_phases(network)
-        network.require_linear(
-            "response_fit", "method=response_fit, by name" if network.traits.bounces else "zosga_adaptive"
-        )
-
-    def require_phases(self, network: Network) -> None:
-        if network.element.width > 1:
-            raise InputError(
-                "response_fit sets one phase for each element, and this surface has more to set; use zosga_adaptive"
-            )
-        reach = self._reach(network)
-        fault = (
-            "response_fit takes θ for the phase, as in c = exp(jθ), and with this element that gets "
-            f"{max(reach, 0):.0%} of what the element can give; use zosga_adaptive, which needs no such model"
-        )
-        if reach < LEAST_REACH:
-            raise InputError(fault)
-        if reach < GOOD_REACH:
-            warnings.warn(fault, stacklevel=2)
-
-    def _reach(self, network: Network) -> float:
-        """The share of the element's best gain that a perfect fit gets, over all phases that may be wanted."""
-        turns = (torch.arange(CHECKED_PHASES).to(network.start) + 0.25) / CHECKED_PHASES
-        theta = network.tuned_start[:1].expand(CHECKED_PHASES, -1)
-
-        def at(phases: Tensor) -> Tensor:
-            setting = self._with_turns(theta, phases[:, None].expand(-1, self._elements), self.feasible.nearest)
-            whole = torch.cat(
-                [network.whole_setting(one.expand(len(network.start), -1))[:1] for one in setting[:, None]]
-            )
-            return network.of_tuned(network.coefficients(whole[:, None]))[:, 0]
-
-        seen_by_probes = (at(0 * turns) - at(0 * turns + self._far_turns))[0].sgn()
-        wanted = torch.exp(2j * math.pi * turns)[:, None] * seen_by_probes
-        best = (wanted.conj()[:, None] * at(turns)).real.amax(1).mean()
-        return float(((wanted.conj() * at(turns + (self._far_turns - 0.5) / 2)).real.mean() / best).nan_to_num(0))
-
-    def start(self, theta: Tensor, context: Context) -> State:
-        return super().start(theta, context) | self._means.start(theta[..., 0])
-
-    def rounds(self, context: Context) -> Rounds:
-        return Rounds(patterns(self._elements, context.streams.seed).order, self._memory, self._haste)
-
-    def begun(self, state: State, context: Context, seen: Observation) -> State:
-        """The first channels tell their size."""
-        d = seen.matrix(seen.d)
-        if not state["responses"].numel():
-            return self._means.begun(state, d, self.rounds(context).order)
-        if not self._means.fits(state, d):
-            raise InputError(
-                f"response fit has learned on channels of another size than {list(d.shape[-2:])}; keep their size, or "
-                "start a new optimiser from this one's result()"
-            )
-        return state
-
-    def doubt(self, state: State, context: Context) -> str | None:
-        return self._means.doubt(state, self.rounds(context), context.clock.step)
-
-    def _is_in_quadrature(self, state: State, context: Context, order: int) -> bool:
-        """Aligning hides the part of y that would turn H. Every other round then probes ±ju, which shows it."""
-        can_be = "mean_channel" in state and (self._phase.levels or 4) % 4 == 0
-        return can_be and context.clock.scheduled(lambda t: t // order % 2 == 1)
-
-    def _with_turns(self, theta: Tensor, turns: Tensor, project: Any) -> Tensor:
-        """The nearest setting to phases `[..., N]`, which count turns from the parameter's lower end."""
-        if not self._phase.periodic:  # two states, half a turn apart
-            turns = (turns - turns.round()).abs()
-        return project(torch.cat([self._phase.lower + self._turn * turns, theta[..., self._elements :]], -1))
-
-    def propose(self, state: State, context: Context) -> Proposal:
-        theta = state["theta"]
-        u = context.clock.scheduled(patterns(self._elements, context.streams.seed).at, theta)
-        signs = u[: self._elements].expand(*theta.shape[:-1], -1)
-        turns = [(1 - sign * signs) * (self._far_turns / 2) for sign in (1, -1)]
-        if self._is_in_quadrature(state, context, len(u)):
-            turns = [each + 0.25 for each in turns]
-        return Proposal(torch.stack([theta, *[self._with_turns(theta, each, context.project) for each in turns]]), u)
-
-    def update(self, state: State, context: Context, seen: Observation) -> Update:
-        rounds, (in_service, plus, minus) = self.rounds(context), seen.matrix(seen.channels).unbind(0)
-        y = (plus - minus) * (-0.5j if self._is_in_quadrature(state, context, rounds.order) else 0.5)
-        both = torch.stack([in_service, in_service - (plus + minus) * 0.5], -3)
-        probed = Probed(seen.proposal.directions, y, seen.matrix(seen.d), both)
-        learned, g = self._means.update(self.begun(state, context, seen), context, rounds, probed)
-        # States that are not opposite turn every response by one angle.
-        turns = torch.atan2(g.imag, g.real) / (2 * math.pi) + (self._far_turns - 0.5) / 2
-        return Update(state | learned | {"theta": self._with_turns(state["theta"], turns, context.project)})
+def _are_magnitudes(channels: Tensor) -> bool:
+    return has_values(channels) and not channels.imag.any() and bool((channels.real >= 0).all() & channels.real.any())
 
 
 class ResponseFit(Method):
@@ -180,6 +65,8 @@ class ResponseFit(Method):
     array([ 1., -1., -1.,  1.])
     """
 
+    traceable = True
+
     def __init__(
         self,
         theta: Array,
@@ -191,4 +78,121 @@ class ResponseFit(Method):
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
-        follow(self, Fit, memory=memory, adaptive=bool(adaptive))
+        context = context_of(self)
+        context.phase_watch = PhaseWatch(context.aligns)
+        feasible = context.feasible
+        network = context.network
+        sizes = [feasible.elements]
+        # The two underscores leave every plain name to a user's subclass.
+        self.__takes_turns = network is not None and network.traits.bounces and network.width == 1
+        if network is not None and self.__takes_turns:
+            sizes = network.tuned_sizes
+        recency = BOUNCING_RECENCY if len(sizes) > 1 else 1
+        options: Any = {"memory": memory, "adaptive": bool(adaptive), "aligns": context.aligns, "recency": recency}
+        self.__fits = [SurfaceFit(feasible.parameters[0], size, **options) for size in sizes]
+
+        # Each surface's places in θ, and its own feasible set.
+        places = torch.arange(self.theta.shape[-1], device=self.theta.device).view(-1, feasible.elements)
+        self.__places = [places[:, span.start : span.stop].flatten() for span in spans_of(sizes)]
+        self.__feasible_sets = [
+            FeasibleSet(feasible.parameters, self.theta[..., : len(own)], feasible.backend) for own in self.__places
+        ]
+        self.__state_names = []
+        for surface, fit in enumerate(self.__fits):
+            first_state = fit.estimator.first_state(self.theta[..., 0])
+            prefix = f"{surface}." if self.__takes_turns else ""
+            self.__state_names.append({name: prefix + name for name in first_state})
+            add_state(self, {prefix + name: tensor for name, tensor in first_state.items()})
+
+    def settings(self) -> Tensor:
+        surface, step = self.__turn()
+        own = self.__fits[surface].settings(
+            self.__own_theta(surface), context_of(self).streams, step, self.__projection(surface)
+        )
+        return self.__with_others(surface, own)
+
+    def update(self, channels: Tensor, d: Tensor) -> None:
+        streams = context_of(self).streams
+        if context_of(self).network is None and self.steps == 0 and _are_magnitudes(channels):
+            warnings.warn(MAGNITUDES, RuntimeWarning, stacklevel=2)
+        for surface, fit in enumerate(self.__fits):
+            self.__keep(surface, fit.sized_for(self.__own_state(surface), d, streams))
+        surface, step = self.__turn()
+        fit = self.__fits[surface]
+        state, turns = fit.update(self.__own_state(surface), channels, d, streams, step)
+        self.__keep(surface, state)
+        own = fit.with_turns(self.__own_theta(surface), turns, self.__projection(surface))
+        self.theta = self.__with_others(surface, own)
+
+    def diagnosis(self) -> str | None:
+        if self.__takes_turns:
+            return None
+        fit = self.__fits[0]
+        return fit.estimator.diagnosis(self.__own_state(0), fit.averaging(context_of(self).streams), int(self.steps))
+
+    def check_network(self, network: Network) -> None:
+        if network.width > 1:
+            raise InputError(
+                "response_fit sets one phase for each element, and this surface has more to set; use zosga_adaptive"
+            )
+        share = _share_of_best_gain(network, context_of(self).feasible)
+        fault = (
+            "response_fit takes θ for the phase, as in c = exp(jθ), and with this element that gets "
+            f"{max(share, 0):.0%} of what the element can give; use zosga_adaptive, which needs no such model"
+        )
+        if share < LEAST_SHARE:
+            raise InputError(fault)
+        if share < GOOD_SHARE:
+            warnings.warn(fault, stacklevel=2)
+        if not (network.traits.is_linear or self.__takes_turns):
+            raise InputError(
+                "response_fit needs an effective channel that is linear in c, and this scenario's is not; use "
+                "zosga_adaptive"
+            )
+
+    def __turn(self) -> tuple[int, StepNumber]:
+        """Return the surface that this step probes, and how many steps that surface has had."""
+        step = step_of(self)
+        if len(self.__fits) == 1:
+            return 0, step
+        rounds = spans_of(fit.averaging(context_of(self).streams).order for fit in self.__fits)
+        cycle = rounds[-1].stop
+        surface = next(i for i, span in enumerate(rounds) if step % cycle < span.stop)
+        own = rounds[surface]
+        return surface, derived(step, lambda t: t // cycle * len(own) + t % cycle - own.start)
+
+    def __own_state(self, surface: int) -> State:
+        return {name: getattr(self, attribute) for name, attribute in self.__state_names[surface].items()}
+
+    def __keep(self, surface: int, state: State) -> None:
+        set_state(self, {attribute: state[name] for name, attribute in self.__state_names[surface].items()})
+
+    def __projection(self, surface: int) -> Projection:
+        return self.project if len(self.__fits) == 1 else self.__feasible_sets[surface].project
+
+    def __own_theta(self, surface: int) -> Tensor:
+        return self.theta if len(self.__fits) == 1 else self.theta.index_select(-1, self.__places[surface])
+
+    def __with_others(self, surface: int, own: Tensor) -> Tensor:
+        """Return settings of all surfaces, from those of one. The others stay as they are."""
+        if len(self.__fits) == 1:
+            return own
+        return self.theta.expand(*own.shape[:-1], -1).index_copy(-1, self.__places[surface], own)
+
+
+def _share_of_best_gain(network: Network, feasible: FeasibleSet) -> float:
+    """Return the share of the element's best gain that a perfect fit gets, over all phases that may be wanted."""
+    fit = SurfaceFit(feasible.parameters[0], feasible.elements, memory=None, adaptive=False, aligns=False, recency=1)
+    turns = (torch.arange(CHECKED_PHASES).to(network.start) + 0.25) / CHECKED_PHASES
+    theta = network.tuned_start[:1].expand(CHECKED_PHASES, -1)
+
+    def coefficients_at(phases: Tensor) -> Tensor:
+        settings = fit.with_turns(theta, phases[:, None].expand(-1, feasible.elements), feasible.project)
+        whole = [network.whole_setting(setting.expand(len(network.start), -1))[:1] for setting in settings]
+        return network.of_tuned(network.coefficients(torch.stack(whole)))[:, 0]
+
+    seen_by_probes = (coefficients_at(0 * turns) - coefficients_at(0 * turns + fit.far_turns))[0].sgn()
+    wanted = torch.exp(2j * math.pi * turns)[:, None] * seen_by_probes
+    best = (wanted.conj()[:, None] * coefficients_at(turns)).real.amax(1).mean()
+    reached = (wanted.conj() * coefficients_at(turns + (fit.far_turns - 0.5) / 2)).real.mean()
+    return float((reached / best).nan_to_num(0))

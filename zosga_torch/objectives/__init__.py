@@ -1,1 +1,1 @@
-"""From an effective channel to the users' rates, their value F, and D = ∂F/∂conj(H)."""
+"""The objectives. Each turns an effective channel into the users' rates, their value F, and D = ∂F/∂conj(H)."""

@@ -1,97 +1,108 @@
-"""Fairness between the users' mean rates r̄. WMMSE stays, and each simulation's weights follow its rates.
+"""Fairness between the users' mean rates r̄. WMMSE stays, and a scheduler moves each simulation's weights.
 
 D is taken at those weights, so every method learns these objectives as it is.
 """
 
 import functools
 from abc import abstractmethod
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from zosga_torch.clock import Clock
-from zosga_torch.objectives.scorer import Scorer
+from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.objective import State
 from zosga_torch.objectives.sum_rate import SumRate
-
-State = dict[str, Tensor]
+from zosga_torch.replay.steps import StepNumber, scheduled
 
 RECENT = 4
 """r̄ covers the last quarter of the steps."""
-LEAST_SHARE, MOST_MULTIPLIER = 1e-6, 7.0
-"""They bound the weights of a user whom no signal reaches."""
+# These two bound the weight of a user whom no signal reaches.
+LEAST_SHARE = 1e-6
+MOST_MULTIPLIER = 7.0
 HOPELESS_SHARE = 1e-3
-FIRST_STEP, DECAY_STEPS = 0.5, 20
+FIRST_STEP = 0.5
+DECAY_STEPS = 20
 
 
-def _over_mean(values: Tensor, counts: Tensor) -> Tensor:
-    return values / _mean(values, counts).clamp(min=torch.finfo(values.dtype).tiny ** 0.5)
+def _above_zero(values: Tensor) -> Tensor:
+    return values.clamp(min=torch.finfo(values.dtype).tiny ** 0.5)
 
 
 def _mean(values: Tensor, counts: Tensor) -> Tensor:
-    """`[..., 1]`, with the users weighted by `counts`."""
+    """Return the mean over the users `[..., 1]`, weighted by `counts`."""
     return (values * counts).sum(-1, keepdim=True) / counts.sum(-1, keepdim=True)
 
 
+def _alphas(downlink: Downlink, like: Tensor) -> Tensor:
+    """Return the scenario's weights α `[..., K]`."""
+    weights = downlink.budget.weights.to(like.dtype)
+    return weights.expand(*weights.shape[:-1], like.shape[-1])
+
+
+def _counted(downlink: Downlink, like: Tensor) -> Tensor:
+    """Return 1 for each user with α_k > 0, and 0 for the others."""
+    return (_alphas(downlink, like) > 0).to(like.dtype)
+
+
 class Fair(SumRate):
-    STATE: ClassVar[tuple[str, ...]] = ("mean_rates",)
+    """A scheduler that follows the running mean rates."""
 
-    def _alphas(self, like: Tensor) -> Tensor:
-        weights = self.downlink.budget.weights.to(like.dtype)
-        return weights.expand(*weights.shape[:-1], like.shape[-1])
-
-    def _counted(self, like: Tensor) -> Tensor:
-        return (self._alphas(like) > 0).to(like.dtype)
+    scheduler_state: tuple[str, ...] = ("mean_rates",)
 
     @abstractmethod
-    def _priorities(self, state: State) -> Tensor:
-        """The weights, up to a factor."""
+    def priorities(self, downlink: Downlink, state: State) -> Tensor:
+        """Return WMMSE's weights, up to a factor."""
 
-    def scheduled(self, state: State) -> Scorer:
-        priorities = self._priorities(state)
-        weights = priorities / (priorities.sum(-1, keepdim=True) / priorities.shape[-1])
-        return SumRate(self.downlink._replace(budget=self.downlink.budget._replace(weights=weights)))
+    def scheduled(self, downlink: Downlink, state: State) -> Downlink:
+        priorities = self.priorities(downlink, state)
+        return downlink.with_weights(priorities / (priorities.sum(-1, keepdim=True) / priorities.shape[-1]))
 
-    def observe(self, state: State, clock: Clock, rates: Tensor, value: Tensor) -> tuple[State, Tensor]:
-        means = state["mean_rates"]
-        means = means + (rates - means) * clock.scheduled(lambda t: min(1.0, RECENT / (t + 1)))
-        return state | {"mean_rates": means}, self.utility(means)
+    def observe(self, downlink: Downlink, state: State, step: StepNumber, rates: Tensor) -> State:
+        share = scheduled(step, lambda t: min(1.0, RECENT / (t + 1)))
+        return state | {"mean_rates": state["mean_rates"] + (rates - state["mean_rates"]) * share}
 
 
 class ProportionalFair(Fair):
-    def _priorities(self, state: State) -> Tensor:
-        """α_k / r̄_k"""
+    """The weighted geometric mean of the users' mean rates."""
+
+    def _relative_rates(self, downlink: Downlink, state: State) -> Tensor:
         means = state["mean_rates"]
-        return self._alphas(means) / (_over_mean(means, self._counted(means)) + LEAST_SHARE)
+        return means / _above_zero(_mean(means, _counted(downlink, means)))
 
-    def utility(self, mean_rates: Tensor) -> Tensor:
-        """The geometric mean, weighted by α."""
-        logarithms = mean_rates.clamp(min=torch.finfo(mean_rates.dtype).tiny ** 0.5).log()
-        return _mean(logarithms, self._alphas(mean_rates))[..., 0].exp()
+    def priorities(self, downlink: Downlink, state: State) -> Tensor:
+        """Return α_k / r̄_k."""
+        relative = self._relative_rates(downlink, state)
+        return _alphas(downlink, relative) / (relative + LEAST_SHARE)
 
-    def out_of_reach(self, state: State) -> Tensor:
-        counted = self._counted(means := state["mean_rates"])
-        return (_over_mean(means, counted) < HOPELESS_SHARE) & (counted > 0)
+    def utility(self, downlink: Downlink, mean_rates: Tensor) -> Tensor:
+        return _mean(_above_zero(mean_rates).log(), _alphas(downlink, mean_rates))[..., 0].exp()
+
+    def out_of_reach(self, downlink: Downlink, state: State) -> Tensor:
+        relative = self._relative_rates(downlink, state)
+        return (relative < HOPELESS_SHARE) & (_counted(downlink, relative) > 0)
 
 
 class MaxMin(Fair):
-    STATE = ("mean_rates", "multipliers")
+    """The least mean rate among the users with α_k > 0."""
 
-    def _priorities(self, state: State) -> Tensor:
-        """softmax(λ)"""
-        return state["multipliers"].exp() * self._counted(state["multipliers"])
+    scheduler_state = ("mean_rates", "multipliers")
 
-    def observe(self, state: State, clock: Clock, rates: Tensor, value: Tensor) -> tuple[State, Tensor]:
-        """λ_k ← λ_k − η_t (r_k − mean r) / mean r̄"""
-        (state, utility), counted = super().observe(state, clock, rates, value), self._counted(rates)
-        scale = _mean(state["mean_rates"], counted).clamp(min=torch.finfo(rates.dtype).tiny ** 0.5)
-        move = (rates - _mean(rates, counted)) / scale * clock.scheduled(lambda t: FIRST_STEP / (1 + t / DECAY_STEPS))
-        return state | {"multipliers": (state["multipliers"] - move).clamp(-MOST_MULTIPLIER, MOST_MULTIPLIER)}, utility
+    def priorities(self, downlink: Downlink, state: State) -> Tensor:
+        """Return softmax(λ)."""
+        return state["multipliers"].exp() * _counted(downlink, state["multipliers"])
 
-    def utility(self, mean_rates: Tensor) -> Tensor:
-        """The least among the users with α_k > 0."""
-        counted = torch.where(self._alphas(mean_rates) > 0, mean_rates, torch.finfo(mean_rates.dtype).max)
+    def observe(self, downlink: Downlink, state: State, step: StepNumber, rates: Tensor) -> State:
+        """Also move the multipliers: λ_k ← λ_k − η_t (r_k − mean r) / mean r̄."""
+        state = super().observe(downlink, state, step, rates)
+        counted = _counted(downlink, rates)
+        scale = _above_zero(_mean(state["mean_rates"], counted))
+        step_size = scheduled(step, lambda t: FIRST_STEP / (1 + t / DECAY_STEPS))
+        multipliers = state["multipliers"] - (rates - _mean(rates, counted)) / scale * step_size
+        return state | {"multipliers": multipliers.clamp(-MOST_MULTIPLIER, MOST_MULTIPLIER)}
+
+    def utility(self, downlink: Downlink, mean_rates: Tensor) -> Tensor:
+        counted = torch.where(_alphas(downlink, mean_rates) > 0, mean_rates, torch.finfo(mean_rates.dtype).max)
         return functools.reduce(torch.minimum, counted.unbind(-1))
 
-    def out_of_reach(self, state: State) -> Tensor:
-        return (state["multipliers"] * self._counted(state["multipliers"])) > MOST_MULTIPLIER - 0.1
+    def out_of_reach(self, downlink: Downlink, state: State) -> Tensor:
+        return state["multipliers"] * _counted(downlink, state["multipliers"]) > MOST_MULTIPLIER - 0.1

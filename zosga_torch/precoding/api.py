@@ -12,9 +12,10 @@ from zosga_torch.checks import InputError, require_choice, require_count
 from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.mimo import Mimo
-from zosga_torch.precoding.options import POWER_ITERATIONS, POWER_STARTS, WmmseOptions
+from zosga_torch.precoding.options import POWER_CONTROL_ITERATIONS, POWER_CONTROL_STARTS, WmmseOptions
 from zosga_torch.precoding.powers import Powers
 from zosga_torch.precoding.problem import Problem, wrong_transmitters
+from zosga_torch.precoding.quick import quick_wmmse
 from zosga_torch.precoding.solution import PowerSolution, Solution
 from zosga_torch.precoding.torch_operator import Call, run
 
@@ -22,14 +23,15 @@ GRADIENTS = ("unrolled", "analytic")
 
 
 def as_transmitters(transmitters: Any, antennas: int | None) -> tuple[int, ...]:
+    """Check `transmitters`, and return the index of each antenna's budget. None gives an empty tuple."""
     if transmitters is None:
         return ()
-    is_array = not isinstance(transmitters, (list, tuple, range)) and hasattr(transmitters, "tolist")
+    is_sequence = isinstance(transmitters, (list, tuple, range))
+    is_array = not is_sequence and hasattr(transmitters, "tolist")
     if is_array and torch.compiler.is_compiling():
         raise InputError("under torch.compile, transmitters must be a list or a range, as it shapes the graph")
-    if not (transmitters.ndim == 1 if is_array else isinstance(transmitters, (list, tuple, range))) or not len(
-        transmitters
-    ):
+    is_vector = transmitters.ndim == 1 if is_array else is_sequence
+    if not is_vector or not len(transmitters):
         raise InputError(f"transmitters must list each antenna's budget, such as [0, 0, 1, 1]; got {transmitters!r}")
     if antennas is not None and len(transmitters) != antennas:
         raise wrong_transmitters(len(transmitters), antennas)
@@ -42,7 +44,10 @@ def as_transmitters(transmitters: Any, antennas: int | None) -> tuple[int, ...]:
 
 
 def as_serving(serving: Array, transmitters: Sequence[int] | None, device: torch.device) -> Tensor | None:
-    """Without `transmitters` to hold it to, it may have a row for each antenna."""
+    """Check `serving`, and return it as a boolean tensor `[..., T, K]` on `device`.
+
+    If `transmitters` is None, its rows are not checked, and there may be one for each antenna.
+    """
     if serving is None:
         return None
     if not (isinstance(serving, Tensor) and serving.dtype == torch.bool):
@@ -71,24 +76,52 @@ def solve(
     by_antenna: bool = False,
     shared_power: bool = False,
 ) -> list[Array]:
-    """The fields of a solution. With `by_antenna`, `serving` is a checked tensor that has a row for each antenna."""
+    """Check the arguments of a public solver, run it, and return the fields of its solution.
+
+    `levels` is the power, the noise and the weights. With `by_antenna`, `serving` is a checked tensor that has a row
+    for each antenna.
+    """
     options.check(starts=kind.STARTS)
     require_choice("gradient", gradient, GRADIENTS)
     require_choice("backend", backend, BACKENDS)
-    convert, init = as_complex if kind.IS_COMPLEX else as_real, options.init
+    convert = as_complex if kind.IS_COMPLEX else as_real
     channel = convert(kind.CHANNEL, h)
-    if shared_power and channel.ndim <= len(kind.CHANNEL_AXES):  # under vmap, its axis would be taken for that one
+    # Checked this early because, further down, vmap's axis would pass for the subcarriers.
+    if shared_power and channel.ndim <= len(kind.CHANNEL_AXES):
         raise kind.nothing_to_share()
-    owners = as_transmitters(transmitters, None if torch.jit.is_tracing() or not channel.ndim else channel.shape[-1])
-    start, given = (init, None) if isinstance(init, str) else ("given", convert("init", init).to(channel.device))
-    budget = LinkBudget.of(levels[0], levels[1], levels[2], channel.device)
+    antennas = None if torch.jit.is_tracing() or not channel.ndim else channel.shape[-1]
+    owners = as_transmitters(transmitters, antennas)
+    if isinstance(options.init, str):
+        start = options.init
+        given = None
+    else:
+        start = "given"
+        given = convert("init", options.init).to(channel.device)
+    power, noise, weights = levels
+    budget = LinkBudget.of(power, noise, weights, channel.device)
     serving = serving.to(channel.device) if by_antenna else as_serving(serving, owners, channel.device)
-    arguments: tuple[Any, ...] = (
-        *(channel, budget.power, budget.noise, budget.weights, given, serving, kind.NAME, list(owners), streams),
-        *(int(options.iterations), None if options.tol is None else float(options.tol), start, options.update),
-        *(int(options.restarts), int(options.seed), backend, gradient, bool(check), bool(shared_power)),
+    call = Call(
+        h=channel,
+        power=budget.power,
+        noise=budget.noise,
+        weights=budget.weights,
+        given=given,
+        serving=serving,
+        kind=kind.NAME,
+        transmitters=list(owners),
+        streams=streams,
+        iterations=int(options.iterations),
+        tol=None if options.tol is None else float(options.tol),
+        start=start,
+        update=options.update,
+        restarts=int(options.restarts),
+        seed=int(options.seed),
+        backend=backend,
+        gradient=gradient,
+        check=bool(check),
+        shared_power=bool(shared_power),
     )
-    return [like(h, field) for field in run(Call(*arguments))[:4]]
+    return [like(h, field) for field in run(call)[:4]]
 
 
 def wmmse(
@@ -129,7 +162,7 @@ def wmmse(
             `"best"` (the best end of those four), or a precoder, which is scaled to full power.
         update: `"closed_form"` (Christensen et al. 2008) or `"bisection"` (Shi et al. 2011).
         restarts: The number of starts, `init` among them. Each problem keeps its best.
-        gradient: `"unrolled"` differentiates every iteration, in torch. `"analytic"` keeps the kernel's speed. It
+        gradient: `"unrolled"` differentiates every iteration. `"analytic"` is faster still, and always by kernel. It
             gives first derivatives of `sum_rate` only, and is as exact as the iteration is converged.
         backend: `"fused"` (compiled), `"torch"`, or `"auto"`: fused where it can serve.
         seed: Chooses the random starts of `restarts`.
@@ -140,9 +173,25 @@ def wmmse(
     >>> wmmse(h, power=6.0).rates.round(6)
     array([2., 2.])
     """
-    options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    common = (power, noise, weights), options, gradient, backend, check, transmitters, serving
-    return Solution(*solve(Beams, h, *common, shared_power=shared_power))
+    has_one_budget = transmitters is None and serving is None and not shared_power
+    if has_one_budget and type(init) is str and gradient in GRADIENTS:
+        solution = quick_wmmse(h, power, noise, weights, check, backend, iterations, tol, init, update, restarts, seed)
+        if solution is not None:
+            return solution
+    options = WmmseOptions(iterations=iterations, tol=tol, init=init, update=update, restarts=restarts, seed=seed)
+    fields = solve(
+        Beams,
+        h,
+        (power, noise, weights),
+        options,
+        gradient=gradient,
+        backend=backend,
+        check=check,
+        transmitters=transmitters,
+        serving=serving,
+        shared_power=shared_power,
+    )
+    return Solution(*fields)
 
 
 def wmmse_mimo(
@@ -182,9 +231,21 @@ def wmmse_mimo(
     """
     if streams is not None:
         require_count("streams", streams)
-    options = WmmseOptions(iterations, tol, init, update, restarts, seed)
-    common = (power, noise, weights), options, gradient, backend, check, transmitters, serving
-    return Solution(*solve(Mimo, h, *common, int(streams or 0), shared_power=shared_power))
+    options = WmmseOptions(iterations=iterations, tol=tol, init=init, update=update, restarts=restarts, seed=seed)
+    fields = solve(
+        Mimo,
+        h,
+        (power, noise, weights),
+        options,
+        gradient=gradient,
+        backend=backend,
+        check=check,
+        transmitters=transmitters,
+        serving=serving,
+        streams=int(streams or 0),
+        shared_power=shared_power,
+    )
+    return Solution(*fields)
 
 
 def power_control(
@@ -193,9 +254,9 @@ def power_control(
     noise: Array = 1.0,
     *,
     weights: Array = None,
-    iterations: int = POWER_ITERATIONS,
+    iterations: int = POWER_CONTROL_ITERATIONS,
     tol: float | None = WmmseOptions.tol,
-    init: Array = POWER_STARTS[0],
+    init: Array = POWER_CONTROL_STARTS[0],
     restarts: int = WmmseOptions.restarts,
     gradient: str = "unrolled",
     backend: str = "auto",
@@ -215,5 +276,6 @@ def power_control(
     >>> power_control([[1.0, 5.0], [5.0, 3.0]], power=1.0, init="best").power.round(3)
     array([0., 1.])
     """
-    options = WmmseOptions(iterations, tol, init, restarts=restarts, seed=seed)
-    return PowerSolution(*solve(Powers, gains, (power, noise, weights), options, gradient, backend, check))
+    options = WmmseOptions(iterations=iterations, tol=tol, init=init, restarts=restarts, seed=seed)
+    fields = solve(Powers, gains, (power, noise, weights), options, gradient=gradient, backend=backend, check=check)
+    return PowerSolution(*fields)

@@ -15,17 +15,20 @@ from zosga_torch.arrays import squared
 from zosga_torch.precoding import fused, greedy
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, to_unit_power
-from zosga_torch.precoding.problem import Case, Launch, Problem, Size, iterate
+from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, iterate
 from zosga_torch.precoding.rates import signal_and_interference, unit_d_matrix, unit_rates
 from zosga_torch.precoding.solution import Precoding
 
 SWITCHED_OFF = 1e-100
 """A user whose d_k falls below this share of Σd is set to zero before it reaches the denormals."""
-TWIN_LIKENESS, TWIN_FACTOR = 1 - 1e-5, 0.99
+TWIN_LIKENESS = 1 - 1e-5
+"""Two users count as having the same channel if |h_j h_kᴴ|² exceeds this share of max(‖h_j‖, ‖h_k‖)⁴."""
+TWIN_FACTOR = 0.99
+"""Scales the starting beam of the later of two such users."""
 UNHEARD = 1e-10
 """A beam that gives its user less than this share of the matched beam's power is orthogonal but for rounding."""
 MOST_THREAD_ENTRIES = 24
-"""So small a problem fits the registers of one CUDA thread. With more users than antennas, half as large a one does."""
+"""A channel with up to this many entries fits the registers of one CUDA thread. With K > M, half as many fit."""
 BISECTIONS = 45
 LAMBDA_FLOOR = 1e-9
 """Stands in for λ = 0, as a share of Σd, so that a singular system has a solution."""
@@ -45,44 +48,59 @@ def separate_twins(h: Tensor, w: Tensor) -> Tensor:
 
 
 def heard(h: Tensor, w: Tensor) -> Tensor:
-    """W, with the matched beam of the same power for each that its user cannot hear, and that would stay off."""
-    gains, powers = squared(h).sum(-1), squared(w).sum(-2)
-    is_unheard = squared((h * w.mT).sum(-1)) < UNHEARD * gains * powers
-    return torch.where(is_unheard[..., None, :], h.mH * (positive(powers) / positive(gains)).sqrt()[..., None, :], w)
+    """Replace each beam of W that is orthogonal to its user's channel by the matched beam of the same power.
+
+    WMMSE would never switch such a user on.
+    """
+    gains = squared(h).sum(-1)
+    powers = squared(w).sum(-2)
+    is_orthogonal = squared((h * w.mT).sum(-1)) < UNHEARD * gains * powers
+    matched = h.mH * (positive(powers) / positive(gains)).sqrt()[..., None, :]
+    return torch.where(is_orthogonal[..., None, :], matched, w)
 
 
 def named_start(h: Tensor, weights: Tensor, name: str, priorities: Tensor | None) -> Tensor:
-    """Hᴴ if `matched`, all ones if `uniform`, for `rzf` the regularized inverse with d = priorities², or `greedy`."""
+    """Return the starting precoder of this name, `[..., M, K]`, at any power.
+
+    `matched` is Hᴴ, `uniform` is all ones, `rzf` is the regularized inverse with d = priorities², and `greedy` is zero
+    forcing on a chosen set of users.
+    """
     if name == "greedy":
         return greedy.greedy_start(h, weights)
     if name == "rzf":
         assert priorities is not None
         priorities = priorities.expand(h.shape[:-1])
         return separate_twins(h, regularized_inverse(h, priorities.square(), priorities))
-    return separate_twins(h, h.mH if name == "matched" else heard(h, torch.ones_like(h.mT)))
+    if name == "matched":
+        return separate_twins(h, h.mH)
+    return separate_twins(h, heard(h, torch.ones_like(h.mT)))
 
 
 def bisection_update(h: Tensor, d: Tensor, b: Tensor, pool: int) -> Tensor:
     """W = (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(b) with the smallest λ that meets the budget."""
     left, values, right = torch.linalg.svd(d.sqrt()[..., None] * h, full_matrices=False)
     target = values[..., None] * left.mH * (b * positive(d).rsqrt())[..., None, :]
-    mass, eigenvalues = squared(target).sum(-1), values.square()
+    # The power at λ is Σ_i numerators_i / (eigenvalues_i + λ)².
+    numerators = squared(target).sum(-1)
+    eigenvalues = values.square()
     low = LAMBDA_FLOOR * positive(pooled(d.sum(-1, keepdim=True), pool))
-    high = torch.maximum(pooled(mass.sum(-1, keepdim=True), pool).sqrt(), low)
+    high = torch.maximum(pooled(numerators.sum(-1, keepdim=True), pool).sqrt(), low)
     for _ in range(BISECTIONS):
         middle = (low * high).sqrt()
-        over_budget = pooled((mass / (eigenvalues + middle).square()).sum(-1, keepdim=True), pool) > 1
-        low, high = torch.where(over_budget, middle, low), torch.where(over_budget, high, middle)
+        power = (numerators / (eigenvalues + middle).square()).sum(-1, keepdim=True)
+        over_budget = pooled(power, pool) > 1
+        low = torch.where(over_budget, middle, low)
+        high = torch.where(over_budget, high, middle)
     return right.mH @ (target / (eigenvalues + high)[..., None])
 
 
 def improve(h: Tensor, w: Tensor, weights: Tensor, update: str, pool: int = 1) -> Tensor:
-    """One iteration, with Y = H W, interference plus noise I_k, and T_k = I_k + |Y_kk|².
+    """Return W after one WMMSE iteration, with Y = H W, interference plus noise I_k, and T_k = I_k + |Y_kk|².
 
         u_k = Y_kk / T_k      m_k = T_k / I_k      d_k = α_k m_k |u_k|²
         W ← (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(α m u), scaled to full power
 
-    λ is Σd in closed form, or comes by bisection. A `pool` has one λ, and one scaling.
+    λ is Σd in closed form, or comes by bisection. The `pool` problems that share a budget have one λ and one scaling.
     """
     y = h @ w
     signal, interference = signal_and_interference(y)
@@ -96,50 +114,65 @@ def improve(h: Tensor, w: Tensor, weights: Tensor, update: str, pool: int = 1) -
 
 
 class Beams(Problem):
+    """The problem of `wmmse`: single-antenna users and one power budget."""
+
     NAME = "wmmse"
-    CHANNEL_AXES, SOLUTION_AXES = ("users", "antennas"), ("antennas", "users")
+    CHANNEL_AXES = ("users", "antennas")
+    SOLUTION_AXES = ("antennas", "users")
 
     def size(self, h: Tensor, case: Case) -> Size:
         users, antennas = h.shape[1:]
-        return Size(users, users * antennas, users * max(users, antennas), users * users * antennas)
+        return Size(
+            rows=users,
+            kernel_entries=users * antennas,
+            torch_entries=users * max(users, antennas),
+            work=users * users * antennas,
+        )
 
     def amplitude(self, power: Tensor) -> Tensor:
-        """Each problem has its own, so the gradient at 0 may as well show that it is not known."""
+        """Return √P, unguarded at P = 0: a problem has one budget, so a NaN there spoils no other's gradient."""
         return power.sqrt()
 
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
         return to_unit_power(init.to(torch.complex128), case.pool).to(h.dtype)
 
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
-        gains, weights, options = (case.gains * case.amplitude)[..., None], case.weights, case.options
-        unit, pool = h * gains, case.pool
+        gains = (case.gains * case.amplitude)[..., None]
+        unit = h * gains  # the channel at unit power and noise
+        weights = case.weights
+        pool = case.pool
+
+        def step(state: State) -> State:
+            return (improve(unit, state[0], weights, case.options.update, pool),)
+
+        def sum_rate(state: State) -> Tensor:
+            return pooled((weights * unit_rates(unit, state[0])).sum(-1), pool)
+
         if case.given is None:
             w = named_start(unit, weights, case.start, case.priorities)
-            w = to_unit_power(w) if pool > 1 else w  # from equal shares, as power moves slowly at high SNR
+            if pool > 1:  # start from equal shares, as power moves slowly at high SNR
+                w = to_unit_power(w)
         else:
             w = case.given.to(unit.dtype).expand(unit.mT.shape)
-        (w,), counts = iterate(
-            (to_unit_power(w, pool),),
-            lambda state: (improve(unit, state[0], weights, options.update, pool),),
-            lambda state: pooled((weights * unit_rates(unit, state[0])).sum(-1), pool),
-            options,
-        )
+        (w,), counts = iterate((to_unit_power(w, pool),), step, sum_rate, case.options)
         d = unit_d_matrix(unit, w, weights) * gains if case.wants_d else None
         return case.precoding(h, w * case.amplitude[..., None], unit_rates(unit, w), counts, d)
 
     def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
-        build = wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), case.options.update, case.pool > 1)
+        build = wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), case.options.update, pools=case.pool > 1)
         kernel = fused.select(build, h.device, backend, check_wmmse)
         return None if kernel is None else _launcher(kernel, h, case, backend)
 
     def power_gradient(self, h: Tensor, d: Tensor, budget: LinkBudget) -> Tensor:
-        """The first watt goes to one user, which gives max_k α_k ‖h_k‖² / (σ_k² ln 2)."""
+        """Return ∂F/∂P. At P = 0 the first watt goes to one user, which gives max_k α_k ‖h_k‖² / (σ_k² ln 2)."""
         first_watt = (budget.weights * squared(h).sum(-1) / budget.noise).amax(-1) / math.log(2)
-        first_watt = first_watt.amax(-1, keepdim=True) if self.shares_power else first_watt
+        if self.shares_power:
+            first_watt = first_watt.amax(-1, keepdim=True)
         return torch.where(budget.power > 0, super().power_gradient(h, d, budget), first_watt)
 
 
 def iteration_constants(update: str) -> dict[str, float]:
+    """Return the compile-time constants that wmmse.h and mimo.h share."""
     return {
         "BISECTIONS": BISECTIONS if update == "bisection" else 0,
         "LAMBDA_FLOOR": LAMBDA_FLOOR,
@@ -150,18 +183,17 @@ def iteration_constants(update: str) -> dict[str, float]:
 
 @functools.cache
 def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str, pools: bool = False) -> fused.Build:
+    """Return the build of wmmse.h for this size. With `pools`, several subcarriers share a budget."""
     size = min(users, antennas)
     length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 4
     constants = iteration_constants(update) | {"SWITCHED_OFF": SWITCHED_OFF, "UNHEARD": UNHEARD}
     build = fused.solver_build(
         fused.WMMSE, dtype, users, length, pools, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants
     )
-    fits_a_thread = (
-        users * antennas * (1 + (users > antennas)) <= MOST_THREAD_ENTRIES
-        and dtype == torch.float32
-        and update == "closed_form"
-        and not pools
-    )
+    entries = users * antennas
+    if users > antennas:
+        entries *= 2
+    fits_a_thread = entries <= MOST_THREAD_ENTRIES and dtype == torch.float32 and update == "closed_form" and not pools
     return build._replace(team=1) if fits_a_thread else build
 
 
@@ -172,6 +204,9 @@ def _launcher(kernel: fused.Kernel, h: Tensor, case: Case, backend: str) -> Laun
 
 
 def check_wmmse(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
-    h, case = fused.check_case(kernel, "USERS", "ANTENNAS")
-    for each in (case._replace(start=start) for start in ("matched", "rzf", "uniform")):
-        yield from zip(_launcher(kernel, h, each, "fused")(h), Beams().in_torch(h, each), strict=True)
+    """Yield the kernel's outputs in pairs with torch's, from each start that the kernel makes itself."""
+    h, base_case = fused.check_case(kernel, "USERS", "ANTENNAS")
+    for start in ("matched", "rzf", "uniform"):
+        case = base_case._replace(start=start)
+        launch = _launcher(kernel, h, case, "fused")
+        yield from zip(launch(h), Beams().in_torch(h, case), strict=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, select
+from zosga_torch.kernels.ready import ReadyLaunch
 from zosga_torch.kernels.signature import (
     COMPLEX,
     INDEX,
@@ -29,10 +30,13 @@ from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Case, Launch
 from zosga_torch.precoding.solution import Precoding
 
-__all__ = ["Build", "Kernel", "check_values", "select"]
+__all__ = ["Build", "Kernel", "ReadyLaunch", "check_values", "select"]
 
 
-def _solver(name: str, h: tuple[Axis, ...], solution: tuple[Axis, ...], number: Number, **own: Field) -> Signature:
+def _solver_signature(
+    name: str, h: tuple[Axis, ...], solution: tuple[Axis, ...], number: Number, **own: Field
+) -> Signature:
+    """Return a solver's signature. `h` and `solution` are the axes of one problem, and `own` are further fields."""
     return Signature(
         name,
         iterations=int,
@@ -54,26 +58,56 @@ def _solver(name: str, h: tuple[Axis, ...], solution: tuple[Axis, ...], number: 
     )
 
 
-WMMSE = _solver(
+WMMSE = _solver_signature(
     "wmmse",
-    ("USERS", "ANTENNAS"),
-    ("ANTENNAS", "USERS"),
-    COMPLEX,
+    h=("USERS", "ANTENNAS"),
+    solution=("ANTENNAS", "USERS"),
+    number=COMPLEX,
     start=("matched", "rzf", "uniform", "given"),
     priorities=reads(REAL, PROBLEMS, "USERS", only_if="rzf"),
 )
-MIMO = _solver(
+WMMSE_BEST = Signature(
+    "wmmse_best",
+    **WMMSE.fields
+    | {
+        "priorities": reads(REAL, PROBLEMS, "USERS"),
+        "given": scratch(COMPLEX, "ANTENNAS", "USERS"),
+        "other_precoder": scratch(COMPLEX, "ANTENNAS", "USERS"),
+        "other_rates": scratch(REAL, "USERS"),
+        "other_sum_rate": scratch(REAL, 1),
+        "other_counts": scratch(REAL, 1),
+    },
+)
+WMMSE_BACKWARD = Signature(
+    "wmmse_backward",
+    is_given=bool,
+    has_precoder_bar=bool,
+    h=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
+    gains=reads(REAL, PROBLEMS, "USERS"),
+    weights=reads(REAL, PROBLEMS, "USERS"),
+    amplitude=reads(REAL, PROBLEMS, 1),
+    given=reads(COMPLEX, PROBLEMS, "ANTENNAS", "USERS", only_if="is_given"),
+    counts=reads(REAL, PROBLEMS),
+    rates_bar=reads(REAL, PROBLEMS, "USERS"),
+    precoder_bar=reads(COMPLEX, PROBLEMS, "ANTENNAS", "USERS", only_if="has_precoder_bar"),
+    h_bar=writes(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
+    gains_bar=writes(REAL, PROBLEMS, "USERS"),
+    weights_bar=writes(REAL, PROBLEMS, "USERS"),
+    given_bar=writes(COMPLEX, PROBLEMS, "ANTENNAS", "USERS", only_if="is_given"),
+    solver=scratch(REAL, "SOLVER_LENGTH"),
+)
+MIMO = _solver_signature(
     "mimo",
-    ("USERS", "RECEIVERS", "ANTENNAS"),
-    ("USERS", "ANTENNAS", "STREAMS"),
-    COMPLEX,
+    h=("USERS", "RECEIVERS", "ANTENNAS"),
+    solution=("USERS", "ANTENNAS", "STREAMS"),
+    number=COMPLEX,
     start=("matched", "given"),
     settling_passes=int,
     owners=shares(INDEX, "ANTENNAS"),
     allowed=reads(REAL, PROBLEMS, "SYSTEMS", "ANTENNAS"),
 )
-POWER_CONTROL = _solver(
-    "power_control", ("USERS", "USERS"), ("USERS",), REAL, start=("full", "greedy", "given"), rank=int
+POWER_CONTROL = _solver_signature(
+    "power_control", h=("USERS", "USERS"), solution=("USERS",), number=REAL, start=("full", "greedy", "given"), rank=int
 )
 GREEDY = Signature(
     "greedy",
@@ -83,58 +117,101 @@ GREEDY = Signature(
     precoder=writes(COMPLEX, PROBLEMS, "ANTENNAS", "USERS"),
     solver=scratch(REAL, "SOLVER_LENGTH"),
 )
+DUALITY = Signature(
+    "duality",
+    minimises=bool,
+    has_limit=bool,
+    h=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
+    gains=reads(REAL, PROBLEMS, "USERS"),
+    targets=reads(REAL, PROBLEMS, "USERS"),
+    limit=reads(REAL, PROBLEMS, only_if="has_limit"),
+    precoder=writes(COMPLEX, PROBLEMS, "ANTENNAS", "USERS"),
+    sinr=writes(REAL, PROBLEMS, "USERS"),
+    power=writes(REAL, PROBLEMS),
+    level=writes(REAL, PROBLEMS),
+    slopes=writes(REAL, PROBLEMS, "USERS"),
+    counts=writes(REAL, PROBLEMS),
+    d=writes(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
+    solver=scratch(REAL, "SOLVER_LENGTH"),
+)
 
 
 BANDED = {signature: Banded(signature) for signature in (WMMSE, MIMO)}
+"""The signatures for subcarriers that share a budget."""
 CHECKED_POOL = 3
+"""The number of such subcarriers in a self-check."""
 
 
 def solver_build(
     signature: Signature, dtype: torch.dtype, rows: int, length: int, pools: bool = False, **constants: float
 ) -> Build:
-    """`length` bounds the solver's numbers. A GPU thread's doubles, for the fallback, take two floats each."""
-    constants |= {"SOLVER_LENGTH": length * (2 if dtype == torch.float32 else 1), "POOLS": int(pools)}
-    signature = BANDED[signature] if pools else signature
-    return Build(signature, dtype, tuple(constants.items()), team=min(max(4, 1 << (rows - 1).bit_length()), 128))
+    """Return the build of a solver whose linear systems have `rows` rows, and whose scratch holds `length` reals."""
+    if dtype == torch.float32:  # a GPU thread's fallback to double takes two floats for each number
+        length *= 2
+    constants |= {"SOLVER_LENGTH": length, "POOLS": int(pools)}
+    if pools:
+        signature = BANDED[signature]
+    power_of_two = 1 << (rows - 1).bit_length()
+    return Build(signature, dtype, tuple(constants.items()), team=min(max(4, power_of_two), 128))
 
 
 def _in_bands(x: Any, pool: int) -> Any:
-    """`[problems, bands, ...]`, for the numbers of each problem in a flat batch."""
+    """Reshape a flat batch to `[problems, pool, ...]`. Settings and index tables pass unchanged."""
     if pool == 1 or not isinstance(x, Tensor) or x.dtype == torch.int64:
         return x
-    return x.expand(pool, *x.shape[1:])[None] if len(x) == 1 else x.unflatten(0, (len(x) // pool, pool))
+    if len(x) == 1:
+        return x.expand(pool, *x.shape[1:])[None]
+    return x.unflatten(0, (len(x) // pool, pool))
+
+
+def settings_of(options: WmmseOptions, wants_d: bool) -> dict[str, Any]:
+    """Return the arguments that every solver's kernel has, and that are not tensors."""
+    return {
+        "iterations": int(options.iterations),
+        "stops": options.tol is not None,
+        "tolerance": float(options.tol or 0),
+        "wants_d": wants_d,
+    }
 
 
 def launcher(
     kernel: Kernel, h: Tensor, case: Case, start_of: Callable[[Tensor], Tensor] | None = None, **own: Any
 ) -> Launch:
-    """`start_of` gives a start that the kernel cannot make itself. `own` are its further arguments."""
-    levels, pool = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude} | own, case.pool
-    arguments = {
-        "start": case.start if start_of is None else "given",
-        "iterations": int(case.options.iterations),
-        "stops": case.options.tol is not None,
-        "tolerance": float(case.options.tol or 0),
-        "wants_d": case.wants_d,
-    } | {
-        name: _in_bands(x.to(kernel.build.dtype) if isinstance(x, Tensor) and x.is_floating_point() else x, pool)
-        for name, x in levels.items()
-    }
-    no_d, problems = h.new_empty((len(h), 0)), len(h) // pool
+    """Return a function that runs the kernel on channels shaped like `h`.
 
-    def found(outputs: list[Tensor]) -> Precoding:
-        precoder, rates, sum_rate, counts, *d = outputs if pool == 1 else [x.flatten(0, 1) for x in outputs]
+    `start_of` maps the channels to a start that the kernel cannot make itself. `own` are the kernel's further
+    arguments, and override those of `case`.
+    """
+    pool = case.pool
+    arguments = settings_of(case.options, case.wants_d) | {"start": case.start if start_of is None else "given"}
+    inputs = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude} | own
+    for name, x in inputs.items():
+        if isinstance(x, Tensor) and x.is_floating_point():
+            x = x.to(kernel.build.dtype)
+        arguments[name] = _in_bands(x, pool)
+    no_d = h.new_empty((len(h), 0))
+    problems = len(h) // pool
+
+    def as_precoding(outputs: list[Tensor]) -> Precoding:
+        if pool != 1:
+            outputs = [x.flatten(0, 1) for x in outputs]
+        precoder, rates, sum_rate, counts, *d = outputs
         return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else no_d)
 
-    if start_of is not None:
-        return lambda h: found(
-            kernel(problems, **arguments, h=_in_bands(h, pool), given=_in_bands(start_of(h).to(h.dtype), pool))
-        )
-    launch = kernel.bind(problems, "h", **arguments, h=_in_bands(h, pool), given=_in_bands(case.given, pool))
-    return lambda h: found(launch(_in_bands(h, pool)))
+    if start_of is None:
+        launch = kernel.bind(problems, "h", **arguments, h=_in_bands(h, pool), given=_in_bands(case.given, pool))
+        return lambda h: as_precoding(launch(_in_bands(h, pool)))
+
+    def launch_from_start(h: Tensor) -> Precoding:
+        channels = _in_bands(h, pool)
+        given = _in_bands(start_of(h).to(h.dtype), pool)
+        return as_precoding(kernel(problems, **arguments, h=channels, given=given))
+
+    return launch_from_start
 
 
 def check_case(kernel: Kernel, *axes: str) -> tuple[Tensor, Case]:
+    """Return the channels and the case of a self-check. `axes` name the constants that give one channel's shape."""
     constants = dict(kernel.build.constants)
     shape = [int(constants[axis]) for axis in axes]
     pool = CHECKED_POOL if constants["POOLS"] else 1
@@ -144,11 +221,14 @@ def check_case(kernel: Kernel, *axes: str) -> tuple[Tensor, Case]:
     gains, weights, priorities = levels[:3, :, : shape[0]]
     options = WmmseOptions(iterations=2, update="bisection" if constants.get("BISECTIONS") else "closed_form")
     amplitude = levels[3, ::pool, : int(constants.get("BUDGETS", 1))].repeat_interleave(pool, 0)
-    return h, Case(gains, weights, amplitude, options, True, "matched", priorities, pool=pool)
+    return h, Case(gains, weights, amplitude, options, wants_d=True, start="matched", priorities=priorities, pool=pool)
 
 
 def typical(fused: Tensor, equation: Tensor) -> tuple[Tensor, Tensor]:
-    """The problem with the middling error, or the better of two. A near tie may be settled either way."""
+    """Return both outputs for the problem with the median error, or for the better of two problems.
+
+    A greedy choice may settle a near tie either way, so not every problem need agree.
+    """
     errors = (fused - equation).abs().flatten(1).amax(1).nan_to_num(math.inf)
     index = errors.argsort()[(len(errors) - 1) // 2]
     return fused[index], equation[index].to(fused.dtype)

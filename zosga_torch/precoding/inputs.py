@@ -12,6 +12,7 @@ Batch = tuple[int, ...]
 
 
 def as_channel(h: Array, check: bool, name: str = "h") -> Tensor:
+    """Return `h` as a complex tensor `[..., K, M]`. With `check`, it must be finite."""
     channel = as_complex(name, h)
     if channel.ndim < 2 or channel.shape[-2] == 0 or channel.shape[-1] == 0:
         raise InputError(f"{name} must have shape [..., users, antennas]; got {list(channel.shape)}")
@@ -21,6 +22,7 @@ def as_channel(h: Array, check: bool, name: str = "h") -> Tensor:
 
 
 def as_precoder(name: str, w: Array, h: Tensor, check: bool) -> Tensor:
+    """Return `w` as a complex tensor `[..., M, K]` that fits the channel `h`, on its device."""
     precoder = as_complex(name, w).to(h.device)
     users, antennas = h.shape[-2:]
     if precoder.shape[-2:] != (antennas, users):
@@ -35,6 +37,7 @@ def as_precoder(name: str, w: Array, h: Tensor, check: bool) -> Tensor:
 
 
 def common_batch(batch: Sequence[int], other: Sequence[int], name: str) -> Batch:
+    """Return the shape that two batch shapes broadcast to. `name` is the argument that has the shape `other`."""
     if not other:
         return tuple(batch)
     pairs = list(zip_longest(reversed(batch), reversed(other), fillvalue=1))

@@ -20,7 +20,10 @@ def positive(x: Tensor) -> Tensor:
 
 
 def pooled(x: Tensor, pool: int) -> Tensor:
-    """Each `pool` problems in a row, along the first axis, draw on one budget. They all get their mean."""
+    """Replace each `pool` consecutive entries of the first axis by their mean.
+
+    A pool is the problems, such as subcarriers, that share one power budget.
+    """
     if pool == 1 or len(x) == 1:
         return x
     bands = x.unflatten(0, (len(x) // pool, pool))
@@ -28,13 +31,15 @@ def pooled(x: Tensor, pool: int) -> Tensor:
 
 
 def to_unit_power(w: Tensor, pool: int = 1) -> Tensor:
-    """W / ‖W‖_F, for W `[..., M, K]`."""
+    """Return W / ‖W‖_F, for W `[..., M, K]`. In a pool, the mean power becomes 1."""
     return w * positive(pooled(squared(w).sum((-2, -1), keepdim=True), pool)).rsqrt()
 
 
 def solve_system(a: Tensor, b: Tensor) -> Tensor:
-    """A⁻¹ B. In forward mode, torch's `solve` gives wrong second derivatives."""
-    return torch.linalg.inv_ex(a).inverse @ b if has_tangent(a) else torch.linalg.solve_ex(a, b).result
+    """Return A⁻¹ B."""
+    if has_tangent(a):  # in forward mode, torch's `solve` gives wrong second derivatives
+        return torch.linalg.inv_ex(a).inverse @ b
+    return torch.linalg.solve_ex(a, b).result
 
 
 def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | None = None) -> Tensor:
@@ -43,7 +48,9 @@ def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | No
     H is `[..., K, M]`, d and b are `[..., K]`, and W is `[..., M, K]`. λ `[...]` is Σd by default.
     """
     users, antennas = h.shape[-2:]
-    regularizer = (positive(d.sum(-1)) if multiplier is None else multiplier)[..., None, None]
+    if multiplier is None:
+        multiplier = positive(d.sum(-1))
+    regularizer = multiplier[..., None, None]
     identity = torch.eye(min(users, antennas), dtype=d.dtype, device=d.device)
     if users <= antennas:
         system = (d[..., None] * h) @ h.mH + regularizer * identity
@@ -55,12 +62,14 @@ def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | No
 def _precode(
     direction: Callable[[Tensor], Tensor], h: Array, power: Array, noise: Array, equal_power: bool, check: bool
 ) -> Array:
+    """Return a linear precoder at full power. `direction` maps the channel at unit power and noise to W, unscaled."""
     channel = as_channel(h, check)
     budget = checked_budget(power, noise, None, channel, check)
     w = direction(channel * budget.gains()[..., None])
     if equal_power:
         w = w * positive(squared(w).sum(-2, keepdim=True)).rsqrt()
-    return like(h, (to_unit_power(w) * budget.power.sqrt()[..., None, None]).to(channel.dtype))
+    w = to_unit_power(w) * budget.power.sqrt()[..., None, None]
+    return like(h, w.to(channel.dtype))
 
 
 def matched_filter(
@@ -83,13 +92,13 @@ def zero_forcing(h: Array, power: Array, noise: Array = 1.0, *, equal_power: boo
 
     The arguments are those of `matched_filter`.
     """
+    # Rank is judged at the precision of the input, whose rounding must not pass for a direction.
+    resolution = torch.finfo(as_channel(h, check=False).dtype).eps
 
     def direction(unit: Tensor) -> Tensor:
-        # Rank is judged at the precision of the input, whose rounding must not pass for a direction.
         w = torch.linalg.pinv(unit, rtol=max(unit.shape[-2:]) * resolution)
         return w * (squared(unit).sum(-1) > 0)[..., None, :]
 
-    resolution = torch.finfo(as_channel(h, check=False).dtype).eps
     return _precode(direction, h, power, noise, equal_power, check)
 
 

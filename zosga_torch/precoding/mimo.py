@@ -26,19 +26,23 @@ from zosga_torch.precoding.solution import Precoding
 LEAST_POWER = 1e-4
 """A transmitter's multiplier falls in one pass as if it used at least this much."""
 LEAST_SHARE = 1e-6
-"""Of the multipliers' sum. It stands in for λ_t = 0, where a transmitter has power to spare."""
+"""The least share of the multipliers' sum. It stands in for λ_t = 0, where a transmitter has power to spare."""
 SERVING_PASSES = 2
-"""Where not all serve all, one pass lets users fade before their station's multiplier has settled."""
+"""Multiplier updates per iteration with `serving`. With one, users fade before their station's multiplier settles."""
 SETTLING_PASSES = 30
-"""Before the first iteration from a start that is already good. Even multipliers would spoil its nulls."""
+"""Multiplier updates before the first iteration from a good start, whose nulls equal multipliers would spoil."""
 MOST_PLAIN_WORK = 2**24
-"""Past this, a user with more antennas than we have is first reduced to as many."""
+"""Past this many multiplications, a channel with R > M is first reduced to R = M by a QR decomposition."""
 
 Update = Callable[[Tensor], Tensor]
+"""A function from the multipliers `[B, T]` to the new precoders V."""
 
 
 class Reception(NamedTuple):
-    """With Y_kj = H_k V_j, and C_k = I + Σ_{j≠k} Y_kj Y_kjᴴ for user k's interference and noise."""
+    """The terms of the users' MMSE receivers, and their rates.
+
+    Y_kj = H_k V_j, and C_k = I + Σ_{j≠k} Y_kj Y_kjᴴ is the covariance of user k's interference and noise.
+    """
 
     others: Tensor
     """Y_kj for j ≠ k, and 0 for j = k: `[B, K, R, K · s]`."""
@@ -51,18 +55,21 @@ class Reception(NamedTuple):
 
 
 def columns(v: Tensor) -> Tensor:
-    """All streams side by side, `[B, M, K · s]`."""
+    """Return the precoders V with all streams side by side, `[B, M, K · s]`."""
     return v.movedim(1, 2).flatten(2)
 
 
 def by_user(w: Tensor, users: int) -> Tensor:
-    """The reverse of `columns`."""
+    """Split W `[B, M, K · s]` into the users' precoders `[B, K, M, s]`. It undoes `columns`."""
     return w.unflatten(2, (users, w.shape[2] // users)).movedim(2, 1)
 
 
 def receive(h: Tensor, v: Tensor) -> Reception:
-    users, streams = v.shape[1], v.shape[3]
-    own, is_own = h @ v, torch.eye(users, dtype=torch.bool, device=h.device).repeat_interleave(streams, 1)
+    """Return the receivers' terms and the rates for the precoders V."""
+    users = v.shape[1]
+    streams = v.shape[3]
+    own = h @ v
+    is_own = torch.eye(users, dtype=torch.bool, device=h.device).repeat_interleave(streams, 1)
     others = torch.einsum("bkrm,bmn->bkrn", h, columns(v)).masked_fill(is_own[:, None], 0)
     covariance = others @ others.mH + torch.eye(h.shape[2], dtype=h.dtype, device=h.device)
     whitened = solve_system(covariance, own)
@@ -85,22 +92,24 @@ def d_matrix(v: Tensor, reception: Reception, weights: Tensor) -> Tensor:
 
 
 def powers_of(v: Tensor, owners: Tensor, pool: int = 1) -> Tensor:
-    """p_t, `[B, T]`."""
+    """Return each transmitter's power p_t, `[B, T]`."""
     return pooled(squared(v).sum((1, 3)) @ owners, pool)
 
 
 def scale_transmitters(v: Tensor, factors: Tensor, owners: Tensor) -> Tensor:
-    """`factors` is `[B, T]`."""
+    """Multiply each transmitter's antennas by its entry of `factors` `[B, T]`."""
     return v * (factors @ owners.T)[:, None, :, None]
 
 
 def fill_tightest(v: Tensor, owners: Tensor, pool: int = 1) -> Tensor:
-    """All by one factor, so that the fullest budget is met."""
+    """Scale all of V by one factor, so that the fullest budget is met exactly."""
     return v * positive(powers_of(v, owners, pool).amax(-1)).rsqrt()[:, None, None, None]
 
 
 def within_budgets(v: Tensor, owners: Tensor, pool: int) -> Tensor:
-    return fill_tightest(scale_transmitters(v, powers_of(v, owners, pool).clamp(min=1).rsqrt(), owners), owners, pool)
+    """Scale down each transmitter that is over its budget, and then fill the tightest budget."""
+    factors = powers_of(v, owners, pool).clamp(min=1).rsqrt()
+    return fill_tightest(scale_transmitters(v, factors, owners), owners, pool)
 
 
 def strongest_directions(h: Tensor, streams: int) -> Tensor:
@@ -108,35 +117,45 @@ def strongest_directions(h: Tensor, streams: int) -> Tensor:
     gram = h @ h.mH
     values, vectors = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
     strong = vectors[..., -streams:]
-    # Their first-order turn. eigh's own derivative is infinite wherever any two values meet.
+    # The first-order perturbation of these eigenvectors is 0 in value, and carries their derivative.
+    # eigh's own derivative is infinite wherever any two eigenvalues meet.
     gaps = values[..., None, -streams:] - values[..., None]
     inverse_gaps = torch.where(gaps.abs() > 1e-12 * values[..., -1:, None], gaps.reciprocal(), 0)
-    return (strong + vectors @ (vectors.mH @ (gram - gram.detach()) @ strong * inverse_gaps)).flip(-1).mH @ h
+    perturbation = vectors @ (vectors.mH @ (gram - gram.detach()) @ strong * inverse_gaps)
+    return (strong + perturbation).flip(-1).mH @ h
 
 
 def prepare_update(h: Tensor, v: Tensor, weights: Tensor, owners: Tensor, allowed: Tensor, pool: int) -> Update:
-    """The map to the new V from the multipliers `[B, T]`, as shares of Σ_k α_k tr(U_k E_k⁻¹ U_kᴴ).
+    """Return the function from the multipliers `[B, T]`, as shares of Σ_k α_k tr(U_k E_k⁻¹ U_kᴴ), to the new V.
 
         V_k = (Σ_j α_j H_jᴴ U_j E_j⁻¹ U_jᴴ H_j + Λ)⁻¹ α_k H_kᴴ U_k E_k⁻¹, on the antennas that may send to k
 
     Each stream is a single-antenna user with the channel B_k H_k, and scaling the antennas by Λ^−½ turns Λ into I.
     """
-    reception, (users, streams) = receive(h, v), (v.shape[1], v.shape[3])
+    reception = receive(h, v)
+    users = v.shape[1]
+    streams = v.shape[3]
     receivers = scaled_receivers(reception)
     total = positive(pooled((weights * squared(receivers).sum((-2, -1))).sum(-1, keepdim=True), pool))
-    rows, alpha = (receivers @ h).flatten(1, 2)[:, None], weights.repeat_interleave(streams, -1)[:, None]
+    rows = (receivers @ h).flatten(1, 2)[:, None]
+    alpha = weights.repeat_interleave(streams, -1)[:, None]
 
     def update(shares: Tensor) -> Tensor:
         scale = allowed * (shares.rsqrt() @ owners.T)[:, None]
         w = scale[..., None] * regularized_inverse(rows * scale[:, :, None], alpha, alpha, total)
-        each = w.unflatten(-1, (users, streams)).expand(-1, users, -1, -1, -1).diagonal(0, 1, 3).movedim(-1, 1)
-        return each @ reception.factor.mH
+        # [B, system, M, K, s]. User k takes its own streams from the system of the antennas that may send to it.
+        systems = w.unflatten(-1, (users, streams)).expand(-1, users, -1, -1, -1)
+        own = systems.diagonal(0, 1, 3).movedim(-1, 1)
+        return own @ reception.factor.mH
 
     return update
 
 
 def carry(update: Update, shares: Tensor, owners: Tensor, pool: int, passes: int) -> tuple[Tensor, Tensor]:
-    """The closed form. Solve, scale V so that Σ λ_t p_t = Σ λ_t, and move each multiplier: λ_t ← λ_t √p_t."""
+    """Return V and the multipliers after the closed-form update, which carries them from one iteration to the next.
+
+    Each pass solves for V, scales it so that Σ λ_t p_t = Σ λ_t, and moves each multiplier: λ_t ← λ_t √p_t.
+    """
     for _ in range(passes):
         v = update(shares)
         powers = powers_of(v, owners, pool)
@@ -147,25 +166,31 @@ def carry(update: Update, shares: Tensor, owners: Tensor, pool: int, passes: int
 
 
 def bisect(update: Update, shares: Tensor, owners: Tensor, pool: int) -> tuple[Tensor, Tensor]:
-    """Each λ_t in turn becomes the smallest that meets its budget. With one station per user, that is Shi's."""
+    """Return V and the multipliers after each λ_t in turn has become the smallest that meets its budget.
+
+    With one station per user, this is the update of Shi et al. 2011.
+    """
     for is_own in torch.eye(shares.shape[-1], dtype=torch.bool, device=shares.device):
-        low, high = (torch.full_like(shares[:, :1], end) for end in (LAMBDA_FLOOR, 1 / LAMBDA_FLOOR))
+        low = torch.full_like(shares[:, :1], LAMBDA_FLOOR)
+        high = torch.full_like(shares[:, :1], 1 / LAMBDA_FLOOR)
         for _ in range(BISECTIONS):
             middle = (low * high).sqrt()
             powers = powers_of(update(torch.where(is_own, middle, shares)), owners, pool)
             is_over = (powers * is_own).sum(-1, keepdim=True) > 1
-            low, high = torch.where(is_over, middle, low), torch.where(is_over, high, middle)
+            low = torch.where(is_over, middle, low)
+            high = torch.where(is_over, high, middle)
         shares = torch.where(is_own, high, shares)
     return within_budgets(update(shares), owners, pool), shares
 
 
 def named_start(h: Tensor, streams: int, case: Case, owners: Tensor, allowed: Tensor) -> Tensor:
-    """It treats each stream as a single-antenna user, and then keeps what is allowed.
+    """Return the starting precoders V: those of single-antenna users, one per stream, on the allowed antennas.
 
     Zero forcing between a user's own antennas would waste what it can separate itself, so `greedy` always takes the
     user's best receive beams. With one user that is the capacity.
     """
-    users, is_greedy = h.shape[1], case.start == "greedy"
+    users = h.shape[1]
+    is_greedy = case.start == "greedy"
     keeps_antennas = streams == h.shape[2] and (streams == 1 or not is_greedy)
     rows = (h if keeps_antennas else strongest_directions(h, streams)).flatten(1, 2)
     weights = case.weights.repeat_interleave(streams, -1)
@@ -173,9 +198,12 @@ def named_start(h: Tensor, streams: int, case: Case, owners: Tensor, allowed: Te
     reach = allowed.expand(-1, users, -1).repeat_interleave(streams, 1)
     if is_greedy and case.allowed is not None:
         w = greedy.served_start(rows, weights, owners, reach)
-    elif case.start == "uniform":  # equal beams would make one stream
-        turns = torch.outer(*[torch.arange(n, device=h.device).double() for n in (h.shape[3], streams)])
-        w = torch.exp(2j * torch.pi / h.shape[3] * turns).repeat(1, users) * reach.mT
+    elif case.start == "uniform":  # DFT beams, as equal beams would merge a user's streams into one
+        antennas = h.shape[3]
+        antenna_index = torch.arange(antennas, device=h.device).double()
+        stream_index = torch.arange(streams, device=h.device).double()
+        dft = torch.exp(2j * torch.pi / antennas * torch.outer(antenna_index, stream_index))
+        w = dft.repeat(1, users) * reach.mT
         w = beams.separate_twins(rows, beams.heard(rows * reach, w))
     else:
         w = beams.named_start(rows, weights, case.start, priorities) * reach.mT
@@ -186,6 +214,8 @@ def named_start(h: Tensor, streams: int, case: Case, owners: Tensor, allowed: Te
 
 
 class Mimo(Problem):
+    """The problem of `wmmse_mimo`: users with several antennas, and one or several power budgets."""
+
     NAME = "wmmse_mimo"
     CHANNEL_AXES: ClassVar[tuple[str, ...]] = ("users", "receive antennas", "antennas")
     SOLUTION_AXES: ClassVar[tuple[str, ...]] = ("users", "antennas", "streams")
@@ -198,27 +228,34 @@ class Mimo(Problem):
 
     def require_channel(self, shape: Sequence[int]) -> None:
         super().require_channel(shape)
-        if self.streams > (most := min(shape[-2:])):
+        most = min(shape[-2:])
+        if self.streams > most:
             raise InputError(
                 f"streams must be at most {most}, the fewer of a user's antennas and ours; got {self.streams}"
             )
 
     def inner(self, h: Tensor) -> tuple[Tensor, Callable[[Precoding], Precoding]]:
-        """With H_k = Q_k R_k, the rates depend on R_k alone."""
+        """Reduce large channels with R > M. With H_k = Q_k R_k, the rates depend on R_k alone."""
         _, users, receivers, antennas = h.shape
         if receivers <= antennas or users * receivers**2 * (receivers + users * antennas) <= MOST_PLAIN_WORK:
             return super().inner(h)
         basis, reduced = torch.linalg.qr(h)
-        return reduced, lambda found: found._replace(d=basis @ found.d) if found.d.shape[-1] else found
+
+        def restore(found: Precoding) -> Precoding:
+            return found._replace(d=basis @ found.d) if found.d.shape[-1] else found
+
+        return reduced, restore
 
     def size(self, h: Tensor, case: Case) -> Size:
         _, users, receivers, antennas = h.shape
-        rows, streams, systems = users * receivers, users * self._streams(h), 1 if case.allowed is None else users
+        rows = users * receivers
+        streams = users * self._streams(h)
+        systems = 1 if case.allowed is None else users
         entries = max(rows * max(antennas, streams, receivers), systems * streams * antennas)
         work = rows * (streams * antennas + receivers * (streams + receivers)) + entries * min(streams, antennas)
         if case.start == "greedy" and case.allowed is not None:
             entries = streams**2 * max(streams, antennas)
-        return Size(rows, rows * max(antennas, streams), entries, work)
+        return Size(rows=rows, kernel_entries=rows * max(antennas, streams), torch_entries=entries, work=work)
 
     def decomposes(self, h: Tensor, start: str) -> bool:
         has_antennas = len(self.CHANNEL_AXES) == 3 and h.shape[-2] > 1
@@ -230,25 +267,27 @@ class Mimo(Problem):
         return carries and case.start in ("given", "greedy") and case.options.iterations > 0
 
     def starts(self, case: Case) -> Iterator[Case]:
-        """Carrying multipliers is not monotone, so a good start competes with its own end."""
+        """Yield the starts, and each warm one again with no iterations, as the closed form may lower its rate."""
         for start in super().starts(case):
             yield start
             if self._is_warm(start):
                 yield start._replace(options=replace(start.options, iterations=0))
 
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
-        owners, amplitude = self.ownership(h), case.amplitude
+        owners = self.ownership(h)
+        amplitude = case.amplitude
         v = scale_transmitters(init.to(torch.complex128), (amplitude > 0) / positive(amplitude), owners)
         return fill_tightest(v, owners, case.pool).to(h.dtype)
 
     def _unit(self, h: Tensor, case: Case) -> tuple[Tensor, Tensor, Tensor]:
-        """The factor that makes noise and budgets 1, and the equations' `owners` and `allowed`."""
+        """Return the channel's factor that makes noise and budgets 1, and the equations' `owners` and `allowed`."""
         owners = self.ownership(h)
         amplitudes = case.amplitude @ owners.T
         allowed = (amplitudes > 0)[:, None] * (1.0 if case.allowed is None else case.allowed)
         return case.gains[..., None, None] * amplitudes[:, None, None], owners, allowed.double()
 
     def _start(self, case: Case, h: Tensor) -> Tensor:
+        """Return the starting precoders V for budgets of 1."""
         factor, owners, allowed = self._unit(h, case)
         if case.given is None:
             v = named_start(h * factor, self._streams(h), case, owners, allowed.expand(len(h), -1, -1))
@@ -257,41 +296,54 @@ class Mimo(Problem):
         return fill_tightest(v, owners, case.pool)
 
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
-        (factor, owners, allowed), weights, options = self._unit(h, case), case.weights, case.options
-        unit, budgets, passes = h * factor, owners.shape[1], 1 if case.allowed is None else SERVING_PASSES
-        rule = bisect if options.update == "bisection" else functools.partial(carry, passes=passes)
+        factor, owners, allowed = self._unit(h, case)
+        unit = h * factor  # the channel at unit budgets and noise
+        weights = case.weights
+        options = case.options
+        budgets = owners.shape[1]
+        passes = 1 if case.allowed is None else SERVING_PASSES
 
         def step(state: State) -> State:
-            return rule(
-                prepare_update(unit, state[0], weights, owners, allowed, case.pool), state[1], owners, case.pool
-            )
+            v, shares = state
+            update = prepare_update(unit, v, weights, owners, allowed, case.pool)
+            if options.update == "bisection":
+                return bisect(update, shares, owners, case.pool)
+            return carry(update, shares, owners, case.pool, passes)
 
         def sum_rate(state: State) -> Tensor:
             return pooled((weights * receive(unit, state[0]).rates).sum(-1), case.pool)
 
-        v, shares = self._start(case, h), owners.new_full((len(h), budgets), 1 / budgets)
+        v = self._start(case, h)
+        shares = owners.new_full((len(h), budgets), 1 / budgets)
         if self._is_warm(case):
             update = prepare_update(unit, v, weights, owners, allowed, case.pool)
-            shares = carry(update, shares, owners, case.pool, SETTLING_PASSES)[1]
-        (v, _), counts = iterate((v, shares), step, sum_rate, options, budgets > 1)
+            _, shares = carry(update, shares, owners, case.pool, SETTLING_PASSES)
+        (v, _), counts = iterate((v, shares), step, sum_rate, options, is_patient=budgets > 1)
         reception = receive(unit, v)
         d = d_matrix(v, reception, weights) * factor if case.wants_d else None
         return case.precoding(h, scale_transmitters(v, case.amplitude, owners), reception.rates, counts, d)
 
     def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
-        sizes = tuple(h.shape[1:]), self._streams(h), self.budgets(h), case.allowed is not None
-        build = mimo_build(*sizes, h.dtype.to_real(), case.options.update, case.pool > 1)
+        build = mimo_build(
+            shape=tuple(h.shape[1:]),
+            streams=self._streams(h),
+            budgets=self.budgets(h),
+            has_serving=case.allowed is not None,
+            dtype=h.dtype.to_real(),
+            update=case.options.update,
+            pools=case.pool > 1,
+        )
         kernel = fused.select(build, h.device, backend, check_mimo)
         return None if kernel is None else self.launcher(kernel, h, case)
 
     def launcher(self, kernel: fused.Kernel, h: Tensor, case: Case) -> Launch:
-        is_its_own = case.start == "given" or (case.start == "matched" and self._streams(h) == h.shape[2])
+        kernel_has_start = case.start == "given" or (case.start == "matched" and self._streams(h) == h.shape[2])
         return fused.launcher(
             kernel,
             h,
             case,
-            None if is_its_own else functools.partial(self._start, case),
-            settling_passes=SETTLING_PASSES * self._is_warm(case),
+            start_of=None if kernel_has_start else functools.partial(self._start, case),
+            settling_passes=SETTLING_PASSES if self._is_warm(case) else 0,
             owners=self.owners(h),
             allowed=case.gains.new_ones((1, 1, h.shape[3])) if case.allowed is None else case.allowed,
         )
@@ -301,15 +353,23 @@ class Mimo(Problem):
 
 
 class SplitBeams(Mimo):
-    """Single-antenna users with several budgets, or whom only some antennas serve."""
+    """The problem of `wmmse` with several budgets or with `serving`, solved as MIMO with R = 1."""
 
-    NAME, CHANNEL_AXES, SOLUTION_AXES = beams.Beams.NAME, beams.Beams.CHANNEL_AXES, beams.Beams.SOLUTION_AXES
-    solution_shape, sensitivities = Problem.solution_shape, Problem.sensitivities
+    NAME = beams.Beams.NAME
+    CHANNEL_AXES = beams.Beams.CHANNEL_AXES
+    SOLUTION_AXES = beams.Beams.SOLUTION_AXES
+    solution_shape = Problem.solution_shape
+    sensitivities = Problem.sensitivities
 
     def inner(self, h: Tensor) -> tuple[Tensor, Callable[[Precoding], Precoding]]:
-        return h[:, :, None], lambda found: found._replace(
-            precoder=columns(found.precoder), d=found.d[:, :, 0] if found.d.shape[-1] else found.d
-        )
+        """Give the channels an axis for the one receive antenna, and take it from the result."""
+
+        def restore(found: Precoding) -> Precoding:
+            precoder = columns(found.precoder)
+            d = found.d[:, :, 0] if found.d.shape[-1] else found.d
+            return found._replace(precoder=precoder, d=d)
+
+        return h[:, :, None], restore
 
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
         return super().unit_start(by_user(init, init.shape[2]), case, h)
@@ -325,8 +385,10 @@ def mimo_build(
     update: str,
     pools: bool = False,
 ) -> fused.Build:
+    """Return the build of mimo.h for channels of `shape` (K, R, M). With `pools`, subcarriers share the budgets."""
     users, receivers, antennas = shape
-    rows, size = users * streams, min(users * streams, antennas)
+    rows = users * streams
+    size = min(users * streams, antennas)
     each_user = 2 * receivers * (2 * antennas + rows + receivers + 2 * streams) + 2 * streams * streams + 4
     length = users * each_user + rows * (6 * antennas + 2 * size + 1) + size * (size + 3) + 3 * (antennas + budgets) + 4
     length += rows * (2 * receivers + 1) + 2 * min(users * receivers, antennas) ** 2
@@ -341,20 +403,24 @@ def mimo_build(
         "LEAST_POWER": LEAST_POWER,
         "LEAST_SHARE": LEAST_SHARE,
         "QUIET_ITERATIONS": QUIET_ITERATIONS if budgets > 1 else 1,
-        "QUIET_SHARE": QUIET_SHARE * (budgets > 1),
+        "QUIET_SHARE": QUIET_SHARE if budgets > 1 else 0.0,
     }
     return fused.solver_build(fused.MIMO, dtype, max(rows, min(antennas, 32)), length, pools, **constants)
 
 
 def check_mimo(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
-    (h, case), constants = fused.check_case(kernel, "USERS", "RECEIVERS", "ANTENNAS"), dict(kernel.build.constants)
+    """Yield the kernel's outputs in pairs with torch's."""
+    h, case = fused.check_case(kernel, "USERS", "RECEIVERS", "ANTENNAS")
+    constants = dict(kernel.build.constants)
     problems, users, _, antennas = h.shape
-    problem = Mimo(tuple(m % int(constants["BUDGETS"]) for m in range(antennas)), int(constants["STREAMS"]))
-    if constants["PASSES"] > 1:
-        case = case._replace(allowed=(fused.check_values(kernel, problems, users, antennas, seed=2) > -0.7).double())
-    if case.options.update == "bisection":  # in torch it takes long
-        h, case = (
-            h[: 2 * case.pool],
-            case.rows(slice(2 * case.pool))._replace(options=replace(case.options, iterations=1)),
-        )
-    yield from zip(problem.launcher(kernel, h, case)(h), problem.in_torch(h, case), strict=True)
+    transmitters = tuple(m % int(constants["BUDGETS"]) for m in range(antennas))
+    problem = Mimo(transmitters, streams=int(constants["STREAMS"]))
+    if constants["PASSES"] > 1:  # a build for `serving`
+        allowed = fused.check_values(kernel, problems, users, antennas, seed=2) > -0.7
+        case = case._replace(allowed=allowed.double())
+    if case.options.update == "bisection":  # slow in torch, so two problems take one iteration
+        rows = slice(2 * case.pool)
+        h = h[rows]
+        case = case.rows(rows)._replace(options=replace(case.options, iterations=1))
+    launch = problem.launcher(kernel, h, case)
+    yield from zip(launch(h), problem.in_torch(h, case), strict=True)

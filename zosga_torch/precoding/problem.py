@@ -1,4 +1,4 @@
-"""What every precoding problem offers, and the iteration that they share."""
+"""The base class of the precoding problems, and the WMMSE loop that they share."""
 
 import itertools
 import random
@@ -21,9 +21,12 @@ from zosga_torch.tracking import derivative_wanted, has_values
 
 State = tuple[Tensor, ...]
 Launch = Callable[[Tensor], Precoding]
+"""A function that solves a flat batch of channels from one start."""
 
-QUIET_ITERATIONS, QUIET_SHARE = 3, 0.25
-"""A patient iteration stops once its rate has stayed within `tol` for this many, and this share of all so far."""
+QUIET_ITERATIONS = 3
+QUIET_SHARE = 0.25
+"""With patience, a problem stops once its rate has stayed within `tol` for QUIET_ITERATIONS plus this share of all
+its iterations so far."""
 
 
 class Case(NamedTuple):
@@ -47,36 +50,43 @@ class Case(NamedTuple):
     rank: int = 0
     """For the start `greedy` of power control."""
     pool: int = 1
-    """So many problems in a row draw on one budget, of which `amplitude` is the mean."""
+    """The number of consecutive problems, such as subcarriers, that share a budget. P_t is then their mean power."""
 
     def rows(self, rows: slice) -> "Case":
+        """Return the case of a slice of the batch."""
         fields: list[Any] = [f[rows] if isinstance(f, Tensor) and f.shape[0] > 1 else f for f in self]
         return Case(*fields)
 
     def precoding(self, h: Tensor, solution: Tensor, rates: Tensor, counts: Tensor, d: Tensor | None) -> Precoding:
-        """In the precision of `h`."""
-        real, sum_rate, d = h.dtype.to_real(), (self.weights * rates).sum(-1), rates[:, :0] if d is None else d
+        """Return the result with its weighted sum rate, in the precision of `h`."""
+        real = h.dtype.to_real()
+        sum_rate = (self.weights * rates).sum(-1)
+        if d is None:
+            d = rates.new_empty((rates.shape[0], 0))  # not a slice, as an operator's outputs must share no storage
         return Precoding(solution.to(h.dtype), rates.to(real), sum_rate.to(real), counts, d.to(h.dtype))
 
 
 class Size(NamedTuple):
-    """Of one problem."""
+    """The size of one problem, which decides whether a kernel takes it, and how many torch takes at once."""
 
     rows: int
+    """The receive antennas of all users together."""
     kernel_entries: int
+    """The entries of the kernel's largest array."""
     torch_entries: int
-    """Of the largest array."""
+    """The entries of the largest tensor in torch."""
     work: int
     """Roughly, the multiplications of one iteration."""
 
 
 def restart_priorities(restart: int, case: Case) -> Tensor:
-    """`[1, K]`: plain RZF at first; then RZF that favours some users and all but drops others.
+    """Return the users' priorities `[1, K]`: equal for restart 0, and then random, with some users all but dropped.
 
     Local optima differ mainly in whom they serve. All problems share these draws, so a result
     does not depend on its place in the batch.
     """
-    users, device = case.gains.shape[1], case.gains.device
+    users = case.gains.shape[1]
+    device = case.gains.device
     if restart == 0:
         return torch.ones(1, users, dtype=torch.float64, device=device)
     draws = random.Random(f"{case.options.seed}/{restart}")
@@ -89,13 +99,13 @@ def restart_priorities(restart: int, case: Case) -> Tensor:
 class Problem(ABC):
     """A kind of problem: its axes, its starts, its iteration in torch and in a kernel, and its derivatives.
 
-    Those that take a `Case` work on a flat batch of channels, as `inner` gives them.
+    The methods that take a `Case` work on a flat batch of channels, as `inner` gives them.
     """
 
     transmitters: tuple[int, ...] = ()
     """Each antenna's budget. With none, `power` has no axis for them."""
     streams: int = 0
-    """Of each user with several antennas. 0 is as many as there can be."""
+    """The streams of each user with several antennas. 0 stands for min(R, M)."""
     shares_power: bool = False
     """Whether the last batch axis draws on one budget."""
 
@@ -109,40 +119,44 @@ class Problem(ABC):
 
     @property
     def power_axes(self) -> int:
+        """The number of axes of `power` that are not batch axes: 1 with `transmitters`, and otherwise 0."""
         return int(bool(self.transmitters))
 
     def users(self, h: Tensor) -> int:
         return h.shape[-len(self.CHANNEL_AXES)]
 
     def budgets(self, h: Tensor) -> int:
-        """T"""
+        """Return T, the number of power budgets."""
         return max(self.transmitters, default=0) + 1
 
     def owners(self, h: Tensor) -> Tensor:
-        """`[M]`: each antenna's budget."""
+        """Return the index of each antenna's budget, `[M]`."""
+        transmitters = self.transmitters or (0,) * h.shape[-1]
         if h.is_cpu:
-            return torch.tensor(self.transmitters or (0,) * h.shape[-1], device="cpu")
-        owners = torch.arange(
-            h.shape[-1], device=h.device
-        )  # a copy from the host could not be captured in a CUDA graph
-        for owner, run in itertools.groupby(enumerate(self.transmitters or (0,) * h.shape[-1]), lambda pair: pair[1]):
-            first, *others = (antenna for antenna, _ in run)
-            if others or first != owner:
-                owners[first : first + 1 + len(others)].fill_(owner)
+            return torch.tensor(transmitters, device="cpu")
+        # Filled on the device, as a copy from the host could not be captured in a CUDA graph.
+        owners = torch.arange(h.shape[-1], device=h.device)
+        first = 0
+        for owner, run in itertools.groupby(transmitters):
+            count = len(list(run))
+            if count > 1 or first != owner:
+                owners[first : first + count].fill_(owner)
+            first += count
         return owners
 
     def decomposes(self, h: Tensor, start: str) -> bool:
-        """Whether its start takes one of torch's decompositions, which wait for the host."""
+        """Whether this start needs a matrix decomposition in torch, which synchronizes with the host."""
         return False
 
     def ownership(self, h: Tensor) -> Tensor:
-        """`[M, T]` in double: 1 where an antenna draws on a budget."""
+        """Return `[M, T]` in double, with 1 where an antenna draws on a budget."""
         return (self.owners(h)[:, None] == torch.arange(self.budgets(h), device=h.device)).double()
 
     def solution_shape(self, h: Tensor) -> tuple[int, ...]:
         return h.shape[-1], self.users(h)
 
     def require_channel(self, shape: Sequence[int]) -> None:
+        """Raise unless a channel of this shape fits the problem."""
         own = shape[-len(self.CHANNEL_AXES) :]
         if len(own) < len(self.CHANNEL_AXES) or any(length == 0 for length in own):
             raise InputError(f"{self.CHANNEL} must have shape [..., {', '.join(self.CHANNEL_AXES)}]; got {list(shape)}")
@@ -150,16 +164,18 @@ class Problem(ABC):
             raise wrong_transmitters(len(self.transmitters), own[-1])
 
     def check_values(self, h: Tensor, given: Tensor | None) -> None:  # noqa: B027
-        """What would not show in the sum rate as NaN."""
+        """Raise for invalid values that would not show as NaN in the sum rate."""
 
     def is_valid(self, h: Tensor) -> Tensor | bool:
-        """The same for a traced program."""
+        """Whether the channel would pass `check_values`, for a traced program, which cannot read values."""
         return True
 
     def batch(self, h: Tensor, budget: LinkBudget, given: Tensor | None, serving: Tensor | None) -> Batch:
-        """The batch axes that all these broadcast to. It checks their own axes too."""
+        """Check the shapes of all inputs, and return the batch shape that they broadcast to."""
         self.require_channel(h.shape)
-        batch, budgets, power = tuple(h.shape[: -len(self.CHANNEL_AXES)]), self.budgets(h), budget.power
+        batch = tuple(h.shape[: -len(self.CHANNEL_AXES)])
+        budgets = self.budgets(h)
+        power = budget.power
         if self.power_axes and power.ndim and power.shape[-1] != 1 and power.shape[-1] != budgets:
             raise InputError(
                 f"power must broadcast against [..., {budgets}], one value per transmitter; got shape "
@@ -169,20 +185,23 @@ class Problem(ABC):
             self._require_one_budget(batch, power)
         is_per_antenna = not self.power_axes and power.shape[-1:] == h.shape[-1:]
         name = "power (a limit for each antenna needs transmitters=)" if is_per_antenna else "power"
-        batch = common_batch(batch, power.shape[: max(0, power.ndim - self.power_axes)], name)
+        power_batch = power.shape[: max(0, power.ndim - self.power_axes)]
+        batch = common_batch(batch, power_batch, name)
         # One budget may be shared by several stations, whose `serving` then has a row for each antenna.
-        servers = h.shape[-1] if budgets == 1 and serving is not None and serving.shape[-2:-1] != (1,) else budgets
+        has_antenna_rows = budgets == 1 and serving is not None and serving.shape[-2:-1] != (1,)
+        servers = h.shape[-1] if has_antenna_rows else budgets
         for name, tensor, own, axes in (
             ("init", given, self.solution_shape(h), self.SOLUTION_AXES),
             ("serving", serving, (servers, self.users(h)), ("transmitters", "users")),
         ):
-            if tensor is not None:
-                if tensor.shape[-len(own) :] != own:
-                    raise InputError(
-                        f"{name} must have shape [..., {', '.join(map(str, own))}] ({', '.join(axes)}) to fit "
-                        f"{self.CHANNEL} {list(h.shape)}; got {list(tensor.shape)}"
-                    )
-                batch = common_batch(batch, tensor.shape[: -len(own)], name)
+            if tensor is None:
+                continue
+            if tensor.shape[-len(own) :] != own:
+                raise InputError(
+                    f"{name} must have shape [..., {', '.join(map(str, own))}] ({', '.join(axes)}) to fit "
+                    f"{self.CHANNEL} {list(h.shape)}; got {list(tensor.shape)}"
+                )
+            batch = common_batch(batch, tensor.shape[: -len(own)], name)
         return budget.batch(batch, self.users(h))
 
     def _require_one_budget(self, batch: Batch, power: Tensor) -> None:
@@ -199,23 +218,28 @@ class Problem(ABC):
         return InputError(f"shared_power needs {cls.CHANNEL} [..., subcarriers, {', '.join(cls.CHANNEL_AXES)}]")
 
     def amplitude(self, power: Tensor) -> Tensor:
-        """√P. One budget of 0 must not make a gradient NaN that it shares with others."""
+        """Return √P, with a gradient of 0 at P = 0. An infinite one would turn the other budgets' into NaN."""
         if not derivative_wanted(power):
             return power.sqrt()
         return torch.where(power == 0, 0, torch.where(power == 0, 1, power).sqrt())
 
     def starts(self, case: Case) -> Iterator[Case]:
-        """Those of `init`, and then the restarts. `best` is every named one."""
-        if case.start == "best":
-            yield from (case._replace(start=name) for name in ("matched", "greedy", "uniform"))
-        elif case.start != "rzf":
-            yield case
+        """Yield one case for each start: those of `init`, and then the restarts. `best` is every named start."""
         restarts = case.options.restarts
-        for number in range(restarts if case.start == "rzf" else max(restarts - 1, case.start == "best")):
+        if case.start == "best":
+            for name in ("matched", "greedy", "uniform"):
+                yield case._replace(start=name)
+            rzf_starts = max(restarts - 1, 1)
+        elif case.start == "rzf":
+            rzf_starts = restarts
+        else:
+            yield case
+            rzf_starts = restarts - 1
+        for number in range(rzf_starts):
             yield case._replace(start="rzf", priorities=restart_priorities(number, case), given=None)
 
     def inner(self, h: Tensor) -> tuple[Tensor, Callable[[Precoding], Precoding]]:
-        """The channels that the iteration works on, and the way back to the caller's."""
+        """Return the channels that the iteration works on, and a function that converts its result back."""
         return h, lambda precoding: precoding
 
     @abstractmethod
@@ -223,15 +247,18 @@ class Problem(ABC):
 
     @abstractmethod
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
-        """The caller's start, flat, for budgets of 1."""
+        """Return the caller's start, given as a flat batch, rescaled for budgets of 1."""
 
     @abstractmethod
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
-        """Always in double. Single fails at high SNR, and choosing per problem would wait for the host."""
+        """Solve a flat batch in torch, always in double.
+
+        Single precision fails at high SNR, and choosing per problem would synchronize with the host.
+        """
 
     @abstractmethod
     def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
-        """The same for channels that are shaped like `h`, if `backend` has a kernel."""
+        """Return a function that solves channels shaped like `h` in a kernel, or None if `backend` has none."""
 
     def sensitivities(self, h: Tensor, d: Tensor) -> Tensor:
         """s_km = Re conj(D_km) H_km, `[..., K, M]`: F's derivative in the logarithm of the power gain from m to k."""
@@ -258,24 +285,31 @@ def iterate(
     options: WmmseOptions,
     is_patient: bool = False,
 ) -> tuple[State, Tensor]:
-    """The final state, and each problem's count of iterations. Every tensor's first axis counts the problems.
+    """Repeat `step`, and return the final state and each problem's count of iterations.
 
-    Where the rate need not rise, one small change says nothing, as it may be turning round: that takes patience.
+    Every tensor's first axis counts the problems. With `options.tol`, each problem stops on its own. `is_patient` is
+    for a rate that need not rise: one small change may be a turning point, so it takes several in a row to stop.
     """
-    first, tol = state[0], options.tol
+    first = state[0]
+    tol = options.tol
     if tol is None:
         for _ in range(options.iterations):
             state = step(state)
         return state, torch.full(first.shape[:1], options.iterations, device=first.device)
 
-    counts = quiet = torch.zeros(first.shape[:1], dtype=torch.int64, device=first.device)
-    active, anchor = torch.ones_like(counts, dtype=torch.bool), sum_rate(state)
+    counts = torch.zeros(first.shape[:1], dtype=torch.int64, device=first.device)
+    quiet = counts  # the iterations since the rate last moved by `tol`
+    active = torch.ones_like(counts, dtype=torch.bool)
+    anchor = sum_rate(state)  # the rate at that time
     for _ in range(options.iterations):
         state = tuple(where_rows(active, new, old) for new, old in zip(step(state), state, strict=True))
-        counts, rate = counts + active, sum_rate(state)
+        counts = counts + active
+        rate = sum_rate(state)
         has_moved = (rate - anchor).abs() >= tol
-        anchor, quiet = torch.where(has_moved, rate, anchor), (quiet + 1) * ~has_moved
-        active = active & (quiet < (QUIET_ITERATIONS + QUIET_SHARE * counts if is_patient else 1))
+        anchor = torch.where(has_moved, rate, anchor)
+        quiet = (quiet + 1) * ~has_moved
+        patience = QUIET_ITERATIONS + QUIET_SHARE * counts if is_patient else 1
+        active = active & (quiet < patience)
         if first.is_cpu and has_values(active) and not active.any():  # on a GPU, asking would wait for the host
             break
     return state, counts

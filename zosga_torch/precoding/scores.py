@@ -10,7 +10,7 @@ from zosga_torch.precoding.rates import signal_and_interference, unit_d_matrix, 
 
 
 def _prepare(h: Array, w: Array, noise: Array, weights: Array, check: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """H/σ, W, the weights and 1/σ, in the wider precision of `h` and `w`."""
+    """Check the input, and return H/σ, W, the weights and 1/σ in the wider precision of `h` and `w`."""
     channel = as_channel(h, check)
     precoder = as_precoder("w", w, channel, check)
     budget = checked_budget(1.0, noise, weights, channel, check)
@@ -21,6 +21,7 @@ def _prepare(h: Array, w: Array, noise: Array, weights: Array, check: bool) -> t
 
 
 def _like_inputs(h: Array, w: Array, result: Tensor) -> Array:
+    """Return the result as a tensor if `h` or `w` is one, and otherwise as a NumPy array."""
     return like(w if isinstance(w, Tensor) else h, result)
 
 

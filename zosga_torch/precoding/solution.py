@@ -34,12 +34,24 @@ class PowerSolution:
     iterations: Array
 
 
-for _kind in (Solution, PowerSolution):
+@dataclass(frozen=True)
+class SinrSolution(Solution):
+    """What `min_power` and `max_min_sinr` return: a `Solution` with an unweighted `sum_rate`, and more."""
+
+    power: Array
+    """‖W‖_F², `[...]`. It is infinite where the problem is infeasible."""
+    sinr: Array
+    """`[..., K]`, as ratios."""
+    feasible: Array
+    """Boolean `[...]`. Where it is false, the precoder, the SINRs and the rates are 0."""
+
+
+for _kind in (Solution, PowerSolution, SinrSolution):
     torch.export.register_dataclass(_kind, serialized_type_name=f"zosga_torch.{_kind.__name__}")
 
 
 class Precoding(NamedTuple):
-    """The fields of a `Solution`, and D."""
+    """The solvers' internal result: the fields of a `Solution` as tensors, and D = ∂F/∂conj(H)."""
 
     precoder: Tensor
     rates: Tensor
@@ -49,5 +61,5 @@ class Precoding(NamedTuple):
     """`[..., 0]` unless it was asked for."""
 
     def solution(self, original: Array) -> Solution:
-        """In the kind of `original`."""
+        """Return the public `Solution`: of tensors if `original` is one, and otherwise of NumPy arrays."""
         return Solution(*[like(original, field) for field in self[:4]])

@@ -72,23 +72,27 @@ class Call(NamedTuple):
 
 
 def _tensors(call: Call) -> tuple[Tensor | None, ...]:
-    """Not a property or a slice, which torch 2.6 cannot compile."""
+    """Return the call's tensors. Torch 2.6 could not compile this as a property or a slice."""
     return call.h, call.power, call.noise, call.weights, call.given, call.serving
 
 
 def _dispatch(*arguments: Any) -> tuple[Tensor, ...]:
-    """The same solver has a second name, for the calls that never meet the host and so may be part of a CUDA graph."""
+    """Call the operator. A call that never synchronizes goes to `wmmse_capturable`, which a CUDA graph may hold."""
     call = Call(*arguments)
-    waits = call.check or call.update == "bisection" or call.problem.decomposes(call.h, call.start)
-    return (_operators.wmmse if waits else _operators.wmmse_capturable)(*arguments)
+    synchronizes = call.check or call.update == "bisection" or call.problem.decomposes(call.h, call.start)
+    return (_operators.wmmse if synchronizes else _operators.wmmse_capturable)(*arguments)
 
 
 def _needs_operator(*tensors: Tensor | None) -> bool:
+    """Whether torch is tracing or transforming these tensors, so that the call must go through the dispatcher."""
     return torch_private.CAN_REDISPATCH and not has_values(*tensors)
 
 
 def _refuse_any(faults: Tensor, message: str) -> Tensor:
-    """Raises when the values are there, which for a traced program is when it runs. Add its 0 to a result."""
+    """Raise `message` if any of `faults` is true, and otherwise return 0. A traced program raises when it runs.
+
+    Add the 0 to a result, so that the check is not removed as dead code.
+    """
     if faults.any():
         raise InputError(message)
     return torch.zeros((), device=faults.device)
@@ -96,37 +100,46 @@ def _refuse_any(faults: Tensor, message: str) -> Tensor:
 
 def _new_solver(call: Call) -> Solver:
     init = call.start if call.given is None else call.given
-    options = WmmseOptions(call.iterations, call.tol, init, call.update, call.restarts, call.seed)
-    return Solver(call.problem, call.budget, options, call.backend, call.gradient == "analytic", call.serving)
+    options = WmmseOptions(
+        iterations=call.iterations, tol=call.tol, init=init, update=call.update, restarts=call.restarts, seed=call.seed
+    )
+    return Solver(
+        call.problem, call.budget, options, call.backend, wants_d=call.gradient == "analytic", serving=call.serving
+    )
 
 
 kept_solver = functools.lru_cache(maxsize=64)(_new_solver)
-"""For calls whose levels are plain numbers, so that their plans serve again."""
+"""The cache of solvers whose power, noise and weights are plain numbers, so that their plans are reused."""
 
 
 def _deferred_checks(call: Call, sum_rate: Tensor) -> Tensor:
+    """Put the checks of values into a traced program, and return the 0 of `_refuse_any`."""
     valid = (call.power >= 0).all() & (call.weights >= 0).all() & ((call.noise > 0) & call.noise.isfinite()).all()
     message = f"power, weights and gains must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
     return _operators.refuse_any(~(valid & call.problem.is_valid(call.h) & sum_rate.isfinite().all()), message)
 
 
 def _solve(*arguments: Any) -> tuple[Tensor, ...]:
+    """The operator's implementation: check the values, solve, and return the fields of a `Precoding`."""
     call = Call(*arguments)
-    h, is_plain = call.h, has_values(call.h)
-    if is_plain and call.given is None and call.serving is None and call.budget.is_constant:
-        solver = kept_solver(Call(None, *call[1:7], tuple(call.transmitters), *call[8:]))  # type: ignore[arg-type]
+    h = call.h
+    is_eager = has_values(call.h)
+    if is_eager and call.given is None and call.serving is None and call.budget.is_constant:
+        # The cache's key is the call without its channel, and with a tuple, which can be hashed.
+        key: Any = Call(None, *call[1:7], tuple(call.transmitters), *call[8:])  # type: ignore[arg-type]
+        solver = kept_solver(key)
     else:
         solver = _new_solver(call)
-        if call.check and is_plain:
+        if call.check and is_eager:
             call.budget.check()
-    if call.check and is_plain:
+    if call.check and is_eager:
         if call.given is not None:
             require_finite("init", call.given)
         if call.update == "bisection":  # an SVD would fail first
             require_finite(solver.problem.CHANNEL, h)
         solver.problem.check_values(h, call.given)
     precoding = solver(h)
-    if call.check and not is_plain:
+    if call.check and not is_eager:
         zero = _deferred_checks(call, precoding.sum_rate.detach()).to(precoding.sum_rate.dtype)
         return tuple(field + zero if field.is_floating_point() or field.is_complex() else field for field in precoding)
     if call.check and not is_finite(precoding.sum_rate):  # NaN and infinity reach it, where they are cheaper to notice
@@ -141,36 +154,53 @@ def _solve_below_dispatcher(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
+    """The operator's fake implementation: return empty outputs of the right shapes."""
     call = Call(*arguments)
-    h, problem, real = call.h, call.problem, call.h.dtype.to_real()
+    h = call.h
+    problem = call.problem
+    real = call.h.dtype.to_real()
     batch = problem.batch(h, call.budget, call.given, call.serving)
+    d_shape = h.shape[-len(problem.CHANNEL_AXES) :] if call.gradient == "analytic" else (0,)
     return (
         h.new_empty((*batch, *problem.solution_shape(h))),
         h.new_empty((*batch, problem.users(h)), dtype=real),
         h.new_empty(batch, dtype=real),
         h.new_empty(batch, dtype=torch.int64),
-        h.new_empty((*batch, *h.shape[-len(problem.CHANNEL_AXES) :]) if call.gradient == "analytic" else (*batch, 0)),
+        h.new_empty((*batch, *d_shape)),
     )
 
 
 def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
-    """vmap's axis becomes the first batch axis."""
+    """The operator's vmap rule: the mapped axis becomes the first batch axis."""
     problem = Call(*arguments).problem
+    # The trailing axes, which are not batch axes, of h, power, noise, weights, given and serving.
     own_axes = (len(problem.CHANNEL_AXES), problem.power_axes, 1, 1, len(problem.SOLUTION_AXES), 2)
     inputs = list(zip(arguments, mapped_axes, own_axes, strict=False))
-    for tensor, axis, own in (inputs[0], *inputs[4:]):
-        if tensor is not None and tensor.ndim - (axis is not None) < own:
+
+    def batch_rank(tensor: Tensor, axis: int | None, own: int) -> int:
+        unmapped = tensor.ndim if axis is None else tensor.ndim - 1
+        return unmapped - own
+
+    for tensor, axis, own in (inputs[0], *inputs[4:]):  # power, noise and weights may be scalars
+        if tensor is not None and batch_rank(tensor, axis, own) < 0:
             raise InputError(f"under vmap, each {problem.CHANNEL}, init and serving must still have its own axes")
-    rank = max(tensor.ndim - (axis is not None) - own for tensor, axis, own in inputs if tensor is not None)
-    tensors = [
-        tensor if axis is None else tensor.movedim(axis, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.ndim))]
-        for tensor, axis, own in inputs
-    ]
+    rank = max(batch_rank(tensor, axis, own) for tensor, axis, own in inputs if tensor is not None)
+    tensors = []
+    for tensor, axis, own in inputs:
+        if axis is not None:
+            new_axes = [None] * (rank - batch_rank(tensor, axis, own))
+            tensor = tensor.movedim(axis, 0)[(slice(None), *new_axes)]
+        tensors.append(tensor)
     return _dispatch(*tensors, *arguments[len(tensors) :]), 0
 
 
+def _reduce_to(tensor: Tensor, gradient: Tensor) -> Tensor:
+    """Return the gradient in the shape and precision of `tensor`, summed over the axes that were broadcast."""
+    return gradient.sum_to_size(tensor.shape).to(tensor.dtype)
+
+
 class AnalyticGradient(torch.autograd.Function):
-    """The kernel forward, and D backward.
+    """The solver with `gradient="analytic"`: the forward pass runs the kernel, and the backward pass uses D.
 
     D is an output too, so a second derivative comes back here as a gradient of D, and is refused like any other.
     """
@@ -185,37 +215,44 @@ class AnalyticGradient(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.set_materialize_grads(is_transformed())  # torch 2.6's vmap takes no None
         ctx.problem = Call(*inputs).problem
-        ctx.save_for_backward(*inputs[:4], output[1], output[4])
+        h, power, noise, weights = inputs[:4]
+        _, rates, _, _, d = output
+        ctx.save_for_backward(h, power, noise, weights, rates, d)
 
     @staticmethod
-    def backward(ctx: Any, *of_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
         h, power, noise, weights, rates, d = ctx.saved_tensors
-        of_precoder, of_rates, of_sum_rate, _, of_d = of_outputs
-        scale = torch.zeros_like(rates[..., 0]) if of_sum_rate is None else of_sum_rate
+        grad_precoder, grad_rates, grad_sum_rate, _, grad_d = grad_outputs
+        scale = torch.zeros_like(rates[..., 0]) if grad_sum_rate is None else grad_sum_rate
         for asked, gradient in (
-            ("a second derivative", of_d),
-            (f"a gradient of {ctx.problem.SOLUTION}", of_precoder),
-            ("a gradient of rates, or a second derivative,", of_rates),
+            ("a second derivative", grad_d),
+            (f"a gradient of {ctx.problem.SOLUTION}", grad_precoder),
+            ("a gradient of rates, or a second derivative,", grad_rates),
         ):
             if gradient is not None:
                 scale = scale + _operators.refuse_any(gradient != 0, ONLY_SUM_RATE.format(asked))
-        if ctx.problem.shares_power:  # power would move between them, which only their sum does not feel
+        if ctx.problem.shares_power:  # power moves between subcarriers, and only their sum is stationary in that
             scale = scale + _operators.refuse_any(scale != scale[..., :1], ONLY_THE_MEAN)
-        budget, per_user, problem = LinkBudget(power, noise, weights), scale[..., None], ctx.problem
-        formulas = (
-            lambda: d * (2 * scale[(..., *[None] * len(problem.CHANNEL_AXES))]),
-            lambda: (per_user if problem.power_axes else scale) * problem.power_gradient(h, d, budget),
-            lambda: per_user * problem.noise_gradient(h, d, budget),
-            lambda: per_user * rates,
-        )
-        gradients = [
-            formula().sum_to_size(tensor.shape).to(tensor.dtype) if is_needed else None
-            for formula, tensor, is_needed in zip(formulas, (h, *budget), ctx.needs_input_grad, strict=False)
-        ]
-        return (*gradients, *[None] * (len(Call._fields) - len(gradients)))
+        budget = LinkBudget(power, noise, weights)
+        per_user = scale[..., None]
+        problem = ctx.problem
+        gradients: list[Tensor | None] = [None] * len(Call._fields)
+        needs_h, needs_power, needs_noise, needs_weights = ctx.needs_input_grad[:4]
+        if needs_h:
+            channel_axes = [None] * len(problem.CHANNEL_AXES)
+            gradients[0] = _reduce_to(h, d * (2 * scale[(..., *channel_axes)]))
+        if needs_power:
+            per_budget = per_user if problem.power_axes else scale
+            gradients[1] = _reduce_to(power, per_budget * problem.power_gradient(h, d, budget))
+        if needs_noise:
+            gradients[2] = _reduce_to(noise, per_user * problem.noise_gradient(h, d, budget))
+        if needs_weights:
+            gradients[3] = _reduce_to(weights, per_user * rates)
+        return tuple(gradients)
 
 
 def _differentiate(call: Call) -> tuple[Tensor, ...]:
+    """Solve so that autograd can follow, in the way that `call.gradient` names."""
     if call.gradient == "unrolled":
         return _solve(*call)
     if has_tangent(*_tensors(call)):
@@ -226,7 +263,7 @@ def _differentiate(call: Call) -> tuple[Tensor, ...]:
 
 
 def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
-    """A traced program decides here, at each run, whether it needs a gradient."""
+    """The operator's autograd implementation. A traced program decides here, at each run, if it needs a gradient."""
     call = Call(*arguments)
     if derivative_wanted(*_tensors(call)):
         return _differentiate(call)
@@ -247,7 +284,10 @@ torch.library.register_vmap(
 
 
 def run(call: Call) -> tuple[Tensor, ...]:
-    """An ordinary eager call skips the dispatcher, which would take as long as a hundred problems."""
+    """Return the fields of a `Precoding` for this call.
+
+    An ordinary eager call skips the dispatcher, which would take as long as a hundred problems.
+    """
     if call.gradient == "analytic" and is_transformed():  # torch.func takes a Function only from outside an operator
         return _differentiate(call)
     if _needs_operator(*_tensors(call)):

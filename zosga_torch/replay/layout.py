@@ -9,30 +9,43 @@ from zosga_torch.replay.recording import Call, Recording
 
 
 class Layout:
+    """The calls that a recorded step needs, in their order, and the offset of each of their buffers on the tape.
+
+    A place is an index through all of the recording's buffers, and an offset is an index into the tape, which is the
+    replay's working memory. The constants and the schedule come first on it. `outputs` and `inputs` have a place in
+    each buffer that outlives a step.
+    """
+
     def __init__(self, recording: Recording, outputs: Sequence[int], inputs: Sequence[int]) -> None:
-        """The arguments have a place in each buffer that outlives a step. The constants and the schedule come first."""
         self._starts = np.array(recording.starts, np.int64)  # NumPy 1 would take 32 bits on Windows
-        self._offsets = np.full_like(self._starts, -1)
+        self._offsets = np.full_like(self._starts, -1)  # by buffer, and -1 until it is placed
+        self._free: list[tuple[int, int]] = []  # the gaps on the tape, as (begin, end)
         self.calls = self._just_in_time(self._needed(recording.calls, self._buffers(outputs)))
-        read = {buffer for call in self.calls for buffer in self._read_by(call)}
-        self.length = 0
         self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])
+        self.length = 0
         for buffer in self._buffers([*recording.constants, *recording.columns]):
-            self._offsets[buffer], self.length = self.length, self.length + self._length_of(buffer)
+            self._offsets[buffer] = self.length
+            self.length += self._length_of(buffer)
         self.length = aligned(self.length)
-        self._free: list[tuple[int, int]] = []
-        for buffer in [*self._buffers(outputs), *[buffer for buffer in self._buffers(inputs) if buffer in read]]:
+        for buffer in self._buffers(outputs):
             self._place(buffer)
+        read = {buffer for call in self.calls for buffer in self._read_by(call)}
+        for buffer in self._buffers(inputs):
+            if buffer in read:
+                self._place(buffer)
         self._place_temporaries()
 
     def holds(self, place: int) -> bool:
+        """Tell whether a place's buffer is on the tape."""
         return bool(self._offsets[self._buffers([place])[0]] >= 0)
 
     def offset(self, places: int | np.ndarray) -> np.ndarray:
+        """Return the offsets on the tape of some places."""
         buffers = np.searchsorted(self._starts, places, "right") - 1
         return self._offsets[buffers] + places - self._starts[buffers]
 
     def _buffers(self, places: Sequence[int] | np.ndarray) -> list[int]:
+        """Return the buffers that the places lie in, each once."""
         return list(dict.fromkeys((np.searchsorted(self._starts, places, "right") - 1).tolist()))
 
     def _length_of(self, buffer: int) -> int:
@@ -41,52 +54,74 @@ class Layout:
     def _read_by(self, call: Call) -> list[int]:
         return self._buffers(call.read_places())
 
-    def _needed(self, calls: list[Call], lasting: list[int]) -> list[Call]:
-        wanted, needed = set(lasting), []
+    def _written_by(self, call: Call) -> list[int]:
+        return self._buffers(list(call.writes.values()))
+
+    def _needed(self, calls: list[Call], outputs: list[int]) -> list[Call]:
+        """Return the calls that the output buffers depend on."""
+        wanted = set(outputs)
+        needed = []
         for call in reversed(calls):
-            if wanted.intersection(self._buffers(list(call.writes.values()))):
+            if wanted.intersection(self._written_by(call)):
                 wanted.update(self._read_by(call))
                 needed.append(call)
         return needed[::-1]
 
     def _just_in_time(self, calls: list[Call]) -> list[Call]:
-        """Each deferred call moves down to its first reader. None may move into a loop."""
+        """Move each deferred call down to its first reader. With a loop nothing moves, as none may move into it."""
         if any(call.repeats_if is not None for call in calls):
             return calls
-        ordered, waiting = list[Call](), dict[int, list[Call]]()
+        ordered: list[Call] = []
+        waiting: dict[int, list[Call]] = {}  # by the buffer that they write
         for call in calls:
-            for buffer in self._read_by(call) if waiting else ():
-                ordered += waiting.pop(buffer, [])
+            if waiting:
+                for buffer in self._read_by(call):
+                    ordered += waiting.pop(buffer, [])
             if call.kernel.build.signature.is_deferred:
-                (buffer,) = self._buffers(list(call.writes.values()))
+                (buffer,) = self._written_by(call)
                 waiting.setdefault(buffer, []).append(call)
             else:
                 ordered.append(call)
         return ordered + [call for unread in waiting.values() for call in unread]
 
     def _place(self, buffer: int) -> None:
+        """Give a buffer the first gap that fits it or that ends the tape, or else append it."""
         if self._offsets[buffer] >= 0:
             return
         length = aligned(self._length_of(buffer))
         for i, (begin, end) in enumerate(self._free):
             if end - begin >= length or end == self.length:
-                self._free[i : i + 1] = [(begin + length, end)] * (begin + length < end)
+                if begin + length < end:
+                    self._free[i] = (begin + length, end)
+                else:
+                    del self._free[i]
                 break
         else:
             begin = self.length
-        self._offsets[buffer], self.length = begin, max(self.length, begin + length)
+        self._offsets[buffer] = begin
+        self.length = max(self.length, begin + length)
 
     def _release(self, buffer: int) -> None:
-        begin = int(self._offsets[buffer])
+        """Make a buffer's room a gap, and join the gaps that touch."""
+        offset = int(self._offsets[buffer])
+        released = (offset, offset + aligned(self._length_of(buffer)))
         joined: list[tuple[int, int]] = []
-        for gap in sorted([*self._free, (begin, begin + aligned(self._length_of(buffer)))]):
-            joined += [(joined.pop()[0], gap[1]) if joined and joined[-1][1] == gap[0] else gap]
+        for begin, end in sorted([*self._free, released]):
+            if joined and joined[-1][1] == begin:
+                joined[-1] = (joined[-1][0], end)
+            else:
+                joined.append((begin, end))
         self._free = joined
 
     def _place_temporaries(self) -> None:
-        written = [self._buffers(list(call.writes.values())) for call in self.calls]
-        touched = [own + self._read_by(call) for own, call in zip(written, self.calls, strict=True)]
-        last_use = {buffer: i for i, buffers in enumerate(touched) for buffer in buffers if self._offsets[buffer] < 0}
+        """Place each remaining buffer when it is first written, and release it after its last use."""
+        written = [self._written_by(call) for call in self.calls]
+        touched = [buffers + self._read_by(call) for buffers, call in zip(written, self.calls, strict=True)]
+        last_use = {}
+        for i, buffers in enumerate(touched):
+            for buffer in buffers:
+                if self._offsets[buffer] < 0:
+                    last_use[buffer] = i
         for i, buffers in enumerate(touched):
             for buffer in written[i]:
                 self._place(buffer)

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ import torch
 from torch import Tensor
 
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.clock import Clock
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorded_by
@@ -29,7 +29,8 @@ from zosga_torch.kernels.signature import (
     writes,
 )
 from zosga_torch.replay.layout import Layout
-from zosga_torch.replay.recording import Call, RecordedClock, Recording, flat_places
+from zosga_torch.replay.recording import Call, Recording, TensorMaking, flat_places, reals_in
+from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY, places_of
 
 ELEMENTWISE = Signature(
@@ -50,8 +51,21 @@ PROGRAM = Signature(
     latest=scratch(REAL, "width"),
 )
 JUMP = -1
-NARROW_BYTES, STEPS_BEFORE_NARROWING = 32, 1000
+NARROW_BYTES = 32
+STEPS_BEFORE_NARROWING = 1000
 """Wide vectors are slower where few problems leave them half empty. A long run is worth building narrow ones."""
+
+
+def _operands_to_check(name: str, sources: Tensor) -> Tensor:
+    """Choose an operation's operands among the columns of `sources`. The first column is never negative."""
+    if name == "log":
+        return sources[1:3, [0]]  # these are above 0
+    if name in ("sqrt", "log1p"):
+        return sources[:, [0]]
+    if name == "where":
+        return sources
+    counts = dict.fromkeys(UNARY, 1) | dict.fromkeys(BINARY, 2) | {"addcmul": 3, "dot": 4, "sum": 5}
+    return sources[:, [1, 2, 0, 2, 1][: counts[name]]]
 
 
 def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
@@ -65,17 +79,13 @@ def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
         "dot": lambda a, b, c, d: a * c + b * d,
     }
     for name in OPERATIONS:
-        count = 1 if name in UNARY else 2 if name in BINARY else {"where": 3, "addcmul": 3, "sum": 5, "dot": 4}[name]
-        chosen = sources[
-            :, [0] if name in ("sqrt", "log", "log1p") else [0, 1, 2] if name == "where" else [1, 2, 0, 2, 1][:count]
-        ]
-        chosen = chosen[1:3] if name == "log" else chosen  # above 0
+        chosen = _operands_to_check(name, sources)
         (values,) = kernel(CHECKED_PROBLEMS, operation=name, sources=chosen, tape=tape)
         yield values, equations[name](*tape[:, chosen].unbind(-1)).to(values.dtype)
 
 
 class Outputs(NamedTuple):
-    """Of a step, or of a block of them. The first axis of every tensor counts the problems."""
+    """The results of a step, or of a block of steps. The first axis of every tensor counts the problems."""
 
     each_step: Tensor
     """Real. A block's has the steps as another axis in front."""
@@ -92,14 +102,19 @@ class _Port(NamedTuple):
 
     @property
     def length(self) -> int:
-        return int(np.prod(self.shape)) * (1 + self.dtype.is_complex)
+        return reals_in(self.shape, self.dtype.is_complex)
 
 
 def _allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """glibc does not reuse torch's aligned blocks for requests of the same size, so a run's memory would grow."""
+    """Return an empty tensor."""
     if device.type != "cpu":
         return torch.empty(shape, dtype=dtype, device=device)
+    # glibc does not reuse torch's aligned blocks for requests of the same size, so a run's memory would grow.
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def _bits_of(outputs: Outputs) -> list[bytes]:
+    return [tensor.numpy().tobytes() for tensor in (outputs.each_step, *outputs.state.values())]
 
 
 @functools.cache
@@ -107,46 +122,77 @@ def _module(build: Build, device: torch.device, is_narrow: bool) -> Module:
     return CpuModule(build, NARROW_BYTES) if is_narrow else load_module(build, device)
 
 
-class Program:
-    def __init__(
-        self, step: Callable[[dict[str, Tensor], Clock], Outputs], inputs: Mapping[str, Tensor], first_step: int
-    ) -> None:
-        """Calls `step` once, on symbols that are shaped like one problem of `inputs`, at least one of which there is.
+_gpu_builds: dict[torch.device, list[Build]] = defaultdict(list)
 
-        It raises `NotRecordableError` for code that cannot be followed, and `OverflowError` for too large a step.
-        """
+
+def _build_with(callees: tuple[Build, ...], dtype: torch.dtype, device: torch.device) -> Build:
+    """Return a build of program.h that can call these kernels.
+
+    A GPU's takes seconds to compile, so an earlier one serves if it has them all, and no wider team.
+    """
+    build = Build(PROGRAM, dtype, callees=callees)
+    if device.type != "cuda":
+        return build
+    widest = max(callee.team for callee in callees)
+    for earlier in _gpu_builds[device]:
+        if set(callees) <= set(earlier.callees) and all(callee.team <= widest for callee in earlier.callees):
+            return earlier
+    _gpu_builds[device].append(build)
+    return build
+
+
+class Program:
+    """A step that has been recorded, and can be run for any number of problems and steps.
+
+    It calls `step` once, on symbols that are shaped like one problem of `inputs`, which must not be empty. It raises
+    `NotRecordableError` for code that cannot be followed, and `OverflowError` for too large a step.
+    """
+
+    def __init__(
+        self, step: Callable[[dict[str, Tensor], StepNumber], Outputs], inputs: Mapping[str, Tensor], first_step: int
+    ) -> None:
         example = next(iter(inputs.values()))
-        self._dtype, self._device = example.dtype.to_real(), example.device
+        self._dtype = example.dtype.to_real()
+        self._device = example.device
         elementwise = select(Build(ELEMENTWISE, self._dtype), self._device, "fused", check_elementwise)
         assert elementwise is not None
-        recording, symbols, self._inputs = Recording(elementwise, first_step), {}, {}
+        recording = Recording(elementwise, first_step)
+        symbols = {}
+        self._inputs = {}
         for name, tensor in inputs.items():
             place, symbols[name] = recording.input((1, *tensor.shape[1:]), tensor.is_complex())
             self._inputs[name] = _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
         with recorded_by(recording):
-            self._connect(recording, step(symbols, RecordedClock(Step(), recording)))
-        inputs_places = [port.place for port in self._inputs.values()]
-        self._layout = Layout(
-            recording, [port.place for port in (self._each_step, *self._state.values())], inputs_places
-        )
-        self._unused = {place for place in inputs_places if not self._layout.holds(place)}
-        self._columns, self._conditions = recording.columns, recording.conditions
+            with TensorMaking(recording):
+                outputs = step(symbols, SymbolicStep(counter=Step()))
+            self._connect(recording, outputs)
+
+        input_places = [port.place for port in self._inputs.values()]
+        output_places = [port.place for port in (self._each_step, *self._state.values())]
+        self._layout = Layout(recording, output_places, input_places)
+        self._unused = {place for place in input_places if not self._layout.holds(place)}
+        self._columns = recording.columns
+        self._conditions = recording.conditions
         self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
         callees = tuple(dict.fromkeys(call.kernel.build for call in self._layout.calls))
-        self.build = Build(PROGRAM, self._dtype, callees=callees)
+        self.build = _build_with(callees, self._dtype, self._device)
         self._shared: list[Tensor] = []
-        self._calls = {False: self._encode_all(False)}
+        """The tensors that the calls point to, which must stay alive."""
+        self._calls = {False: self._encode_all(is_narrow=False)}
+        """The calls as the kernel reads them, by whether they use narrow vectors."""
         self._steps_of_few = 0
         self._narrowing: threading.Thread | None = None
         self._may_narrow: bool | None = None
 
     def _connect(self, recording: Recording, outputs: Outputs) -> None:
+        """Give the outputs their places. Where the state keeps its shapes, it becomes the next step's input."""
+
         def copied(tensor: Tensor) -> _Port:
             place = recording.add_arithmetic("copy", flat_places(places_of(tensor))[:, None])
             return _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
 
         def port(tensor: Tensor) -> _Port:
-            """The inputs are about to be overwritten, so what lies in them is copied."""
+            """Return an output's port. One that lies in the inputs is copied, as those are about to be overwritten."""
             place = recording.contiguous(tensor)
             is_input = recording.buffer_of(place) < len(self._inputs)
             return copied(tensor) if is_input else _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
@@ -160,7 +206,9 @@ class Program:
             self._state = {name: self._inputs[name] for name in self._state}
 
     def _encode_all(self, is_narrow: bool) -> Tensor:
-        words, after_writing = list[int](), dict[int | None, int]()
+        """Return the calls as the words that program.h reads. A loop's last call is followed by a jump back."""
+        words: list[int] = []
+        after_writing: dict[int | None, int] = {}
         for call in self._layout.calls:
             words += self._encode(call, is_narrow).tolist()
             begin = after_writing.setdefault(call.writes.get("values"), len(words))
@@ -169,7 +217,9 @@ class Program:
         return torch.tensor(words, dtype=torch.int64, device=self._device)
 
     def _encode(self, call: Call, is_narrow: bool) -> np.ndarray:
-        kernel, signature = call.kernel, call.kernel.build.signature
+        """Return one call: its kernel, the length of its arguments, and those."""
+        kernel = call.kernel
+        signature = kernel.build.signature
         places = {key: int(self._layout.offset(place)) for key, place in (call.reads | call.writes).items()}
         shared = {
             key: call.arguments.get(key) for key, operand in signature.operands.items() if operand.role == "shares"
@@ -189,8 +239,20 @@ class Program:
     def tape_length(self) -> int:
         return self._layout.length
 
+    @property
+    def outline(self) -> Hashable:
+        """Its kernels, operations and sizes in their order. A change of a power or a seed leaves them as they are."""
+        calls = [
+            (call.kernel, call.arguments.get("operation"), None if call.sources is None else call.sources.shape)
+            for call in self._layout.calls
+        ]
+        return *calls, *self._inputs.items()
+
+    def compile_ahead(self) -> None:
+        _module(self.build, self._device, False).compile_ahead(self.tape_length)
+
     def serves(self, inputs: Mapping[str, Tensor], first_step: int, steps: int) -> int:
-        """How many of these steps it can take."""
+        """Return how many of these steps it can take before a shape or a branch changes."""
         if any(tuple(inputs[name].shape[1:]) != port.shape for name, port in self._inputs.items()):
             return 0
         wanted = range(first_step, first_step + (steps if self._repeats else 1))
@@ -200,26 +262,29 @@ class Program:
     def run(
         self, inputs: Mapping[str, Tensor], problems: int, first_simulation: int, first_step: int, steps: int
     ) -> Outputs:
-        """The inputs are left as they are. One may have a first axis of 1, and then serves all problems."""
+        """Take the steps. The inputs stay as they are, and one with a first axis of 1 serves all problems."""
         if not 0 < steps == self.serves(inputs, first_step, steps):
             raise ValueError(f"this program cannot take {steps} steps from step {first_step} on these inputs")
         launch = functools.partial(self._launch, inputs, problems, first_simulation, first_step, steps)
         module = _module(self.build, self._device, False)
-        if not (
+        is_half_empty = (
             isinstance(module, CpuModule) and problems * self._dtype.itemsize <= NARROW_BYTES < module.vector_bytes
-        ):
-            return launch(False)
+        )
+        return launch(is_narrow=is_half_empty and self._has_narrow_calls(steps, launch))
+
+    def _has_narrow_calls(self, steps: int, launch: Callable[..., Outputs]) -> bool:
+        """Tell whether narrow vectors are built, and give the same bits. A long run starts to build them here."""
         self._steps_of_few += steps
         if self._narrowing is None and self._steps_of_few > STEPS_BEFORE_NARROWING:
             self._narrowing = threading.Thread(target=self._build_narrow)
             self._narrowing.start()
         if self._may_narrow is None and True in self._calls:
-            bits = [[t.numpy().tobytes() for t in (o.each_step, *o.state.values())] for o in map(launch, (False, True))]
-            self._may_narrow = bits[0] == bits[1]  # a compiler might fuse other products at another width
-        return launch(bool(self._may_narrow))
+            # A compiler might fuse other products at another width.
+            self._may_narrow = _bits_of(launch(is_narrow=False)) == _bits_of(launch(is_narrow=True))
+        return bool(self._may_narrow)
 
     def _build_narrow(self) -> None:
-        """The run goes on meanwhile, and without them if they fail."""
+        """Build the kernels for narrow vectors. The run goes on meanwhile, and without them if they fail."""
         with contextlib.suppress(KernelUnavailableError, OSError):
             _module(self.build, self._device, True)
             self._calls[True] = self._encode_all(True)
@@ -254,7 +319,7 @@ class Program:
         ]
         history = _allocate((steps, problems, self._each_step.length), self._dtype, self._device)
         columns = [
-            np.array([formula(step) for step in range(first_step, first_step + steps)])
+            np.array([formula(step) for step in range(first_step, first_step + steps)], float).reshape(steps, -1)
             for formula in self._columns.values()
         ]
         table = torch.from_numpy(np.column_stack([np.zeros((steps, 0)), *columns])).to(self._dtype).contiguous()

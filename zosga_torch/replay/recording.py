@@ -1,25 +1,29 @@
 """Notes the launches and the arithmetic of one step, as calls that read and write buffers."""
 
 import bisect
+import contextlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from zosga_torch.clock import Carry, Clock, Round, counted_round
 from zosga_torch.kernels.launch import Kernel, aligned, dense
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Shapes, Step
+from zosga_torch.replay.steps import Carry, as_tensors
 from zosga_torch.replay.symbols import NotRecordableError, Symbol, as_symbol, places_of
 
 MOST_PLACES = 2**24
 """Single precision counts exactly up to here."""
+FEW_ROWS = 1000
 
 
 class Call(NamedTuple):
+    """One launch of a kernel within a recorded step."""
+
     kernel: Kernel
     arguments: dict[str, Any]
     sizes: dict[str, int]
@@ -30,30 +34,61 @@ class Call(NamedTuple):
     """Of arithmetic: the places `[count, operands]`."""
     repeats_if: int | None = None
     """Of a loop's last call, which overwrites what the call before the loop wrote: the place of the rounds left."""
+    has_gradient: bool = True
+    """False for arithmetic under `torch.no_grad`, and for a `detach`."""
 
     def read_places(self) -> np.ndarray:
         own = np.array(list(self.reads.values()), np.int64)
         return own if self.sources is None else np.concatenate([own, np.unique(self.sources)])
 
 
+def reals_in(shape: tuple[int, ...], is_complex: bool) -> int:
+    """Return the number of places that a tensor takes."""
+    return math.prod(shape) * (2 if is_complex else 1)
+
+
 def flat_places(places: Tensor) -> np.ndarray:
+    """Return the places as whole numbers in a row, with a complex entry's two side by side."""
     parts = torch.view_as_real(places) if places.is_complex() else places
     return parts.numpy(force=True).astype(np.int64).ravel()
 
 
+def _are_distinct(rows: np.ndarray) -> bool:
+    """Tell whether no two rows are equal. For a few, that is far quicker than `np.unique`."""
+    if len(rows) > FEW_ROWS:
+        return len(np.unique(rows, axis=0)) == len(rows)
+    return len(set(map(tuple, rows.tolist()))) == len(rows)
+
+
 class Recording:
-    """Places count from 0 through all buffers. A `Program` later lays out those that it needs."""
+    """The calls of one step. Places count from 0 through all its buffers, which a `Layout` later puts on the tape."""
 
     def __init__(self, elementwise: Kernel, step: int) -> None:
-        self._elementwise, self._step = elementwise, step
-        self.dtype, self.device = elementwise.build.dtype, elementwise.device
-        self.starts, self.calls = [0], list[Call]()
+        self._elementwise = elementwise
+        self._step = step
+        self.dtype = elementwise.build.dtype
+        self.device = elementwise.device
+        self.calls: list[Call] = []
+        self.starts = [0]
         """Buffer i has the places from `starts[i]` to `starts[i + 1]`."""
         self.constants: dict[int, np.ndarray] = {}
         self.columns: dict[int, Callable[[int], Any]] = {}
         """The formula behind each buffer that changes with the step alone."""
         self.conditions: list[tuple[Callable[[int], Any], bool]] = []
-        self._known: dict[bytes, int] = {}
+        """The branches on the step, each with the way that this recording took."""
+        self.is_differentiating = False
+        self.made_in_step: list[Tensor] = []
+        """Tensors such as `torch.zeros(...)`, which the step may fill in place."""
+        self._constant_places: dict[bytes, int] = {}
+        self._scheduled: dict[Callable[[int], Any], Tensor] = {}
+
+    @contextlib.contextmanager
+    def differentiating(self) -> Iterator[None]:
+        self.is_differentiating = True
+        try:
+            yield
+        finally:
+            self.is_differentiating = False
 
     def buffer_of(self, place: int) -> int:
         return bisect.bisect_right(self.starts, place) - 1
@@ -66,28 +101,39 @@ class Recording:
         return first
 
     def _places(self, first: int, shape: tuple[int, ...], is_complex: bool) -> Tensor:
-        places = torch.arange(first, first + math.prod(shape) * (1 + is_complex), device=self.device).to(self.dtype)
+        places = torch.arange(first, first + reals_in(shape, is_complex), device=self.device).to(self.dtype)
         return torch.view_as_complex(places.view(*shape, 2)) if is_complex else places.view(shape)
 
     def input(self, shape: tuple[int, ...], is_complex: bool) -> tuple[int, Tensor]:
-        first = self._allocate(math.prod(shape) * (1 + is_complex))
+        """Make a new buffer, and return its first place and its symbol."""
+        first = self._allocate(reals_in(shape, is_complex))
         return first, as_symbol(self._places(first, shape, is_complex))
 
     def scheduled(self, formula: Callable[[int], Any]) -> Any:
-        """Numbers come from a table at each step. A truth is fixed, and the program ends where it would change."""
-        if isinstance(value := formula(self._step), bool):
+        """Return a formula of the step: a symbol that a table fills at each step, or a truth.
+
+        A truth is fixed, and the program ends where it would change.
+        """
+        value = formula(self._step)
+        if isinstance(value, bool):
             self.conditions.append((formula, value))
             return value
-        first, symbol = self.input(np.shape(value), False)
-        self.columns[first] = formula
-        return symbol
+        if formula not in self._scheduled:
+            is_complex = np.iscomplexobj(value)
+            first, self._scheduled[formula] = self.input(np.shape(value), is_complex)
+            self.columns[first] = (
+                (lambda step: np.array(formula(step), complex, ndmin=1).view(float)) if is_complex else formula
+            )
+        return self._scheduled[formula].clone()
 
     def _constant_buffer(self, values: np.ndarray) -> int:
-        if values.tobytes() not in self._known:
+        key = values.tobytes()
+        if key not in self._constant_places:
             length = aligned(max(values.size, 1))
-            first = self._known[values.tobytes()] = self._allocate(length)
-            self.constants[first] = np.pad(values, (0, length - values.size))
-        return self._known[values.tobytes()]
+            first = self._allocate(length)
+            self._constant_places[key] = first
+            self.constants[first] = np.concatenate([values, np.zeros(length - values.size, values.dtype)])
+        return self._constant_places[key]
 
     def _as_reals(self, value: Any) -> tuple[np.ndarray, Tensor]:
         tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
@@ -95,6 +141,7 @@ class Recording:
         return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).numpy(force=True).ravel(), tensor
 
     def constant(self, value: Any) -> Tensor:
+        """Return the places of a number or a tensor that is the same for all problems and steps."""
         reals, tensor = self._as_reals(value)
         distinct, index = np.unique(reals, return_inverse=True)
         places = torch.as_tensor(self._constant_buffer(distinct) + index, dtype=self.dtype, device=self.device)
@@ -103,26 +150,46 @@ class Recording:
         )
 
     def add_arithmetic(self, operation: str, sources: np.ndarray, first: int | None = None) -> int:
-        first = self._allocate(len(sources)) if first is None else first
+        """Add an operation on the places `[count, operands]`, and return the `first` place of its results."""
+        if first is None:
+            first = self._allocate(len(sources))
         sizes = {"count": sources.shape[0], "operands": sources.shape[1]}
-        self.calls.append(Call(self._elementwise, {"operation": operation}, sizes, {}, {"values": first}, sources))
+        call = Call(
+            self._elementwise,
+            arguments={"operation": operation},
+            sizes=sizes,
+            reads={},
+            writes={"values": first},
+            sources=sources,
+            has_gradient=torch.is_grad_enabled(),
+        )
+        self.calls.append(call)
         return first
 
     def compute(self, operation: str, sources: Tensor) -> Tensor:
+        """Return the places `[...]` of an operation's results, for those of its operands `[..., operands]`."""
         rows = flat_places(sources).reshape(-1, sources.shape[-1])
-        distinct, index = np.unique(rows, axis=0, return_inverse=True) if len(rows) else (rows, rows[:, 0])
-        if len(distinct) == len(rows):  # their own order is likelier to be the one that a kernel wants
-            distinct, index = rows, np.arange(len(rows))
+        if _are_distinct(rows):  # their own order is likelier to be the one that a kernel wants
+            distinct = rows
+            index = np.arange(len(rows))
+        else:
+            distinct, index = np.unique(rows, axis=0, return_inverse=True)
         places = self.add_arithmetic(operation, distinct) + index.ravel()
         return torch.tensor(places, dtype=self.dtype, device=self.device).view(sources.shape[:-1])
 
     def contiguous(self, tensor: Tensor) -> int:
-        """The first of consecutive places with its values. Complex ones begin at an even place."""
+        """Return the first of consecutive places with the tensor's values. Complex ones begin at an even place."""
         if not isinstance(tensor, Symbol):
             return self._constant_buffer(self._as_reals(tensor)[0])
         return self._consecutive(flat_places(places_of(tensor)), tensor.is_complex())
 
+    def copied(self, tensor: Tensor) -> Tensor:
+        """Return the tensor in a new buffer of its own."""
+        first = self.add_arithmetic("copy", flat_places(places_of(tensor))[:, None])
+        return as_symbol(self._places(first, tensor.shape, tensor.is_complex()))
+
     def gathered(self, tensor: Tensor) -> Tensor:
+        """Return the tensor in consecutive places, so that several launches share one copy."""
         return as_symbol(self._places(self.contiguous(tensor), tensor.shape, tensor.is_complex()))
 
     def _consecutive(self, places: np.ndarray, is_complex: bool) -> int:
@@ -132,28 +199,29 @@ class Recording:
                 return int(places[0])
         return self.add_arithmetic("copy", places[:, None])
 
-    def repeat(self, one_round: Round, carry: Carry) -> Carry:
-        """The last tensor has the rounds left. All lie in one buffer, which each round overwrites at its end."""
+    def repeat(self, one_round: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """Record a loop. The last tensor has the rounds left, and each round overwrites all in one buffer."""
 
         def sources(tensors: Carry) -> np.ndarray:
             return np.concatenate([flat_places(places_of(tensor)) for tensor in tensors])[:, None]
 
         first = self.add_arithmetic("copy", sources(carry))
-        ends = first + np.cumsum([0, *[tensor.numel() * (1 + tensor.is_complex()) for tensor in carry]])
+        ends = first + np.cumsum([0, *[reals_in(tensor.shape, tensor.is_complex()) for tensor in carry]])
         held = tuple(as_symbol(self._places(at, x.shape, x.is_complex())) for at, x in zip(ends, carry, strict=False))
         begun = len(self.calls)
-        self.add_arithmetic("copy", sources(counted_round(one_round, held)), first)
+        self.add_arithmetic("copy", sources(one_round(held)), first)
         read = np.concatenate([call.read_places() for call in self.calls[begun:]])
         outliving = {str(buffer): self.starts[buffer] for buffer in map(self.buffer_of, np.unique(read[read < first]))}
         self.calls[-1] = self.calls[-1]._replace(reads=outliving, repeats_if=int(ends[-2]))
         return held
 
     def _rows(self, tensor: Tensor, count: int) -> list[int]:
-        """`contiguous` for each of `count` problems, which lie along the first axis, or all have its one row."""
+        """Return the first place of each of `count` problems, which lie along the first axis or share its row."""
         if len(tensor) == 1:
             return [self.contiguous(tensor)] * count
         if not isinstance(tensor, Symbol):
-            first, length = self.contiguous(tensor), tensor[0].numel() * (1 + tensor.is_complex())
+            first = self.contiguous(tensor)
+            length = reals_in(tensor.shape[1:], tensor.is_complex())
             return [first + row * length for row in range(count)]
         rows = flat_places(places_of(tensor)).reshape(count, -1)
         if (rows == rows[0]).all():
@@ -161,11 +229,14 @@ class Recording:
         return [self._consecutive(row, tensor.is_complex()) for row in rows]
 
     def add_launch(self, kernel: Kernel, arguments: dict[str, Any], shapes: Shapes) -> list[Tensor]:
-        """Several problems, such as a simulation's several channels, become a call for each."""
-        signature, problems = kernel.build.signature, shapes.sizes[PROBLEMS]
+        """Add a kernel's launch. Several problems, such as a simulation's channels, become a call each."""
+        signature = kernel.build.signature
+        problems = shapes.sizes[PROBLEMS]
         if problems > 1 and Step in signature.fields.values():
             raise NotRecordableError(f"several problems at once in the {signature.name} kernel")
-        reads, writes, outputs = {}, {}, []
+        reads = {}
+        writes = {}
+        outputs = []
         for key, shape in shapes.operands.items():
             role, number, axes, _ = signature.operands[key]
             at = axes.index(PROBLEMS) if PROBLEMS in axes else None
@@ -180,25 +251,40 @@ class Recording:
             else:
                 own = (*shape[:at], *shape[at + 1 :])
                 first, symbol = self.input((problems, *own), number is COMPLEX)
-                writes[key] = [first + row * math.prod(own) * (1 + (number is COMPLEX)) for row in range(problems)]
+                writes[key] = [first + row * reals_in(own, number is COMPLEX) for row in range(problems)]
                 outputs.append(symbol.movedim(0, at))
         for problem in range(problems):
-            own_reads, own_writes = ({key: rows[problem] for key, rows in each.items()} for each in (reads, writes))
+            own_reads = {key: rows[problem] for key, rows in reads.items()}
+            own_writes = {key: rows[problem] for key, rows in writes.items()}
             self.calls.append(Call(kernel, arguments, shapes.sizes, own_reads, own_writes))
         return outputs
 
 
-@dataclass(frozen=True)
-class RecordedClock(Clock):
-    step: Any
-    recording: Recording
+class TensorMaking(TorchFunctionMode):
+    """Follows the calls that make a tensor from no symbol, and which a `Symbol` therefore never sees.
 
-    def every(self, stride: int, offset: int = 0) -> Clock:
-        return replace(self, step=self.step * stride + offset)
+    It also turns the step's number into a tensor, wherever torch is given it.
+    """
 
-    def scheduled(self, formula: Callable[[int], Any], like: Tensor | None = None) -> Any:
-        start, stride = self.step.start, self.step.stride
-        return self.recording.scheduled(lambda step: formula(start + stride * step))
+    FILLED = ("zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "new_zeros", "new_empty")
 
-    def repeat(self, one_round: Round, carry: Carry, most: int) -> Carry:
-        return self.recording.repeat(one_round, (*carry, torch.zeros_like(carry[0]) + most))[:-1]
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        self._recording = recording
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        name = function.__name__
+        if name == "__get__":  # an attribute such as `shape`, which most calls are
+            return function(*arguments)
+        arguments = as_tensors(arguments)
+        keywords = {key: as_tensors(value) for key, value in keywords.items()} if keywords else {}
+        if name in ("tensor", "as_tensor", "new_tensor", "full") and arguments:
+            value = arguments[-1]
+            if isinstance(value, Symbol):
+                return value.expand(arguments[0]).clone() if name == "full" else value
+            if type(value) in (list, tuple) and any(isinstance(item, Symbol) for item in value):
+                raise NotRecordableError(f"torch.{name} of a list that changes with the step; use torch.stack")
+        result = function(*arguments, **keywords)
+        if name in self.FILLED:
+            self._recording.made_in_step.append(result)
+        return result

@@ -1,79 +1,102 @@
 """Tensors that note what is done to them, so that plain torch code can be recorded.
 
-A `Symbol`'s values are places on the tape, and a complex one's two parts are two places. torch itself therefore
-carries out whatever only rearranges. Arithmetic becomes calls of the kernel elementwise.h.
+A step's numbers lie in one array, the tape. A `Symbol`'s values are not those numbers, but their places on the tape,
+and a complex entry has two places. So torch itself carries out whatever only rearranges. Arithmetic becomes calls of
+the kernel elementwise.h, and decompositions.py writes the other torch functions in terms of that.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from zosga_torch.kernels.launch import recorder
+from zosga_torch.replay.decompositions import DECOMPOSITIONS, WholeBatchError
 
-UNARY = ("copy", "neg", "sqrt", "sign", "abs", "round", "exp", "log", "log1p")
+UNARY = ("copy", "neg", "sqrt", "sign", "abs", "round", "exp", "log", "log1p", "cos", "sin")
 BINARY = ("add", "sub", "mul", "div", "atan2", "maximum", "minimum", "lt")
 OPERATIONS = (*UNARY, *BINARY, "where", "addcmul", "sum", "dot")
+MOST_OPERANDS = 2**24
+"""Of one operation. Python's share of a larger one is nothing."""
 
 DESCRIBING = {
     *("shape", "ndim", "dtype", "device", "layout", "dim", "size", "numel", "__len__", "requires_grad"),
     *("is_complex", "is_floating_point", "is_cpu", "is_cuda", "is_meta", "is_nested"),
 }
-CONSTANT_MAKING = {"new_zeros", "new_empty", "ones_like", "zeros_like"}
+CONSTANT_MAKING = {
+    *("new_zeros", "new_ones", "new_empty", "new_full", "new_tensor"),
+    *("zeros_like", "ones_like", "empty_like", "full_like"),
+}
 REARRANGING = {
-    *("__getitem__", "view", "reshape", "flatten", "unflatten", "movedim", "transpose", "mT", "expand", "unbind"),
-    *("chunk", "diagonal", "real", "imag", "view_as_real", "detach", "clone", "contiguous", "index_select"),
-    "resolve_conj",
+    *("__getitem__", "index_select", "gather", "narrow", "select", "diagonal", "real", "imag", "view_as_real"),
+    *("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "expand", "broadcast_to"),
+    *("movedim", "moveaxis", "permute", "transpose", "swapaxes", "mT", "T", "t", "roll", "flip"),
+    *("unbind", "chunk", "split", "repeat", "tile", "repeat_interleave", "clone", "contiguous", "resolve_conj"),
 }
 
 
 class NotRecordableError(Exception):
-    """The code does something that a recording cannot follow."""
+    """The code does something that a recording cannot follow. The message names it."""
 
 
-class Arithmetic(Protocol):
-    dtype: torch.dtype
-
-    def constant(self, value: Any) -> Tensor:
-        """The places of a number or a tensor that is the same for all problems and steps."""
-
-    def compute(self, operation: str, sources: Tensor) -> Tensor:
-        """The places `[...]` of the results, for those of the operands `[..., operands]`."""
-
-
-def _recording() -> Arithmetic:
-    if (recording := recorder.get()) is None:
-        raise NotRecordableError("a recorded tensor was used after its recording")
-    return cast(Arithmetic, recording)
+def current_recording() -> Any:
+    """Return the `Recording` that is in progress."""
+    recording = recorder.get()
+    if recording is None:
+        raise NotRecordableError("a recorded tensor after its recording")
+    return recording
 
 
 def _as_plain(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-    """Within this call, torch takes a Symbol for an ordinary tensor."""
+    """Call `function`, and within it let torch take a `Symbol` for an ordinary tensor."""
     return Tensor.__torch_function__(lambda: function(*arguments, **keywords), (Tensor,), (), {})
 
 
 def places_of(value: Any) -> Tensor:
-    return _as_plain(value.as_subclass, Tensor) if isinstance(value, Symbol) else _recording().constant(value)
+    """Return the places of a `Symbol`, or give places to a constant number or tensor."""
+    if not isinstance(value, Symbol):
+        return current_recording().constant(value)
+    return _as_plain(value.as_subclass, Tensor)
+
+
+def as_symbol(places: Tensor) -> Tensor:
+    return places.as_subclass(Symbol)
 
 
 def _parts(value: Any) -> tuple[Tensor, Tensor]:
+    """Return the places of the real and the imaginary part."""
     places = places_of(value)
-    return (places.real, places.imag) if places.is_complex() else (places, places_of(0).expand(places.shape))
+    if places.is_complex():
+        return places.real, places.imag
+    return places, places_of(0).expand(places.shape)
+
+
+def _broadcast(*places: Tensor) -> list[Tensor]:
+    """Broadcast the operands' places, and give up before a table of them would fill the memory."""
+    expanded = list(torch.broadcast_tensors(*places))
+    if expanded[0].numel() * len(expanded) > MOST_OPERANDS:
+        raise OverflowError("a step this large is not recorded")
+    return expanded
 
 
 def _compute(operation: str, *places: Tensor) -> Tensor:
+    """Record one of `OPERATIONS` on real operands, and return the places of its results."""
     if any(operand.is_complex() for operand in places):
         raise NotRecordableError(f"{operation} of complex numbers")
-    return _recording().compute(operation, torch.stack(torch.broadcast_tensors(*places), -1))
+    return current_recording().compute(operation, torch.stack(_broadcast(*places), -1))
 
 
 def _is_complex(value: Any) -> bool:
     return value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
 
 
+def _is_zero(places: Tensor) -> bool:
+    return bool((places == places_of(0)).all())
+
+
 def _each_part(operation: str, *values: Any, before: Sequence[Tensor] = ()) -> Tensor:
-    """For operations that treat real and imaginary parts alike. `before` are real operands of both."""
+    """Record an operation that treats real and imaginary parts alike. `before` are real operands of both."""
     if not any(map(_is_complex, values)):
         return _compute(operation, *before, *map(places_of, values))
     pairs = [torch.stack(_parts(value), -1) for value in values]
@@ -81,39 +104,41 @@ def _each_part(operation: str, *values: Any, before: Sequence[Tensor] = ()) -> T
 
 
 def _scale(operation: str, a: Any, b: Any) -> Tensor:
-    """a times, or over, a real b."""
+    """Record a times, or over, a real b."""
     if not isinstance(b, Symbol) and bool((torch.as_tensor(b) == 1).all()):
-        return torch.broadcast_tensors(places_of(a), places_of(b))[0]
+        return torch.broadcast_tensors(places_of(a), places_of(b))[0].clone()
     if not _is_complex(a):
         return _compute(operation, places_of(a), places_of(b))
     return torch.view_as_complex(_compute(operation, torch.view_as_real(places_of(a)), places_of(b)[..., None]))
 
 
 def _real_dot(x: Tensor, y: Tensor) -> Tensor:
-    return _recording().compute("dot", torch.cat(torch.broadcast_tensors(x, y), -1))
+    return current_recording().compute("dot", torch.cat(_broadcast(x, y), -1))
 
 
-def _dot(a: Any, b: Any, along: Callable[[Tensor], Tensor], across: Callable[[Tensor], Tensor]) -> Tensor:
-    """Σ a b over the last axis, once `along` and `across` have arranged the two."""
+def _dot(a: Any, b: Any, left_of: Callable[[Tensor], Tensor], right_of: Callable[[Tensor], Tensor]) -> Tensor:
+    """Record Σ a b over the last axis, once `left_of` and `right_of` have arranged the places of a and b."""
     if not (_is_complex(a) or _is_complex(b)):
-        return _real_dot(along(places_of(a)), across(places_of(b)))
-    (a_real, a_imag), (b_real, b_imag) = _parts(a), _parts(b)
+        return _real_dot(left_of(places_of(a)), right_of(places_of(b)))
+    a_real, a_imag = _parts(a)
+    b_real, b_imag = _parts(b)
     if _is_zero(a_imag):
-        return torch.view_as_complex(
-            _real_dot(along(a_real)[..., None, :], torch.stack([across(b_real), across(b_imag)], -2))
-        )
-    left, negated = torch.cat([along(a_real), along(a_imag)], -1), _compute("neg", b_imag)
-    rights = [torch.cat([across(x), across(y)], -1) for x, y in ((b_real, negated), (b_imag, b_real))]
+        left = left_of(a_real)
+        rights = [right_of(b_real), right_of(b_imag)]
+    else:
+        left = torch.cat([left_of(a_real), left_of(a_imag)], -1)
+        for_real = torch.cat([right_of(b_real), right_of(_compute("neg", b_imag))], -1)
+        for_imag = torch.cat([right_of(b_imag), right_of(b_real)], -1)
+        rights = [for_real, for_imag]
     return torch.view_as_complex(_real_dot(left[..., None, :], torch.stack(rights, -2)))
 
 
-def _is_zero(places: Tensor) -> bool:
-    return bool((places == places_of(0)).all())
-
-
-def _vecdot(a: Tensor, b: Tensor) -> Tensor:
-    """Σ conj(a) b over the last axis."""
-    pairs, (real, imag) = torch.stack(_parts(a), -1).flatten(-2), _parts(b)
+def _vecdot(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    """Record Σ conj(a) b along an axis."""
+    if dim != -1:
+        a, b = (as_symbol(places.movedim(dim, -1)) for places in _broadcast(places_of(a), places_of(b)))
+    pairs = torch.stack(_parts(a), -1).flatten(-2)
+    real, imag = _parts(b)
     rights = [torch.stack(pair, -1).flatten(-2) for pair in ((real, imag), (imag, _compute("neg", real)))]
     product = torch.view_as_complex(_real_dot(pairs[..., None, :], torch.stack(rights, -2)))
     return product if a.is_complex() else product.real
@@ -139,20 +164,22 @@ def _mul(a: Any, b: Any) -> Tensor:
 
 
 def _matmul(a: Tensor, b: Tensor) -> Tensor:
-    if a.ndim < 2 or b.ndim < 2:
-        raise NotRecordableError("a product with a vector")
     return _dot(a, b, lambda x: x[..., :, None, :], lambda x: x.mT[..., None, :, :])
 
 
 def _sum(a: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     terms = places_of(a).movedim(dim, -1)
-    total = _recording().compute("sum", torch.view_as_real(terms).mT if a.is_complex() else terms)
-    total = torch.view_as_complex(total) if a.is_complex() else total
+    if a.is_complex():
+        total = torch.view_as_complex(current_recording().compute("sum", torch.view_as_real(terms).mT))
+    else:
+        total = current_recording().compute("sum", terms)
     return total.unsqueeze(dim) if keepdim else total
 
 
 def _clamp(a: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    places = places_of(a) if min is None else _compute("maximum", places_of(a), places_of(min))
+    places = places_of(a)
+    if min is not None:
+        places = _compute("maximum", places, places_of(min))
     return places if max is None else _compute("minimum", places, places_of(max))
 
 
@@ -163,27 +190,51 @@ def _where(condition: Tensor, a: Any, b: Any) -> Tensor:
 
 
 def _join(function: Callable[..., Tensor], values: Sequence[Any], *arguments: Any, **keywords: Any) -> Tensor:
+    """Let a `function` such as `torch.cat` rearrange the places of several tensors."""
     is_complex = any(map(_is_complex, values))
-    return function([torch.complex(*_parts(v)) if is_complex else places_of(v) for v in values], *arguments, **keywords)
+    places = [torch.complex(*_parts(value)) if is_complex else places_of(value) for value in values]
+    return function(places, *arguments, **keywords)
 
 
 def _to(a: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
     places = places_of(a)
     converted = places.to(*arguments, **keywords)
-    if converted.dtype.to_real() != places.dtype.to_real() or (places.is_complex() and not converted.is_complex()):
+    is_float = converted.is_floating_point() or converted.is_complex()
+    is_wider = is_float and converted.dtype.to_real().itemsize > places.dtype.to_real().itemsize
+    if not is_float or is_wider or (places.is_complex() and not converted.is_complex()):
         raise NotRecordableError(f"a conversion to {converted.dtype}")
-    return torch.complex(*_parts(a)) if converted.is_complex() else places
+    if converted.is_complex() and not places.is_complex():
+        return torch.complex(*_parts(a))
+    return places if converted is places else places.clone()
 
 
-def _plain(operation: str) -> Callable[..., Tensor]:
+def _detach(a: Tensor) -> Tensor:
+    if not current_recording().is_differentiating:
+        return places_of(a)
+    with torch.no_grad():  # the copy is where the gradient stops
+        return _each_part("copy", a)
+
+
+def _assign(target: Tensor, index: Any, value: Any) -> Tensor:
+    """Record `target[index] = value`. A view shares its places with its base, so both change, as in torch."""
+    if _holds_a_symbol(index):
+        raise NotRecordableError("an assignment at a computed index or mask; use torch.where")
+    if not isinstance(target, Symbol):
+        if not any(target is made for made in current_recording().made_in_step):
+            raise NotRecordableError("a change in place to a tensor that is no part of the state")
+        target.data = places_of(target)
+        target.__class__ = Symbol
+    places_of(target)[index] = torch.complex(*_parts(value)) if target.is_complex() else places_of(value).clone()
+    return target
+
+
+def _real_operation(operation: str) -> Callable[..., Tensor]:
     return lambda *values: _compute(operation, *map(places_of, values))
 
 
+REAL_OPERATIONS = (*UNARY[2:], "atan2", "maximum", "minimum", "lt")
 RULES: dict[str, Callable[..., Any]] = {
-    **{
-        name: _plain(name)
-        for name in ("sqrt", "sign", "abs", "round", "exp", "log", "log1p", "atan2", "maximum", "minimum", "lt")
-    },
+    **{name: _real_operation(name) for name in REAL_OPERATIONS},
     "add": lambda a, b: _each_part("add", a, b),
     "sub": lambda a, b: _each_part("sub", a, b),
     "rsub": lambda a, b: _each_part("sub", b, a),
@@ -193,7 +244,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "rdiv": lambda a, b: _scale("div", b, a),
     "reciprocal": lambda a: _scale("div", 1, a),
     "square": lambda a: _mul(a, a),
-    "gt": lambda a, b: _plain("lt")(b, a),
+    "gt": lambda a, b: _compute("lt", places_of(b), places_of(a)),
     "matmul": _matmul,
     "linalg_vecdot": _vecdot,
     "conj": _conj,
@@ -208,37 +259,63 @@ RULES: dict[str, Callable[..., Any]] = {
     "complex": lambda a, b: torch.complex(places_of(a), places_of(b)),
     "view_as_complex": lambda a: torch.view_as_complex(places_of(a).clone(memory_format=torch.contiguous_format)),
     "to": _to,
-    "long": places_of,  # of counts, which are whole already
+    "detach": _detach,
 }
+"""The torch functions that are recorded directly. Each returns the places of its result."""
 
 
 def _holds_a_symbol(value: Any) -> bool:
     return isinstance(value, Symbol) or (isinstance(value, tuple | list) and any(map(_holds_a_symbol, value)))
 
 
-def _follow(function: Any, arguments: Any, keywords: Any) -> Any:
-    name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
-    if name in DESCRIBING or name in CONSTANT_MAKING:
-        return function(*arguments, **keywords)
-    if name in REARRANGING and not _holds_a_symbol(arguments[1:]):
-        result = function(places_of(arguments[0]), *arguments[1:], **keywords)
-    elif name.strip("_") in RULES and (name.startswith("__") or not name.endswith("_")):  # none in place
-        try:
-            result = RULES[name.strip("_")](*arguments, **keywords)
-        except TypeError as error:
-            raise NotRecordableError(f"{name} with these arguments") from error
-    else:
-        raise NotRecordableError(name)
-    return tuple(map(as_symbol, result)) if isinstance(result, tuple) else as_symbol(result)
+def _as_symbols(places: Any) -> Any:
+    return tuple(map(as_symbol, places)) if isinstance(places, tuple) else as_symbol(places)
+
+
+def _follow(name: str, function: Any, arguments: Any, keywords: Any) -> Any:
+    """Record a call of torch's function `name`. Return `NotImplemented` if there is no rule for it."""
+    if name in DESCRIBING:
+        return _as_plain(function, *arguments, **keywords)
+    has_constant_options = not _holds_a_symbol([*arguments[1:], *keywords.values()])
+    if name in CONSTANT_MAKING and has_constant_options:
+        return _as_plain(function, *arguments, **keywords)
+    if name in REARRANGING and has_constant_options:
+        return _as_symbols(function(places_of(arguments[0]), *arguments[1:], **keywords))
+    if name == "__setitem__":
+        return _as_plain(_assign, *arguments)
+
+    operation = name.strip("_")
+    if name.endswith("_") and not name.startswith("__"):
+        result = _follow(operation, None, arguments, keywords) if operation not in REARRANGING else NotImplemented
+        return result if result is NotImplemented else _as_plain(_assign, arguments[0], ..., result)
+    if operation in DECOMPOSITIONS and name not in ("__bool__", "__float__", "__int__", "__complex__"):
+        result = DECOMPOSITIONS[operation](*arguments, **keywords)
+        if result is not NotImplemented:
+            return result
+    if operation in RULES:
+        return _as_symbols(_as_plain(RULES[operation], *arguments, **keywords))
+    return NotImplemented
 
 
 class Symbol(Tensor):
-    """One problem's tensor: the axis of problems has length 1."""
+    """One problem's tensor in a recording. Its axis of problems has length 1."""
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        return _as_plain(_follow, function, arguments, keywords or {})
+        name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
+        try:
+            result = _follow(name, function, arguments, keywords or {})
+        except WholeBatchError as error:
+            raise NotRecordableError("a reduction without dim, which takes in all simulations") from error
+        except TypeError as error:
+            raise NotRecordableError(f"{_title(function, name)} with these arguments") from error
+        if result is NotImplemented:
+            raise NotRecordableError(_title(function, name))
+        return result
 
 
-def as_symbol(places: Tensor) -> Tensor:
-    return places.as_subclass(Symbol)
+def _title(function: Any, name: str) -> str:
+    """Return a torch function's name as a user writes it."""
+    if name == "__bool__":
+        return "a branch on a tensor's value; use torch.where"
+    return (torch.overrides.resolve_name(function) or name).removesuffix(".__get__")

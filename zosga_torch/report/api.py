@@ -8,42 +8,77 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from zosga_torch.checks import InputError, require_choice
+from zosga_torch.report.comparison import short_key, varying_keys
 from zosga_torch.report.merging import find_runs, load_results
-from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.result import Result, output_of
-from zosga_torch.styles import STYLES, Style
+from zosga_torch.report.output import RunOutput
+from zosga_torch.report.styles import STYLES, Style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from zosga_torch.report.panels import Canvas
 
+Names = str | Sequence[str]
 AGAINST_A_NUMBER = ("sum_rate", "gain", "utility", "net_sum_rate")
 DISTRIBUTIONS = {"sum_rate_cdf": "sum_rate", "outage_cdf": "realization_sum_rate", "user_rate_cdf": "user_rates"}
-FIGURES = ("curves", "gain_curves", *AGAINST_A_NUMBER, *DISTRIBUTIONS, "rate_vs_frequency", "map", "phases")
+CURVES = ("curves", "gain_curves")
+CURVE_AXES = ("steps", "measurements")
+FIGURES = (*CURVES, *AGAINST_A_NUMBER, *DISTRIBUTIONS, "user_outage_cdf", "rate_vs_frequency", "map", "phases")
 
 
 def draw(
     results: Sequence[RunOutput], what: str, canvas: "Canvas", against: str | None = None, simulation: int = 0
 ) -> list["Axes"]:
-    from zosga_torch.report import figures, pictures
+    """Draw the figure that `what` names, one of `FIGURES`, and return its panels."""
+    from zosga_torch.report import curves, distributions, figures, pictures
 
     if what in AGAINST_A_NUMBER:
         return figures.draw_against(results, canvas, what, against)
     if what in DISTRIBUTIONS:
-        return figures.draw_distribution(results, canvas, DISTRIBUTIONS[what])
+        return distributions.draw_distribution(results, canvas, DISTRIBUTIONS[what])
+    if what == "user_outage_cdf":
+        return distributions.draw_user_outage(results, canvas)
     if what == "rate_vs_frequency":
         return figures.draw_over_frequency(results, canvas)
     if what == "map":
         return pictures.draw_map([result.config["scenario"] for result in results], canvas)
     if what == "phases":
         return pictures.draw_phases(results, canvas, simulation)
-    return (figures.draw_curves if what == "curves" else figures.draw_gain_curves)(results, canvas)
+    if what == "curves":
+        return curves.draw_curves(results, canvas, against)
+    return curves.draw_gain_curves(results, canvas, against)
+
+
+def arranged(canvas: "Canvas", results: Sequence[RunOutput], panels: Names | None, lines: Names | None) -> "Canvas":
+    """Return the canvas with the user's choice of the settings that make panels, and of those that make lines."""
+    from zosga_torch.report.swept import keys_named
+
+    varying = varying_keys(results)
+
+    def keys_of(argument: str, names: Names) -> list[str]:
+        keys = []
+        listed: Any = names if isinstance(names, list | tuple) else [names]
+        for name in listed:
+            named = keys_named(name, varying, results) if isinstance(name, str) else []
+            if len(named) != 1:
+                known = ", ".join(map(short_key, varying)) or "none does"
+                raise InputError(f"{argument} must name settings that vary among these results ({known}); got {name!r}")
+            keys += named
+        return list(dict.fromkeys(keys))
+
+    panel_keys = None if panels is None else keys_of("panels", panels)
+    line_keys = [] if lines is None else keys_of("lines", lines)
+    both = [key for key in line_keys if key in (panel_keys or ())]
+    if both:
+        raise InputError(f"{short_key(both[0])} can make the panels or the lines, and not both")
+    return canvas._replace(panel_keys=panel_keys, line_keys=line_keys)
 
 
 def _outputs(item: Any) -> list[RunOutput]:
-    if isinstance(item, Result):
-        return [output_of(item)]
+    """Return the output of a `Result`, or those of the runs in a folder."""
+    output = getattr(item, "_output", None)  # Result cannot be imported here, as it is in a higher layer
+    if isinstance(output, RunOutput):
+        return [output]
     if not isinstance(item, str | os.PathLike):
         raise InputError(f"plot takes Results or their folders, and Scenarios for a 'map'; got {type(item).__name__}")
     outputs, problems = load_results(find_runs([Path(item).expanduser()]))
@@ -53,9 +88,12 @@ def _outputs(item: Any) -> list[RunOutput]:
 
 
 def _scenario_trees(item: Any) -> list[dict[str, Any]]:
-    from zosga_torch.settings.scenario import Scenario, source_of  # loads torch
+    """Return the scenario's settings for a `Scenario`, a `Result`, or each run in a folder."""
+    from zosga_torch.scenario.scenario import Scenario, source_of  # loads torch
 
-    return [source_of(item).tree] if isinstance(item, Scenario) else [o.config["scenario"] for o in _outputs(item)]
+    if isinstance(item, Scenario):
+        return [source_of(item).tree]
+    return [output.config["scenario"] for output in _outputs(item)]
 
 
 def plot(
@@ -66,34 +104,57 @@ def plot(
     simulation: int = 0,
     axes: Any = None,
     style: str | None = None,
+    panels: Names | None = None,
+    lines: Names | None = None,
 ) -> list["Axes"]:
     """A figure of `zosga-report`, as a list with Matplotlib axes for each panel.
 
-    Settings of the scenario make the panels, and the others the lines. A method always has the same colour.
+    By default, settings of the scenario make the panels, and the others the lines.
 
     Args:
         results: A `Result` or the folder of a run or a sweep, or a list of those. A `"map"` takes a `Scenario` too.
         what: `"curves"` or `"gain_curves"` along the steps; the final `"sum_rate"`, `"gain"`, `"utility"` or
             `"net_sum_rate"` against a swept number; `"sum_rate_cdf"` or `"user_rate_cdf"` of the simulations' means;
-            `"outage_cdf"` over single realizations; `"rate_vs_frequency"`; the `"map"`; or the learned `"phases"`.
-        against: The swept key, such as `"power_dbm"`, where there are several.
+            `"outage_cdf"` or `"user_outage_cdf"` over single realizations; `"rate_vs_frequency"`; the `"map"`; or the
+            learned `"phases"`.
+        against: The swept number, such as `"power_dbm"` or `"elements"`, where there are several. For curves,
+            `"measurements"` compares methods at equal cost, in place of `"steps"`.
         simulation: Whose phases to show.
         axes: Your own, one for each panel. By default the figure is a new one of pyplot's.
         style: `"ieee"` for a column or a page of that format, legible in grey. By default your rcParams hold.
+        panels: The settings that make the panels, such as `["method"]`. All others make lines, so `[]` gives one panel.
+        lines: Settings that make lines in any case, such as `["estimation_error_db"]`.
     """
     from zosga_torch.report.panels import Canvas
     from zosga_torch.report.pictures import draw_map
+    from zosga_torch.report.plotting import embed_true_type
 
     require_choice("what", what, FIGURES)
     if style is not None:
         require_choice("style", style, STYLES)
-    if against is not None and what not in AGAINST_A_NUMBER:
-        raise InputError(f"against is for what='sum_rate', 'gain', 'utility' or 'net_sum_rate', and not for {what!r}")
+    if against not in (None, *CURVE_AXES) and what in CURVES:
+        raise InputError(
+            f"against, for {what!r}, must be 'steps' or 'measurements'; got {against!r}. For the final values against "
+            "a setting, plot 'sum_rate' or 'gain'"
+        )
+    if against is not None and what not in CURVES + AGAINST_A_NUMBER:
+        raise InputError(f"against is for {', '.join(map(repr, CURVES + AGAINST_A_NUMBER))}, and not for {what!r}")
+    if what in ("map", "phases") and (panels is not None or lines is not None):
+        raise InputError(f"{what!r} is a picture, and takes neither panels nor lines")
     items = list(results) if hasattr(results, "__iter__") and not isinstance(results, str) else [results]
     if not items:
         raise InputError("there are no results to plot")
-    canvas = Canvas(None if axes is None else list(np.ravel(axes)), True, STYLES[style] if style else Style())
+    canvas = Canvas(
+        axes=None if axes is None else list(np.ravel(axes)), is_shown=True, style=STYLES[style] if style else Style()
+    )
     with canvas.style.applied():
         if what == "map":
-            return draw_map([tree for item in items for tree in _scenario_trees(item)], canvas)
-        return draw([output for item in items for output in _outputs(item)], what, canvas, against, simulation)
+            scenarios = [tree for item in items for tree in _scenario_trees(item)]
+            drawn = draw_map(scenarios, canvas)
+        else:
+            outputs = [output for item in items for output in _outputs(item)]
+            drawn = draw(outputs, what, arranged(canvas, outputs, panels, lines), against, simulation)
+    if style is not None:
+        for panel in drawn:
+            embed_true_type(panel)
+    return drawn

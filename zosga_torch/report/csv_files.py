@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,75 +11,124 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.report.comparison import format_value, shared_departures, short_key, varying_keys
+from zosga_torch.report.output import RunOutput
 from zosga_torch.report.swept import swept
 from zosga_torch.report.tables import LATER_RATES, rate_columns, setting_columns
-from zosga_torch.simulation.output import RunOutput
+from zosga_torch.surface.catalogue import ROUNDING_BITS
 
-MOST_CURVE_ROWS, MOST_NAME_LENGTH = 1000, 52
+NO_RATE = {"mean": None, "ci95": None}
+MOST_CURVE_ROWS = 1000
+MOST_NAME_LENGTH = 52
 """MATLAB's names have at most 63 characters."""
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Return a value as a cell. Text that a spreadsheet would run as a formula gets a leading quote."""
     if value is None or isinstance(value, int | float):
         return value
-    text = format_value(value, " ")
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+    text = format_value(value, " ").replace(",", " ")
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text
 
 
 def _text(rows: Iterable[Iterable[Any]]) -> str:
-    csv.writer(text := io.StringIO()).writerows(map(_cell, row) for row in rows)
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
     return text.getvalue()
 
 
+def _identifier(result: RunOutput, keys: Sequence[str]) -> str:
+    """Join a result's settings into a name for a column, such as `zosga_power_dbm_m5` for -5 dBm."""
+    parts = []
+    for key in keys:
+        value = result.setting(key)
+        if value is None:
+            continue
+        prefix = "" if key.endswith(".name") else key.rpartition(".")[2] + "_"
+        parts.append(prefix + format_value(value))
+    name = re.sub(r"-(?=\d)", "m", "_".join(parts))
+    name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+    if not name[:1].isalpha() or name == "step":
+        name = f"run_{name}"
+    return name[:MOST_NAME_LENGTH]
+
+
 def curve_names(results: Sequence[RunOutput]) -> list[str]:
-    """Each is an identifier, made of the settings that tell the results apart."""
-    keys, names, seen = varying_keys(results), [], Counter[str]()
+    """Return a distinct identifier for each result, made of the settings that tell the results apart."""
+    keys = varying_keys(results) or ["method.name"]
+    names = []
+    seen: Counter[str] = Counter()
     for result in results:
-        parts = [
-            format_value(value) if key.endswith(".name") else f"{key.rpartition('.')[2]}_{format_value(value)}"
-            for key in keys or ["method.name"]
-            if (value := result.setting(key)) is not None
-        ]
-        name = re.sub(r"[^A-Za-z0-9]+", "_", re.sub(r"-(?=\d)", "m", "_".join(parts))).strip("_")
-        seen[name := (name if name[:1].isalpha() and name != "step" else f"run_{name}")[:MOST_NAME_LENGTH]] += 1
+        name = _identifier(result, keys)
+        seen[name] += 1
         names.append(f"{name}__{seen[name]}" if seen[name] > 1 else name)
     return names
 
 
 def _numeric_columns(results: Sequence[RunOutput]) -> dict[str, list[Any]]:
-    """For each swept list, such as a shape or a position, the number that a figure draws it at."""
-    lists = [key for key in varying_keys(results) if any(isinstance(result.setting(key), list) for result in results)]
-    axes = [axis for key in lists if (axis := swept(results, key))]
-    return {axis.column: [x if x is None or not x.is_integer() else int(x) for x in axis.places] for axis in axes}
+    """Return a column for each swept list, such as a shape or a position, with the numbers that stand for it."""
+    columns = {}
+    for key in varying_keys(results):
+        if not any(isinstance(result.setting(key), list) for result in results):
+            continue
+        axis = swept(results, key)
+        if axis is not None:
+            columns[axis.column] = [int(x) if x is not None and x.is_integer() else x for x in axis.places]
+    return columns
 
 
 def results_csv(results: Sequence[RunOutput]) -> str:
-    keys, numbers, rows = setting_columns(results), _numeric_columns(results), []
-    numbers["curve"] = curve_names(results)
+    """Return results.csv, which has a row of settings and final rates for each result."""
+    keys = setting_columns(results)
+    last_columns = _numeric_columns(results)
+    last_columns["curve"] = curve_names(results)
+    if any(result.names_its_value for result in results):
+        last_columns["label"] = [result.label for result in results]
+        last_columns["unit"] = [result.unit for result in results]
+    if any(result.utility_unit != result.unit for result in results):
+        last_columns["utility_unit"] = [result.utility_unit for result in results]
+        last_columns["gain_unit"] = [result.gain_unit for result in results]
+    if len({result.measurements_per_step for result in results if result.learns}) > 1:
+        last_columns["measurements_per_step"] = [result.measurements_per_step for result in results]
+    has_recorded_links = any(result.digest for result in results)
+    users = max((len(result.rates["user_rates"]) for result in results if result.utility), default=0)
+    rows = []
     for index, result in enumerate(results):
-        rates = {name: result.rates.get(name, {"mean": None, "ci95": None}) for name in rate_columns(results)}
-        rates |= {f"sum_rate_{bits}bit": rate for bits, rate in result.rates["rounded_sum_rate"].items()}
-        row, later = {short_key(key): result.setting(key) for key in keys}, dict[str, Any]()
+        rates = {name: result.rates.get(name, NO_RATE) for name in rate_columns(results)}
+        rounded = result.rates["rounded_sum_rate"]
+        rates |= {f"sum_rate_{bits}bit": rounded.get(str(bits), NO_RATE) for bits in ROUNDING_BITS}
+        row = {short_key(key): result.setting(key) for key in keys}
+        later_cells: dict[str, Any] = {}
         for name, rate in rates.items():
-            cells = {name: rate["mean"], f"{name}_ci95": rate["ci95"]}
-            if any(other.digest for other in results) and name not in LATER_RATES:
+            cells = later_cells if name in LATER_RATES else row
+            cells[name] = rate["mean"]
+            cells[f"{name}_ci95"] = rate["ci95"]
+            if has_recorded_links and name not in LATER_RATES:
                 cells[f"{name}_recording_ci95"] = rate.get("recording_ci95")
-            (later if name in LATER_RATES else row).update(cells)
-        for k in range(max((len(other.rates["user_rates"]) for other in results if other.utility), default=0)):
-            row[f"user_{k + 1}_rate"] = next(iter(result.rates["user_rates"][k:]), None)
-        row |= shared_departures(results) | {"folders": ";".join(map(str, result.folders))}
-        rows.append(row | later | {name: column[index] for name, column in numbers.items()})
-    return _text([rows[0], *[row.values() for row in rows]])
+        user_rates = result.rates["user_rates"]
+        for k in range(users):
+            row[f"user_{k + 1}_rate"] = user_rates[k] if k < len(user_rates) else None
+        row |= shared_departures(results)
+        row["folders"] = ";".join(map(str, result.folders))
+        row |= later_cells
+        row |= {name: column[index] for name, column in last_columns.items()}
+        rows.append(row)
+    heading = list(rows[0])
+    return _text([heading, *[row.values() for row in rows]])
 
 
 def curves_csv(results: Sequence[RunOutput]) -> str:
-    """A row for each step, or for longer runs the means over a window that ends at `step`. Past a run's end is nan."""
+    """Return curves.csv, which has a row for each step, and nan past a run's end.
+
+    For long runs, a row holds the means over a window that ends at `step`.
+    """
     lengths = [len(result.arrays["curve"]) for result in results]
-    ends = np.union1d(np.arange(0, max(lengths), -(-max(lengths) // MOST_CURVE_ROWS))[1:], lengths)
+    window = math.ceil(max(lengths) / MOST_CURVE_ROWS)
+    ends = np.union1d(np.arange(window, max(lengths), window), lengths)
     columns: dict[str, list[Any]] = {"step": ends.tolist()}
     for name, result, length in zip(curve_names(results), results, lengths, strict=True):
-        edges, curve = np.r_[0, ends[ends <= length]], result.shown_curve
+        edges = np.r_[0, ends[ends <= length]]
+        curve = result.shown_curve
         for suffix, values in (("", curve.mean), ("_ci95", curve.ci95)):
             means = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
             columns[name + suffix] = [float(f"{x:.6g}") for x in means] + [np.nan] * (len(ends) - len(means))

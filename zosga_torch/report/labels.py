@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from zosga_torch.checks import MOST_DECIBELS
-from zosga_torch.plotting import method_label
-from zosga_torch.settings.schema import CHOICES, GROUPS
-from zosga_torch.simulation.output import RunOutput
+from zosga_torch.config.schema import CHOICES, GROUPS
+from zosga_torch.report.comparison import comparable
+from zosga_torch.report.output import RunOutput
+from zosga_torch.report.plotting import method_label
 
 MOST_VALUE_LENGTH = 40
-UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz", "mhz": "MHz", "ns": "ns"}
+UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz", "mhz": "MHz", "ns": "ns", "ms": "ms", "mps": "m/s"}
 QUANTITIES = {
     "scenario.power_dbm": "transmit power",
     "scenario.noise_dbm": "noise power",
@@ -30,20 +31,29 @@ QUANTITIES = {
     "amplitude.group": "elements per group",
     "amplitude.gain_db": "amplifier gain",
     "amplitude.noise_dbm": "amplifier noise",
+    "amplitude.budget_dbm": "amplifier budget",
+    "objective.sinr_db": "SINR target",
+    "objective.max_power_dbm": "power limit",
     "scenario.coherence_symbols": "symbols per coherence block",
 }
 COUNTED = {
-    *("steps", "simulations", "evaluation_draws", "scenario.antennas", "scenario.user_drop.count"),
-    *("scenario.user_antennas", "scenario.streams", "scenario.coherence_symbols", "scenario.subcarriers"),
-    *(
-        "method.directions",
-        "method.iterations",
-        "method.samples",
-        "method.rounds",
-        "wmmse.iterations",
-        "wmmse.restarts",
-    ),
+    "steps",
+    "simulations",
+    "evaluation_draws",
+    "scenario.antennas",
+    "scenario.user_drop.count",
+    "scenario.user_antennas",
+    "scenario.streams",
+    "scenario.coherence_symbols",
+    "scenario.subcarriers",
+    "method.directions",
+    "method.iterations",
+    "method.samples",
+    "method.rounds",
+    "wmmse.iterations",
+    "wmmse.restarts",
 }
+"""The keys whose number comes before their name, as in "4 AP antennas"."""
 WORDS = {
     "irs.irs": "IRS–IRS",
     "ap.irs": "AP–IRS",
@@ -59,6 +69,7 @@ PHRASES: dict[tuple[str, Any], str] = {
     ("scenario.name", "one_irs"): "one IRS",
     ("scenario.name", "two_irs"): "two IRSs",
     ("scenario.name", "line_of_sight"): "line of sight",
+    ("scenario.name", "single_user"): "single user",
     ("scenario.name", "two_aps"): "two access points",
     ("scenario.shared_budget", True): "one shared budget",
     ("scenario.shared_budget", False): "a budget for each access point",
@@ -78,6 +89,7 @@ PHRASES: dict[tuple[str, Any], str] = {
     ("method.adaptive", True): "adaptive",
     ("method.adaptive", False): "plain",
     ("estimation_error_db", None): "perfect CSI",
+    ("scenario.pilot_power_dbm", None): "no estimation errors",
     ("scenario.ap_user.blocked", True): "no direct link",
     ("scenario.ap_user.blocked", False): "with the direct link",
     ("scenario.fixed_part", "gaussian"): "Gaussian fixed part",
@@ -86,7 +98,7 @@ PHRASES: dict[tuple[str, Any], str] = {
     ("precision", "double"): "double precision",
 }
 UNIT_BESIDE = {("star", "connected", "active"): "passive diagonal IRS", ("discrete",): "continuous phases"}
-"""What sets the plain surface apart from those that it is compared with."""
+"""The label of `amplitude=unit`, by the kinds of surface that it is compared with."""
 
 
 def is_shape(key: str) -> bool:
@@ -94,10 +106,12 @@ def is_shape(key: str) -> bool:
 
 
 def is_infinite_factor(key: str, value: Any) -> bool:
+    """Tell whether a setting is a Rician factor of ±∞ dB, which is stored as ±`MOST_DECIBELS`."""
     return key.endswith(".rician_db") and value in (-MOST_DECIBELS, MOST_DECIBELS)
 
 
 def in_words(name: str) -> str:
+    """Spell out a part of a key, such as "AP–IRS Rician factor" for `ap_irs.rician`."""
     name = re.sub(r"[._]", " ", name)
     for short, long in WORDS.items():
         name = re.sub(rf"\b{short}\b", long, name)
@@ -105,27 +119,32 @@ def in_words(name: str) -> str:
 
 
 def quantity(key: str) -> tuple[str, str]:
-    """Its name and its unit."""
+    """Return the name and the unit of a key's quantity, such as ("transmit power", "dBm")."""
     name = re.sub(r"^(scenario\.surfaces|scenario\.access_points|scenario|method|objective|amplitude)\.", "", key)
     stem, _, suffix = name.rpartition("_")
-    name, unit = (stem, UNITS[suffix]) if stem and suffix in UNITS else (name, "")
+    unit = ""
+    if stem and suffix in UNITS:
+        name = stem
+        unit = UNITS[suffix]
     return QUANTITIES.get(key) or in_words(name), unit
 
 
 def place_owner(key: str) -> str:
-    """Whose position a key is."""
+    """Return the name of what stands at the position that a key sets, such as "the AP"."""
     usual = {"scenario.ap_position_m": "the AP", "scenario.user_drop.centre_m": "the users' centre"}
     return usual.get(key) or quantity(key)[0].removesuffix(" position")
 
 
 def _value(value: Any) -> str:
+    """Write a value for a label, with a true minus sign in numbers."""
     if isinstance(value, list):
         return f"({', '.join(map(_value, value))})"
-    is_number = type(value) in (int, float)
-    return (f"{value:.6g}" if isinstance(value, float) else str(value)).replace("-", "−" if is_number else "-")
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    return text.replace("-", "−") if type(value) in (int, float) else text
 
 
 def phrase(key: str, value: Any) -> str:
+    """Describe one setting in words, such as "transmit power 5 dBm". It is empty if there is nothing to say."""
     name, unit = quantity(key)
     if not isinstance(value, list | dict) and (key, value) in PHRASES:
         return PHRASES[key, value]
@@ -146,48 +165,76 @@ def phrase(key: str, value: Any) -> str:
     if key == "amplitude.group":
         return f"connected in groups of {value}"
     if key == "scenario.user_sides":
-        return f"{value.count('back')} of {len(value)} users behind"
+        behind = [str(user) for user, side in enumerate(value, 1) if side == "back"]
+        if len(behind) in (0, len(value)):
+            return f"all users {'behind' if behind else 'in front'}"
+        return f"user {behind[0]} behind" if len(behind) == 1 else f"users {', '.join(behind)} behind"
     if key == "scenario.user_positions_m" and len(_value(value)) <= MOST_VALUE_LENGTH:
-        return f"user{'s' * (len(value) > 1)} at {' and '.join(map(_value, value))} m"
+        users = "users" if len(value) > 1 else "user"
+        return f"{users} at {' and '.join(map(_value, value))} m"
     if key.endswith(("position_m", "centre_m")):
         return f"{place_owner(key).removeprefix('the ')} at {_value(value)} m"
     if key == "method.tune":
         return f"{name} {' and '.join(map(in_words, value))}"
     if key in COUNTED and isinstance(value, int):
-        return f"{value:,} {re.sub('s( per|$)', lambda m: m[1], name) if value == 1 else name}"
+        if value == 1:
+            name = re.sub("s( per|$)", r"\1", name)  # the singular
+        return f"{value:,} {name}"
     text = _value(value)
-    return f"{name} {text if len(text) <= MOST_VALUE_LENGTH else '...' + text[-MOST_VALUE_LENGTH:]} {unit}".rstrip()
+    if len(text) > MOST_VALUE_LENGTH:
+        text = "..." + text[-MOST_VALUE_LENGTH:]
+    return f"{name} {text} {unit}".rstrip()
 
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _telling_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
-    """Of a long list, only the entries that differ from the others'."""
-    if (key, value) == ("amplitude.name", "unit"):
-        names = {other.setting(key) for other in among}
-        return next((words for kinds, words in UNIT_BESIDE.items() if names & set(kinds)), phrase(key, value))
-    if not isinstance(value, list) or len(_value(value)) <= MOST_VALUE_LENGTH:
+def _contrasting_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
+    """Describe a setting by what sets it apart from the results `among`: for a long list, the entries that differ."""
+    others = [other.setting(key) for other in among]
+    if key == "amplitude.name" and value == "unit":
+        for kinds, words in UNIT_BESIDE.items():
+            if any(kind in others for kind in kinds):
+                return words
+    if not isinstance(value, list) or len(_value(value)) <= MOST_VALUE_LENGTH or key == "start":
         return phrase(key, value)
-    others, (name, unit) = [other.setting(key) for other in among], quantity(key)
-    alike = [other for other in others if isinstance(other, list) and len(other) == len(value)]
-    moved = [(i + 1, _value(x)) for i, x in enumerate(value) if any(other[i] != x for other in alike)][:3]
+    same_length = [other for other in others if isinstance(other, list) and len(other) == len(value)]
+    differing = [i for i, entry in enumerate(value) if any(other[i] != entry for other in same_length)]
+    shown = differing[:3]
     if key == "scenario.user_positions_m":
-        return ", ".join(f"user {i} at {x} m" for i, x in moved) or f"{len(value)} users"
-    return f"{name} {', '.join(f'no. {i} {x}' for i, x in moved)} {unit}".rstrip() if moved else f"{len(value)} {name}"
+        return ", ".join(f"user {i + 1} at {_value(value[i])} m" for i in shown) or f"{len(value)} users"
+    name, unit = quantity(key)
+    if not shown:
+        return f"{len(value)} {name}"
+    entries = ", ".join(f"no. {i + 1} {_value(value[i])}" for i in shown)
+    return f"{name} {entries} {unit}".rstrip()
+
+
+def _distinct_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
+    """Describe a setting, and number the values that the same words would fit, such as two given starts."""
+    text = _contrasting_phrase(key, value, among)
+    values = {comparable(other.setting(key)): other.setting(key) for other in among}
+    alike = sorted(name for name, other in values.items() if _contrasting_phrase(key, other, among) == text)
+    if len(alike) < 2 or comparable(value) not in alike:
+        return text
+    return f"{text} no. {alike.index(comparable(value)) + 1}"
 
 
 def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput]) -> str:
+    """Return a result's label for a legend or a title: its settings of `keys`, as against the results `among`."""
     settings = result.defaults | result.settings
-    is_said = any(key in keys and key in settings for key in ("amplitude.bits", "amplitude.group"))
-    said_by_bits = "amplitude.name" if is_said else None
-    parts = [
-        (key, text) for key in keys if key != said_by_bits and (text := _telling_phrase(key, settings.get(key), among))
-    ]
-    parts = [(key, text) for key, text in parts if key != "method.adaptive" or "method.name" not in keys]
-    text = ", ".join(method_label(result) if key == "method.name" else text for key, text in parts)
-    is_users_name = (
-        parts and parts[0][0].endswith(".name") and parts[0][1] == settings[parts[0][0]] and parts[0] not in PHRASES
-    )
-    return text if is_users_name else capitalised(text)
+    implied = set()  # by another key's phrase
+    if any(key in keys and key in settings for key in ("amplitude.bits", "amplitude.group")):
+        implied.add("amplitude.name")
+    if "method.name" in keys:
+        implied.add("method.adaptive")
+    phrases = [(key, _distinct_phrase(key, settings.get(key), among)) for key in keys if key not in implied]
+    phrases = [(key, text) for key, text in phrases if text]
+    if not phrases:
+        return ""
+    label = ", ".join(method_label(result) if key == "method.name" else text for key, text in phrases)
+    # A name that the user chose keeps its case.
+    key, text = phrases[0]
+    is_users_name = key.endswith(".name") and text == settings[key] and (key, text) not in PHRASES
+    return label if is_users_name else capitalised(label)

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.checks import InputError
+from zosga_torch.compat.configs import migrated
+from zosga_torch.config.defaults import changed_keys
+from zosga_torch.config.keys import flatten, is_file_key
 from zosga_torch.report.comparison import NAME_KEYS, comparable
-from zosga_torch.settings.defaults import departures
-from zosga_torch.settings.keys import flatten, is_file_key
-from zosga_torch.settings.migration import migrated
-from zosga_torch.simulation.output import INCIDENTAL_KEYS, RunOutput
-from zosga_torch.simulation.result import Result
-from zosga_torch.simulation.sketches import differing_group
+from zosga_torch.report.fingerprints import differing_group
+from zosga_torch.report.output import INCIDENTAL_KEYS, RunOutput
 from zosga_torch.storage.folder import SUMMARY, SWEEP, RunFolder, read_json
 
 HARDWARE_KEYS = ("device", "backend")
@@ -26,22 +25,33 @@ HARDWARE_KEYS = ("device", "backend")
 
 @dataclass
 class Found:
+    """The summaries of the finished runs by their folders, and a message about each of the other runs."""
+
     finished: dict[Path, dict[str, Any]] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
 
 
 def _never_started(sweep: Path) -> list[str]:
+    """Return a message if a sweep's file plans more jobs than have begun."""
     record = read_json(sweep)
-    planned, begun = record.get("jobs"), len(list(sweep.parent.glob(f"*/**/{SUMMARY}")))
+    planned = record.get("jobs")
+    begun = len(list(sweep.parent.glob(f"*/**/{SUMMARY}")))
     if planned is None or begun >= planned:
         return []
-    remedy = (
-        f"run them with {RunFolder(sweep.parent).resume_command}" if "planned" in record else "run those as a new sweep"
-    )
+    if "planned" in record:
+        remedy = f"run them with {RunFolder(sweep.parent).resume_command}"
+    else:
+        remedy = "run those as a new sweep"
     return [f"not started: {planned - begun} of the {planned} jobs in {sweep.parent}; {remedy}"]
 
 
+def _job_order(path: Path) -> list[tuple[int, str]]:
+    """Return a key that sorts the job numbers in a path as numbers, so that 9 comes before 10."""
+    return [(len(part.split("_")[0]) if part[0].isdigit() else 0, part) for part in path.parts]
+
+
 def find_runs(folders: Iterable[Path]) -> Found:
+    """Find the runs at any depth in the folders, and read their summaries."""
     found = Found()
     paths: dict[Path, Path] = {}
     for folder in folders:
@@ -50,9 +60,8 @@ def find_runs(folders: Iterable[Path]) -> Found:
         inside = [path for name in (SUMMARY, SWEEP) for path in folder.rglob(name)]
         if not inside:
             raise InputError(f"{folder} holds no run; a run's folder has a {SUMMARY}")
-        # Job numbers sort as numbers, and a folder that is named twice counts once.
-        inside.sort(key=lambda path: [(len(p.split("_")[0]) * p[0].isdigit(), p) for p in path.parts])
-        paths |= {path.resolve(): path for path in inside}
+        inside.sort(key=_job_order)
+        paths |= {path.resolve(): path for path in inside}  # a folder that is named twice counts once
     for path in paths.values():
         try:
             if path.name == SWEEP:
@@ -75,27 +84,35 @@ def find_runs(folders: Iterable[Path]) -> Found:
 
 
 def _spans(numbers: np.ndarray) -> str:
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    """Write sorted integers as ranges, such as "0-3, 7"."""
+    spans = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans)
 
 
 def _read(folder: Path, summary: dict[str, Any]) -> RunOutput:
-    return RunOutput(summary["config"], RunFolder(folder).read_results(), summary.get("data") or "", (folder,))
+    return RunOutput(
+        config=summary["config"],
+        arrays=RunFolder(folder).read_results(),
+        digest=summary.get("data") or "",
+        folders=(folder,),
+    )
 
 
 def _merge(shards: dict[Path, dict[str, Any]]) -> RunOutput | str:
-    """The merged result, or why there is none."""
+    """Merge the shards of one run, given their summaries. Return the result, or a message on why there is none."""
     try:
         outputs = {path: _read(path, summary) for path, summary in shards.items()}
     except InputError as error:
         return f"unreadable: {error}"
-    stored = {path: output.arrays for path, output in outputs.items()}
-    folders = sorted(stored, key=lambda path: stored[path]["simulation"][0])
+    simulations = {path: output.arrays["simulation"] for path, output in outputs.items()}
+    folders = sorted(simulations, key=lambda path: simulations[path][0])
     for a, b in itertools.pairwise(folders):
-        if len(shared := np.intersect1d(stored[a]["simulation"], stored[b]["simulation"])):
+        shared = np.intersect1d(simulations[a], simulations[b])
+        if len(shared):
             raise InputError(f"{a} and {b} are duplicates: both hold simulations {_spans(shared)}; leave one out")
-    config, parts = shards[folders[0]]["config"], [stored[path] for path in folders]
-    missing = np.setdiff1d(np.arange(config["simulations"]), np.concatenate([part["simulation"] for part in parts]))
+    config = shards[folders[0]]["config"]
+    present = np.concatenate([simulations[path] for path in folders])
+    missing = np.setdiff1d(np.arange(config["simulations"]), present)
     if len(missing):
         absent = np.unique(((missing + 1) * config["shards"] - 1) // config["simulations"])
         gap = f"shard(s) {_spans(absent)} of {config['shards']}, simulations {_spans(missing)}"
@@ -103,42 +120,69 @@ def _merge(shards: dict[Path, dict[str, Any]]) -> RunOutput | str:
     return RunOutput.joined([outputs[path] for path in folders])
 
 
+def _identity(settings: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the settings that all shards of one run have in common."""
+    # Only what departs from the defaults, so that a shard of an earlier release, with fewer keys, merges too.
+    keys = {*NAME_KEYS, *changed_keys(settings)} - {*INCIDENTAL_KEYS, *HARDWARE_KEYS}
+    return [(key, comparable(settings[key])) for key in sorted(keys) if not is_file_key(key)]
+
+
+def _fingerprint_conflict(summary: dict[str, Any], others: Iterable[dict[str, Any]]) -> str | None:
+    """Return the first group, such as "scenario", whose fingerprint differs between a shard and any of the others."""
+    for other in others:
+        group = differing_group(summary.get("fingerprint", {}), other.get("fingerprint", {}))
+        if group:
+            return group
+    return None
+
+
 def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
-    """The whole results, and all problems. Shards with a gap give no number, as it would pass for the whole."""
-    groups: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)
-    seen, apart = set(), defaultdict[str, str](str)
+    """Return the complete results, with their shards merged, and a message about each problem.
+
+    A run that lacks a shard gives no result, as its numbers would pass for those of the whole.
+    """
+    runs: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)  # the summaries of each run's shards
+    notes: dict[str, str] = {}
+    seen_jobs = set()
     for path, summary in found.finished.items():
         settings = flatten(summary["config"])
         # A sweep of an option repeats the jobs of a method that lacks it.
-        if (job := (path.parent, repr(settings))) in seen and (path.parent / SWEEP).exists():
+        job = (path.parent, repr(settings))
+        if job in seen_jobs and (path.parent / SWEEP).exists():
             continue
-        seen.add(job)
-        # Only what departs from the defaults, so that a shard of an earlier release, with fewer keys, merges too.
-        keys = {*NAME_KEYS, *departures(settings)} - {*INCIDENTAL_KEYS, *HARDWARE_KEYS}
-        identity = [(key, comparable(settings[key])) for key in sorted(keys) if not is_file_key(key)]
-        key = repr((identity, summary.get("data") or "") if settings["shards"] > 1 else path)
-        prints = summary.get("fingerprint", {})
-        while differing := next(
-            filter(None, (differing_group(prints, s.get("fingerprint", {})) for s in groups[key].values())), None
-        ):
-            others, key = next(iter(groups[key])), f"{key}+"
-            apart[key] = f". It is not merged with {others}, whose {differing} has the same settings and other numbers"
-        groups[key][path] = summary
-    merged = {key: _merge(shards) for key, shards in groups.items()}
-    problems = [item + apart[key] for key, item in merged.items() if isinstance(item, str)]
-    return [item for item in merged.values() if isinstance(item, RunOutput)], found.problems + problems
+        seen_jobs.add(job)
+        identity = (_identity(settings), summary.get("data") or "")
+        key = repr(identity if settings["shards"] > 1 else path)
+        # Shards with the same settings and other fingerprints belong to another run.
+        while True:
+            group = _fingerprint_conflict(summary, runs[key].values())
+            if group is None:
+                break
+            other = next(iter(runs[key]))
+            key += "+"
+            notes[key] = f". It is not merged with {other}, whose {group} has the same settings and other numbers"
+        runs[key][path] = summary
+    outputs = []
+    problems = list(found.problems)
+    for key, shards in runs.items():
+        merged = _merge(shards)
+        if isinstance(merged, str):
+            problems.append(merged + notes.get(key, ""))
+        else:
+            outputs.append(merged)
+    return outputs, problems
 
 
-def load_run(folder: str | os.PathLike[str]) -> Result:
-    """The `Result` of a finished run that any release has stored. A folder of shards gives their whole."""
+def load_output(folder: str | os.PathLike[str]) -> RunOutput:
+    """Read the one finished run in a folder, or merge its shards."""
     path = Path(folder).expanduser()
     found = find_runs([path])
     if path in found.finished:
-        return Result(_read(path, found.finished[path]))
+        return _read(path, found.finished[path])
     outputs, problems = load_results(found)
     if problems:
         raise InputError("\n".join(problems))
     if len(outputs) != 1:
         names = ", ".join(output.folders[0].name for output in outputs[:4])
         raise InputError(f"{path} holds {len(outputs)} runs; give the folder of one, such as {names}")
-    return Result(outputs[0])
+    return outputs[0]

@@ -1,7 +1,8 @@
 """Small multiples: a panel for each scenario, and in it a line for each method."""
 
+import math
 import textwrap
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,29 +12,37 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from zosga_torch import plotting
 from zosga_torch.checks import InputError
-from zosga_torch.report.comparison import comparable
+from zosga_torch.config.schema import CHOICES
+from zosga_torch.report import plotting
+from zosga_torch.report.comparison import comparable, concerned_by
 from zosga_torch.report.labels import describe
-from zosga_torch.settings.schema import CHOICES
-from zosga_torch.simulation.output import RunOutput
-from zosga_torch.styles import Style
+from zosga_torch.report.output import RunOutput
+from zosga_torch.report.styles import Style
 
-PANEL_SHARES, PAGE_PANEL_HEIGHT = (0.55, 0.615), 1.65
-"""Of the size of a figure with one panel; and in inches, on a page."""
-MOST_COLUMNS, MOST_PAGE_COLUMNS, MOST_PANELS = 6, 4, 64
-WAYS_OF_SERVING = ("scenario.irs_irs.", "scenario.shared_power")
+PANEL_WIDTH_SHARE = 0.55
+PANEL_HEIGHT_SHARE = 0.615
+"""The size of one of several panels, relative to that of a figure with a single panel."""
+PAGE_PANEL_HEIGHT = 1.65
+"""The height in inches of a panel in print."""
+MOST_COLUMNS = 6
+MOST_PAGE_COLUMNS = 4
+MOST_PANELS = 64
+WAYS_OF_SERVING = ("scenario.irs_irs.", "scenario.shared_power", "scenario.pilot_power_dbm")
 """Settings of the scenario that are compared like methods, in one panel."""
-BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "ncols": 2}
+EQUAL_WITHIN_DB = 0.02
+LEGEND_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "ncols": 2}
 
 
 class Line(NamedTuple):
+    """The results that share an entry of the legend, and their arguments for `Axes.plot`."""
+
     style: dict[str, Any]
     results: list[RunOutput]
 
 
 def _wrapped(text: str, inches: float, size: Any) -> str:
-    """Between its phrases, where that is enough. `size` names the font's size among the rcParams."""
+    """Wrap text to a width in inches, at its commas if that is enough. `size` is the rcParam of the font's size."""
     font = FontProperties(size=matplotlib.rcParams[size])
 
     def fits(lines: str) -> bool:
@@ -41,11 +50,15 @@ def _wrapped(text: str, inches: float, size: Any) -> str:
         return max(widths, default=0) <= 72 * inches
 
     def filled(line: str, width: int) -> str:
+        # NUL stands in for the spaces at which a line must not break.
         phrases = [phrase.replace(" ", "\0") if len(phrase) < width else phrase for phrase in line.split(", ")]
         return textwrap.fill(", ".join(phrases), width).replace("\0", " ")
 
-    tries = ("\n".join(filled(line, width) for line in text.splitlines()) for width in range(len(text) + 1, 11, -2))
-    return plotting.as_text(next(filter(fits, tries), text))
+    for width in range(len(text) + 1, 11, -2):
+        wrapped = "\n".join(filled(line, width) for line in text.splitlines())
+        if fits(wrapped):
+            return plotting.as_text(wrapped)
+    return plotting.as_text(text)
 
 
 class Canvas(NamedTuple):
@@ -54,75 +67,101 @@ class Canvas(NamedTuple):
     axes: Sequence[Axes] | None = None
     is_shown: bool = False
     style: Style = Style()
+    panel_keys: Sequence[str] | None = None
+    """The user's choice of the settings that tell panels apart. All others then tell lines apart."""
+    line_keys: Sequence[str] = ()
+    """The settings that tell lines apart in any case."""
 
     def _new_panels(self, count: int, columns: int, aspect: float | None) -> list[Axes]:
-        (width, height), rows = matplotlib.rcParams["figure.figsize"], -(-count // columns)
-        if count == 1:
-            height = height if aspect is None else width * aspect + 0.9
-        else:
-            panel = width if aspect else width * PANEL_SHARES[0]
-            width = self.style.page_width or columns * panel + 0.35
-            height = PAGE_PANEL_HEIGHT + 0.4 * (columns < 3) if self.style.page_width else height * PANEL_SHARES[1]
-            height = rows * (height if aspect is None else width / columns * aspect + 0.7) + 0.6
+        """Make a figure with `count` panels. The constants are inches of room for labels and titles."""
+        width, height = matplotlib.rcParams["figure.figsize"]
+        rows = math.ceil(count / columns)
+        if count > 1:
+            panel_width = width if aspect else width * PANEL_WIDTH_SHARE
+            width = self.style.page_width or columns * panel_width + 0.35
+            if aspect is not None:
+                panel_height = width / columns * aspect + 0.7
+            elif self.style.page_width:
+                panel_height = PAGE_PANEL_HEIGHT + (0.4 if columns < 3 else 0)
+            else:
+                panel_height = height * PANEL_HEIGHT_SHARE
+            height = rows * panel_height + 0.6
+        elif aspect is not None:
+            height = width * aspect + 0.9
         figure = plotting.new_figure((width, height), self.is_shown)
         return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
     def panels(self, titles: Sequence[str], columns: int | None = None, aspect: float | None = None) -> list[Axes]:
-        """`aspect` is a picture's height over its width."""
+        """Return a panel for each title. `aspect` is a picture's height over its width."""
         if self.axes is not None and len(self.axes) != len(titles):
             raise InputError(
                 f"this figure has {len(titles)} panel(s), and axes has {len(self.axes)}; give one for each"
             )
-        if not columns or columns > (MOST_PAGE_COLUMNS if self.style.page_width else MOST_COLUMNS):
-            columns = -(-len(titles) // -(-len(titles) // 4))
+        most_columns = MOST_PAGE_COLUMNS if self.style.page_width else MOST_COLUMNS
+        if not columns or columns > most_columns:
+            rows = math.ceil(len(titles) / 4)
+            columns = math.ceil(len(titles) / rows)
         panels = list(self.axes or self._new_panels(len(titles), columns, aspect))
         for axes, title in zip(panels, titles, strict=True):
             axes.set_title(_wrapped(title, _room(axes)[0], "axes.titlesize"))
         return panels
 
     def finish(self, panels: list[Axes], x_label: str, y_label: str) -> list[Axes]:
-        figure, (width, height) = panels[0].figure, _room(panels[0])
-        x_label, y_of_one = _wrapped(x_label, width, "axes.labelsize"), _wrapped(y_label, height, "axes.labelsize")
-        for axes in panels if self.style.page_width else ():  # ticks that appear later would take the rcParams of then
-            axes.tick_params(
-                labelsize=matplotlib.rcParams["font.size"], labelfontfamily=matplotlib.rcParams["font.family"]
-            )
+        """Label the axes, add the legend, and return the panels."""
+        width, height = _room(panels[0])
+        x_label = _wrapped(x_label, width, "axes.labelsize")
+        panel_y_label = _wrapped(y_label, height, "axes.labelsize")
+        if self.style.page_width:
+            # Matplotlib makes some ticks only as it draws, when the style is no longer applied.
+            for axes in panels:
+                axes.tick_params(
+                    labelsize=matplotlib.rcParams["font.size"], labelfontfamily=matplotlib.rcParams["font.family"]
+                )
         if self.axes is not None:
             for axes in panels:
-                axes.set(xlabel=x_label, ylabel=y_of_one)
+                axes.set(xlabel=x_label, ylabel=panel_y_label)
             if panels[0].get_legend_handles_labels()[1]:
-                panels[0].legend(**BELOW if self.style.page_width else {})
+                placement = LEGEND_BELOW if self.style.page_width else {}
+                panels[0].legend(**placement)
             return panels
+        figure = panels[0].figure
         assert isinstance(figure, Figure)
-        for axes in panels[-panels[0].get_gridspec().ncols :]:  # type: ignore[union-attr]
+        columns = panels[0].get_gridspec().ncols  # type: ignore[union-attr]
+        for axes in panels[-columns:]:
             axes.set_xlabel(x_label)
-        if len(panels) <= panels[0].get_gridspec().ncols:  # type: ignore[union-attr]
-            panels[0].set_ylabel(y_of_one)
+        if len(panels) <= columns:
+            panels[0].set_ylabel(panel_y_label)
         else:
-            figure.supylabel(y_label, fontsize=matplotlib.rcParams["axes.labelsize"], y=0.55)
+            figure.supylabel(plotting.as_text(y_label), fontsize=matplotlib.rcParams["axes.labelsize"], y=0.55)
         plotting.add_legend(figure)
         return panels
 
 
 def _room(axes: Axes) -> tuple[float, float]:
-    """In inches, about what a label may take along each side, before the figure is laid out."""
+    """Estimate the width and the height in inches that a panel's labels may take, before the figure is laid out."""
     scale = 1.08 / axes.figure.dpi
     return scale * axes.bbox.width, scale * axes.bbox.height
 
 
 def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunOutput]]:
-    """Those that agree in `keys`, in the order of their values."""
+    """Group the results that agree in `keys`, and sort the groups by those settings."""
 
     def order(value: Any) -> tuple:
+        """Sort None first, and then numbers, lists and text."""
+        if value is None:
+            return (0,)
+        if isinstance(value, int | float):
+            return 1, value
         if isinstance(value, list):
             return 2, [order(item) for item in value]
-        return (1, value) if isinstance(value, int | float) else (0 if value is None else 3, str(value))
+        return 3, str(value)
 
     def rank(key: str, value: Any) -> tuple:
-        usual: list[Any] = (
-            [True] if key.endswith("irs_irs.blocked") else list(CHOICES.get(key.removesuffix(".name"), ()))
-        )
-        return [*usual, value].index(value), order(value)
+        """Sort the built-in choices first, in their catalogue's order, and single reflection before double."""
+        first: list[Any] = list(CHOICES.get(key.removesuffix(".name"), ()))
+        if key.endswith("irs_irs.blocked"):
+            first = [True]
+        return [*first, value].index(value), order(value)
 
     groups = defaultdict(list)
     for result in results:
@@ -130,16 +169,85 @@ def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunO
     return sorted(groups.values(), key=lambda group: [rank(key, group[0].setting(key)) for key in keys])
 
 
-def _split_keys(results: Sequence[RunOutput], keys: Sequence[str], levels_apart: bool) -> tuple[list[str], list[str]]:
-    """Those of the panels, and those of the lines."""
-    of_panels = [key for key in keys if key.startswith("scenario.") or key == "estimation_error_db"]
-    of_panels = [key for key in of_panels if not key.startswith(WAYS_OF_SERVING)]
-    of_panels.sort(key=lambda key: len(grouped(results, [key])))  # the widest makes the columns
-    if len(of_panels) == len(keys) and not levels_apart:  # a line alone in its panel compares with nothing
-        of_panels = of_panels[1:]
-    while len(grouped(results, of_panels)) > MOST_PANELS:
-        of_panels = of_panels[1:]
-    return of_panels, ["method.name", *[key for key in keys if key not in (*of_panels, "method.name")]]
+def _total_dbm(result: RunOutput) -> float | None:
+    """Return the transmit power plus an active surface's budget, if the scenario has one transmit power."""
+    power = result.setting("scenario.power_dbm")
+    budget = result.setting("amplitude.budget_dbm")
+    if power is None or budget is None:
+        return power
+    return 10 * math.log10(10 ** (power / 10) + 10 ** (budget / 10))
+
+
+def _have_equal_total_power(results: Sequence[RunOutput]) -> bool:
+    totals = [total for total in map(_total_dbm, results) if total is not None]
+    return len(totals) == len(results) and max(totals) - min(totals) < EQUAL_WITHIN_DB
+
+
+def _usual_panel_keys(results: Sequence[RunOutput], keys: Sequence[str], levels_apart: bool) -> list[str]:
+    """Return the keys that tell the panels apart unless the user chooses: those of the scenario."""
+    panel_keys = [key for key in keys if key.startswith("scenario.") or key == "estimation_error_db"]
+    panel_keys = [key for key in panel_keys if not key.startswith(WAYS_OF_SERVING)]
+    if _have_equal_total_power(results):  # they differ only in how they spend it
+        panel_keys = [key for key in panel_keys if key != "scenario.power_dbm"]
+    panel_keys.sort(key=lambda key: len(grouped(results, [key])))  # the key with most values makes the columns
+    if len(panel_keys) == len(keys) and not levels_apart:  # a line alone in its panel compares with nothing
+        panel_keys = panel_keys[1:]
+    while len(grouped(results, panel_keys)) > MOST_PANELS:
+        panel_keys = panel_keys[1:]
+    return panel_keys
+
+
+def _split_keys(
+    results: Sequence[RunOutput], keys: Sequence[str], canvas: Canvas, levels_apart: bool
+) -> tuple[list[str], list[str]]:
+    """Split the keys into those that tell the panels apart, and those that tell a panel's lines apart."""
+    keys = [key for key in keys if not _follows_its_name(key, results)]
+    if canvas.panel_keys is None:
+        # A chosen line key gives every panel several lines.
+        open_keys = [key for key in keys if key not in canvas.line_keys]
+        panel_keys = _usual_panel_keys(results, open_keys, levels_apart or len(open_keys) < len(keys))
+    else:
+        panel_keys = [key for key in canvas.panel_keys if key in keys]
+        count = len(grouped(results, panel_keys))
+        if count > MOST_PANELS:
+            raise InputError(f"these settings make {count} panels, and a figure has at most {MOST_PANELS}")
+    line_keys = dict.fromkeys(["method.name", *keys])
+    return panel_keys, [key for key in line_keys if key not in panel_keys]
+
+
+def _follows_its_name(key: str, results: Sequence[RunOutput]) -> bool:
+    """Tell whether a key is the path of a user's class, and the names alone tell all those classes apart."""
+    if not key.endswith("._target_"):
+        return False
+    name = key.replace("._target_", ".name")
+    return len(grouped(results, [name])) == len(grouped(results, [name, key]))
+
+
+def _line_styles(results: Sequence[RunOutput], line_keys: list[str], in_grey: bool) -> dict[int, dict[str, Any]]:
+    """Return the style of each result's line, by the result's `id`. A line looks the same in every panel.
+
+    The colours go to the methods, or where a panel has only one method, to its variants.
+    """
+    lines = grouped(results, line_keys)
+    methods = {plotting.method_label(result) for result in results}
+    is_alone = len(lines) > 1 and (len(methods) == 1 or "method.name" not in line_keys)
+    # In print, the caption names a method that is alone.
+    label_keys = [key for key in line_keys if key != "method.name"] if is_alone and in_grey else line_keys
+    names = [line[0].settings["method.name"] for line in lines]
+    styles = {}
+    variants: Counter[str] = Counter()
+    for line in lines:
+        method = "zosga" if is_alone else line[0].settings["method.name"]
+        variant = variants[method]
+        variants[method] += 1
+        own_keys = [key for key in label_keys if any(line[0] is other for other in concerned_by(key, results))]
+        label = describe(line[0], own_keys, results) or plotting.method_label(line[0])
+        style = plotting.line_style(method, label, variant, in_grey, among=names)
+        if is_alone:
+            style["color"] = plotting.ALONE_COLOURS[variant % len(plotting.ALONE_COLOURS)]
+        for result in line:
+            styles[id(result)] = style
+    return styles
 
 
 def small_multiples(
@@ -149,20 +257,14 @@ def small_multiples(
     draw: Callable[[Axes, Line], None],
     levels_apart: bool = False,
 ) -> list[Axes]:
-    """`keys` tell the lines apart. With `levels_apart`, two scenarios never share a panel."""
-    panel_keys, line_keys = _split_keys(results, keys, levels_apart)
-    styles, variants = dict[int, dict[str, Any]](), defaultdict[str, int](int)
-    lines, in_grey = grouped(results, line_keys), bool(canvas.style.page_width)
-    is_alone = in_grey and len(lines) > 1 == len(set(map(plotting.method_label, results)))  # its caption will name it
-    for line in lines:
-        method = line[0].settings["method.name"]
-        colour = plotting.look_of(method).colour
-        label = describe(line[0], line_keys[is_alone:], results) or plotting.method_label(line[0])
-        style = plotting.line_style("zosga" if is_alone else method, label, variants[colour], in_grey)
-        style |= {"color": plotting.ALONE_COLOURS[variants[colour] % len(plotting.ALONE_COLOURS)]} if is_alone else {}
-        variants[colour] += 1
-        styles |= {id(result): style for result in line}
-    groups, columns = grouped(results, panel_keys), len(grouped(results, panel_keys[-1:]))
+    """Sort the results into panels and lines by `keys`, call `draw` for each line, and return the panels.
+
+    With `levels_apart`, two scenarios never share a panel.
+    """
+    panel_keys, line_keys = _split_keys(results, keys, canvas, levels_apart)
+    styles = _line_styles(results, line_keys, in_grey=bool(canvas.style.page_width))
+    groups = grouped(results, panel_keys)
+    columns = len(grouped(results, panel_keys[-1:]))
     is_grid = len(panel_keys) > 1 and len(groups) == columns * len(grouped(results, panel_keys[:-1]))
     titles = [describe(group[0], panel_keys, results) for group in groups]
     panels = canvas.panels(titles, columns if is_grid else None)

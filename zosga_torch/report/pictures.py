@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,69 +12,95 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.plotting import as_text
+from zosga_torch.config.keys import Tree
 from zosga_torch.report.comparison import varying_keys
 from zosga_torch.report.labels import describe, in_words, phrase
+from zosga_torch.report.output import RunOutput
 from zosga_torch.report.panels import MOST_PANELS, Canvas
-from zosga_torch.settings.keys import Tree
-from zosga_torch.simulation.output import RunOutput
+from zosga_torch.report.plotting import as_text
 
 AP = {"marker": "^", "color": "#000000", "markersize": 9, "label": "Access point"}
 SURFACE = {"marker": "s", "color": "#009E73", "markersize": 8, "label": "IRS"}
 USERS = {"marker": "o", "color": "#0072B2", "markersize": 5, "label": "Users"}
 BEHIND = USERS | {"markerfacecolor": "white", "label": "Users behind the IRS"}
-LIGHTS = {"color": "0.7", "linewidth": 0.7, "label": "Lit by"}
-BOUNCE = LIGHTS | {"linestyle": "--", "label": "IRS–IRS link"}
+AP_LINK = {"color": "0.7", "linewidth": 0.7, "label": "Lit by"}
+IRS_LINK = AP_LINK | {"linestyle": "--", "label": "IRS–IRS link"}
+MAP_KEYS = ("ap_position_m", "access_points", "surfaces", "user_drop", "user_positions_m", "user_sides", "irs_irs")
+"""The settings that a map shows."""
 
 
 def _geometry(scenario: Tree) -> Tree | None:
-    """In the keys of a Rician scenario, if it is known."""
-    if (kind := scenario.get("kind", "rician")) == "rician":
+    """Return a scenario with its positions under the keys of a Rician one, or None if they are not known."""
+    kind = scenario.get("kind", "rician")
+    if kind == "rician":
         return scenario
-    is_known = kind == "recorded" and all(
-        scenario.get(f"{key}_m") for key in ("ap_position", "irs_position", "user_positions")
-    )
-    return scenario | {"surfaces": {"irs1": {"position_m": scenario["irs_position_m"]}}} if is_known else None
+    has_positions = all(scenario.get(key) for key in ("ap_position_m", "irs_position_m", "user_positions_m"))
+    if kind == "recorded" and has_positions:
+        return scenario | {"surfaces": {"irs1": {"position_m": scenario["irs_position_m"]}}}
+    return None
 
 
-def _mark(axes: Axes, scenario: Tree) -> None:
-    surfaces, drop = scenario["surfaces"], scenario.get("user_drop") or {}
-    aps = {
-        name: ap["position_m"] or scenario["ap_position_m"] for name, ap in scenario.get("access_points", {}).items()
-    }
-    for surface in surfaces.values():
+def _plot_from_above(axes: Axes, positions: Sequence[Sequence[float]], **style: Any) -> None:
+    """Plot the x and y of positions `[points, 3]`."""
+    points = np.array(positions)
+    axes.plot(points[:, 0], points[:, 1], **style)
+
+
+def _write_names(axes: Axes, positions: Tree) -> None:
+    """Write each name beside its position, on the side towards the middle of the map."""
+    for name, position in positions.items():
+        is_on_right = position[0] > axes.dataLim.intervalx.mean()
+        axes.annotate(
+            as_text(in_words(name)),
+            position[:2],
+            textcoords="offset points",
+            xytext=(-7 if is_on_right else 7, -5),
+            ha="right" if is_on_right else "left",
+            va="center",
+        )
+
+
+def _draw_scenario(axes: Axes, scenario: Tree) -> None:
+    """Draw a scenario's links, access points, surfaces and users."""
+    access_points = scenario.get("access_points", {})
+    ap_positions = {name: ap["position_m"] or scenario["ap_position_m"] for name, ap in access_points.items()}
+    surface_positions = {name: surface["position_m"] for name, surface in scenario["surfaces"].items()}
+    for surface in scenario["surfaces"].values():
         for name in surface.get("lit_by") or ():
-            axes.plot(*np.array([aps[name], surface["position_m"]])[:, :2].T, **LIGHTS)  # type: ignore[arg-type]
-    for pair in itertools.combinations(
-        surfaces.values() if scenario.get("irs_irs", {}).get("blocked") is False else (), 2
-    ):
-        axes.plot(*np.array([surface["position_m"] for surface in pair])[:, :2].T, **BOUNCE)  # type: ignore[arg-type]
-    places = [
-        (AP, list(aps.values()) or [scenario["ap_position_m"]]),
-        (SURFACE, [surface["position_m"] for surface in surfaces.values()]),
+            _plot_from_above(axes, [ap_positions[name], surface["position_m"]], **AP_LINK)
+    if scenario.get("irs_irs", {}).get("blocked") is False:
+        for pair in itertools.combinations(surface_positions.values(), 2):
+            _plot_from_above(axes, pair, **IRS_LINK)
+
+    markers = [
+        (AP, list(ap_positions.values()) or [scenario["ap_position_m"]]),
+        (SURFACE, list(surface_positions.values())),
     ]
+    drop = scenario.get("user_drop") or {}
     if drop.get("count"):
         disc = Circle(drop["centre_m"][:2], drop["radius_m"], color=USERS["color"], alpha=0.25, label="Users fall here")
         axes.add_patch(disc)
     else:
-        sides, users = scenario.get("user_sides"), scenario["user_positions_m"]
-        sides = sides if isinstance(sides, list) else [sides] * len(users)
-        for look, is_behind in ((USERS, False), (BEHIND, True)):
-            own = [at for at, side in zip(users, sides, strict=True) if (side == "back") == is_behind]
-            places += [(look, own)] * bool(own)
-    for look, points in places:
-        axes.plot(*np.array(points)[:, :2].T, linestyle="none", **look)  # type: ignore[arg-type]
-    for named in (aps, {name: surface["position_m"] for name, surface in surfaces.items()}):
-        for name, at in named.items() if len(named) > 1 else ():
-            text = as_text(in_words(name))
-            inwards = -1 if at[0] > axes.dataLim.intervalx.mean() else 1
-            place = {"xytext": (7 * inwards, -5), "ha": "left" if inwards > 0 else "right", "va": "center"}
-            axes.annotate(text, at[:2], textcoords="offset points", **place)  # type: ignore[arg-type]
+        users = scenario["user_positions_m"]
+        sides = scenario.get("user_sides")
+        if not isinstance(sides, list):
+            sides = [sides] * len(users)
+        in_front = [user for user, side in zip(users, sides, strict=True) if side != "back"]
+        behind = [user for user, side in zip(users, sides, strict=True) if side == "back"]
+        if in_front:
+            markers.append((USERS, in_front))
+        if behind:
+            markers.append((BEHIND, behind))
+    for style, points in markers:
+        _plot_from_above(axes, points, linestyle="none", **style)
+    for positions in (ap_positions, surface_positions):
+        if len(positions) > 1:
+            _write_names(axes, positions)
 
 
 def draw_map(scenarios: Sequence[Tree], canvas: Canvas) -> list[Axes]:
-    """From above. Scenarios of one name share a panel, so a swept position shows all its places."""
-    by_name = defaultdict[str, dict[str, Tree]](dict)
+    """Draw the scenarios from above. Those of one name share a panel, so a swept position shows all its places."""
+    by_name: dict[str, dict[str, Tree]] = defaultdict(dict)
     for scenario in filter(None, map(_geometry, scenarios)):
         by_name[scenario["name"]][repr(scenario)] = scenario
     if not by_name:
@@ -82,26 +109,23 @@ def draw_map(scenarios: Sequence[Tree], canvas: Canvas) -> list[Axes]:
             ".user_positions_m"
         )
     titles = [phrase("scenario.name", name) if len(by_name) > 1 else "" for name in by_name]
-    panels = canvas.panels(titles, min(2, len(titles)), 0.4)
-    for axes, alike in zip(panels, by_name.values(), strict=True):
-        geometry = (
-            "ap_position_m",
-            "access_points",
-            "surfaces",
-            "user_drop",
-            "user_positions_m",
-            "user_sides",
-            "irs_irs",
-        )
-        for scenario in {repr([each.get(key) for key in geometry]): each for each in alike.values()}.values():
-            _mark(axes, scenario)
+    panels = canvas.panels(titles, columns=min(2, len(titles)), aspect=0.4)
+    for axes, same_name in zip(panels, by_name.values(), strict=True):
+        distinct = {}
+        for scenario in same_name.values():
+            distinct[repr([scenario.get(key) for key in MAP_KEYS])] = scenario
+        for scenario in distinct.values():
+            _draw_scenario(axes, scenario)
         axes.set_aspect("equal", "datalim")
         axes.margins(0.12)
     return canvas.finish(panels, "x (m)", "y (m)")
 
 
 def sides_of(result: RunOutput) -> dict[str, np.ndarray]:
-    """The coefficients `[B, N]` whose phases can be shown. A connected surface has a matrix, and no such phases."""
+    """Return the coefficients `[B, N]` whose phases can be shown, by the name of the surface's side.
+
+    A STAR surface has two sides. A connected surface has a matrix, and no such phases.
+    """
     coefficients = result.arrays["coefficients"]
     if np.isnan(result.arrays["theta"]).any():
         return {}
@@ -111,29 +135,46 @@ def sides_of(result: RunOutput) -> dict[str, np.ndarray]:
 
 
 def surface_shapes(result: RunOutput) -> dict[str, Sequence[int]]:
-    """Links without a geometry have their elements in one row."""
+    """Return each surface's rows and columns, by its name. Links without a geometry have their elements in one row."""
     scenario = result.config["scenario"]
-    if (kind := scenario.get("kind", "rician")) != "rician":
-        return {
-            "irs": (kind == "recorded" and scenario.get("irs_shape")) or (1, result.arrays["coefficients"].shape[1])
-        }
-    return {name: surface.get("shape") or scenario["irs_shape"] for name, surface in scenario["surfaces"].items()}
+    kind = scenario.get("kind", "rician")
+    if kind == "rician":
+        return {name: surface.get("shape") or scenario["irs_shape"] for name, surface in scenario["surfaces"].items()}
+    if kind == "recorded" and scenario.get("irs_shape"):
+        return {"irs": scenario["irs_shape"]}
+    return {"irs": (1, result.arrays["coefficients"].shape[1])}
+
+
+def _phase_pictures(result: RunOutput, simulation: int, label: str) -> list[tuple[str, np.ndarray]]:
+    """Return a title and the phases in degrees, `[rows, columns]`, for each side of each of a result's surfaces."""
+    pictures = []
+    for side, coefficients in sides_of(result).items():
+        require_count("simulation", simulation, least=0, most=len(coefficients) - 1)
+        shapes = surface_shapes(result)
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        by_surface = np.split(np.angle(coefficients[simulation], deg=True), ends[:-1])
+        for (name, shape), phases in zip(shapes.items(), by_surface, strict=True):
+            title = label
+            if len(shapes) > 1:
+                title += f": {in_words(name)}"
+            if side:
+                title += f": {side}"
+            pictures.append((title, phases.reshape(shape)))
+    return pictures
 
 
 def draw_phases(
     results: Sequence[RunOutput], canvas: Canvas, simulation: int = 0, among: Sequence[RunOutput] = ()
 ) -> list[Axes]:
-    """The titles tell them from each other, or from those `among` which they were chosen."""
-    pictures, keys = [], varying_keys(among or results)
-    for result, side, coefficients in [(one, *each) for one in results for each in sides_of(one).items()]:
-        shapes = surface_shapes(result)
-        require_count("simulation", simulation, least=0, most=len(coefficients) - 1)
-        parts = np.split(
-            np.angle(coefficients[simulation], deg=True), np.cumsum([*map(math.prod, shapes.values())])[:-1]
-        )
-        for (name, shape), phases in zip(shapes.items(), parts, strict=True):
-            title = [describe(result, keys or ["method.name"], among or results), *[in_words(name)] * (len(shapes) > 1)]
-            pictures.append((": ".join(title + [side] * bool(side)), phases.reshape(shape)))
+    """Draw one simulation's learned phases, with a panel for each surface.
+
+    The titles tell the results from each other, or from those `among` which they were chosen.
+    """
+    among = among or results
+    keys = varying_keys(among) or ["method.name"]
+    pictures = []
+    for result in results:
+        pictures += _phase_pictures(result, simulation, label=describe(result, keys, among))
     if not pictures:
         raise InputError(
             "there are no phases to show: no_irs and instantaneous have no static setting, and a connected surface "
@@ -142,13 +183,19 @@ def draw_phases(
     if len(pictures) > MOST_PANELS:
         raise InputError(f"these results have {len(pictures)} surfaces, and a figure shows {MOST_PANELS}; give fewer")
     aspect = max(float(np.clip(0.7 * phases.shape[0] / phases.shape[1], 0.1, 0.62)) for _, phases in pictures)
-    columns = min(2, len(pictures)) if canvas.style.page_width else 1 + len(pictures) // 4
-    panels = canvas.panels([title for title, _ in pictures], columns if len(pictures) < 16 else 4, aspect)
+    if len(pictures) >= 16:
+        panel_columns = 4
+    elif canvas.style.page_width:
+        panel_columns = min(2, len(pictures))
+    else:
+        panel_columns = 1 + len(pictures) // 4
+    panels = canvas.panels([title for title, _ in pictures], panel_columns, aspect)
     colours = "cividis" if canvas.style.page_width else "twilight"  # in grey, a cyclic map would hide the sign
     for axes, (_, phases) in zip(panels, pictures, strict=True):
         rows, columns = phases.shape
-        extent, aspect = (0.5, columns + 0.5, rows + 0.5, 0.5), max(1, columns / rows / 12)
-        image = axes.imshow(phases, colours, vmin=-180, vmax=180, extent=extent, aspect=aspect, interpolation="none")
+        extent = (0.5, columns + 0.5, rows + 0.5, 0.5)
+        stretch = max(1, columns / rows / 12)  # a long row would be too thin to see
+        image = axes.imshow(phases, colours, vmin=-180, vmax=180, extent=extent, aspect=stretch, interpolation="none")
         axes.grid(False)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

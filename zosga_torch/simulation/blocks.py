@@ -7,31 +7,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.simulation.boxes import Chunk
-from zosga_torch.simulation.statistics import Moments
+from zosga_torch.report.statistics import Moments
+from zosga_torch.simulation.parts import Chunk
 
 
 class Block(NamedTuple):
-    """One chunk's block of steps."""
+    """The statistics over one chunk's simulations, for a block of steps."""
 
     sum_rates: Moments
+    """At every step."""
     logged: np.ndarray
-    """`[steps to log, 3 + K]`: the sums over simulations of `Chunk.step`."""
+    """The sums of the metrics at the logged steps, `[logged steps, 3 + K]`."""
     gains: Moments
-    """At those steps, over the start on the same realization."""
+    """At the logged steps, over the start on the same realization."""
 
 
 def reduces_on_host(tensor: Tensor) -> bool:
-    """In NumPy then: torch would leave its threads spinning on the cores that the next block needs."""
+    """Tell whether to reduce in NumPy. On a CPU, torch would leave its threads spinning on the next block's cores."""
     return tensor.is_cpu
 
 
 def _joined(tensors: Sequence[Tensor]) -> Any:
-    return (
-        np.concatenate([x.numpy(force=True) for x in tensors])
-        if reduces_on_host(tensors[0])
-        else torch.cat(list(tensors)).detach()
-    )
+    """Concatenate tensors, into a NumPy array if they are reduced on the host."""
+    if reduces_on_host(tensors[0]):
+        return np.concatenate([x.numpy(force=True) for x in tensors])
+    return torch.cat(list(tensors)).detach()
 
 
 def _double(values: Any) -> Any:
@@ -43,15 +43,35 @@ def _mean_and_scatter(values: Any) -> tuple[Any, Any]:
     return mean, ((values - mean[..., None]) ** 2).sum(-1)
 
 
+def _is_finite(values: Any) -> Any:
+    return torch.as_tensor(values).isfinite().numpy(force=True)
+
+
 class PendingBlock:
-    def __init__(self, chunk: Chunk, parts: list[Tensor], rows: Sequence[int], start_rates: list[Tensor]) -> None:
-        """`parts` are what its steps showed. The `rows` of those are logged, and have the `start_rates` `[1, B, K]`."""
-        observed, users = _joined(parts), parts[0][:0, :, 3:]
-        logged = _double(_joined([parts[0][:0], *[torch.as_tensor(observed[row : row + 1]) for row in rows]]))
-        weights = _joined([chunk.boxes.objective.downlink.budget.weights])
-        gains = logged[..., 0] - (_double(_joined([users, *start_rates])) * weights).sum(-1)
-        self._chunk, self._sum_rates, self._theta = chunk, observed[..., 0], _joined([chunk.state.get("theta", users)])
-        with np.errstate(invalid="ignore", over="ignore"):
+    """A `Block` that may still be on its way from a GPU.
+
+    Args:
+        chunk: As it is after the block.
+        metrics: Those of its steps, in pieces `[steps, B, 3 + K]`.
+        rows: The steps to log, counted from the block's first.
+        start_rates: The users' rates `[1, B, K]` that the start has at each of those, or its own utility F.
+    """
+
+    def __init__(self, chunk: Chunk, metrics: list[Tensor], rows: Sequence[int], start_rates: list[Tensor]) -> None:
+        observed = _joined(metrics)
+        no_steps = metrics[0][:0]  # gives the shapes where no step is logged
+        logged = _double(_joined([no_steps, *[torch.as_tensor(observed[row : row + 1]) for row in rows]]))
+        if chunk.parts.objective.has_own_utility:
+            of_start = _double(_joined([no_steps[..., :1], *start_rates]))[..., 0]
+        else:
+            rates_of_start = _double(_joined([no_steps[..., 3:], *start_rates]))
+            of_start = (rates_of_start * _joined([chunk.parts.downlink.budget.weights])).sum(-1)
+        gains = chunk.parts.sense * logged[..., 0] - of_start
+
+        self._chunk = chunk
+        self._sum_rates = observed[..., 0]
+        self._theta = _joined([chunk.state["theta"]])
+        with np.errstate(invalid="ignore", over="ignore"):  # `read` names the simulation that is not finite
             sums = [
                 *_mean_and_scatter(_double(self._sum_rates)),
                 logged.sum(1),
@@ -59,21 +79,19 @@ class PendingBlock:
                 self._theta.sum(),
             ]
         self._sums = [x.to("cpu", non_blocking=True) if isinstance(x, Tensor) else x for x in sums]
-        self._arrival = torch.cuda.current_stream(parts[0].device).record_event() if parts[0].is_cuda else None
+        self._arrival = torch.cuda.current_stream(no_steps.device).record_event() if no_steps.is_cuda else None
 
     def read(self) -> Block:
+        """Wait for the block, and refuse one with a NaN or an infinity."""
         if self._arrival is not None:
             self._arrival.synchronize()
         mean, scatter, logged, gain, gain_scatter, theta_sum = map(np.asarray, self._sums)
-        boxes, end = self._chunk.boxes, self._chunk.steps
+        parts = self._chunk.parts
+        end = self._chunk.steps
         if not np.isfinite(mean).all():
             row = int(np.isfinite(mean).argmin())
-            boxes.require_finite(_is_finite(self._sum_rates[row]), f"by step {end - len(mean) + row + 1}")
+            parts.require_finite(_is_finite(self._sum_rates[row]), f"by step {end - len(mean) + row + 1}")
         if not np.isfinite(theta_sum):
-            boxes.require_finite(_is_finite(self._theta).all(-1), f"by step {end}")
-        count = len(boxes.simulations)
+            parts.require_finite(_is_finite(self._theta).all(-1), f"by step {end}")
+        count = len(parts.simulations)
         return Block(Moments(count, mean, scatter), logged, Moments(count, gain, gain_scatter))
-
-
-def _is_finite(values: Any) -> Any:
-    return torch.as_tensor(values).isfinite().numpy(force=True)

@@ -11,134 +11,157 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import fixed_noise
-from zosga_torch.channel.black_box import fixed_phasors
+from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.streams import Purpose
+from zosga_torch.channel.traits import fixed_phasors
 from zosga_torch.checks import InputError
-from zosga_torch.clock import Clock
-from zosga_torch.settings.compute import Compute
-from zosga_torch.settings.keys import Tree
-from zosga_torch.simulation.blueprint import Blueprint
-from zosga_torch.simulation.boxes import Chunk
-from zosga_torch.simulation.sketches import differing_group
+from zosga_torch.config.compute import Compute
+from zosga_torch.config.keys import Tree
+from zosga_torch.network import Network
+from zosga_torch.report.fingerprints import differing_group
+from zosga_torch.simulation.parts import Chunk
+from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
-MOST_SIMULATIONS, MOST_ENTRIES = 64, 2**19
+MOST_SIMULATIONS = 64
+MOST_ENTRIES = 2**19
 PERIODS = 2**10 * 3**2 * 5**4 * 7
 """What a method does every so many steps, it is likely to do here."""
 STEPS = (0, 1, 2, 10, 100, 1000, 10_000, PERIODS - 1, PERIODS)
 TOLERANCES = {torch.float64: 1e-6, torch.float32: 1e-3}
-CURVE_STEPS, CURVE_TOLERANCE = 3, 1e-3
+CURVE_STEPS = 3
+CURVE_TOLERANCE = 1e-3
 
 
-def _few(blueprint: Blueprint) -> range:
-    return range(
-        int(np.clip(MOST_ENTRIES // (blueprint.source.entries + blueprint.source.elements**2), 2, MOST_SIMULATIONS))
-    )
+def _few_simulations(plan: RunPlan) -> range:
+    entries = plan.source.entries + plan.source.elements**2
+    return range(int(np.clip(MOST_ENTRIES // entries, 2, MOST_SIMULATIONS)))
 
 
-def _scenario(blueprint: Blueprint) -> Iterator[Tensor]:
-    streams = blueprint.streams(_few(blueprint))
-    channel, c = blueprint.source.channel(streams), fixed_phasors(streams, 2, blueprint.source.elements)
+def _first_channels(network: Network) -> Tensor:
+    return network.effective_of_all(network.realize(Purpose.LEARNING, 0), network.start_coefficients[None])[0]
+
+
+def _try_scenario(plan: RunPlan) -> Iterator[Tensor]:
+    streams = plan.streams(_few_simulations(plan))
+    channel = Channel(plan.source.model, streams)
+    c = fixed_phasors(streams, 2, plan.source.elements)
     for step in range(2):
-        h, other = channel.effective(channel.links(Purpose.LEARNING, Clock(step)), c)
-        yield from (h + other, h - other)
-    yield torch.tensor(list(blueprint.source.surfaces.values()))
+        h, other = channel.realize(Purpose.LEARNING, step).effective(c)
+        yield h + other
+        yield h - other
+    yield torch.tensor(list(plan.source.surfaces.values()))
 
 
-def _amplitude(blueprint: Blueprint) -> Iterator[Tensor]:
-    network = replace(blueprint, start=None).boxes(_few(blueprint)).network
-    element, start = network.element, network.start
-    yield from (torch.tensor([float(value or 0) for value in vars(p).values()]) for p in element.parameters)
-    parts = zip(element.parameters, fixed_noise(start).erf().chunk(len(element.parameters), -1), strict=True)
-    theta = torch.cat([p.lower + (p.upper - p.lower) * (1 + part) / 2 for p, part in parts], -1)
-    yield from (start, element.coefficients(theta), element.derivative(theta))
-    yield from (element.rounded(theta, bits) for bits in ROUNDING_BITS)
+def _try_amplitude(plan: RunPlan) -> Iterator[Tensor]:
+    network = replace(plan, start=None).parts(_few_simulations(plan)).network
+    element = network.element
+    for parameter in element.parameters:
+        yield torch.tensor([float(value or 0) for value in vars(parameter).values()])
+    kinds = zip(element.parameters, fixed_noise(network.start).erf().chunk(len(element.parameters), -1), strict=True)
+    theta = torch.cat([p.lower + (p.upper - p.lower) * (1 + part) / 2 for p, part in kinds], -1)
+    yield network.start
+    yield element.coefficients(theta)
+    yield element.derivative(theta)
+    for bits in ROUNDING_BITS:
+        yield element.rounded(theta, bits)
+    if network.has_users_effective:
+        yield _first_channels(network)
 
 
-def _objective(blueprint: Blueprint) -> Iterator[Tensor]:
-    boxes = replace(blueprint, start=None).boxes(_few(blueprint))
-    h = boxes.network.realize(Purpose.LEARNING, Clock(0)).of_whole(boxes.network.start_coefficients[None])[0]
-    yield from (boxes.objective.rates(h * gain) for gain in (1, 3))
+def _try_objective(plan: RunPlan) -> Iterator[Tensor]:
+    parts = replace(plan, start=None).parts(_few_simulations(plan))
+    h = _first_channels(parts.network)
+    for gain in (1, 3):
+        yield parts.objective.evaluate(h * gain, parts.downlink)
 
 
-def _method(blueprint: Blueprint) -> Iterator[Tensor]:
-    chunk = Chunk(replace(blueprint, start=None).boxes(range(2)))
+def _try_method(plan: RunPlan) -> Iterator[Tensor]:
+    chunk = Chunk(replace(plan, start=None).parts(range(2)))
     for step in STEPS:
-        with contextlib.suppress(LookupError) if step > chunk.steps else contextlib.nullcontext():  # a schedule may end
+        is_jump = step > chunk.steps
+        with contextlib.suppress(LookupError) if is_jump else contextlib.nullcontext():  # a schedule may end
             chunk.steps = step
             chunk.step()
         yield from chunk.snapshot().values()
-    yield from (chunk.learned(), torch.tensor(chunk.boxes.method.learning_steps or -1))
+    yield chunk.parts.network.whole_setting(chunk.method().result())
+    yield torch.tensor(chunk.parts.method.learning_steps or -1)
 
 
-TRIALS: dict[str, Callable[[Blueprint], Iterator[Tensor]]] = {
-    "scenario": _scenario,
-    "amplitude": _amplitude,
-    "objective": _objective,
-    "method": _method,
+TRIALS: dict[str, Callable[[RunPlan], Iterator[Tensor]]] = {
+    "scenario": _try_scenario,
+    "amplitude": _try_amplitude,
+    "objective": _try_objective,
+    "method": _try_method,
 }
+"""What is computed of each group's class. Stored fingerprints depend on it."""
 
 
-def _sketch(tensor: Tensor) -> list[float]:
-    """Its length, and two projections that are about as large."""
+def _projections(tensor: Tensor) -> list[float]:
+    """Return a tensor's norm, and two random projections that are about as large."""
     values = tensor.detach().cpu().to(torch.complex128).flatten().nan_to_num(0, 0, 0)
     projection = (values * fixed_noise(values, seed=1)).sum()
     return [float(values.norm()), float(projection.real), float(projection.imag)]
 
 
-def _of_group(blueprint: Blueprint, group: str) -> Tree | None:
-    """None for a class that does not compute the same twice. Its own tensors may tie it to the run's precision."""
-    for compute in (Compute(torch.float64, torch.device("cpu"), "torch"), blueprint.compute):
+def _of_group(plan: RunPlan, group: str) -> Tree | None:
+    """Return one class's fingerprint, or None if it does not compute the same twice."""
+
+    def trial(compute: Compute) -> Tree:
+        projections = [_projections(tensor) for tensor in TRIALS[group](replace(plan, compute=compute))]
+        return {"tolerance": TOLERANCES[compute.dtype], "sketches": projections}
+
+    # Its own tensors may tie it to the run's precision or device.
+    for compute in (Compute(torch.float64, torch.device("cpu"), "torch"), plan.compute):
         with contextlib.suppress(Exception):  # what fails in the run too is reported there
-            tried = replace(blueprint, compute=compute)
-            first, second = ([_sketch(tensor) for tensor in TRIALS[group](tried)] for _ in range(2))
-            prints = [{group: {"tolerance": TOLERANCES[compute.dtype], "sketches": each}} for each in (first, second)]
-            return None if differing_group(*prints) else prints[0][group]
+            first = trial(compute)
+            return None if differing_group({group: first}, {group: trial(compute)}) else first
     return None
 
 
 @contextlib.contextmanager
-def _generators_kept() -> Iterator[None]:
-    """A class that draws from them must give the same run with a folder as without."""
-    states = np.random.get_state(), random.getstate()
+def generators_kept() -> Iterator[None]:
+    """Restore the global random numbers after a trial, which must not change a run that draws from them."""
+    of_numpy = np.random.get_state()
+    of_python = random.getstate()
     try:
         with torch.random.fork_rng(devices=[]):
             yield
     finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)
 
 
-def fingerprint_of(blueprint: Blueprint) -> Tree:
-    with _generators_kept():
-        prints: Tree = {group: found for group in blueprint.users_groups if (found := _of_group(blueprint, group))}
-    if blueprint.start is not None:
-        prints["start"] = hashlib.sha256(blueprint.start.values.contiguous().numpy().data).hexdigest()
-    return prints
+def fingerprint_of(plan: RunPlan) -> Tree:
+    with generators_kept():
+        found = {group: _of_group(plan, group) for group in plan.users_groups}
+    fingerprint: Tree = {group: own for group, own in found.items() if own}
+    if plan.start is not None:
+        fingerprint["start"] = hashlib.sha256(plan.start.values.contiguous().numpy().data).hexdigest()
+    return fingerprint
 
 
-def _begins_alike(blueprint: Blueprint, ranges: list[range], curve: np.ndarray) -> bool:
+def _begins_alike(plan: RunPlan, ranges: list[range], curve: np.ndarray) -> bool:
     totals = np.zeros(len(curve))
-    with _generators_kept():
-        for chunk in (Chunk(blueprint.boxes(simulations)) for simulations in ranges):
+    with generators_kept():
+        for simulations in ranges:
+            chunk = Chunk(plan.parts(simulations))
             totals += [float(chunk.step()[:, 0].double().sum()) for _ in curve]
     return np.allclose(totals / sum(map(len, ranges)), curve, rtol=CURVE_TOLERANCE, atol=0)
 
 
 def require_same_classes(
-    blueprint: Blueprint, ours: Tree, stored: Tree | None, ranges: list[range], curve: np.ndarray
+    plan: RunPlan, ours: Tree, stored: Tree | None, ranges: list[range], curve: np.ndarray
 ) -> None:
-    """The first two releases stored no fingerprint. Their first steps are taken again, and held to their `curve`."""
-    groups = blueprint.users_groups
+    """Refuse classes other than a stored run's. Without a stored fingerprint, its first steps are taken again."""
+    groups = plan.users_groups
+    differing = None
     if stored is not None:
-        found = differing_group({group: stored[group] for group in groups if group in stored}, ours)
-    else:
-        is_repeatable = groups and ours.keys() >= set(groups)
-        found = (
-            " or ".join(groups) if is_repeatable and not _begins_alike(blueprint, ranges, curve[:CURVE_STEPS]) else None
-        )
-    if found:
+        differing = differing_group({group: stored[group] for group in groups if group in stored}, ours)
+    elif groups and ours.keys() >= set(groups) and not _begins_alike(plan, ranges, curve[:CURVE_STEPS]):
+        differing = " or ".join(groups)
+    if differing:
         raise InputError(
-            f"the {found} computes other numbers than the one that this run began with; give the same class with the "
-            "same arguments, or start a new run"
+            f"the {differing} computes other numbers than the one that this run began with; give the same class with "
+            "the same arguments, or start a new run"
         )

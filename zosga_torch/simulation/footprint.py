@@ -8,25 +8,30 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.clock import Clock
-from zosga_torch.simulation.blueprint import Blueprint
-from zosga_torch.simulation.boxes import Chunk
-from zosga_torch.simulation.fused import DRAWS_AT_ONCE
+from zosga_torch.methods.baselines import PerRealizationMethod
+from zosga_torch.methods.context import context_of
+from zosga_torch.plugins import is_ours
+from zosga_torch.simulation.parts import Chunk, Parts
+from zosga_torch.simulation.plan import RunPlan
+from zosga_torch.simulation.replayed import DRAWS_AT_ONCE
+from zosga_torch.surface.active import Active
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 BLOCK_STEPS = 100
 """The steps whose rates wait on the device before the host reads them."""
 SCORED = 2 + len(ROUNDING_BITS)
+"""The settings that are scored at once."""
 HIDDEN_COPIES = 2
 """Inside its operations, and for a backward pass, torch takes about as much again as can be seen."""
 
 
 class PeakBytes(TorchFunctionMode):
-    """The most that the results of torch's functions held at one time."""
+    """Counts the most memory that the results of torch's functions held at one time."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.peak, self._alive = 0, weakref.WeakKeyDictionary[Any, int]()
+        self.peak = 0
+        self._alive = weakref.WeakKeyDictionary[Any, int]()
 
     def note(self, value: Any) -> Any:
         for tensor in value if isinstance(value, tuple | list) else [value]:
@@ -39,42 +44,66 @@ class PeakBytes(TorchFunctionMode):
         return self.note(function(*arguments, **keywords or {}))
 
 
-def _measured(blueprint: Blueprint, settings: int) -> int:
-    """What a user's class does inside is not known, so it is tried on one simulation, and on two."""
+def _measured_bytes(plan: RunPlan, settings: int) -> int:
+    """Return what a user's classes take for one simulation, by trying them on one, and on two."""
     peaks = []
     for count in (1, 2):
-        boxes = blueprint.boxes(range(count))
-        c = boxes.network.start_coefficients.repeat(settings, 1, 1)
+        parts = plan.parts(range(count))
+        c = parts.network.start_coefficients.repeat(settings, 1, 1)
         with PeakBytes() as counter:
-            realization = boxes.network.realize(Purpose.LEARNING, Clock(0))
-            h = realization.of_whole(c)
-            if "objective" in blueprint.users_groups:
-                boxes.objective.rates(h), boxes.objective.solve(h[0])
+            links = parts.network.realize(Purpose.LEARNING, 0)
+            h = parts.network.effective_of_all(links, c)
+            if "objective" in plan.users_groups:
+                parts.objective.evaluate(h, parts.downlink)
+                parts.objective.solve(h[0], parts.downlink)
         peaks.append(counter.peak)
     return HIDDEN_COPIES * max(0, peaks[1] - peaks[0])
 
 
-def bytes_per_simulation(blueprint: Blueprint) -> tuple[int, int]:
-    """Generous estimates of what a chunk needs while it steps, and of what stays until the end."""
-    source, real = blueprint.source, blueprint.compute.dtype.itemsize
-    in_torch = blueprint.computing(backend="torch")
-    probe = Chunk(in_torch.boxes(range(1)))
-    size, asked = probe.boxes.network.start.shape[-1], max(probe.boxes.settings_per_step(probe.state), SCORED)
-    rows, element, bands = source.rows, probe.boxes.network.element, source.subcarriers
-    elements, matrix = source.elements * element.width, bands * rows * max(rows, source.columns)
-    per_band = source.elements * element.cell * bands * (1 + element.reaches_behind)
-    entries = source.entries * element.cell
-    working = real * (8 * entries + asked * (2 * size + 2 * elements + 2 * per_band + 12 * matrix))
-    has_own_rows = element.radiates or source.traits.bounces  # H_r is changed for each setting
-    working += asked * real * (6 * elements * (element.width > 1) + 4 * rows * per_band * has_own_rows)
-    working += (2 * real * (3 + source.users) + 16) * BLOCK_STEPS + real * SCORED * DRAWS_AT_ONCE * (bands - 1)
-    if blueprint.compute.backend == "torch" or "scenario" in blueprint.users_groups:
-        systems = 1 if probe.boxes.objective.downlink.serving is None else source.users
-        working += 48 * entries + 4 * real * asked * rows * per_band + 256 * matrix * systems
-    if {"scenario", "objective"} & set(blueprint.users_groups):
-        working += _measured(in_torch, asked)
-    if not all(tensor.numel() for tensor in probe.state.values()):  # it grows with the first step
-        probe.step()
-    state = sum(tensor.nbytes for tensor in probe.state.values())
-    results = 16 * (source.users + bands + 5)
-    return working, 3 * state + real * ((5 + asked) * size + 6 * elements + 6 * matrix) + results
+def _settings_per_step(parts: Parts) -> int:
+    if not is_ours(type(parts.method)):  # it may ask for the exact gradient
+        context_of(parts.method).links = parts.network.realize(Purpose.LEARNING, 0)
+    return len(parts.method.ask())
+
+
+def bytes_per_simulation(plan: RunPlan) -> tuple[int, int]:
+    """Return generous estimates of what a simulation needs while its chunk steps, and of what stays until the end."""
+    source = plan.source
+    real = plan.compute.dtype.itemsize
+    in_torch = plan.computing(backend="torch")
+    chunk = Chunk(in_torch.parts(range(1)))
+    network = chunk.parts.network
+    element = network.element
+
+    # The numbers of entries of θ, c, the links, H, and of c over all subcarriers and sides.
+    theta = network.start.shape[-1]
+    c = source.elements * network.width
+    links = source.entries * element.group_size
+    h = source.subcarriers * source.rows * max(source.rows, source.columns)
+    wide_c = source.elements * element.group_size * source.subcarriers * (2 if element.reaches_behind else 1)
+    settings = max(_settings_per_step(chunk.parts), SCORED)
+
+    working = real * (8 * links + settings * (2 * theta + 2 * c + 2 * wide_c + 12 * h))
+    if isinstance(chunk.parts.method, PerRealizationMethod):
+        working += real * chunk.parts.method.working_entries
+    if source.ageing is not None:  # each time has a draw, and its mixture with the others
+        working += real * 6 * (settings + 1) * source.entries
+    if source.pilot_variances is not None and isinstance(chunk.parts.method, PerRealizationMethod):
+        working += real * 8 * source.subcarriers * source.rows * source.columns * source.elements
+    if network.width > 1:
+        working += settings * real * 6 * c
+    if isinstance(element, Active) or source.traits.bounces:  # H_r is changed for each setting
+        working += settings * real * 4 * source.rows * wide_c
+    working += (2 * real * (3 + source.users) + 16) * BLOCK_STEPS
+    working += real * SCORED * DRAWS_AT_ONCE * (source.subcarriers - 1)
+    if plan.compute.backend == "torch" or "scenario" in plan.users_groups:
+        systems = 1 if chunk.parts.downlink.serving is None else source.users
+        working += 48 * links + 4 * real * settings * source.rows * wide_c + 256 * h * systems
+    if {"scenario", "objective"} & set(plan.users_groups) or network.has_users_effective:
+        working += _measured_bytes(in_torch, settings)
+
+    if not all(tensor.numel() for tensor in chunk.state.values()):  # it grows with the first step
+        chunk.step()
+    state = sum(tensor.nbytes for tensor in chunk.state.values())
+    results = 16 * (source.users + source.subcarriers + 5)
+    return working, 3 * state + real * ((5 + settings) * theta + 6 * c + 6 * h) + results

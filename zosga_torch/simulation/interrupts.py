@@ -7,7 +7,7 @@ from typing import Any
 
 
 class DeferredSignals:
-    """For those that have a handler in Python. The others act as they always do."""
+    """A context that holds back the signals with a handler in Python. The others act as they always do."""
 
     def __init__(self) -> None:
         self._previous: dict[int, Any] = {}
@@ -36,6 +36,7 @@ class DeferredSignals:
 
     def deliver(self) -> None:
         """Hand the signal to whoever had it before. If they return, the run goes on."""
-        number, self._held = self._held, None
+        number = self._held
+        self._held = None
         if number is not None:
             self._previous[number](number, None)

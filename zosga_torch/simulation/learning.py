@@ -1,94 +1,183 @@
-"""All chunks of a run, advanced together a block of steps at a time, and their curve."""
+"""The loop of a run: it advances all chunks a block of steps at a time, and keeps their curve."""
 
 import copy
 import functools
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
-from zosga_torch.clock import Clock
-from zosga_torch.settings.config_files import run_defaults
-from zosga_torch.settings.keys import stored_form
-from zosga_torch.simulation import blocks as reduction
+from zosga_torch.compat.formats import as_stored, from_stored
+from zosga_torch.config.config_files import run_defaults
+from zosga_torch.config.keys import stored_form
+from zosga_torch.objectives.catalogue import SUM_RATE
+from zosga_torch.objectives.objective import names_of_value
+from zosga_torch.report.output import in_a_sentence
+from zosga_torch.report.statistics import Moments
+from zosga_torch.simulation import blocks
 from zosga_torch.simulation.blocks import PendingBlock
-from zosga_torch.simulation.blueprint import Blueprint
-from zosga_torch.simulation.boxes import Boxes, Chunk
 from zosga_torch.simulation.chunking import Chunking
+from zosga_torch.simulation.diagnostics import warn_of_learning
 from zosga_torch.simulation.evaluation import Evaluator
 from zosga_torch.simulation.fingerprint import fingerprint_of
 from zosga_torch.simulation.footprint import BLOCK_STEPS
-from zosga_torch.simulation.fused import ReplayedDraws, ReplayedLearning
-from zosga_torch.simulation.statistics import Moments
+from zosga_torch.simulation.parts import TRAJECTORY_MEAN, Chunk, Parts
+from zosga_torch.simulation.plan import RunPlan
+from zosga_torch.simulation.replayed import FAILURES, ReplayedDraws, ReplayedLearning, warn_of_step_by_step
 from zosga_torch.storage.folder import Checkpoint
 
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""
-QUICK_BLOCK_SECONDS, LEAST_POINTS = 0.1, 40
+QUICK_BLOCK_SECONDS = 0.1
+LEAST_POINTS = 40
 
 
 def dense_enough(every: int, steps: int) -> int:
-    """The default would leave a short run a handful of points."""
+    """Return the steps between TensorBoard's points. The default would leave a short run only a handful."""
     if every != run_defaults()["log_every"]:
         return every
-    return max(size for size in range(1, every + 1) if every % size == 0 and size <= max(1, steps // LEAST_POINTS))
+    most = max(1, steps // LEAST_POINTS)
+    return max(size for size in range(1, every + 1) if every % size == 0 and size <= most)
 
 
 class Launched(NamedTuple):
+    """A block of steps of every chunk, which a GPU may still be working on."""
+
     chunks: list[Chunk]
     """As they are after it."""
     blocks: list[PendingBlock]
 
 
 class Learning:
-    def __init__(self, blueprint: Blueprint, chunking: Chunking, is_watched: bool = False) -> None:
-        self.blueprint, self._keeps_links = blueprint, chunking.keeps_links
-        self.settings = settings = blueprint.settings
-        self.config, self.digest = stored_form(settings), blueprint.source.digest(blueprint.compute.dtype)
-        self._chunks = [Chunk(blueprint.boxes(simulations)) for simulations in chunking.ranges]
-        self._replayed = ReplayedLearning.where_possible(blueprint)
-        self._log_every = dense_enough(settings.log_every, settings.steps) if is_watched else settings.log_every
-        self._start_draws = ReplayedDraws(blueprint, Purpose.LEARNING, self._log_every, offset=-1)
-        self._looks_ahead = self._replayed is not None and not reduction.reduces_on_host(
-            self._chunks[0].boxes.network.start
-        )
-        """A GPU works on the next block while the host reads the last."""
-        self._ahead: Launched | None = None
+    """The loop of a run. With `has_folder`, it also keeps points for TensorBoard."""
+
+    def __init__(self, plan: RunPlan, chunking: Chunking, has_folder: bool = False) -> None:
+        settings = plan.settings
+        self.plan = plan
+        self.settings = settings
+        self.config = stored_form(settings)
+        self.digest = plan.source.digest(plan.compute.dtype)
         self.simulations = len(settings.simulation_range)
-        frozen_at = self._chunks[0].boxes.method.learning_steps
+        self._chunks = [Chunk(plan.parts(simulations)) for simulations in chunking.ranges]
+        self._keeps_links = chunking.keeps_links
+        self._replayed = ReplayedLearning.where_possible(plan)
+        self._ahead: Launched | None = None
+        """A GPU works on the next block while the host reads the last."""
+
+        self._log_every = dense_enough(settings.log_every, settings.steps) if has_folder else settings.log_every
+        self._start_draws = ReplayedDraws(plan, Purpose.LEARNING, stride=self._log_every, offset=-1)
+        frozen_at = None if plan.trajectory else self.parts.method.learning_steps  # there, the channel goes on changing
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
-        self.done, self.seconds = 0, 0.0
+        self.done = 0
+        self.seconds = 0.0
         self._curve = Moments(self.simulations, np.zeros(settings.steps), np.zeros(settings.steps))
         self.points: list[np.ndarray] = []
-        """What TensorBoard has been given, in the columns of `POINT_COLUMNS`, and then the gain and its interval."""
+        """What TensorBoard has been given. A point has the time, the step, the value and its interval, the step size,
+        the gradient's norm, each user's rate, and the gain and its interval. NaN stands for what a method lacks."""
+
+    @property
+    def parts(self) -> Parts:
+        """Those of the first chunk."""
+        return self._chunks[0].parts
+
+    @property
+    def label(self) -> str:
+        """What the objective calls its value, as it stands within a sentence."""
+        return in_a_sentence(names_of_value(self.parts.objective).get("label", SUM_RATE))
+
+    @property
+    def unit(self) -> str:
+        """That of the learning curve."""
+        return names_of_value(self.parts.objective).get("unit", self.parts.objective.utility_unit)
 
     @functools.cached_property
     def fingerprint(self) -> dict[str, Any]:
-        return fingerprint_of(self.blueprint)
+        return fingerprint_of(self.plan)
 
     @property
     def latest_sum_rate(self) -> float:
         return float(self._curve.mean[self.done - 1])
 
+    def advance(self, should_stop: Callable[[], bool]) -> list[np.ndarray]:
+        """Run a block of steps, or until `should_stop`, and return the new points."""
+        launched = self._ahead or self._launch(self._chunks, should_stop)
+        self._ahead = None
+        if launched is None:
+            return []
+        looks_ahead = self._replayed is not None and not blocks.reduces_on_host(self.parts.network.start)
+        if looks_ahead and launched.chunks[0].steps < self.goal and not should_stop():
+            self._ahead = self._launch(launched.chunks, should_stop)
+        read = [block.read() for block in launched.blocks]
+        self._chunks = launched.chunks
+
+        rates = functools.reduce(Moments.pooled, [block.sum_rates for block in read])
+        gains = functools.reduce(Moments.pooled, [block.gains for block in read])
+        means = np.sum([block.logged for block in read], 0) / self.simulations
+        end = self.done + len(rates.mean)
+        steps = self._steps_to_log(self.done, end)
+        rows = steps - self.done - 1
+        now = np.full(len(steps), time.time())
+        other_metrics = means[:, 1:]  # all but the value, which comes with its interval
+        columns = [now, steps, rates.mean[rows], rates.ci95[rows], other_metrics, gains.mean, gains.ci95]
+        points = list(np.column_stack(columns))
+        self._curve.mean[self.done : end] = rates.mean
+        self._curve.scatter[self.done : end] = rates.scatter
+        self.done = end
+        self.points += points
+        return points
+
+    def _launch(self, before: list[Chunk], should_stop: Callable[[], bool]) -> Launched | None:
+        """Launch every chunk's next block. The chunks `before` it stay as they are, in case the run stops."""
+        end = self._block_end(before[0].steps)
+        launched = Launched([copy.copy(chunk) for chunk in before], [])
+        has_several = len(before) > 1
+        if has_several and not self._replayed:
+            for chunk in before:
+                chunk.state = chunk.snapshot()
+        for chunk in self._in_turn(launched.chunks):
+            launched.blocks.append(self._launch_block(chunk, end, should_stop))
+            if has_several and should_stop():  # to bring the other chunks to this step would keep the user waiting
+                return None
+        return launched
+
+    def _launch_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> PendingBlock:
+        begin = chunk.steps
+        metrics = [self._take_steps(chunk, end)]
+        while chunk.steps < end and not should_stop():
+            metrics.append(self._take_steps(chunk, end))
+        steps = self._steps_to_log(begin, chunk.steps)
+        return PendingBlock(chunk, metrics, (steps - begin - 1).tolist(), self._start_rates(chunk.parts, steps))
+
+    def _take_steps(self, chunk: Chunk, end: int) -> Tensor:
+        """Take one step in Python, or replay several, and return their metrics."""
+        if self._replayed:
+            try:
+                return self._replayed.advance(chunk, end - chunk.steps)
+            except FAILURES as error:  # on a branch that the first steps did not take
+                warn_of_step_by_step(error)
+                self._replayed = None
+        return chunk.step()[None]
+
     def _in_turn(self, chunks: list[Chunk]) -> Iterator[Chunk]:
+        """Yield each chunk, and afterwards free its links unless all fit in memory."""
         for chunk in chunks:
             yield chunk
             if not self._keeps_links:
-                chunk.boxes.network.release()
+                chunk.parts.network.release()
 
     def _block_end(self, begin: int) -> int:
-        """The first step stands alone, so that it shows at once. Quick steps go many to a block."""
-        if not begin:
+        """Return where a block ends. The first step stands alone, so that it shows at once."""
+        if begin == 0:
             return 1
-        every, steps = self._log_every, BLOCK_STEPS
+        steps = BLOCK_STEPS
         if self.settings.checkpoint_seconds < QUICK_BLOCK_SECONDS:
-            steps = min(steps, every - begin % every)
-        elif self.blueprint.compute.device.type == "cpu" and self.seconds:
+            steps = min(steps, self._log_every - begin % self._log_every)
+        elif self.plan.compute.device.type == "cpu" and self.seconds:  # quick steps go many to a block
             steps = int(np.clip(QUICK_BLOCK_SECONDS * self.done / self.seconds, BLOCK_STEPS, 10 * BLOCK_STEPS))
         return min(self.goal, begin + steps)
 
@@ -96,69 +185,32 @@ class Learning:
         steps = np.arange(begin + 1, end + 1)
         return steps[(steps % self._log_every == 0) | (steps == 1) | (steps == self.goal)]
 
-    def _launch_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> PendingBlock:
-        parts, begin = list[torch.Tensor](), chunk.steps
-        while not parts or (chunk.steps < end and not should_stop()):
-            parts.append(self._replayed.advance(chunk, end - chunk.steps) if self._replayed else chunk.step()[None])
-        steps = self._steps_to_log(begin, chunk.steps)
-        return PendingBlock(chunk, parts, (steps - begin - 1).tolist(), self._start_rates(chunk.boxes, steps))
-
-    def _start_rates(self, boxes: Boxes, steps: np.ndarray) -> list[torch.Tensor]:
-        """The users' rates `[1, B, K]` that the start would have had at each."""
-        every, c = self._log_every, boxes.network.start_coefficients[None]
-        if boxes.objective.is_scheduler:  # the start would need a scheduler of its own at every step
-            return [c.real.new_full((1, c.shape[1], self.blueprint.source.users), torch.nan)] * len(steps)
+    def _start_rates(self, parts: Parts, steps: np.ndarray) -> list[Tensor]:
+        """Return the users' rates `[1, B, K]` that the start would have had at each of these steps, or its utility."""
+        every = self._log_every
+        c = parts.network.start_coefficients[None]
+        if parts.has_scheduler:  # the start would need a scheduler of its own at every step
+            return [c.real.new_full((1, c.shape[1], self.plan.source.users), torch.nan)] * len(steps)
         regular = steps[steps % every == 0] // every
-        replayed = self._start_draws(boxes, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c, {})
-        scores = [
-            next(replayed)[0] if step % every == 0 else boxes.scores(Purpose.LEARNING, Clock(step - 1), c, {})
+        blocks = self._start_draws(parts, range(regular[0], regular[-1] + 1) if len(regular) else range(0), c, {})
+        name = "utility" if parts.objective.has_own_utility else "rates"
+        replayed = (rates for scores, _ in blocks for rates in scores[name])
+        return [
+            next(replayed) if step % every == 0 else parts.scores(Purpose.LEARNING, step - 1, c, {})[name]
             for step in steps.tolist()
         ]
-        return [each["rates"] for each in scores]
-
-    def _launch(self, before: list[Chunk], should_stop: Callable[[], bool]) -> Launched | None:
-        """It leaves the chunks `before` it as they are."""
-        end, launched = self._block_end(before[0].steps), Launched([copy.copy(chunk) for chunk in before], [])
-        for chunk in before if len(before) > 1 and not self._replayed else ():
-            chunk.state = chunk.snapshot()
-        for chunk in self._in_turn(launched.chunks):
-            launched.blocks.append(self._launch_block(chunk, end, should_stop))
-            if len(before) > 1 and should_stop():  # to bring the other chunks to this step would keep the user waiting
-                return None
-        return launched
-
-    def advance(self, should_stop: Callable[[], bool]) -> list[np.ndarray]:
-        """Run a block, or until `should_stop`. Returns the new points."""
-        launched, self._ahead = self._ahead or self._launch(self._chunks, should_stop), None
-        if launched is None:
-            return []
-        if self._looks_ahead and launched.chunks[0].steps < self.goal and not should_stop():
-            self._ahead = self._launch(launched.chunks, should_stop)
-        blocks, self._chunks = [block.read() for block in launched.blocks], launched.chunks
-        rates = functools.reduce(Moments.pooled, [block.sum_rates for block in blocks])
-        end = self.done + len(rates.mean)
-        steps, means = (
-            self._steps_to_log(self.done, end),
-            np.sum([block.logged for block in blocks], 0) / self.simulations,
-        )
-        rows, now = steps - self.done - 1, np.full(len(steps), time.time())
-        gains = functools.reduce(Moments.pooled, [block.gains for block in blocks])
-        points = list(
-            np.column_stack([now, steps, rates.mean[rows], rates.ci95[rows], means[:, 1:], gains.mean, gains.ci95])
-        )
-        self._curve.mean[self.done : end], self._curve.scatter[self.done : end] = rates.mean, rates.scatter
-        self.done = end
-        self.points += points
-        return points
 
     def results(self) -> dict[str, np.ndarray]:
-        if doubt := self._chunks[0].doubt():
-            warnings.warn(doubt, stacklevel=2)
-        results = Evaluator(self.blueprint).evaluate(
-            (chunk.boxes, chunk.learned()) for chunk in self._in_turn(self._chunks)
-        )
+        """Score what was learned, and return the arrays of results.npz."""
+        warn_of_learning(self._chunks[0], has_given_start=self.plan.start is not None)
+        learned = ((chunk.parts, chunk.learned()) for chunk in self._in_turn(self._chunks))
+        results = Evaluator(self.plan).evaluate(learned)
+        if self.plan.trajectory:
+            means = [chunk.state[TRAJECTORY_MEAN].double().numpy(force=True) for chunk in self._chunks]
+            results["trajectory_mean"] = np.concatenate(means)
         frozen = Moments.of(results.get("learning_sum_rate", results.get("utility", results["sum_rate"])))
-        self._curve.mean[self.done :], self._curve.scatter[self.done :] = frozen.mean, frozen.scatter
+        self._curve.mean[self.done :] = frozen.mean
+        self._curve.scatter[self.done :] = frozen.scatter
         return results | {"curve": self._curve.mean, "curve_sem": self._curve.sem}
 
     def checkpoint(self) -> Checkpoint:
@@ -166,32 +218,45 @@ class Learning:
             f"method.{name}": np.concatenate([chunk.state[name].numpy(force=True) for chunk in self._chunks])
             for name in self._chunks[0].state
         }
-        if (start := self.blueprint.start) is not None:
-            arrays["start"] = (
-                start.values if len(start.values) == 1 else start.of(self.settings.simulation_range)
-            ).numpy()
-        arrays |= {"curve": self._curve.mean[: self.done], "curve_scatter": self._curve.scatter[: self.done]}
-        header = {"steps_done": self.done, "seconds": self.seconds, "data": self.digest, "config": self.config}
-        header["fingerprint"] = self.fingerprint
+        start = self.plan.start
+        if start is not None:
+            values = start.values if len(start.values) == 1 else start.of(self.settings.simulation_range)
+            arrays["start"] = values.numpy()
         points = np.array(self.points).reshape(len(self.points), -1 if self.points else 2)
-        return Checkpoint(header, arrays | {"points": points[:, :-2], "gain_points": points[:, -2:]})
+        arrays |= {
+            "curve": self._curve.mean[: self.done],
+            "curve_scatter": self._curve.scatter[: self.done],
+            "points": points[:, :-2],
+            "gain_points": points[:, -2:],  # the gain and its interval lie apart, as format 1 has no columns for them
+        }
+        header = {
+            "steps_done": self.done,
+            "seconds": self.seconds,
+            "data": self.digest,
+            "config": self.config,
+            "fingerprint": self.fingerprint,
+        }
+        return Checkpoint(header, as_stored(self.settings, self.plan.source.subcarriers, arrays))
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        header, arrays = checkpoint
+        header = checkpoint.header
+        arrays = from_stored(self.settings, self.plan.source.subcarriers, checkpoint.arrays)
         if header["data"] != self.digest:
             raise InputError("scenario.file has changed since this run began; restore it, or start a new run")
-        self.done, self.seconds = header["steps_done"], header["seconds"]
-        gains = arrays.get("gain_points", np.full((len(arrays["points"]), 2), np.nan))  # the first release logged none
-        self.points = [np.concatenate(parts) for parts in zip(arrays["points"], gains, strict=True)]
-        self._curve.mean[: self.done], self._curve.scatter[: self.done] = arrays["curve"], arrays["curve_scatter"]
-        first = self.settings.simulation_range.start
         state = {name.removeprefix("method."): values for name, values in arrays.items() if name.startswith("method.")}
-        if state.keys() != (ours := self._chunks[0].state.keys()):
+        expected = self._chunks[0].state.keys()
+        if state.keys() != expected:
             raise InputError(
-                f"the checkpoint holds {sorted(state)}, not {sorted(ours)}; use the same method and options"
+                f"the checkpoint holds {sorted(state)}, not {sorted(expected)}; use the same method and options"
             )
+        self.done = header["steps_done"]
+        self.seconds = header["seconds"]
+        self.points = [np.concatenate(both) for both in zip(arrays["points"], arrays["gain_points"], strict=True)]
+        self._curve.mean[: self.done] = arrays["curve"]
+        self._curve.scatter[: self.done] = arrays["curve_scatter"]
         self.fingerprint |= header.get("fingerprint", {})
+        first = self.settings.simulation_range.start
         for chunk in self._chunks:
-            rows = slice(chunk.boxes.simulations.start - first, chunk.boxes.simulations.stop - first)
+            rows = slice(chunk.parts.simulations.start - first, chunk.parts.simulations.stop - first)
             chunk.state = {name: torch.as_tensor(state[name][rows]).to(x, copy=True) for name, x in chunk.state.items()}
             chunk.steps = self.done

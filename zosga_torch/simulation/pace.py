@@ -8,16 +8,20 @@ from typing import Any
 
 import torch
 
-LAUNCH_SECONDS, MOST_IN_FLIGHT = 0.25, 2
+LAUNCH_SECONDS = 0.25
+MOST_IN_FLIGHT = 2
 
 
 class Pace:
+    """Sizes each launch by the time that earlier ones took, so that it lasts about `LAUNCH_SECONDS`."""
+
     def __init__(self) -> None:
         self.work = 1.0
         """The simulation-steps of a launch. So a pace that few simulations set is a safe one for many."""
         self._in_flight = deque[tuple[int, Any, Any]]()
 
     def steps(self, simulations: int) -> int:
+        """Return the steps of the next launch."""
         if len(self._in_flight) >= MOST_IN_FLIGHT:
             work, began, ended = self._in_flight.popleft()
             ended.synchronize()
@@ -29,7 +33,7 @@ class Pace:
 
     @contextlib.contextmanager
     def timing(self, work: int, device: torch.device) -> Iterator[None]:
-        """A GPU times itself, and is asked later, when it has another launch to go on with."""
+        """Time the launch within. A GPU times itself, and is asked once it has another launch to go on with."""
         if device.type == "cuda":
             stream = torch.cuda.current_stream(device)
             began = stream.record_event(torch.cuda.Event(enable_timing=True))

@@ -8,13 +8,22 @@ from tqdm import tqdm
 SECONDS_BETWEEN_LINES = 10
 
 
+def redraws() -> bool:
+    """Tell whether the output goes to a terminal or a notebook, where a bar can be drawn over."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+
+
 class Progress:
+    """Shows the steps that are done, and the latest value of the objective."""
+
     def __init__(self, done: int, goal: int, is_shown: bool, value_name: str) -> None:
-        redraws = is_shown and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
-        self._bar = tqdm(initial=done, total=goal, unit="step", dynamic_ncols=True) if redraws else None
-        self._is_shown, self._value_name = is_shown, value_name
-        self._first, self._goal = done, goal
-        self._began = self._last_line = time.monotonic()
+        self._bar = tqdm(initial=done, total=goal, unit="step", dynamic_ncols=True) if is_shown and redraws() else None
+        self._is_shown = is_shown
+        self._value_name = value_name
+        self._first = done
+        self._goal = goal
+        self._began = time.monotonic()
+        self._last_line = self._began
 
     def show(self, done: int, value: float) -> None:
         now = time.monotonic()

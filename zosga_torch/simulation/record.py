@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from zosga_torch import __version__
 from zosga_torch.checks import InputError, KernelUnavailableError
-from zosga_torch.settings.defaults import departures
-from zosga_torch.settings.keys import Tree, flatten, override_key
-from zosga_torch.settings.schema import GROUPS, NUMBER_OR_MORE
+from zosga_torch.config.defaults import changed_keys
+from zosga_torch.config.keys import Tree, flatten, override_key, stored_key
+from zosga_torch.config.schema import GROUPS, NUMBER_OR_MORE
+from zosga_torch.report.output import RunOutput, utility_of
+from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.output import RunOutput, utility_of
 from zosga_torch.simulation.resuming import StoredRun, scheduler_job
 from zosga_torch.storage.folder import FIGURE, RunFolder
-from zosga_torch.styles import FILES
+from zosga_torch.version import __version__
 
 FINAL_RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
 
 
 def describe_error(error: BaseException) -> str:
+    """Return one line on why a run failed, with the remedy if there is one."""
     if isinstance(error, OSError) and error.strerror:
         return f"cannot write {error.filename or 'to the run folder'}: {error.strerror}; mend that, then resume the run"
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
@@ -33,55 +34,61 @@ def describe_error(error: BaseException) -> str:
 
 
 def _column(key: str, value: Any) -> tuple[str, Any]:
-    """In the HParams table, one text among numbers makes a column whose filter drops every number."""
+    """Return a setting's column and cell in TensorBoard's HParams table.
+
+    Text gets a column of its own: among numbers, it would make a filter that drops every number.
+    """
     if isinstance(value, bool) or (isinstance(value, int | float) and math.isfinite(value)):
         return key, value
     may_be_number = isinstance(value, float) or key.rpartition(".")[2] in NUMBER_OR_MORE
-    return key + " (text)" * may_be_number, str(value)
+    return f"{key} (text)" if may_be_number else key, str(value)
 
 
 class RunRecord:
-    """A context: however the run ends within it, its folder says so."""
+    """Writes a run's folder. It is a context: however the run ends within it, the folder says so."""
 
     def __init__(self, folder: RunFolder, learning: Learning, overrides: list[str], stored: StoredRun | None) -> None:
-        self.folder, self._learning = folder, learning
+        self.folder = folder
+        self._learning = learning
         earlier = stored.summary if stored else {}
         self._origin = {"overrides": earlier.get("overrides", overrides), "scheduler_job": scheduler_job()}
         self._last_finished = earlier.get("last_finished")
         if earlier.get("status") == "finished":
             self._last_finished = {key: earlier[key] for key in ("steps_done", *FINAL_RATES)}
         self._has_checkpoint = bool(stored and stored.checkpoint)
-        self._saved_steps, self._saved_at = learning.done, time.perf_counter()
+        self._saved_steps = learning.done
+        self._saved_at = time.perf_counter()
 
     def _write_summary(self, status: str, **fields: Any) -> Tree:
         learning = self._learning
         versions = {"zosga_torch": __version__, "torch": str(torch.__version__), "numpy": np.__version__}
         summary = {
             "status": status,
-            "backend": learning.blueprint.compute.backend,
+            "backend": learning.plan.compute.backend,
             "steps_per_second": learning.simulations * learning.done / learning.seconds if learning.seconds else None,
             **fields,
             "steps_done": learning.settings.steps if status == "finished" else self._saved_steps,
             "steps_simulated": self._saved_steps,
             "learning_seconds": learning.seconds,
-            "device": str(learning.blueprint.compute.device),
+            "device": str(learning.plan.compute.device),
             "threads": torch.get_num_threads(),
             **self._origin,
-            **({"last_finished": self._last_finished} if self._last_finished and status != "finished" else {}),
             "data": learning.digest,
             "config": learning.config,
             "fingerprint": learning.fingerprint,
             "versions": versions | {"python": platform.python_version()},
         }
+        if self._last_finished and status != "finished":
+            summary["last_finished"] = self._last_finished
         self.folder.write_summary(summary)
         return summary
 
     def _hparams(self) -> Tree:
         flat = flatten(self._learning.config)
-        keys = [*map(override_key, self._origin["overrides"] or []), *departures(flat)]
+        keys = [*map(override_key, self._origin["overrides"] or []), *changed_keys(flat)]
         # TensorBoard never reads a row again, so `steps`, which a resume changes, is a result instead.
-        keys = [key for key in keys if key != "steps"]
-        values = {group: flat[f"{group}.name"] for group in GROUPS} | {key: flat.get(key) for key in keys}
+        keys = [key for key in map(stored_key, keys) if key != "steps"]
+        values = {key: flat.get(key) for key in keys} | {group: flat[f"{group}.name"] for group in GROUPS}
         return dict(_column(key, value) for key, value in values.items() if value is not None)
 
     def __enter__(self) -> "RunRecord":
@@ -91,8 +98,10 @@ class RunRecord:
             self._write_summary("running")
             if not self._has_checkpoint:
                 self.save()
-            curve = "utility" if utility_of(self._learning.config) else "sum_rate"
-            self._events = EventLog(self.folder.path, self._learning.points, self._hparams(), curve)
+            learning = self._learning
+            curve = "utility" if utility_of(learning.config) else "sum_rate"
+            label = utility_of(learning.config) or learning.label
+            self._events = EventLog(self.folder.path, learning.points, self._hparams(), curve, label, learning.unit)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -114,25 +123,26 @@ class RunRecord:
 
     @property
     def is_due(self) -> bool:
+        """Whether it is time for a checkpoint."""
         learning = self._learning
-        return (
-            learning.done == learning.goal
-            or time.perf_counter() - self._saved_at >= learning.settings.checkpoint_seconds
-        )
+        since_last = time.perf_counter() - self._saved_at
+        return learning.done == learning.goal or since_last >= learning.settings.checkpoint_seconds
 
     def save(self) -> None:
         self.folder.write_checkpoint(self._learning.checkpoint())
-        self._saved_steps, self._saved_at = self._learning.done, time.perf_counter()
+        self._saved_steps = self._learning.done
+        self._saved_at = time.perf_counter()
         self._write_summary("running")
 
     def finish(self, output: RunOutput) -> Tree:
-        """Returns the summary."""
-        from zosga_torch.plotting import draw_run, new_figure, save  # Matplotlib is slow to load
+        """Write the results, the figure and the last events, and return the summary."""
+        from zosga_torch.report.plotting import draw_run, new_figure, save  # Matplotlib is slow to load
 
         steps = self._learning.settings.steps
         self.folder.write_results(output.arrays)
         with FILES.applied():
-            draw_run(output, (figure := new_figure()).add_subplot())
+            figure = new_figure()
+            draw_run(output, figure.add_subplot())
             save(figure, [self.folder.path / FIGURE])
         frozen_end = (output.curve.mean[-1], output.curve.ci95[-1]) if self._learning.done < steps else None
         self._events.finish(steps, output.rates, frozen_end)

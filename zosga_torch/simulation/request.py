@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from zosga_torch.settings.keys import Tree
-from zosga_torch.settings.scenario import Scenario
+from zosga_torch.config.keys import Tree
+from zosga_torch.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Request:
     """The same in the command line's words, for the record."""
     folder: Path | None
     scenario: Scenario | None = None
-    """Where it is already built."""
+    """The scenario of `tree`, if it is already built."""
     shows_progress: bool = True
     auto_device: str = "cuda"
     """The GPU that `device=auto` tries."""

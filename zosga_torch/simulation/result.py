@@ -1,16 +1,19 @@
 """The public `Result`. Loading a stored one for a report needs no torch, so that is imported late."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zosga_torch.settings.keys import Tree
-from zosga_torch.settings.schema import RunSettings
-from zosga_torch.simulation.output import RunOutput
-from zosga_torch.simulation.statistics import describe_samples, format_interval, format_power, summarise
+from zosga_torch.config.keys import Tree
+from zosga_torch.config.schema import RunSettings
+from zosga_torch.objectives.catalogue import RATE_UNIT, gain_unit_of
+from zosga_torch.report.merging import load_output
+from zosga_torch.report.output import RunOutput, gain_in_words, in_a_sentence, label_of, unit_of, utility_unit_of
+from zosga_torch.report.statistics import OUTAGE, describe_samples, format_interval, format_power, gains_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +28,7 @@ def _tensor(array: np.ndarray) -> "Tensor":
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A rate in bit/s/Hz, over the simulations."""
+    """A rate over the simulations, in bit/s/Hz unless the objective has its own `unit`."""
 
     mean: float
     ci95: float | None
@@ -33,6 +36,7 @@ class Estimate:
     _values: np.ndarray = field(compare=False)
     recording_ci95: float | None = None
     """For recorded links, the same over the samples that were scored: how far the recording may be from its source."""
+    _unit: str = field(default=RATE_UNIT, compare=False)
 
     @property
     def values(self) -> "Tensor":
@@ -40,91 +44,133 @@ class Estimate:
         return _tensor(self._values)
 
     def __repr__(self) -> str:
-        return f"{format_interval(vars(self))} bit/s/Hz"
+        return f"{format_interval(vars(self))} {self._unit}".rstrip()
 
 
 class Power(Estimate):
-    """The same in watts."""
+    """An `Estimate` of a power in watts."""
 
     def __repr__(self) -> str:
-        return f"{format_power(vars(self))} W" + (
-            f" ({10 * math.log10(self.mean) + 30:.2f} dBm)" if self.mean > 0 else ""
-        )
+        watts = f"{format_power(vars(self))} W"
+        return f"{watts} ({10 * math.log10(self.mean) + 30:.2f} dBm)" if self.mean > 0 else watts
+
+
+def _roundings(by_bits: Tree | None) -> str:
+    """Return the means under coarse control as a remark, if there are any."""
+    means = [f"{bits}-bit {rate['mean']:.3f}" for bits, rate in (by_bits or {}).items()]
+    return f" (rounded: {', '.join(means)})" if means else ""
 
 
 class Evaluation:
     """The start and the learned setting of every simulation, scored on the same fresh realizations."""
 
-    def __init__(self, arrays: dict[str, np.ndarray]) -> None:
-        self._arrays, self._rates = arrays, summarise(arrays)
+    def __init__(self, arrays: dict[str, np.ndarray], rates: Tree) -> None:
+        self._arrays = arrays
+        self._rates = rates
 
-    @property
-    def sum_rate(self) -> Estimate:
-        """Of the learned setting."""
-        return Estimate(**self._rates["sum_rate"], _values=self._arrays["sum_rate"])
-
-    @property
-    def initial_sum_rate(self) -> Estimate:
-        """Of the start, which is random unless you gave one."""
-        return Estimate(**self._rates["initial_sum_rate"], _values=self._arrays["initial_sum_rate"])
+    def _estimate(self, interval: Tree, values: np.ndarray, unit: str | None = None) -> Estimate:
+        return Estimate(**interval, _values=values, _unit=unit_of(self._arrays) if unit is None else unit)
 
     def _utilities(self, prefix: str) -> np.ndarray:
         return self._arrays.get(f"{prefix}utility", self._arrays[f"{prefix}sum_rate"])
 
     @property
+    def sum_rate(self) -> Estimate:
+        """The weighted sum rate of the learned setting. With your objective, it is Σ weights · rates of that."""
+        return self._estimate(self._rates["sum_rate"], self._arrays["sum_rate"])
+
+    @property
+    def initial_sum_rate(self) -> Estimate:
+        """The sum rate of the start, which is random unless you gave one."""
+        return self._estimate(self._rates["initial_sum_rate"], self._arrays["initial_sum_rate"])
+
+    @property
     def utility(self) -> Estimate:
-        """The objective's value for the learned setting. Unless that is a fair one, it is the sum rate."""
-        return Estimate(**self._rates["utility"], _values=self._utilities(""))
+        """The objective's value for the learned setting. By default it is the sum rate, and for `min_power` in dBm."""
+        return self._estimate(self._rates["utility"], self._utilities(""), utility_unit_of(self._arrays))
 
     @property
     def initial_utility(self) -> Estimate:
-        """The same for the start."""
-        return Estimate(**self._rates["initial_utility"], _values=self._utilities("initial_"))
+        """The objective's value for the start."""
+        return self._estimate(
+            self._rates["initial_utility"], self._utilities("initial_"), utility_unit_of(self._arrays)
+        )
 
     @property
     def gain(self) -> Estimate:
-        """Their paired difference."""
-        return Estimate(**self._rates["gain"], _values=self._utilities("") - self._utilities("initial_"))
+        """The paired difference `utility` − `initial_utility`. For `min_power`, it is the saving in dB."""
+        return self._estimate(self._rates["gain"], gains_of(self._arrays), gain_unit_of(utility_unit_of(self._arrays)))
+
+    @property
+    def outage_rate(self) -> Estimate | None:
+        """The sum rate that 95% of all single realizations reach. None for runs stored before release 0.3."""
+        rates = self._arrays.get("realization_sum_rate")
+        return None if rates is None else self._estimate(self._rates["outage_rate"], np.quantile(rates, OUTAGE, axis=1))
+
+    @property
+    def infeasible_share(self) -> Estimate | None:
+        """For `min_power`, the share of the realizations in which the learned setting cannot meet the targets."""
+        values = self._arrays.get("infeasible_share")
+        return None if values is None else self._estimate(self._rates["infeasible_share"], values, "")
+
+    @property
+    def trajectory_mean(self) -> Estimate | None:
+        """With `steps_per_sample`, the mean of the learning curve over the whole way. The others are at its end."""
+        values = self._arrays.get("trajectory_mean")
+        unit = utility_unit_of(self._arrays)
+        return None if values is None else self._estimate(self._rates["trajectory_mean"], values, unit)
 
     @property
     def net_sum_rate(self) -> Estimate | None:
         """What the pilots leave of `sum_rate`, if the scenario has `coherence_symbols`."""
         values = self._arrays.get("net_sum_rate")
-        return None if values is None else Estimate(**self._rates["net_sum_rate"], _values=values)
+        return None if values is None else self._estimate(self._rates["net_sum_rate"], values)
 
     @property
     def radiated_power(self) -> Estimate | None:
-        """In watts: what active surfaces send out, signal and noise. Add the transmit power for the total."""
+        """The watts that active surfaces send out, signal and noise. Add the transmit power for the total."""
         values = self._arrays.get("radiated_power")
         return None if values is None else Power(**self._rates["radiated_power"], _values=values)
 
     @property
     def rounded_sum_rate(self) -> dict[int, Estimate]:
-        """Of the learned setting, rounded to 1, 2 and 3 bits."""
-        pairs = zip(self._rates["rounded_sum_rate"].items(), self._arrays["rounded_sum_rate"].T, strict=True)
-        return {int(bits): Estimate(**rate, _values=values) for (bits, rate), values in pairs}
+        """The sum rates of the result, rounded to 1, 2 and 3 bits. `instantaneous` rounds no connected one."""
+        pairs = zip(self._rates["rounded_sum_rate"].items(), self._arrays["rounded_sum_rate"].T, strict=False)
+        return {int(bits): self._estimate(rate, values) for (bits, rate), values in pairs}
 
     @property
     def user_rates(self) -> "Tensor":
-        """`[B, K]`, of the learned setting, unweighted."""
+        """The users' unweighted rates `[B, K]` with the learned setting."""
         return _tensor(self._arrays["user_rates"])
 
-    def _describe_rates(self) -> str:
-        rounded = ", ".join(f"{bits}-bit {rate.mean:.3f}" for bits, rate in self.rounded_sum_rate.items())
-        more = f"net sum rate      {self.net_sum_rate}, after the pilots\n" * (self.net_sum_rate is not None)
-        more += f"surfaces radiate  {self.radiated_power}\n" * (self.radiated_power is not None)
+    def _lines(self) -> list[tuple[str, str]]:
+        """Return the printed lines, each as a name and a text."""
+        label = in_a_sentence(label_of(self._arrays))
+        lines = [
+            (f"initial {label}", f"{self.initial_sum_rate}"),
+            (f"final {label}", f"{self.sum_rate}{_roundings(self._rates['rounded_sum_rate'])}"),
+        ]
+        if self.net_sum_rate is not None:
+            lines.append((f"net {label}", f"{self.net_sum_rate}, after the pilots"))
+        if self.radiated_power is not None:
+            lines.append(("surfaces radiate", f"{self.radiated_power}"))
         if "utility" in self._arrays:
             users = ", ".join(f"{rate:.3f}" for rate in self._rates["user_rates"])
-            more += f"user rates        {users}; Jain's index {format_interval(self._rates['jain_index'])}\n"
-            more += f"initial utility   {self.initial_utility}\nfinal utility     {self.utility}\n"
-        return (
-            f"initial sum rate  {self.initial_sum_rate}\n"
-            f"final sum rate    {self.sum_rate} (rounded: {rounded})\n{more}"
-            f"gain              {self.gain} (95% intervals over simulations)"
-        ) + (f"\nsamples           {describe_samples(self._arrays)}" if "sample_counts" in self._arrays else "")
+            lines.append(("user rates", f"{users}; Jain's index {format_interval(self._rates['jain_index'])}"))
+            lines.append(("initial utility", f"{self.initial_utility}"))
+            lines.append(("final utility", f"{self.utility}{_roundings(self._rates.get('rounded_utility'))}"))
+        if self.infeasible_share is not None:
+            lines.append(("infeasible", f"{100 * self.infeasible_share.mean:.3g}% of the realizations"))
+        lines.append(("gain", f"{self.gain} (95% intervals over simulations)"))
+        if self.trajectory_mean is not None:
+            lines.append(("over the way", f"{self.trajectory_mean}"))
+        samples = describe_samples(self._arrays)
+        if samples:
+            lines.append(("samples", samples))
+        return lines
 
     def __repr__(self) -> str:
-        return self._describe_rates()
+        return describe_rates(self)
 
 
 class Result(Evaluation):
@@ -135,8 +181,9 @@ class Result(Evaluation):
 
     def __init__(self, output: RunOutput, settings: RunSettings | None = None) -> None:
         """Internal. `settings` may hold the user's classes, which a stored config only names."""
-        super().__init__(output.arrays)
-        self._output, self._settings = output, settings
+        super().__init__(output.arrays, output.rates)
+        self._output = output
+        self._settings = settings
 
     @property
     def settings(self) -> Tree:
@@ -145,12 +192,12 @@ class Result(Evaluation):
 
     @property
     def folder(self) -> Path | None:
-        """Where it is stored, if it is. Of merged shards, the first one's."""
+        """The run's folder, if it has one. For merged shards, it is the first one's."""
         return self._output.folders[0] if self._output.folders else None
 
     @property
     def curve(self) -> "Tensor":
-        """`[steps]`: the mean sum rate at each step. For recorded links, on the samples that it learns from."""
+        """The mean utility at each step, `[steps]`. For recorded links, on the samples that it learns from."""
         return _tensor(self._arrays["curve"])
 
     @property
@@ -160,22 +207,25 @@ class Result(Evaluation):
 
     @property
     def coefficients(self) -> "Tensor":
-        """Its reflection coefficients, `[B, N]`; a varactor's at the carrier.
+        """The learned reflection coefficients, `[B, N]`; a varactor's at the carrier.
 
         A STAR surface has `[B, N, 2]`, towards the front and the back. A connected one has `[B, N, group]`: each
         element's row of its group's block.
         """
         return _tensor(self._arrays["coefficients"])
 
-    def _describe_rates(self) -> str:
-        weights = self._output.settings["scenario.weights"]
-        note = f"\nweights           {weights}" + ", which sum to 1" * isinstance(weights, str)
-        meaning = f"\nutility           the {self._output.utility}; the gain is in that" * bool(self._output.utility)
-        return super()._describe_rates() + meaning + note * self._output.is_weighted
+    def _lines(self) -> list[tuple[str, str]]:
+        lines = super()._lines()
+        if self._output.utility:
+            lines.append(("utility", f"the {self._output.utility}; {gain_in_words(self._output)}"))
+        if self._output.is_weighted:
+            weights = self._output.settings["scenario.weights"]
+            lines.append(("weights", f"{weights}, which sum to 1" if isinstance(weights, str) else str(weights)))
+        return lines
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the learning curve, by default in a new figure of pyplot's."""
-        from zosga_torch.plotting import draw_run, new_figure
+        from zosga_torch.report.plotting import draw_run, new_figure
 
         return draw_run(self._output, axes or new_figure(is_shown=True).add_subplot())
 
@@ -187,27 +237,36 @@ class Result(Evaluation):
         Args:
             scenario: A `Scenario`, or anything that `Scenario.load` takes.
             settings: Changes to `evaluation_draws`, `estimation_error_db`, `wmmse`, `seed`, `device`, `precision`,
-                `backend`, `chunk` or `objective`. `amplitude` maps the same θ through another element model.
+                `backend`, `chunk` or `objective`. `surface` maps the same θ through another element model.
         """
-        from zosga_torch.simulation.evaluation import evaluate_elsewhere
+        from zosga_torch.simulation.transfer import evaluate_elsewhere
 
-        tree = self._output.config | {
-            group: getattr(self._settings, group) for group in ("amplitude", "objective") if self._settings
-        }
-        return Evaluation(evaluate_elsewhere(tree, self._arrays, scenario, settings))
+        tree = self._output.config
+        if self._settings:
+            tree = tree | {"amplitude": self._settings.amplitude, "objective": self._settings.objective}
+        return Evaluation(*evaluate_elsewhere(tree, self._arrays, scenario, settings))
 
     def __repr__(self) -> str:
-        config, simulations = self._output.config, len(self._arrays["simulation"])
+        config = self._output.config
+        simulations = len(self._arrays["simulation"])
         shard = f" (shard {config['shard']} of {config['shards']})" if config["shards"] > 1 else ""
         return (
             f"{config['method']['name']} on {config['scenario']['name']}, {config['amplitude']['name']} elements: "
-            f"{simulations} simulations{shard} x {config['steps']} steps\n{self._describe_rates()}"
+            f"{simulations} simulations{shard} x {config['steps']} steps\n{describe_rates(self)}"
         )
+
+
+def load_run(folder: str | os.PathLike[str]) -> Result:
+    """Return the `Result` of a finished run that any release has stored. A folder of shards gives their whole."""
+    return Result(load_output(folder))
+
+
+def describe_rates(evaluation: Evaluation, *more: tuple[str, str]) -> str:
+    """Return the rates as aligned lines. `more` has further lines, each as a name and a text."""
+    lines = [*evaluation._lines(), *more]  # noqa: SLF001
+    width = max(len(name) for name, _ in lines)
+    return "\n".join(f"{name:{width}}  {text}" for name, text in lines)
 
 
 def output_of(result: Result) -> RunOutput:
     return result._output  # noqa: SLF001
-
-
-def describe_rates(result: Result) -> str:
-    return result._describe_rates()  # noqa: SLF001

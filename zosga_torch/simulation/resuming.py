@@ -2,14 +2,15 @@
 
 import contextlib
 import os
-import warnings
 from typing import NamedTuple
 
 import torch
 
 from zosga_torch.checks import InputError
-from zosga_torch.settings.compute import choose_dtype
-from zosga_torch.settings.keys import (
+from zosga_torch.compat.configs import migrated
+from zosga_torch.compat.links import source_as_first_read
+from zosga_torch.config.compute import choose_dtype
+from zosga_torch.config.keys import (
     RESUMABLE_CHANGES,
     Tree,
     flatten,
@@ -19,23 +20,27 @@ from zosga_torch.settings.keys import (
     stored_form,
     with_finite_factors,
 )
-from zosga_torch.settings.migration import migrated
-from zosga_torch.settings.parsing import literal, parse, parse_scenario
-from zosga_torch.settings.recorded import read_links
-from zosga_torch.settings.scenario import build_source
-from zosga_torch.settings.schema import RunSettings
-from zosga_torch.settings.source import Source
-from zosga_torch.settings.start import Start
+from zosga_torch.config.parsing import literal, parse
+from zosga_torch.config.schema import RunSettings
+from zosga_torch.scenario.scenario import build_source
+from zosga_torch.scenario.source import Source
+from zosga_torch.simulation.start import Start
 from zosga_torch.storage.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 
 
 class StoredRun(NamedTuple):
+    """What a run's folder holds for a resume."""
+
     summary: Tree
     checkpoint: Checkpoint | None
 
     @property
     def config(self) -> Tree:
         return self.summary["config"]
+
+    @property
+    def has_finished(self) -> bool:
+        return self.summary.get("status") == "finished"
 
 
 def require_resumable(folder: RunFolder) -> None:
@@ -49,9 +54,10 @@ def require_resumable(folder: RunFolder) -> None:
 
 def read_stored(folder: RunFolder) -> StoredRun:
     checkpoint = folder.read_checkpoint() if folder.has(CHECKPOINT) else None
-    summary = (
-        folder.read_summary() if folder.has(SUMMARY) or checkpoint is None else {"config": checkpoint.header["config"]}
-    )
+    if checkpoint is not None and not folder.has(SUMMARY):
+        summary = {"config": checkpoint.header["config"]}
+    else:
+        summary = folder.read_summary()
     if not isinstance(summary.get("config"), dict):
         raise InputError(f"{folder.path / SUMMARY} holds no config to resume with; start a new run")
     if checkpoint is not None:
@@ -61,22 +67,24 @@ def read_stored(folder: RunFolder) -> StoredRun:
 
 
 def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:
-    """`named` has the dotted keys that the caller set."""
-    may_change = {key: value for key, value in named.items() if key in RESUMABLE_CHANGES or is_file_key(key)}
+    """Return the stored settings with the caller's changes. `named` has the dotted keys that the caller set."""
     ours = flatten(stored_form(parse(stored.config)))
-    is_plugin = "_target_" in stored.config["scenario"]
-    for key, value in (named if is_plugin else with_finite_factors(named)).items():
-        if key not in may_change and (key not in ours or ours[key] != stored_form(value)):
+    is_users_scenario = "_target_" in stored.config["scenario"]
+    compared = named if is_users_scenario else with_finite_factors(named)
+    for key, value in compared.items():
+        if key in RESUMABLE_CHANGES or is_file_key(key):
+            continue
+        if key not in ours or ours[key] != stored_form(value):
             raise InputError(
                 f"{key} is {ours.get(key)!r} in the stored run and cannot become {stored_form(value)!r}; a resume may "
                 f"change only {', '.join(RESUMABLE_CHANGES[:-1])}"
             )
     # What is named again may be a class or an object, of which the stored run has only a description.
-    settings = parse(
-        merged(stored.config, {key: value for key, value in named.items() if key in ours}) | {"resume": None}
-    )
-    done = stored.config["steps"] if stored.summary.get("status") == "finished" else 0
-    done = max(done, stored.checkpoint.header["steps_done"] if stored.checkpoint else 0)
+    named_again = {key: value for key, value in named.items() if key in ours}
+    settings = parse(merged(stored.config, named_again) | {"resume": None})
+    done = stored.config["steps"] if stored.has_finished else 0
+    if stored.checkpoint:
+        done = max(done, stored.checkpoint.header["steps_done"])
     if settings.steps < done:
         raise InputError(
             f"steps={settings.steps} is below the {done} that this run has done; a resume can only extend it"
@@ -85,46 +93,40 @@ def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:
 
 
 def continued_source(settings: RunSettings, stored: StoredRun | None) -> Source:
-    """The first release read some files in ways that we now ask about. Its runs keep the links that they had."""
-    tree, digest = literal(settings.scenario), stored and stored.checkpoint and stored.checkpoint.header["data"]
+    """Build the scenario of a run. Recorded links are read in the way that gives the checkpoint's digest."""
+    tree = literal(settings.scenario)
+    digest = stored.checkpoint.header["data"] if stored and stored.checkpoint else ""
     if not digest:
         return build_source(tree)
     dtype = choose_dtype(settings.precision)
     with contextlib.suppress(InputError):
-        if (source := build_source(tree)).digest(dtype) == digest:
+        source = build_source(tree)
+        if source.digest(dtype) == digest:
             return source
-    recorded = parse_scenario(settings.scenario)[0]
-    if not any(value for key, value in flatten({"scenario": settings.scenario}).items() if is_file_key(key)):
+    if not any(value for key, value in flatten(settings.scenario, "scenario.").items() if is_file_key(key)):
         raise InputError(
             "this run's links were given in memory; give them again, as in simulate(scenario, resume=FOLDER), or save "
             "them and add +scenario.file=PATH"
         )
-    with contextlib.suppress(InputError):
-        if (source := build_source(tree, read_links(recorded, as_at_first=True))).digest(dtype) == digest:
-            warnings.warn(
-                "this run goes on with its links as they were first read; a new run would read the file otherwise",
-                stacklevel=2,
-            )
-            return source
-    return build_source(tree)
+    return source_as_first_read(settings.scenario, dtype, digest) or build_source(tree)
 
 
 def continued_start(settings: RunSettings, stored: StoredRun | None) -> Start | None:
-    """The checkpoint has it, so its array or its file need not be at hand."""
+    """Return the user's start from the checkpoint, so that its array or its file need not be at hand."""
     if stored is None or stored.checkpoint is None or "start" not in stored.checkpoint.arrays:
         return None
     return Start(torch.from_numpy(stored.checkpoint.arrays["start"]), settings.simulation_range.start)
 
 
 def scheduler_job() -> str | None:
-    """An identity that survives a requeue."""
+    """Return the name of this job on a cluster, which stays the same after a requeue."""
     if os.environ.get("SLURM_JOB_ID"):
         return f"slurm {os.environ['SLURM_JOB_ID']}"
     return f"submitit {os.environ['SUBMITIT_LOCAL_JOB_ID']}" if os.environ.get("SUBMITIT_LOCAL_JOB_ID") else None
 
 
 def requeued(folder: RunFolder, settings: RunSettings) -> StoredRun:
-    """For a folder that holds a run. A scheduler's second try of the same job continues; all else is refused."""
+    """Return the run in `folder` if this is a cluster's second try of the same job, and else refuse to overwrite it."""
     remedy = f"continue it with {folder.resume_command}, or choose another folder"
     is_retry = os.environ.get("SLURM_RESTART_COUNT") or os.environ.get("SUBMITIT_LOCAL_JOB_ID")
     job = scheduler_job() if is_retry else None

@@ -5,20 +5,26 @@ import sys
 import warnings
 from pathlib import Path
 
-from zosga_torch.settings.keys import Tree, stored_form
-from zosga_torch.settings.parsing import parse
-from zosga_torch.settings.plugins import LostObjectError
-from zosga_torch.settings.scenario import source_of
-from zosga_torch.settings.schema import GROUPS, RunSettings
-from zosga_torch.simulation.blueprint import Blueprint, start_of
-from zosga_torch.simulation.chunking import fit_chunks, plan
+from zosga_torch.channel.recorded import Trajectory
+from zosga_torch.compat.formats import format_of
+from zosga_torch.config.keys import LostObjectError, Tree, stored_form
+from zosga_torch.config.parsing import parse
+from zosga_torch.config.schema import GROUPS, RunSettings
+from zosga_torch.methods.baselines import PerRealizationMethod
+from zosga_torch.objectives.objective import names_of_value
+from zosga_torch.report.output import RunOutput, utility_of
+from zosga_torch.scenario.scenario import source_of
+from zosga_torch.simulation.chunking import fit_chunks
+from zosga_torch.simulation.devices import make_plan
 from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
-from zosga_torch.simulation.fused import working_seconds
+from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.output import RunOutput, utility_of
+from zosga_torch.simulation.parts import Parts
+from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.progress import Progress
 from zosga_torch.simulation.record import RunRecord, describe_error
+from zosga_torch.simulation.replayed import working_seconds
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
 from zosga_torch.simulation.resuming import (
@@ -31,66 +37,60 @@ from zosga_torch.simulation.resuming import (
     require_resumable,
 )
 from zosga_torch.storage.folder import RESULTS, RunFolder
+from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.tracking import ordinary_torch
 
 
-def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> Blueprint:
-    source = source_of(request.scenario) if request.scenario else continued_source(settings, stored)
-    return plan(settings, source, continued_start(settings, stored) or start_of(settings, source), request.auto_device)
+@ordinary_torch()
+def execute(request: Request) -> tuple[Result, Tree]:
+    """Carry out a request. Return its result, and its summary if the run has a folder."""
+    if request.tree.get("resume") is not None:
+        return _resume(request)
+    if request.folder is not None:
+        return _start_in(RunFolder(request.folder), request)
+    settings = _settings_of(request)
+    learning = prepare(request, settings)
+    return Result(_learn(learning, None, request.shows_progress), settings), {}
 
 
 def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = None) -> Learning:
-    """Every check, and all compiling, comes before any work."""
-    blueprint, is_watched = _plan(request, settings, stored), bool(stored or request.folder)
-    learning, (_, device, backend) = (
-        Learning(blueprint, chunking := fit_chunks(blueprint), is_watched),
-        blueprint.compute,
-    )
+    """Return the loop of a run, ready for its next step. Every check, and all compiling, comes before any work."""
+    plan = _plan(request, settings, stored)
+    chunking = fit_chunks(plan)
+    warn_of_mixed_simulations(plan)
+    learning = Learning(plan, chunking, has_folder=bool(stored or request.folder))
     if stored and stored.checkpoint:
         header, arrays = stored.checkpoint
-        require_same_classes(
-            blueprint, learning.fingerprint, header.get("fingerprint"), chunking.ranges, arrays["curve"]
-        )
+        require_same_classes(plan, learning.fingerprint, header.get("fingerprint"), chunking.ranges, arrays["curve"])
+        if 0 < header["steps_done"] < learning.goal:
+            require_complete_state(plan, header["steps_done"])
         learning.restore(stored.checkpoint)
     if request.shows_progress:
         print(
-            f"{settings.method['name']} on {settings.scenario['name']} ({blueprint.source}, "
-            f"{blueprint.source.elements} {settings.amplitude['name']} elements): {learning.simulations} simulations x "
-            f"{settings.steps} steps on {device}, {backend} backend",
+            f"{settings.method['name']} on {settings.scenario['name']} ({plan.source}, "
+            f"{plan.source.elements} {settings.amplitude['name']} elements): {learning.simulations} simulations x "
+            f"{settings.steps} steps on {plan.compute.device}, {plan.compute.backend} backend",
             file=sys.stderr,
             flush=True,
         )
     return learning
 
 
-def _vouch_for(output: RunOutput, request: Request, settings: RunSettings, stored: StoredRun) -> None:
-    """A finished run is returned as it is, unless the caller names a class that may not be the one it ran with."""
-    if not any(f"{group}._target_" in request.named for group in GROUPS):
-        return
-    try:
-        blueprint = _plan(request, settings, stored)
-    except LostObjectError as error:
-        warnings.warn(f"the stored result is not checked against your classes: {error}", stacklevel=2)
-        return
-    ours, theirs = fingerprint_of(blueprint), stored.summary.get("fingerprint")
-    require_same_classes(blueprint, ours, theirs, fit_chunks(blueprint).ranges, output.arrays["curve"])
-
-
 def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> RunOutput:
-    progress, signals = (
-        Progress(learning.done, learning.goal, shows_progress, utility_of(learning.config) or "sum rate"),
-        DeferredSignals(),
-    )
-    clock = working_seconds()
+    """Take the remaining steps, and score the result. With a `record`, a signal waits for a checkpoint."""
+    progress = Progress(learning.done, learning.goal, shows_progress, utility_of(learning.config) or learning.label)
+    signals = DeferredSignals()
+    before = working_seconds()
     with signals if record else contextlib.nullcontext(), contextlib.closing(progress):
         while learning.done < learning.goal:
-            points = learning.advance(signals.is_pending)
+            points = learning.advance(should_stop=signals.is_pending)
             if learning.points:
                 progress.show(learning.done, learning.latest_sum_rate)
             if record and points:
                 record.log(points)
             now = working_seconds()
-            learning.seconds, clock = learning.seconds + now - clock, now
+            learning.seconds += now - before
+            before = now
             if record and (record.is_due or signals.is_pending()):
                 record.save()
                 signals.deliver()
@@ -98,52 +98,72 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
     return RunOutput(learning.config, learning.results(), learning.digest, folders)
 
 
+def _settings_of(request: Request) -> RunSettings:
+    return parse(request.tree, has_parsed_scenario=request.scenario is not None)
+
+
+def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> RunPlan:
+    source = source_of(request.scenario) if request.scenario else continued_source(settings, stored)
+    start = continued_start(settings, stored) or start_of(settings, source)
+    return make_plan(settings, source, start, request.auto_device)
+
+
+def _start_in(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
+    with folder.created(), folder.locked():
+        is_taken = folder.holds_a_run
+        try:
+            settings = _settings_of(request)
+            return _run_in(folder, request, settings, requeued(folder, settings) if is_taken else None)
+        except Exception as error:
+            if request.records_refusal and not folder.holds_a_run:  # it failed before it could record that itself
+                with contextlib.suppress(OSError):
+                    failure = {"status": "failed", "error": describe_error(error), "overrides": request.overrides}
+                    folder.write_summary(failure | {"config": stored_form(request.tree)})
+            raise
+
+
+def _resume(request: Request) -> tuple[Result, Tree]:
+    folder = RunFolder(Path(str(request.tree["resume"])).expanduser().absolute())
+    require_resumable(folder)
+    with folder.locked():
+        stored = read_stored(folder)
+        return _run_in(folder, request, continued_settings(stored, request.named), stored)
+
+
 def _run_in(
     folder: RunFolder, request: Request, settings: RunSettings, stored: StoredRun | None
 ) -> tuple[Result, Tree]:
-    earlier = stored.summary if stored else {}
-    if (
-        stored
-        and earlier.get("status") == "finished"
-        and stored.config["steps"] == settings.steps
-        and folder.has(RESULTS)
-    ):
-        output = RunOutput(stored.config, folder.read_results(), earlier.get("data") or "", (folder.path,))
-        _vouch_for(output, request, settings, stored)
-        if request.shows_progress:
-            print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
-        return Result(output, settings), earlier
+    if stored and stored.has_finished and stored.config["steps"] == settings.steps and folder.has(RESULTS):
+        return _finished_result(folder, request, settings, stored), stored.summary
     learning = prepare(request, settings, stored)
-    with RunRecord(RunFolder(folder.path, learning.blueprint.format), learning, request.overrides, stored) as record:
+    parts = learning.parts
+    version = format_of(settings, learning.plan.source, learning.plan.start is not None, _is_new(parts))
+    with RunRecord(RunFolder(folder.path, version), learning, request.overrides, stored) as record:
         output = _learn(learning, record, request.shows_progress)
         return Result(output, settings), record.finish(output)
 
 
-def _start(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
-    is_taken = folder.holds_a_run
-    try:
-        settings = parse(request.tree)
-        return _run_in(folder, request, settings, requeued(folder, settings) if is_taken else None)
-    except Exception as error:
-        if request.records_refusal and not folder.holds_a_run:  # it failed before it could record that itself
-            with contextlib.suppress(OSError):
-                failure = {"status": "failed", "error": describe_error(error), "overrides": request.overrides}
-                folder.write_summary(failure | {"config": stored_form(request.tree)})
-        raise
+def _is_new(parts: Parts) -> bool:
+    """Tell whether a run has parts that release 0.3 would misread."""
+    has_new_value = parts.objective.has_own_utility or bool(names_of_value(parts.objective))
+    has_new_surface = parts.network.has_users_effective or isinstance(parts.network.element, AdjustableGains)
+    has_no_roundings = isinstance(parts.method, PerRealizationMethod) and not parts.method.has_roundings
+    has_new_csi = parts.csi.pilot_variances is not None or parts.csi.ageing is not None
+    is_trajectory = isinstance(parts.network.model, Trajectory)
+    return has_new_value or has_new_surface or has_no_roundings or has_new_csi or is_trajectory
 
 
-@ordinary_torch()
-def execute(request: Request) -> tuple[Result, Tree]:
-    """The result, and the summary if the run has a folder."""
-    if request.tree.get("resume") is not None:
-        folder = RunFolder(Path(str(request.tree["resume"])).expanduser().absolute())
-        require_resumable(folder)
-        with folder.exclusively():
-            stored = read_stored(folder)
-            return _run_in(folder, request, continued_settings(stored, request.named), stored)
-    if request.folder is not None:
-        folder = RunFolder(request.folder)
-        with folder.created(), folder.exclusively():
-            return _start(folder, request)
-    settings = parse(request.tree)
-    return Result(_learn(prepare(request, settings), None, request.shows_progress), settings), {}
+def _finished_result(folder: RunFolder, request: Request, settings: RunSettings, stored: StoredRun) -> Result:
+    """Return a finished run as it is, unless the caller names another class than the one it ran with."""
+    output = RunOutput(stored.config, folder.read_results(), stored.summary.get("data") or "", (folder.path,))
+    if any(f"{group}._target_" in request.named for group in GROUPS):
+        try:
+            plan = _plan(request, settings, stored)
+        except LostObjectError as error:
+            warnings.warn(f"the stored result is not checked against your classes: {error}", stacklevel=2)
+        else:
+            theirs = stored.summary.get("fingerprint")
+            require_same_classes(plan, fingerprint_of(plan), theirs, fit_chunks(plan).ranges, output.arrays["curve"])
+    if request.shows_progress:
+        print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
+    return Result(output, settings)

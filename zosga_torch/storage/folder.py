@@ -1,9 +1,6 @@
 """A run's folder and its stored formats. Nothing here is pickled, and every write is atomic."""
 
 import json
-import os
-import shlex
-import subprocess
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -15,23 +12,30 @@ import numpy as np
 from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
 from zosga_torch.checks import InputError
 from zosga_torch.storage.locks import try_lock
+from zosga_torch.text import for_a_shell
 
-FORMAT, NEWEST_FORMAT = 1, 2
-"""A run has the second only if it uses what a release that knows only the first would misread."""
-SUMMARY, RESULTS, CHECKPOINT, FIGURE = "summary.json", "results.npz", "checkpoint.npz", "curve.png"
+FORMAT = 1
+NEWEST_FORMAT = 3
+"""A run gets a format above `FORMAT` only if a release that knows no higher one would misread it."""
+
+SUMMARY = "summary.json"
+RESULTS = "results.npz"
+CHECKPOINT = "checkpoint.npz"
+FIGURE = "curve.png"
 LOCK = ".lock"
 SWEEP = "sweep.json"
-"""In a sweep's folder: the jobs that it was to run."""
-POINT_COLUMNS = ("wall_time", "step", "sum_rate", "ci95", "step_size", "gradient_norm")
-"""Of a checkpoint's logged points. Each user's rate follows, and NaN stands for what a method does not have."""
+"""The file in a sweep's folder that lists its planned jobs."""
 
 
 class Checkpoint(NamedTuple):
+    """The state from which a run resumes: a JSON header, and arrays by name."""
+
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
 
 def require_format(path: Path, version: Any) -> None:
+    """Refuse a file that has no format version, or one that is too new."""
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} was not written by zosga-torch: it has no format version")
     if version > NEWEST_FORMAT:
@@ -58,6 +62,7 @@ def _write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
 
 
 def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
+    """Return the arrays of one of our .npz files. `remedy` tells the user what to do if it is damaged."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -68,28 +73,29 @@ def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
 
 
 class RunFolder:
+    """The folder with one run's summary, results and checkpoint. `version` is the format that it writes."""
+
     def __init__(self, path: Path, version: int = FORMAT) -> None:
-        """`version` is the format that it writes."""
-        self.path, self._version = path, version
+        self.path = path
+        self._version = version
 
     @property
     def resume_command(self) -> str:
-        quoted = subprocess.list2cmdline([str(self.path)]) if os.name == "nt" else shlex.quote(str(self.path))
-        return f"zosga resume={quoted}"
+        return f"zosga resume={for_a_shell(self.path)}"
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()
 
     @property
     def holds_a_run(self) -> bool:
-        """A job that stopped before its first checkpoint leaves nothing to protect."""
+        """Whether the folder has a checkpoint or a finished run, which a new run must not overwrite."""
         if self.has(CHECKPOINT) or self.has(RESULTS):
             return True
         return self.has(SUMMARY) and self.read_summary().get("status") == "finished"
 
     @contextmanager
     def created(self) -> Iterator[None]:
-        """It goes again if nothing was written to it, as when a setting is refused."""
+        """Create the folder, and remove it on exit if it is still empty, as when a setting is refused."""
         if self.has(SWEEP):
             raise InputError(f"{self.path} holds a sweep; choose another folder")
         if self.path.exists() and not self.path.is_dir():
@@ -103,14 +109,17 @@ class RunFolder:
     def remove_if_empty(self) -> None:
         with suppress(OSError, InputError):
             if self.path != Path.cwd() and {path.name for path in self.path.iterdir()} <= {LOCK}:
-                with self.exclusively():  # not from under a run that is starting
+                with self.locked():  # raises if a run is starting here, and the folder then stays
                     pass
                 (self.path / LOCK).unlink(missing_ok=True)
                 self.path.rmdir()
 
     @contextmanager
-    def exclusively(self) -> Iterator[None]:
-        """The system drops the lock when its holder dies, so a killed run can be resumed."""
+    def locked(self) -> Iterator[None]:
+        """Lock the folder, and delete half-written files.
+
+        The system drops the lock when its holder dies, so a killed run can be resumed.
+        """
         with try_lock(self.path / LOCK) as is_ours:
             if is_ours is False:
                 raise InputError(f"another process is running in {self.path}; wait for it, or stop it")

@@ -11,23 +11,28 @@ import numpy as np
 
 from zosga_torch.atomic import atomic_write
 from zosga_torch.checks import InputError
-from zosga_torch.storage.folder import NEWEST_FORMAT, require_format
+from zosga_torch.storage.folder import require_format
 
+LINKS_FORMAT = 2
 HEADER = "zosga_torch"
 MOST_HEADER_BYTES = 2**24
 
 
 def write_links(path: Path, arrays: Mapping[str, Any], header: Mapping[str, Any]) -> None:
+    """Write the links to an .npz file, with `header` as one more entry in JSON."""
     if path.suffix.lower() != ".npz":
         raise InputError(f"the links are saved as .npz; got {path}")
     if not path.parent.is_dir():
         raise InputError(f"{path.parent} is not a folder; create it first")
     with atomic_write(path) as file:
-        np.savez(file, **{HEADER: np.array(json.dumps({"format": NEWEST_FORMAT, **header})), **arrays})
+        np.savez(file, **{HEADER: np.array(json.dumps({"format": LINKS_FORMAT, **header})), **arrays})
 
 
 def read_header(path: str | None) -> dict[str, Any]:
-    """Empty for any other file. What is wrong with one shows when its links are read."""
+    """Return the header that `write_links` stored, or {} for any other file.
+
+    A damaged file also gives {}: its error is reported when its links are read.
+    """
     header: Any = {}
     if path and Path(path).suffix.lower() == ".npz":
         with (

@@ -23,8 +23,9 @@ def _lock(descriptor: int) -> None:
 
 @contextmanager
 def try_lock(path: Path) -> Iterator[bool | None]:
-    """True if it is ours, False if another process has it, and None where the file system has no locks.
+    """Try to lock a file, without waiting.
 
+    Yields True if the lock is ours, False if another process has it, and None where the file system has no locks.
     Cluster file systems say that with ENOLCK, EOPNOTSUPP, ENOSYS and more. Versions of the filelock package take
     some of those for a held lock, and answer others with a lock file that outlives a killed run.
     """
@@ -32,9 +33,9 @@ def try_lock(path: Path) -> Iterator[bool | None]:
     try:
         try:
             _lock(descriptor)
-            answer: bool | None = True
+            is_ours: bool | None = True
         except OSError as error:
-            answer = False if error.errno in HELD_BY_ANOTHER else None
-        yield answer
+            is_ours = False if error.errno in HELD_BY_ANOTHER else None
+        yield is_ours
     finally:
         os.close(descriptor)

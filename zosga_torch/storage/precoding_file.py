@@ -16,11 +16,13 @@ CONVENTIONS = {
 
 
 def write_precoding(path: Path, solver: str, solution: Mapping[str, np.ndarray]) -> None:
-    """In our axes and convention, whatever the input's were. The file names both."""
-    arrays = {name: values for name, values in solution.items() if name != "iterations"} | {
-        "format": np.array(FORMAT),
-        "convention": np.array(f"{CONVENTIONS[solver]}; rates [batch..., users] in bit/s/Hz"),
-    }
+    """Write a solution to a .mat or .npz file.
+
+    It has our axes and convention, whatever the input's were, and its entry `convention` names both.
+    """
+    arrays = {name: values for name, values in solution.items() if name != "iterations"}
+    arrays["format"] = np.array(FORMAT)
+    arrays["convention"] = np.array(f"{CONVENTIONS[solver]}; rates [batch..., users] in bit/s/Hz")
     with atomic_write(path) as file:
         if path.suffix.lower() == ".mat":
             from scipy.io import savemat

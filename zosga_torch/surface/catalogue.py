@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from zosga_torch.plugins import Entry, Look
 
 ROUNDING_BITS = (1, 2, 3)
+MOST_BITS = 16
 
 
 @dataclass(kw_only=True)
@@ -24,6 +25,12 @@ class DiscreteOptions(ElementOptions):
 
 
 @dataclass(kw_only=True)
+class StarOptions(ElementOptions):
+    bits: int | None = None
+    """Of both phases. None is continuous."""
+
+
+@dataclass(kw_only=True)
 class ConnectedOptions(ElementOptions):
     group: int = 4
     """So many neighbours are connected. It must divide each surface."""
@@ -35,15 +42,16 @@ class ActiveOptions(ElementOptions):
     """Of each element, in power."""
     noise_dbm: float | None = None
     """What each element adds before its gain. None is the users' mean."""
+    budget_dbm: float | None = None
+    """The most that all elements together may send out. `gain_db` is then each one's limit."""
 
 
-FIRST_FORMAT_ELEMENTS = ("unit", "adjustable", "varactor", "discrete")
 ELEMENTS = {
-    "unit": Entry(ElementOptions, "surface.elements:UnitAmplitude", Look("unit amplitude")),
-    "adjustable": Entry(AdjustableOptions, "surface.elements:AdjustableAmplitude", Look("adjustable amplitude")),
+    "unit": Entry(ElementOptions, "surface.ideal:UnitAmplitude", Look("unit amplitude")),
+    "adjustable": Entry(AdjustableOptions, "surface.ideal:AdjustableAmplitude", Look("adjustable amplitude")),
     "varactor": Entry(ElementOptions, "surface.varactor:Varactor", Look("varactor")),
-    "discrete": Entry(DiscreteOptions, "surface.elements:DiscretePhases", Look("discrete phases")),
-    "star": Entry(ElementOptions, "surface.star:Star", Look("STAR-IRS")),
+    "discrete": Entry(DiscreteOptions, "surface.ideal:DiscretePhases", Look("discrete phases")),
+    "star": Entry(StarOptions, "surface.star:Star", Look("STAR-IRS")),
     "connected": Entry(ConnectedOptions, "surface.connected:Connected", Look("group-connected IRS")),
     "active": Entry(ActiveOptions, "surface.active:Active", Look("active IRS")),
 }

@@ -6,58 +6,82 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.base import Channel
-from zosga_torch.checks import InputError
-from zosga_torch.surface.circuit import Circuit, Site
-from zosga_torch.surface.elements import turned
+from zosga_torch.checks import InputError, require_count
+from zosga_torch.surface.catalogue import MOST_BITS
 from zosga_torch.surface.feasible import Parameter
-from zosga_torch.surface.fused import fused_phasor
-from zosga_torch.surface.wiring import rows_behind
+from zosga_torch.surface.model import ElementModel, Surroundings
+from zosga_torch.surface.phasor import phasor, times_j
 
 
-def _sides(front: Tensor, back: Tensor) -> Tensor:
+def _interleaved(front: Tensor, back: Tensor) -> Tensor:
     return torch.stack([front, back], -1).flatten(-2)
 
 
-class Star(Circuit):
-    """θ is φ_r, φ_t and the split ψ. c is cos ψ exp(jφ_r) towards the front, and sin ψ exp(jφ_t) towards the back."""
+class Star(ElementModel):
+    """θ is φ_r, φ_t and the split ψ. c is cos ψ exp(jφ_r) towards the front, and sin ψ exp(jφ_t) towards the back.
 
-    parameters = (Parameter(), Parameter(), Parameter(0.0, math.pi / 2, periodic=False, step_size=0.1))
-    width, reaches_behind, narrowing = 2, True, 0.2
+    With `bits`, both phases are discrete, and the split stays continuous.
+    """
 
-    def __init__(self) -> None:
-        self._phasor = fused_phasor("torch")
+    traceable = True
+    reaches_behind = True
+    probe_narrowing = 0.2  # the split scales what both phases do
+    _backend = "torch"
+    _is_behind: Tensor  # a mask of H's rows, which `placed_in` sets
 
-    def placed(self, site: Site) -> Circuit:
-        site.require_one_bounce("star", "the surfaces have no sides towards each other")
-        if not site.traits.is_linear:
+    def __init__(self, bits: int | None = None) -> None:
+        if bits is not None:
+            require_count("bits", bits, most=MOST_BITS)
+        phase = Parameter(levels=None if bits is None else 2**bits)
+        self.parameters = (phase, phase, Parameter(0.0, math.pi / 2, periodic=False, step_size=0.1))
+
+    def placed_in(self, surroundings: Surroundings) -> ElementModel:
+        surroundings.require_one_bounce("star", "the surfaces have no sides towards each other")
+        if not surroundings.traits.is_linear:
             raise InputError(
                 "amplitude=star needs an effective channel that is linear in c, and this scenario's is not; model "
                 "both sides within it instead"
             )
-        self._phasor, self._is_behind = fused_phasor(site.backend), rows_behind(site)
+        self._backend = surroundings.backend
+        self._is_behind = surroundings.rows_behind()
         return self
 
     def start(self, uniform: Tensor) -> Tensor:
-        *phases, split = super().start(uniform).chunk(3, -1)
-        return torch.cat([*phases, torch.full_like(split, math.pi / 4)], -1)
+        front, back, split = super().start(uniform).chunk(3, -1)
+        return torch.cat([front, back, torch.full_like(split, math.pi / 4)], -1)
+
+    def _factors(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return exp(jφ_r), exp(jφ_t), cos ψ and sin ψ."""
+        front, back, of_split = phasor(theta, self._backend).chunk(3, -1)
+        return front, back, of_split.real, of_split.imag
 
     def coefficients(self, theta: Tensor) -> Tensor:
-        front, back, split = self._phasor(theta).chunk(3, -1)
-        return _sides(front * split.real, back * split.imag)
+        front, back, cos, sin = self._factors(theta)
+        return _interleaved(front * cos, back * sin)
 
     def derivative(self, theta: Tensor) -> Tensor:
-        front, back, split = self._phasor(theta).chunk(3, -1)
-        none = torch.zeros_like(front)
-        of_phases = _sides(turned(front) * split.real, none), _sides(none, turned(back) * split.imag)
-        return torch.cat([*of_phases, _sides(-front * split.imag, back * split.real)], -1)
+        front, back, cos, sin = self._factors(theta)
+        zero = torch.zeros_like(front)
+        dc_dfront = _interleaved(times_j(front) * cos, zero)
+        dc_dback = _interleaved(zero, times_j(back) * sin)
+        dc_dsplit = _interleaved(-front * sin, back * cos)
+        return torch.cat([dc_dfront, dc_dback, dc_dsplit], -1)
 
-    def effective(self, channel: Channel, links: Any, c: Tensor) -> Tensor:
-        front, back = channel.effective(links, torch.cat([c[..., 0::2], c[..., 1::2]])).chunk(2)
+    def folded(self, theta: Tensor) -> Tensor:
+        front, back, split = theta.chunk(3, -1)
+        back = torch.where(split < 0, back + math.pi, back)
+        split = split.abs()
+        is_past = split > math.pi / 2
+        front = torch.where(is_past, front + math.pi, front)
+        split = torch.where(is_past, math.pi - split, split)
+        return torch.cat([front, back, split], -1)
+
+    def effective(self, links: Any, c: Tensor) -> Tensor:
+        # The two sides go through the links as two settings, along the first axis.
+        front, back = links.effective(torch.cat([c[..., 0::2], c[..., 1::2]])).chunk(2)
         return torch.where(self._is_behind, back, front)
 
-    def gradient(self, channel: Channel, links: Any, c: Tensor, d: Tensor) -> Tensor:
-        return _sides(
-            channel.gradient(links, c[..., 0::2], d.masked_fill(self._is_behind, 0)),
-            channel.gradient(links, c[..., 1::2], d.masked_fill(~self._is_behind, 0)),
-        )
+    def gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
+        of_front = links.gradient(c[..., 0::2], d.masked_fill(self._is_behind, 0))
+        of_back = links.gradient(c[..., 1::2], d.masked_fill(~self._is_behind, 0))
+        return _interleaved(of_front, of_back)

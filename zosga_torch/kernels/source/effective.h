@@ -7,25 +7,32 @@ constexpr int tile_up_to(int most) { return most == 1 || (M % most == 0 && 4 * K
 constexpr int TILE = tile_up_to(6);
 // With many antennas, as from surface to surface, a tile of G stays in that cache instead, for all settings and users.
 constexpr bool BY_TILE = LANES > 1 && M > 16;
-constexpr int SLICE = LANES == 1 ? 1 << 24 : BY_TILE ? 1536 / LANES / TILE + 2 : 10;
+// AVX-512 has the registers for two users' sums, which then share each load of G.
+constexpr int ABREAST = sizeof(Real) == 64 && K % 2 == 0 ? 2 : 1;
+constexpr int SLICE = LANES == 1 ? 1 << 24 : BY_TILE ? 1536 / LANES / TILE + 2 : 10 * ABREAST;
 
 INLINE void run(const Arguments& a, const Group& group) {
-  const int elements = a.elements, items = a.settings * (K * M / TILE);
+  constexpr int TILES = M / TILE, PER_SETTING = K / ABREAST;
+  const int elements = a.elements, rows = a.settings * PER_SETTING;
   const Entry *direct = group[a.direct], *irs_user = group[a.irs_user], *ap_irs = group[a.ap_irs], *all_c = group[a.c];
   Entry* all_h = group[a.h];
   for (int begin = 0; begin < elements; begin += SLICE) {
     const int end = smaller(begin + SLICE, elements);
-    FOR_ITEMS(turn, items) {
-      const int rows = items / (M / TILE), item = BY_TILE ? turn % rows * (M / TILE) + turn / rows : turn;
-      const int setting = item / (K * M / TILE), at = item % (K * M / TILE) * TILE;
-      const Entry *c = all_c + setting * elements, *user = irs_user + at / M * elements, *g = ap_irs + at % M;
-      Entry *h = all_h + item * TILE, sum[TILE];
-      UNROLL for (int i = 0; i < TILE; ++i) sum[i] = begin ? h[i] : Entry{};
+    FOR_ITEMS(item, rows * TILES) {
+      const int row = BY_TILE ? item % rows : item / TILES, m = (BY_TILE ? item / rows : item % TILES) * TILE;
+      const int setting = row / PER_SETTING, k = row % PER_SETTING * ABREAST, at = k * M + m;
+      const Entry *c = all_c + setting * elements, *user = irs_user + k * elements, *g = ap_irs + m;
+      Entry *h = all_h + setting * K * M + at, sum[ABREAST][TILE];
+      UNROLL for (int j = 0; j < ABREAST; ++j)
+        UNROLL for (int i = 0; i < TILE; ++i) sum[j][i] = begin ? h[j * M + i] : Entry{};
       for (int n = begin; n < end; ++n) {
-        const Entry reflected = user[n] * c[n];
-        UNROLL for (int i = 0; i < TILE; ++i) add_product(sum[i], reflected, g[n * M + i]);
+        Entry reflected[ABREAST];
+        UNROLL for (int j = 0; j < ABREAST; ++j) reflected[j] = user[j * elements + n] * c[n];
+        UNROLL for (int i = 0; i < TILE; ++i)
+          UNROLL for (int j = 0; j < ABREAST; ++j) add_product(sum[j][i], reflected[j], g[n * M + i]);
       }
-      UNROLL for (int i = 0; i < TILE; ++i) h[i] = end < elements ? sum[i] : sum[i] + direct[at + i];
+      UNROLL for (int j = 0; j < ABREAST; ++j)
+        UNROLL for (int i = 0; i < TILE; ++i) h[j * M + i] = end < elements ? sum[j][i] : sum[j][i] + direct[at + j * M + i];
     }
   }
 }

@@ -28,15 +28,30 @@ template <int N, int Last> INLINE Real exponential_series(Real x) {
 INLINE Real logarithm(Real x) {
   Real values[1] = {x};
   logarithms(values);
-  return values[0] + (x - x);  // NaN survives
+  const Real finite = x - x == 0 ? values[0] : x;  // infinity and NaN survive
+  return x > 0 ? finite : x == 0 ? -1 / (x * x) : root(x);
 }
 
-// For results that are normal numbers.
+// Results below the normal numbers are 0.
 INLINE Real exponential(Real x) {
   typedef Lane<Real> F;
+  constexpr Scalar limit = Scalar((F::bias - 1) * LN2);
   const Real shifted = x * Scalar(1 / LN2) + rounder<Real>, rest = x - (shifted - rounder<Real>) * Scalar(LN2);
   const Real power = bit_cast<Real>((bit_cast<Bits>(shifted) + F::Word(F::bias)) << F::mantissa);
-  return power * exponential_series<1, is_single<Real> ? 7 : 13>(rest);
+  const Real infinity = bit_cast<Real>(Bits{} + ((2 * F::Word(F::bias) + 1) << F::mantissa));
+  return x > limit ? infinity : x < -limit ? Real{} : power * exponential_series<1, is_single<Real> ? 7 : 13>(rest);
+}
+
+// The cosine or the sine. Whole half turns only change the sign.
+template <bool Sine> INLINE Real circular(Real x) {
+  constexpr Scalar pi_high = Scalar(PI);
+  constexpr Scalar pi_low = is_single<Real> ? Scalar(PI - pi_high) : Scalar(1.2246467991473532e-16);
+  const Real shifted = x * Scalar(1 / PI) + rounder<Real>, half_turns = shifted - rounder<Real>;
+  const Real rest[1] = {x - half_turns * pi_high - half_turns * pi_low};
+  Complex<Real> turn[1];
+  half_circles(rest, turn);
+  const Bits sign = bit_cast<Bits>(shifted) << (8 * sizeof(Scalar) - 1);
+  return bit_cast<Real>(bit_cast<Bits>(Sine ? turn[0].im : turn[0].re) ^ sign);
 }
 
 #ifdef ONE_LANE
@@ -86,6 +101,8 @@ INLINE void run(const Arguments& a, const Group& group) {
     case EXP: EACH(exponential(A));
     case LOG: EACH(logarithm(A));
     case LOG1P: EACH(log2_one_plus(A) * Scalar(LN2));
+    case COS: EACH(circular<false>(A));
+    case SIN: EACH(circular<true>(A));
     case ATAN2: EACH(angle_of(A, B));
     case MAXIMUM: EACH(larger(A, B));
     case MINIMUM: EACH(smaller(A, B));

@@ -1,4 +1,4 @@
-// c = A exp(j phase). Equations: UnitAmplitude and AdjustableAmplitude in surface/elements.py.
+// c = A exp(j phase). Equation: phasor in surface/phasor.py.
 
 template <int N> INLINE void phasors(const Real* phases, const Real* amplitudes, Entry* c) {
   constexpr Scalar pi_high = Scalar(PI);

@@ -1,5 +1,5 @@
 // Philox4x32-10 (Salmon, Moraes, Dror, Shaw 2011), one simulation per lane.
-// Equation: channel/streams.py, with counter (block, step, simulation, purpose), key = seed.
+// Equation: channel/philox.py, with counter (block, step, simulation, purpose), key = seed.
 #pragma once
 #include "functions.h"
 #include "group.h"
@@ -27,7 +27,7 @@ struct Philox {
       : key{u32(stream.seed), u32(stream.seed >> 32)}, simulation(stream.first_simulation + group.first),
         step(group.at(stream.step)), purpose(stream.purpose) {}
 
-  INLINE void block(u32 index, Real* words, int stride) const {
+  template <int = 1> INLINE void block(u32 index, Real* words, int stride) const {
     u32 c[4] = {index, step, simulation, purpose};
     UNROLL for (u32 round = 0; round < 10; ++round) {
       const u64 a = u64(c[0]) * 0xD2511F53u, b = u64(c[2]) * 0xCD9E8D57u;
@@ -54,13 +54,13 @@ struct Philox {
     purpose = U64{} + u64(stream.purpose);
   }
 
-  // Writes the block's four words as the bit patterns of four Reals, `stride` apart.
-  INLINE void block(u32 index, Real* words, int stride) const {
-    U64 c[HALVES][4];
-    UNROLL for (int h = 0; h < HALVES; ++h)
-      c[h][0] = U64{} + u64(index), c[h][1] = step, c[h][2] = simulation[h], c[h][3] = purpose;
+  // Writes the four words of each of N blocks as the bit patterns of Reals, `stride` apart.
+  template <int N = 1> INLINE void block(u32 index, Real* words, int stride) const {
+    U64 c[N * HALVES][4];
+    UNROLL for (int h = 0; h < N * HALVES; ++h)
+      c[h][0] = U64{} + u64(index + h / HALVES), c[h][1] = step, c[h][2] = simulation[h % HALVES], c[h][3] = purpose;
     UNROLL for (int round = 0; round < 10; ++round) {
-      UNROLL for (int h = 0; h < HALVES; ++h) {
+      UNROLL for (int h = 0; h < N * HALVES; ++h) {
         U64 a = multiply_words(c[h][0], U64{} + 0xD2511F53ull);
         U64 b = multiply_words(c[h][2], U64{} + 0xCD9E8D57ull);
         c[h][0] = (b >> 32) ^ (c[h][1] ^ keys[round][0]);
@@ -68,9 +68,10 @@ struct Philox {
         c[h][1] = b, c[h][3] = a;
       }
     }
-    UNROLL for (int i = 0; i < 4; ++i) {
-      U64 packed = c[0][i] & 0xffffffffull;
-      if constexpr (HALVES == 2) packed |= c[HALVES - 1][i] << 32;
+    UNROLL for (int i = 0; i < 4 * N; ++i) {
+      const int first = i / 4 * HALVES;
+      U64 packed = c[first][i % 4] & 0xffffffffull;
+      if constexpr (HALVES == 2) packed |= c[first + HALVES - 1][i % 4] << 32;
       words[i * stride] = bit_cast<Real>(Bits(packed));
     }
   }
@@ -109,7 +110,7 @@ INLINE void to_gaussians(Entry* z, int begin, int end) {
 
 // z gets the four CN(0, 1) numbers of each of `count` blocks. The CPU takes several at once, for the same reason.
 INLINE void draw_gaussians(const Philox& philox, const Group& group, int first_block, int count, Entry* z) {
-  constexpr int AT_ONCE = LANES == 1 ? 1 : 24;
+  constexpr int AT_ONCE = LANES == 1 ? 1 : 32;
   FOR_ITEMS(item, (count + AT_ONCE - 1) / AT_ONCE) {
     const int begin = item * AT_ONCE, end = smaller(begin + AT_ONCE, count);
     if constexpr (AT_ONCE == 1) {  // in registers
@@ -118,7 +119,10 @@ INLINE void draw_gaussians(const Philox& philox, const Group& group, int first_b
       to_gaussians(four, 0, 4);
       UNROLL for (int i = 0; i < 4; ++i) z[4 * begin + i] = four[i];
     } else {
-      for (int i = begin; i < end; ++i) philox.block(first_block + i, (Real*)(z + 4 * i), 2);
+      int i = begin;
+      if constexpr (sizeof(Real) == 64)  // AVX-512 has the registers for two blocks
+        for (; i + 2 <= end; i += 2) philox.block<2>(first_block + i, (Real*)(z + 4 * i), 2);
+      for (; i < end; ++i) philox.block(first_block + i, (Real*)(z + 4 * i), 2);
       to_gaussians(z, 4 * begin, 4 * end);
     }
   }

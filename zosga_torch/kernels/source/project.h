@@ -1,4 +1,4 @@
-// The projection onto the feasible set. Equation: FeasibleSet.project in surface/feasible.py.
+// The projection onto the feasible set. Equation: FeasibleSet.wrap_or_clip in surface/feasible.py.
 
 INLINE void run(const Arguments& a, const Group& group) {
   const int elements = a.elements, kinds = a.kinds;

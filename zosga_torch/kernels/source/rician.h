@@ -1,9 +1,10 @@
-// One realization of correlated Rician links. Equation: RicianChannel.links in channel/rician.py.
+// One realization of correlated Rician links. Equation: rician_links in channel/fading.py.
 //
 // The random stream holds H_d, and then for each element its K entries of H_r and its M entries of G. It is
-// drawn SLICE elements at a time, so that the white numbers never leave the first cache.
+// drawn SLICE elements at a time, so that the white numbers never leave the first cache. Without DRAWS_G, the
+// stream has no entries of G, and that link is not written.
 
-constexpr int K = USERS, M = ANTENNAS, DIRECT = K * M, WIDTH = K + M;
+constexpr int K = USERS, M = ANTENNAS, DIRECT = K * M, WIDTH = DRAWS_G ? K + M : K;
 static_assert(SLICE % 4 == 0 && WHITE >= DIRECT + 3 && WHITE >= SLICE * WIDTH + 4);
 
 INLINE int access_point_of(const Arguments& a, int antenna) { return APS == 1 ? 0 : a.transmitters[antenna]; }
@@ -58,7 +59,7 @@ INLINE void run(const Arguments& a, const Group& group) {
     const int end = smaller<int>(begin + SLICE, a.elements);
     group.sync();
     draw_gaussians(philox, group, (DIRECT + begin * WIDTH) / 4, (SKIPPED + (end - begin) * WIDTH + 3) / 4, white);
-    correlate_antennas(a, group, white + SKIPPED + K, end - begin, WIDTH);
+    if (DRAWS_G) correlate_antennas(a, group, white + SKIPPED + K, end - begin, WIDTH);
     FOR_ITEMS(entry, WIDTH) finish_entry(a, group, white + SKIPPED + entry, entry, begin, end);
   }
 }

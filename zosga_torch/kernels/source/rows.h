@@ -74,6 +74,15 @@ INLINE void store_rows(const Group& group, Scalar* to, const Real* from, i64 len
     }
     return;
   }
+  if (length > 2 && group.size == LANES) {  // short rows are put together in the cache, and leave it as whole vectors
+    Real block[LANES], joined[LANES];
+    UNROLL for (int l = 0; l < LANES; ++l) block[l] = from[l < length ? l : 0];
+    transpose(block);
+    UNROLL for (int l = 0; l < LANES; ++l) __builtin_memcpy((Scalar*)joined + l * length, &block[l], sizeof(Real));
+    UNROLL for (int l = 0; l < LANES; ++l)
+      if (l < length) __builtin_memcpy(to + l * LANES, &joined[l], sizeof(Real));
+    return;
+  }
 #endif
   for (int l = 0; l < group.size; ++l)
     FOR_ITEMS(i, length) to[l * length + i] = get_lane(from[i], l);
@@ -91,6 +100,10 @@ struct Transfer {
       Real* to = group.tape + offset + block * length;
       if (problems == 1) {
         FOR_ITEMS(i, length) to[i] = from[i] - Real{};
+        continue;
+      }
+      if (length == 1 && group.size == LANES) {
+        __builtin_memcpy(to, from + group.first, sizeof(Real));
         continue;
       }
       const Scalar* rows[LANES];  // spare lanes repeat the last problem

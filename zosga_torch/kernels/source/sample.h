@@ -1,4 +1,4 @@
-// The recorded sample that a uniform number picks. Equation: RecordedChannel.pick in channel/recorded.py.
+// The recorded sample that a uniform number picks. Equation: pick in channel/recorded.py.
 
 INLINE void run(const Arguments& a, const Group& group) {
   const Scalar* rows[LANES];

@@ -20,13 +20,6 @@ constexpr int K = USERS, M = ANTENNAS;
 #define TINY
 #endif
 
-#undef WHOLE
-#if defined(ONE_LANE) && OWN_TEAM == 1
-#define WHOLE UNROLL  // one index that is not known would move the whole solver out of a thread's registers
-#else
-#define WHOLE
-#endif
-
 #include "hermitian.h"
 
 // A channel, a precoder, and what the users receive from it. Until W is scaled, its power stands in for the noise.

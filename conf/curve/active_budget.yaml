@@ -1,0 +1,11 @@
+# @package _global_
+# 5 dBm in all: half for the access point, and half for the surface.
+defaults:
+  - override /method: instantaneous
+  - override /amplitude: active
+
+scenario:
+  power_dbm: 1.99
+amplitude:
+  budget_dbm: 1.99
+  gain_db: 60

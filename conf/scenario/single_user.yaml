@@ -1,0 +1,18 @@
+# The single user of Wu and Zhang (IEEE TWC 2019), with the figures of a public reproduction by jhan-04 on GitHub.
+# The surface has a line of sight to the access point, and both of the user's links are Rayleigh.
+defaults:
+  - one_irs
+  - _self_
+
+name: single_user
+fixed_part: steering
+antennas: 8
+irs_shape: [5, 10]
+
+user_positions_m: [[50, 2, 0]]
+surfaces:
+  irs1: {position_m: [51, 0, 0], along_row: [0, 1, 0]}
+
+ap_irs: {exponent: 2.2, rician_db: .inf, reference_gain_db: -25, correlation: 0}
+irs_user: {exponent: 3, rician_db: -.inf, reference_gain_db: -35, correlation: 0}
+ap_user: {exponent: 3, rician_db: -.inf, reference_gain_db: -40}

@@ -1,0 +1,150 @@
+"""Everything that a release stored still opens, and continues to the numbers that it got itself."""
+
+import importlib
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import read_run
+from scipy.io import loadmat
+
+from zosga_torch import Parameter, load_run, simulate
+from zosga_torch.channel.streams import Purpose, Streams
+
+pytestmark = pytest.mark.usefixtures("no_pictures", "stored_plugins")
+
+STORED = Path(__file__).parents[1] / "stored"
+FIRST, SECOND, THIRD = RELEASES = sorted(STORED.glob("release_?"))
+RUNS = sorted(STORED.glob("release_?/runs/*"))
+LINKS_KEY = {FIRST: "scenario.file", SECOND: "scenario.cascaded.file", THIRD: "scenario.file"}
+CYCLE = {"parameters": [Parameter(0, 3, levels=3)]}
+OPTIMISERS = {
+    "release_1/ZoSGA": {"output": "sampled"},
+    "release_1/AdaptiveZoSGA": {},
+    "release_2/ZoSGA": {"align_phase": True, "weights": [1, 2, 0.5, 3]},
+    "release_2/AdaptiveZoSGA": {"memory": 5},
+    "release_2/ResponseFit": {"align_phase": True, "memory": 12},
+    "release_2/ResponseFit-3-levels": CYCLE,
+    "release_3/ZoSGA": {"objective": "max_min", "user_antennas": 2},
+    "release_3/AdaptiveZoSGA": {"objective": "proportional_fair", "transmitters": [0, 0, 0, 1, 1, 1]},
+    "release_3/ResponseFit": {"adaptive": True, "parameters": [Parameter(levels=4)], "align_phase": True},
+    "release_3/Momentum": {},
+    "release_3/Cautious": {"output": "sampled"},
+}
+
+
+def name_of(path):
+    return str(path.relative_to(STORED)).replace("/runs", "")
+
+
+@pytest.fixture
+def stored_plugins(monkeypatch):
+    monkeypatch.syspath_prepend(STORED)
+
+
+@pytest.mark.parametrize("run", RUNS, ids=name_of)
+@pytest.mark.filterwarnings("ignore:WMMSE has not converged", "ignore:scenario.streams goes to Hall")
+@pytest.mark.sampled(3)
+def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path):
+    release, is_finished = run.parents[1], run.name.endswith("finished")
+    folder = shutil.copytree(run, tmp_path / run.name)
+    if is_finished:
+        result, stored = load_run(folder), read_run(folder)
+        assert result.gain.mean == pytest.approx(stored.summary["gain"]["mean"], rel=1e-12)
+        assert result.gain.ci95 == pytest.approx(stored.summary["gain"]["ci95"], rel=1e-9)  # SciPy 1.11's t: 4e-11 off
+        for key in ("curve", "theta", "coefficients", "user_rates"):
+            np.testing.assert_array_equal(getattr(result, key), stored.results[key])
+
+    is_recorded = run.name.startswith("recorded")
+    moved = [f"+{LINKS_KEY[release]}={release / 'links.npz'}"] if is_recorded else []
+    ended = command("zosga", f"resume={folder}", *moved, *["steps=20"] * is_finished)
+    assert ended.code == 0, ended.err
+    results, tolerance = read_run(folder).results, 1e-9 if is_finished else 5e-4  # double and single precision
+    for key, expected in np.load(release / "resumed" / f"{run.name}.npz").items():
+        if is_recorded and release != THIRD and re.search("rate|sample", key):
+            continue  # they scored on draws with replacement
+        np.testing.assert_allclose(results[key], expected, rtol=0, atol=tolerance, err_msg=key)
+
+
+def test_a_run_of_an_object_resumes_with_an_equal_one(tmp_path):
+    from release_2_plugins import Hall
+
+    result = simulate(Hall(1e-3), resume=shutil.copytree(SECOND / "instance", tmp_path / "run"), steps=20)
+    np.testing.assert_allclose(result.sum_rate.values, np.load(SECOND / "resumed/instance.npy"), atol=1e-9)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=name_of)
+@pytest.mark.sampled(3)
+def test_the_report_shows_the_stored_rates(release, command):
+    finished = sorted(release.glob("runs/*-finished"))
+    shards = [release / "sweep"] if release == FIRST else []
+    ended = command("zosga-report", *finished, *shards, "--output", "report", "--figures", "map", "gain_curves")
+    assert ended.code == 0, ended.err
+    rates = [read_run(folder).results["sum_rate"] for folder in finished]
+    if shards:
+        rates.append(np.concatenate([read_run(shard).results["sum_rate"] for shard in release.glob("sweep/*_shard_*")]))
+    for values in rates:
+        assert f"{values.mean():.3f} +/- " in ended.out
+
+
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=name_of)
+def test_a_half_finished_sweep_is_finished(release, command, tmp_path):
+    sweep = shutil.copytree(release / "sweep", tmp_path / "sweep")
+    assert command("zosga", f"resume={sweep}").code == 0
+    thetas = [load_run(sweep / f"{seed}_seed_{seed}").theta for seed in range(3)]
+    np.testing.assert_allclose(thetas, np.load(release / "resumed/sweep.npy"), atol=1e-9)
+
+
+def test_a_plan_with_wrong_interpolations_is_not_followed(command, tmp_path):
+    sweep = shutil.copytree(SECOND / "sweep_with_interpolation", tmp_path / "sweep")
+    ended = command("zosga", f"resume={sweep}")
+    assert (ended.code, "not started: 2_seed_2" in ended.err, (sweep / "2_seed_2").exists()) == (1, True, False)
+    expected = np.load(SECOND / "resumed/sweep_with_interpolation.npy")[1]
+    np.testing.assert_allclose(load_run(sweep / "1_seed_1").theta, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("release_?/*.pt")), ids=name_of)
+def test_a_state_dict_continues(path, backend):
+    release = path.parent
+    name, step = re.fullmatch(r"(.*?)(?:-(\d+))?", path.stem).groups(default=4)
+    class_name = name.split("-")[0]
+    module = "release_3_plugins" if class_name in ("Momentum", "Cautious") else "zosga_torch"
+    make = getattr(importlib.import_module(module), class_name)
+    optimiser = make(np.ones((2, 5)), 2.0, 1.0, backend=backend, **OPTIMISERS[f"{release.name}/{name}"])
+    optimiser.load_state_dict(torch.load(path, weights_only=True))
+    for told in np.load(release / "told_channels.npy")[int(step) :]:
+        settings = optimiser.ask()
+        optimiser.tell(told[: len(settings)])
+    expected = np.load(release / "resumed" / f"{name}.npz")
+    np.testing.assert_allclose(settings, expected["settings"], atol=1e-8)
+    np.testing.assert_allclose(optimiser.result(), expected["result"], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("path", "load", "options"),
+    [
+        (FIRST / "precoders.npz", np.load, []),
+        (FIRST / "precoders.mat", loadmat, []),
+        (SECOND / "precoders.npz", np.load, ["--axes", "bkrm"]),
+        (THIRD / "precoders.npz", np.load, ["--axes", "bfkm", "--shared-power"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
+def test_a_precoder_file_is_written_as_before(path, load, options, command):
+    levels = ["--power", "10", "--noise", "0.5"]
+    assert command("zosga-precode", path.parent / "channels.npy", *levels, *options, "-o", path.name).code == 0
+    ours, theirs = load(path.name), load(path)
+    assert ours["convention"] == theirs["convention"]
+    for key in ("format", "precoder", "rates", "sum_rate"):
+        assert (ours[key].shape, ours[key].dtype) == (theirs[key].shape, theirs[key].dtype)
+        np.testing.assert_allclose(ours[key], theirs[key], atol=1e-9)
+
+
+@pytest.mark.parametrize("law", ["uniform", "normal", "gaussian"])
+def test_the_random_streams_are_unchanged(law, backend):
+    streams = Streams(2**40 + 5, 3, 2, torch.float64, torch.device("cpu"), backend)
+    for purpose, expected in enumerate(np.load(FIRST / "streams.npz")[law]):
+        np.testing.assert_allclose(getattr(streams, law)(Purpose(purpose), 9, 5), expected, atol=1e-12)

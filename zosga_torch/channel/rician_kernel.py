@@ -1,0 +1,105 @@
+"""The kernel rician.h: its signature, its operands and its self-check. The equations are in fading.py."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zosga_torch.channel.fading import amplitudes, fixed_part, rician_links, scattered_part
+from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw, UserDrop
+from zosga_torch.channel.links import Links
+from zosga_torch.channel.realization import LINK_AXES, READS_LINKS, spans_of
+from zosga_torch.channel.streams import COUNTER, Purpose, Streams, streams_to_check
+from zosga_torch.kernels.build import Build
+from zosga_torch.kernels.launch import Kernel
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS
+from zosga_torch.kernels.signature import COMPLEX, INDEX, PROBLEMS, REAL, Signature, reads, scratch, shares, writes
+
+ELEMENTS_AT_ONCE = 12
+RICIAN = Signature(
+    "rician",
+    **COUNTER,
+    columns=int,  # the most of any surface
+    places=shares(INDEX, "elements", 3),  # each element's surface, row and column
+    memory=shares(REAL, "CORRELATIONS", 2),  # r and √(1−r²): along a surface for K + M entries, then along the antennas
+    transmitters=shares(INDEX, "ANTENNAS"),
+    direct_spread=reads(REAL, PROBLEMS, "USERS", "APS"),
+    reflected_spread=reads(REAL, PROBLEMS, "surfaces", "SPREADS"),  # to each user, and then from each access point
+    **{f"fixed_{name}": operand for name, operand in READS_LINKS.items()},
+    **{name: writes(COMPLEX, *axes) for name, axes in LINK_AXES.items()},
+    white=scratch(COMPLEX, "WHITE"),
+    left=scratch(COMPLEX, "CORRELATIONS"),
+    above=scratch(COMPLEX, "CORRELATIONS", "columns"),
+)
+OWN_OPERANDS = [name for name, operand in RICIAN.operands.items() if operand.role == "reads"]
+
+
+@functools.cache
+def rician_build(users: int, antennas: int, dtype: torch.dtype, aps: int = 1, draws_ap_irs: bool = True) -> Build:
+    width = users + antennas if draws_ap_irs else users
+    constants = {
+        "USERS": users,
+        "ANTENNAS": antennas,
+        "SLICE": ELEMENTS_AT_ONCE,
+        "WHITE": max(users * antennas, ELEMENTS_AT_ONCE * width) + 4,
+        "CORRELATIONS": width + 1,
+        "APS": aps,
+        "SPREADS": users + aps,
+        "DRAWS_G": int(draws_ap_irs),
+    }
+    return Build(RICIAN, dtype, tuple(constants.items()))
+
+
+def shared_operands(law: RicianLaw, streams: Streams) -> dict[str, Any]:
+    """Return the operands that all simulations share."""
+    places = []
+    for s, surface in enumerate(law.surfaces):
+        places += [(s, *divmod(n, surface.shape[1])) for n in range(surface.elements)]
+    of_ap_irs = [law.irs_correlation] * law.antennas if law.draws_ap_irs else []
+    correlations = [*law.row_correlations, *of_ap_irs, law.ap_correlation]
+    memory = [[r, math.sqrt(1 - r * r)] for r in correlations]
+    return {
+        "transmitters": torch.tensor(law.transmitters, device=streams.device),
+        "columns": max(surface.shape[1] for surface in law.surfaces),
+        "places": torch.tensor(places, device=streams.device),
+        "memory": torch.tensor(memory, dtype=streams.dtype, device=streams.device),
+    }
+
+
+def own_operands(law: RicianLaw, fixed: Links, spread: Links) -> dict[str, Tensor]:
+    """Return each simulation's operands. The kernel takes one spread for each surface and each access point."""
+    first_elements = [span.start for span in spans_of(surface.elements for surface in law.surfaces)]
+    first_antennas = [span.start for span in spans_of(ap.elements for ap in law.aps)]
+    to_users = spread.irs_user.mT[:, first_elements]
+    from_aps = spread.ap_irs[:, first_elements][..., first_antennas].expand(len(to_users), -1, -1)
+    return {
+        "direct_spread": spread.direct[..., first_antennas],
+        "reflected_spread": torch.cat([to_users, from_aps], -1),
+        **{f"fixed_{name}": link for name, link in fixed._asdict().items()},
+    }
+
+
+def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    users, antennas, aps = (int(dict(kernel.build.constants)[name]) for name in ("USERS", "ANTENNAS", "APS"))
+    law = RicianLaw(
+        aps=[PlanarArray((-t, 0, 1), (1, (antennas + t) // aps)) for t in range(aps)],
+        surfaces=[PlanarArray((2, 0, 1), (3, 5)), PlanarArray((1, 2, 1), (2, 1))],
+        user_places=UserDrop(users, (1, 1, 0), 2),
+        ap_user=Propagation(0, 1, rician_db=-2),
+        irs_user=Propagation(0, 1, rician_db=1),
+        ap_irs=Propagation(0, 1, rician_db=3),
+        ap_correlation=0.3,
+        irs_correlation=0.6,
+        user_correlations=[1 - k / max(1, users - 1) for k in range(users)],
+        draws_ap_irs=bool(dict(kernel.build.constants)["DRAWS_G"]),
+    )
+    streams = streams_to_check(kernel)
+    sizes, spread = amplitudes(law, streams)
+    fixed = fixed_part(law, streams, sizes)
+    operands = shared_operands(law, streams) | own_operands(law, fixed, spread)
+    links = kernel(CHECKED_PROBLEMS, **streams.counter(Purpose.MODEL, 4), **operands)
+    expected = rician_links(fixed, spread, scattered_part(law, streams, Purpose.MODEL, 4))
+    yield from zip(links[: 3 if law.draws_ap_irs else 2], expected, strict=False)

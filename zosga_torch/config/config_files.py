@@ -1,0 +1,115 @@
+"""Reads conf/, and a user's scenario file, without Hydra.
+
+Hydra composes through one global instance, which a second thread or the user's own Hydra app would already hold.
+"""
+
+import copy
+import functools
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from zosga_torch.checks import InputError
+from zosga_torch.config.keys import Tree, merged
+from zosga_torch.text import decode
+
+MOST_BYTES = 2**20
+SUFFIXES = (".yaml", ".yml")
+
+
+@functools.cache
+def builtin_folder() -> Path:
+    """Return the folder conf/. In a checkout it lies beside the package, and a wheel has it inside."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+@functools.cache
+def builtin_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((builtin_folder() / "scenario").glob("*.yaml"))}
+
+
+def yaml_text(path: Path) -> str:
+    """Read a config file, with plain spaces for the Unicode ones outside quotes.
+
+    Text pasted from a web page or a PDF has such spaces, and YAML would take them for part of a key or a value.
+    """
+    if path.stat().st_size > MOST_BYTES:
+        raise InputError(f"{path} is past the limit of {MOST_BYTES >> 20} MiB for a config file")
+    lines = decode(path, comment="#").splitlines(keepends=True)
+    quoted_or_space = re.compile(r"""("[^"]*"|'[^']*')|[\u00a0\u2000-\u200a\u202f\u3000]""")
+    return "".join(quoted_or_space.sub(lambda match: match[1] or " ", line) for line in lines)
+
+
+@functools.lru_cache(maxsize=32)
+def _parsed(text: str) -> Any:
+    """Parse YAML once for each text, as that takes longer than a small run."""
+    return OmegaConf.to_container(OmegaConf.create(text))
+
+
+def read_yaml(path: Path) -> Tree:
+    """Read a YAML file as a tree, and leave its interpolations unresolved."""
+    try:
+        tree = copy.deepcopy(_parsed(yaml_text(path)))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(tree, dict):
+        raise InputError(f"{path} must hold KEY: VALUE lines, and not a list")
+    return tree
+
+
+@functools.cache
+def _main_config() -> Tree:
+    return read_yaml(builtin_folder() / "config.yaml")
+
+
+def run_defaults() -> Tree:
+    """Return the settings in conf/config.yaml, without Hydra's own."""
+    return {key: value for key, value in _main_config().items() if key not in ("defaults", "hydra")}
+
+
+def default_choice(group: str) -> str:
+    """Return the name that conf/config.yaml chooses for a group, such as "method"."""
+    return next(entry[group] for entry in _main_config()["defaults"] if isinstance(entry, dict) and group in entry)
+
+
+def scenario_tree(path: Path, _within: tuple[Path, ...] = ()) -> Tree:
+    """Read a scenario file, merged with those that its `defaults` list.
+
+    A name there means a built-in scenario, or else a file in the same folder. `_within` has the files that led here.
+    """
+    if path.resolve() in _within:
+        raise InputError(f"{path} names itself in its defaults, directly or through another file")
+    own = read_yaml(path)
+    tree: Tree = {}
+    defaults = own.pop("defaults", [])
+    has_other_package = re.search(r"^#\s*@package\s+(?!_group_|scenario\s*$)", yaml_text(path), re.M)
+    if has_other_package or not isinstance(defaults, list):
+        raise InputError(f"{path} must be a plain scenario, with no @package line, and a list as its defaults")
+    neighbours = {other.stem: other for other in path.parent.iterdir() if other.suffix.lower() in SUFFIXES}
+    known = neighbours | builtin_scenarios()
+    if "_self_" not in defaults:
+        defaults = [*defaults, "_self_"]
+    for entry in defaults:
+        if isinstance(entry, str) and entry.startswith("/options_of_"):  # the dataclasses fill these in
+            continue
+        name = re.sub(r"^/scenario/|(\.ya?ml)?(@_here_)?$", "", entry) if isinstance(entry, str) else None
+        if name == "_self_":
+            tree = merged(tree, own)
+        elif name in known:
+            tree = merged(tree, scenario_tree(known[name], (*_within, path.resolve())))
+        else:
+            raise InputError(f"{path} has {entry!r} in its defaults; list _self_ and any of {', '.join(known)}")
+    return tree | {"name": own.get("name", path.stem)}
+
+
+def has_name_key(path: Path) -> bool:
+    """Whether a scenario file sets `name`, and does not only inherit one."""
+    own = read_yaml(path)
+    return "name" in own or "name" in (own.get("scenario") or {})

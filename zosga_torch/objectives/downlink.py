@@ -1,0 +1,85 @@
+"""The precoding problem. H is `[..., rows, columns]`, and only a `Downlink` knows whose antennas those are."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from zosga_torch.checks import InputError
+from zosga_torch.precoding.budget import LinkBudget, for_all_subcarriers
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.solver import Solver, problem_of
+
+
+class Downlink(NamedTuple):
+    """Who may send how much to whom, and how WMMSE finds the precoder."""
+
+    budget: LinkBudget
+    """The power, the noise and the weights. They have no axis of subcarriers."""
+    options: WmmseOptions
+    backend: str
+    user_antennas: int = 1
+    streams: int = 0
+    """Of each user. 0 is as many as there can be."""
+    transmitters: tuple[int, ...] = ()
+    """Each antenna's budget, where there are several."""
+    serving: Tensor | None = None
+    """`[..., T, K]`, or on one budget `[..., M, K]`."""
+    subcarriers: int = 1
+    """With several, H has their axis before its rows."""
+    shared_power: bool = False
+
+    def for_subcarriers(self, level: Any, own_axes: int) -> Any:
+        """Give a tensor with batch axes one more for the subcarriers, if there are several."""
+        return for_all_subcarriers(level, own_axes) if self.subcarriers > 1 else level
+
+    @property
+    def levels(self) -> LinkBudget:
+        """The budget, in shapes that broadcast against H's batch axes and its subcarriers."""
+        power, noise, weights = self.budget
+        return LinkBudget(
+            power=self.for_subcarriers(power, 1 if self.transmitters else 0),
+            noise=self.for_subcarriers(noise, 1),
+            weights=self.for_subcarriers(weights, 1),
+        )
+
+    @property
+    def moves_power(self) -> bool:
+        """Whether power moves between subcarriers."""
+        return self.shared_power and self.subcarriers > 1
+
+    def with_weights(self, weights: Tensor) -> "Downlink":
+        return self._replace(budget=self.budget._replace(weights=weights))
+
+    def batch_of(self, h: Tensor) -> tuple[int, ...]:
+        """Return H's batch axes, without that of the subcarriers."""
+        return h.shape[:-3] if self.subcarriers > 1 else h.shape[:-2]
+
+    def mean_over_band(self, rates: Tensor) -> Tensor:
+        """Return the users' rates `[..., K]` from those on each subcarrier."""
+        return rates.sum(-2) / rates.shape[-2] if self.subcarriers > 1 else rates
+
+    def weighted_sum(self, rates: Tensor) -> Tensor:
+        """Return F = Σ α_k r_k."""
+        return (self.budget.weights.to(rates.dtype) * rates).sum(-1)
+
+    def users(self, rows: int) -> int:
+        if rows % self.user_antennas:
+            raise InputError(
+                f"channels of {rows} rows do not fit user_antennas={self.user_antennas}; the rows are all receive "
+                "antennas, user after user"
+            )
+        return rows // self.user_antennas
+
+    def by_user(self, h: Tensor) -> Tensor:
+        """Return H as the solver takes it: `[..., K, R, M]` for users with several antennas."""
+        return h if self.user_antennas == 1 else h.unflatten(-2, (self.users(h.shape[-2]), self.user_antennas))
+
+    def solver(self, wants_d: bool) -> Solver:
+        name = "wmmse_mimo" if self.user_antennas > 1 else "wmmse"
+        problem = problem_of(name, self.transmitters, self.streams, self.serving is not None, self.moves_power)
+        return Solver(problem, self.levels, self.options, self.backend, wants_d, self.for_subcarriers(self.serving, 2))
+
+
+def side_by_side(precoder: Tensor, h: Tensor) -> Tensor:
+    """Return all users' beams as `[..., M, streams]`, also from `wmmse_mimo`'s `[..., K, M, streams]`."""
+    return precoder.movedim(-3, -2).flatten(-2) if precoder.ndim > h.ndim else precoder

@@ -1,0 +1,228 @@
+"""A caller's links in all their forms, as a flat batch that a search can take."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import Array, as_complex, require_finite
+from zosga_torch.channel.black_box import gradient_by_autograd
+from zosga_torch.channel.links import BouncingLinks, CascadedLinks, Links, coefficient_gradient, in_bands
+from zosga_torch.channel.realization import CascadedRealization, Realization
+from zosga_torch.channel.traits import Traits
+from zosga_torch.checks import InputError, require_count
+from zosga_torch.precoding.inputs import Batch, common_batch
+from zosga_torch.precoding.solver import MOST_ENTRIES
+
+AXES = {"direct": "KM", "irs_user": "KN", "ap_irs": "NM", "cascaded": "KNM", "irs_irs": "NN"}
+WORDS = {"K": "users", "N": "elements", "M": "antennas"}
+LAYOUTS = (Links._fields, CascadedLinks._fields, BouncingLinks._fields)
+
+
+class Given(NamedTuple):
+    """Checked links. Their tensors have the axis N_f of subcarriers if and only if there are several."""
+
+    tensors: dict[str, Tensor]
+    """With all their batch axes. A black box has none."""
+    own_axes: dict[str, int]
+    batch: Batch
+    rows: int
+    columns: int
+    elements: int
+    traits: Traits
+    like: Tensor
+    """An empty real tensor in their precision and on their device."""
+    original: Array
+    """One of the caller's arrays, whose kind the results take."""
+    realization: Callable[[dict[str, Tensor], Batch], Any]
+    """From a flat batch of `tensors`, and the batch shape of all problems, to links with `effective` and `gradient`."""
+
+
+@dataclass(frozen=True)
+class Bounces:
+    """H = H_d + (H_r + H_r C H_s) C G, for any link H_s between the elements."""
+
+    links: Links
+    between: Tensor
+
+    def _diagonal(self, c: Tensor) -> Tensor:
+        return c[..., None, None, :] if self.between.ndim == 4 and c.ndim < 4 else c[..., None, :]
+
+    def _to_users(self, c: Tensor) -> Tensor:
+        return self.links.irs_user + (self.links.irs_user * self._diagonal(c)) @ self.between
+
+    def effective(self, c: Tensor) -> Tensor:
+        return self.links.direct + (self._to_users(c) * self._diagonal(c)) @ self.links.ap_irs
+
+    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
+        """An element is the last on some paths, and the first of two on others."""
+        as_last = self.links._replace(irs_user=self._to_users(c))
+        onwards = self.between @ (self._diagonal(c).mT * self.links.ap_irs)
+        g = coefficient_gradient(as_last, d) + coefficient_gradient(self.links._replace(ap_irs=onwards), d)
+        return g if g.ndim == c.ndim else g.sum(1)
+
+
+@dataclass(frozen=True)
+class CallersBox:
+    """An object with `effective(c)`. It gets c with the batch axes of all problems, as it cannot be cut into chunks."""
+
+    box: Any
+    batch: Batch
+    own_axes: int
+
+    def _one(self, c: Tensor) -> Tensor:
+        h = as_complex("what links.effective(c) returns", self.box.effective(c.reshape(*self.batch, -1).clone()))
+        if h.shape[: -self.own_axes] != self.batch:
+            raise InputError(
+                f"links.effective(c) must keep the batch axes of c; it took {[*self.batch, c.shape[-1]]} to "
+                f"{list(h.shape)}"
+            )
+        return h.reshape(-1, *h.shape[-self.own_axes :]).to(c.dtype)
+
+    def effective(self, c: Tensor) -> Tensor:
+        return torch.stack([self._one(setting) for setting in c])
+
+    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
+        return gradient_by_autograd(self.effective, c, d)
+
+
+def _realization(tensors: dict[str, Tensor], backend: str) -> Any:
+    if "cascaded" in tensors:
+        as_one_user = CascadedLinks(tensors["direct"], tensors["cascaded"]).as_one_user()
+        return CascadedRealization(Realization(*as_one_user, backend=backend), tensors["direct"].shape[-2])
+    links = Links(*[tensors[name] for name in Links._fields])
+    return Bounces(links, tensors["irs_irs"]) if "irs_irs" in tensors else Realization(*links, backend=backend)
+
+
+def _named(links: Any) -> dict[str, Any] | None:
+    """Return the arrays of a tuple by their names, or None for a black box."""
+    effective = getattr(type(links), "effective", None)
+    if effective not in (None, Links.effective, CascadedLinks.effective, BouncingLinks.effective):
+        return None
+    if effective is None and hasattr(links, "effective"):
+        return None
+    if isinstance(links, dict) and any(links.keys() | {"direct"} == set(names) for names in LAYOUTS):
+        return {"direct": None} | links
+    for names in LAYOUTS:
+        if isinstance(links, tuple | list) and len(links) == len(names):
+            own_names = getattr(links, "_fields", names)
+            return dict(zip(own_names if set(own_names) == set(names) else names, links, strict=True))
+    raise InputError(
+        "links must be (direct, irs_user, ap_irs), or (direct, cascaded), or an object with elements and effective(c); "
+        f"got {type(links).__name__}. Without a direct link, give None for it"
+    )
+
+
+def _sizes(tensors: dict[str, Tensor], subcarriers: int) -> dict[str, int]:
+    """Return K, N and M, and refuse links that do not fit each other."""
+    sizes: dict[str, int] = {}
+    for name, link in tensors.items():
+        axes = AXES[name]
+        own = link.shape[-len(axes) :]
+        fits = len(own) == len(axes) and 0 not in own
+        if not fits or any(sizes.setdefault(axis, length) != length for axis, length in zip(axes, own, strict=True)):
+            wanted = ", ".join(f"{key} [..., {', '.join(WORDS[axis] for axis in AXES[key])}]" for key in tensors)
+            found = ", ".join(f"{key} {list(x.shape)}" for key, x in tensors.items())
+            raise InputError(f"the links must be {wanted}; got {found}")
+        if subcarriers > 1 and link.ndim > len(axes) and link.shape[-len(axes) - 1] not in (1, subcarriers):
+            raise InputError(
+                f"with subcarriers={subcarriers}, {name} must have that axis, or one of length 1, before its last "
+                f"{len(axes)}; got {list(link.shape)}"
+            )
+    entries = subcarriers * max(sizes["N"] * (sizes["K"] + sizes["M"]), sizes["K"] * sizes["M"])
+    if entries > MOST_ENTRIES:
+        raise InputError(
+            f"one problem of {sizes['K']} users, {sizes['N']} elements and {sizes['M']} antennas has {entries:.1e} "
+            f"entries, past the limit of {MOST_ENTRIES:.1e}; check the order of the links' axes"
+        )
+    return sizes
+
+
+def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None, backend: str) -> Given:
+    given = {name: array for name, array in arrays.items() if array is not None or name != "direct"}
+    tensors = {name: as_complex(name, array).detach() for name, array in given.items()}
+    if is_ours and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
+        if subcarriers is None:
+            raise InputError(
+                "these links have two axes in front, as wideband ones do; say subcarriers=N_f for one setting on all "
+                "N_f subcarriers, or subcarriers=1 if both are batch axes"
+            )
+        if subcarriers > 1:
+            tensors = {name: x if name == "cascaded" else in_bands(x) for name, x in tensors.items()}
+    count = subcarriers or 1
+    sizes = _sizes(tensors, count)
+    dtype = torch.complex128 if any(x.dtype == torch.complex128 for x in tensors.values()) else torch.complex64
+    device = next((x.device for x in tensors.values() if not x.is_cpu), torch.device("cpu"))
+    tensors.setdefault("direct", torch.zeros(sizes["K"], sizes["M"], dtype=dtype, device=device))
+
+    batch: Batch = ()
+    own_axes = {name: len(AXES[name]) + (count > 1) for name in tensors}
+    for name, link in tensors.items():
+        require_finite(name, link)
+        batch = common_batch(batch, link.shape[: -own_axes[name]], name)
+        link = link.to(device, dtype)
+        tensors[name] = link[None] if link.ndim < own_axes[name] else link
+    if count > 1:  # it gives H the axis, whatever the others have
+        direct = tensors["direct"]
+        tensors["direct"] = direct.expand(*direct.shape[:-3], count, -1, -1)
+    has_bounces = "irs_irs" in tensors
+    return Given(
+        tensors=tensors,
+        own_axes=own_axes,
+        batch=batch,
+        rows=sizes["K"],
+        columns=sizes["M"],
+        elements=sizes["N"],
+        traits=Traits(is_linear=not has_bounces, has_separate_links=len(tensors) == 3, is_black_box=has_bounces),
+        like=torch.empty(0, dtype=dtype.to_real(), device=device),
+        original=next((x for x in given.values() if isinstance(x, Tensor)), None),
+        realization=lambda flat, _: _realization(flat, backend),
+    )
+
+
+def _first_channel(box: Any) -> Tensor:
+    """Return H at c = 1. The box's own tensors may tie it to double precision, or to a device."""
+    fields = box if isinstance(box, tuple) else getattr(box, "__dict__", {}).values()
+    held = [x for x in fields if isinstance(x, Tensor)]
+    if isinstance(box, torch.nn.Module):
+        held = [*box.parameters(), *box.buffers()]
+    ones = torch.ones(int(box.elements), dtype=torch.complex64, device=held[0].device if held else None)
+    with contextlib.suppress(RuntimeError):
+        return as_complex("what links.effective(c) returns", box.effective(ones))
+    return as_complex("what links.effective(c) returns", box.effective(ones.to(torch.complex128)))
+
+
+def _from_box(box: Any, subcarriers: int) -> Given:
+    require_count("links.elements, the number of elements,", getattr(box, "elements", None))
+    h = _first_channel(box).detach()
+    own_axes = 3 if subcarriers > 1 else 2
+    if h.ndim < own_axes or not math.prod(h.shape[-2:]) or (subcarriers > 1 and h.shape[-3] != subcarriers):
+        wanted = f"{subcarriers}, users, antennas" if subcarriers > 1 else "users, antennas"
+        raise InputError(f"links.effective(c) must return H [..., {wanted}] for c [N]; got {list(h.shape)}")
+    require_finite("links.effective(c)", h)
+    like = h.real.new_empty(0)
+    return Given(
+        tensors={},
+        own_axes={},
+        batch=tuple(h.shape[:-own_axes]),
+        rows=h.shape[-2],
+        columns=h.shape[-1],
+        elements=int(box.elements),
+        traits=Traits(has_separate_links=False, is_black_box=True),
+        like=like,
+        original=like,
+        realization=lambda _, batch: CallersBox(box, batch, own_axes),
+    )
+
+
+def read_links(links: Any, subcarriers: int | None, backend: str) -> Given:
+    if subcarriers is not None:
+        require_count("subcarriers", subcarriers)
+    arrays = _named(links)
+    if arrays is None:
+        return _from_box(links, subcarriers or 1)
+    return _from_arrays(arrays, isinstance(links, Links | CascadedLinks | BouncingLinks), subcarriers, backend)

@@ -1,0 +1,161 @@
+"""Runs a search chunk by chunk: replayed as one kernel where a recording can follow it, and else step by step."""
+
+import functools
+import sys
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from zosga_torch.checks import KernelUnavailableError
+from zosga_torch.objectives.objective import Objective
+from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
+from zosga_torch.plugins import is_ours, is_traceable
+from zosga_torch.replay.program import Outputs, Program
+from zosga_torch.replay.symbols import NotRecordableError
+from zosga_torch.search.problem import Found
+from zosga_torch.simulation.progress import SECONDS_BETWEEN_LINES, redraws
+from zosga_torch.simulation.replayed import warn_of_step_by_step, working_seconds
+
+ENTRIES_AT_ONCE = {"cpu": 2**23, "cuda": 2**26}
+FIRST_ENTRIES = 2**18
+CHUNK_SECONDS = 1.0
+"""Python answers Ctrl-C, and shows progress, only between chunks."""
+WHOLE_VECTORS = 64
+QUIET_SECONDS = 3
+"""A shorter call shows no progress."""
+KEPT_PROGRAMS = 16
+
+_programs = OrderedDict[Hashable, Program | None]()
+"""The recordings of recent calls, as making one takes as long as a hundred problems."""
+
+
+def _record(task: Task, inputs: Inputs, objective: Objective, is_local: bool) -> Program | None:
+    """Return the search as a program, or None if it must go step by step."""
+    parts = [task.surfaces.element, objective]
+    if task.downlink.backend == "torch" or not task.given.tensors or not all(map(is_traceable, parts)):
+        return None
+    has_users_class = not all(is_ours(type(part)) for part in parts)
+
+    def search(symbols: Inputs, _: object) -> Outputs:
+        value, point, rounds = task.searched(symbols, objective, is_local)
+        return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
+
+    try:
+        return Program(search, inputs, 0)
+    except (NotRecordableError, OverflowError) as error:
+        if has_users_class:
+            warn_of_step_by_step(error)
+    except KernelUnavailableError:
+        pass  # each kernel says so itself
+    except Exception as error:  # a user's code may fail on symbols in any way
+        if not has_users_class:
+            raise
+        warn_of_step_by_step(NotRecordableError(f"this code ({type(error).__name__}: {error})"))
+    return None
+
+
+class Runner:
+    """One kind of search. `key` names all that it depends on besides its inputs, if that is known."""
+
+    def __init__(self, task: Task, objective: Objective, is_local: bool, key: Hashable | None) -> None:
+        self._task = task
+        self._objective = objective
+        self._is_local = is_local
+        self._key = key
+        self._program: Program | None = None
+        self._has_recorded = False
+
+    def _program_for(self, inputs: Inputs) -> Program | None:
+        if self._key is None:
+            return _record(self._task, inputs, self._objective, self._is_local)
+        key = (self._key, self._is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
+        program = (
+            _programs.pop(key) if key in _programs else _record(self._task, inputs, self._objective, self._is_local)
+        )
+        _programs[key] = program
+        if len(_programs) > KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+        return program
+
+    def __call__(self, inputs: Inputs, problems: int) -> Found:
+        real = self._task.given.like.dtype
+        in_one_precision = {name: x if x.is_complex() else x.to(real) for name, x in inputs.items()}
+        if not self._has_recorded:
+            self._program = self._program_for(in_one_precision)
+            self._has_recorded = True
+        if self._program is None:
+            starts = inputs["start"].expand(problems, -1)
+            return self._task.searched(inputs | {"start": starts}, self._objective, self._is_local)
+        columns = self._program.run(in_one_precision, problems, 0, 0, 1).each_step[0]
+        return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
+
+
+class ChunkSolver:
+    """Solves a chunk of problems from each start, which is a θ `[B or 1, S]`, and keeps each problem's best."""
+
+    def __init__(self, task: Task, starts: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
+        self.task = task
+        self._starts = starts
+        searching, refining, _ = task.objectives
+        self._runners = [Runner(task, searching, False, key)] * len(starts)
+        if is_first_given:
+            self._runners[0] = Runner(task, searching, True, key)
+        self._refiner = None if refining is None else Runner(task, refining, True, key and (key, "refining"))
+
+    @property
+    def entries(self) -> int:
+        """Roughly the numbers that the search for one problem holds."""
+        task = self.task
+        given = task.given
+        links = given.elements * task.surfaces.element.group_size * (given.rows + given.columns) + given.rows**2
+        stored = sum(x.shape[-given.own_axes[name] :].numel() for name, x in given.tensors.items())
+        return task.downlink.subcarriers * links + stored + task.search.entries
+
+    def _end(self, runner: Runner, inputs: Inputs, theta: Tensor, problems: int) -> Found:
+        found = runner(inputs | {"start": self.task.search.coordinates.point_of(theta)}, problems)
+        if self._refiner is None:
+            return found
+        return found.or_better(self._refiner(inputs | {"start": found.point.contiguous()}, problems))
+
+    def __call__(self, inputs: Inputs, rows: slice) -> Solved:
+        problems = rows.stop - rows.start
+        inputs = rows_of(inputs, rows)
+        thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._starts]
+        ends = (self._end(runner, inputs, theta, problems) for runner, theta in zip(self._runners, thetas, strict=True))
+        best = functools.reduce(Found.or_better, ends)
+        return self.task.solved(inputs, best, thetas[0])
+
+
+def solve_all(solver: ChunkSolver, inputs: Inputs, problems: int, shows_progress: bool) -> Solved:
+    """Solve all problems, in chunks that bound the memory and take about a second."""
+    task = solver.task
+    entries = solver.entries
+    most = max(1, ENTRIES_AT_ONCE["cpu" if task.given.like.is_cpu else "cuda"] // entries)
+    length = min(most, max(WHOLE_VECTORS, FIRST_ENTRIES // entries)) if task.given.tensors else problems
+    bar = tqdm(
+        total=problems,
+        unit="problem",
+        delay=QUIET_SECONDS,
+        mininterval=0.1 if redraws() else SECONDS_BETWEEN_LINES,
+        disable=not shows_progress,
+        file=sys.stderr,
+    )
+    whole: list[Tensor] = []
+    first = 0
+    with bar:
+        while first < problems:
+            began = working_seconds()
+            count = min(length, problems - first)
+            rows = slice(first, first + count)
+            solved = solver(inputs, rows)
+            whole = whole or [field.new_empty((problems, *field.shape[1:])) for field in solved]
+            for field, values in zip(whole, solved, strict=True):
+                field[rows] = values
+            first += count
+            bar.update(count)
+            suitable = int(count * CHUNK_SECONDS / (working_seconds() - began)) // WHOLE_VECTORS * WHOLE_VECTORS
+            length = min(most, max(length, suitable))
+    return Solved(*whole)

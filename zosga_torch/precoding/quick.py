@@ -1,0 +1,182 @@
+"""The commonest calls of `wmmse` on the CPU, prepared once for each shape and set of options.
+
+For one problem, the general way through `solve` takes ten times as long as the kernel. Here a call either gives the
+same bits or declines, as it does for any bad input, so that the general way serves it or says what is wrong.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zosga_torch import torch_private
+from zosga_torch.arrays import Array, is_finite
+from zosga_torch.checks import InputError
+from zosga_torch.precoding import fused
+from zosga_torch.precoding.beams import check_wmmse, wmmse_build
+from zosga_torch.precoding.best_start import best_build, check_best
+from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.solution import Solution
+from zosga_torch.tracking import is_traced
+
+MOST_SIZE = 128
+"""Of users and of antennas. Every kernel takes that many."""
+CPU = torch.device("cpu")
+STARTS = ("matched", "rzf", "uniform", "best")
+COMPLEX_TYPES = (torch.complex64, torch.complex128)
+Level = float | tuple[float, ...]
+"""A noise or a weight for all users, or for each."""
+
+
+def _is_ordinary(x: Any) -> bool:
+    """Whether this is a tensor in the CPU's memory, of which no gradient is wanted."""
+    if type(x) is not Tensor or not x.is_cpu or x.layout is not torch.strided or x.is_nested:
+        return False
+    return not (x.requires_grad and torch.is_grad_enabled())
+
+
+def _as_array(x: Any) -> np.ndarray | None:
+    """Return real numbers in single or double precision as a NumPy array, and None for anything else."""
+    if _is_ordinary(x) and x.dtype in (torch.float32, torch.float64):
+        return x.numpy(force=True)
+    is_array = type(x) in (np.ndarray, np.float32, np.float64) and x.dtype in (np.float32, np.float64)
+    return np.asarray(x) if is_array else None
+
+
+def _as_level(x: Any) -> Level | None:
+    """Return a noise or weights in a form that can be a cache's key, or None if they differ between problems."""
+    if type(x) in (int, float):
+        return x
+    array = _as_array(x)
+    if array is None or array.ndim > 1 or array.size > MOST_SIZE:
+        return None
+    return tuple(array.tolist()) if array.ndim else array.item()
+
+
+class UserLevels(NamedTuple):
+    gains: np.ndarray
+    """1/σ_k `[K, 1]`, in double."""
+    weights: Tensor
+    """`[K]`, in the kernel's precision."""
+
+
+@functools.lru_cache(maxsize=64)
+def _user_levels(noise: Level, weights: Level, users: int, dtype: torch.dtype) -> UserLevels | None:
+    if any(isinstance(level, tuple) and len(level) not in (1, users) for level in (noise, weights)):
+        return None
+    variances = np.broadcast_to(np.array(noise, np.float64), users)
+    alpha = np.broadcast_to(np.array(weights, np.float64), users)
+    if not ((variances > 0) & (variances < math.inf) & (alpha >= 0) & (alpha < math.inf)).all():
+        return None
+    return UserLevels(1 / np.sqrt(variances)[:, None], torch.tensor(alpha, dtype=dtype, device="cpu"))
+
+
+def _operands(power: np.ndarray, levels: UserLevels) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the kernel's gains √P/σ_k `[K, B]`, weights and amplitudes √P. A bad power makes the sum rate NaN."""
+    dtype = np.float32 if levels.weights.dtype == torch.float32 else np.float64
+    with np.errstate(all="ignore"):
+        amplitude = np.sqrt(power.ravel(), dtype=np.float64)
+        gains = (levels.gains * amplitude).astype(dtype)
+        return torch.from_numpy(gains), levels.weights, torch.from_numpy(amplitude.astype(dtype))
+
+
+@functools.lru_cache(maxsize=64)
+def _shared_operands(
+    power: float, noise: Level, weights: Level, users: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    levels = _user_levels(noise, weights, users, dtype)
+    if levels is None or not 0 <= power < math.inf:
+        return None
+    return _operands(np.array(power, np.float64), levels)
+
+
+class Prepared(NamedTuple):
+    launch: fused.ReadyLaunch
+    users: int
+    dtype: torch.dtype
+    """The real one."""
+    priorities: tuple[Tensor, ...]
+    """The operand that only the start `rzf` reads."""
+
+
+@functools.lru_cache(maxsize=64, typed=True)  # so that 20.0 and True do not pass for the counts 20 and 1
+def prepare(shape: torch.Size, dtype: torch.dtype, has_powers: bool, backend: str, *settings: Any) -> Prepared | None:
+    """Return the launch for channels of this shape, or None. `settings` are the fields of `WmmseOptions`."""
+    options = WmmseOptions(*settings)
+    try:
+        options.check()
+    except InputError:
+        return None
+    is_served = options.init in STARTS and options.restarts == 1 and options.iterations > 0
+    if not is_served or backend not in ("auto", "fused") or dtype not in COMPLEX_TYPES:
+        return None
+    if len(shape) < 2 or 0 in shape or max(shape[-2:]) > MOST_SIZE:
+        return None
+
+    *batch, users, antennas = shape
+    real = dtype.to_real()
+    is_best = options.init == "best"
+    if is_best:
+        kernel = fused.select(best_build(users, antennas, real, options.update), CPU, backend, check_best)
+    else:
+        kernel = fused.select(wmmse_build(users, antennas, real, options.update), CPU, backend, check_wmmse)
+    if kernel is None or not fused.ReadyLaunch.serves(kernel):
+        return None
+
+    problems = math.prod(batch)
+    rows = problems if has_powers else 1
+    one = torch.ones((), dtype=real, device=CPU)
+    arguments = fused.settings_of(options, wants_d=False) | {
+        "start": "matched" if is_best else options.init,
+        "priorities": one.expand(1, users),
+        "h": one.to(dtype).expand(problems, users, antennas),
+        "gains": one.expand(rows, users),
+        "weights": one.expand(1, users),
+        "amplitude": one.expand(rows, 1),
+    }
+    launch = fused.ReadyLaunch(kernel, problems, arguments, batch, transposed=["gains"])
+    priorities = (one.repeat(users),) if options.init in ("rzf", "best") else ()
+    return Prepared(launch, users, real, priorities)
+
+
+def quick_wmmse(
+    h: Array, power: Array, noise: Array, weights: Array, check: bool, backend: str, *settings: Any
+) -> Solution | None:
+    """Return the solution for one budget, or None. `settings` are the fields of `WmmseOptions`."""
+    if is_traced() or torch_private.may_have_tangents():
+        return None
+    is_numpy = type(h) is np.ndarray and h.dtype in (np.complex64, np.complex128) and h.flags.carray
+    channel = torch.from_numpy(h) if is_numpy else h
+    noise = _as_level(noise)
+    weights = 1.0 if weights is None else _as_level(weights)
+    if not _is_ordinary(channel) or noise is None or weights is None:
+        return None
+    has_powers = False
+    if type(power) not in (int, float):
+        power = _as_array(power)
+        if power is None or power.shape not in ((), channel.shape[:-2]):
+            return None
+        has_powers = power.ndim > 0
+    try:
+        prepared = prepare(channel.shape, channel.dtype, has_powers, backend, *settings)
+    except TypeError:  # an option that cannot be a key
+        return None
+    if prepared is None:
+        return None
+
+    if has_powers:
+        levels = _user_levels(noise, weights, prepared.users, prepared.dtype)
+        operands = levels and _operands(power, levels)
+    else:
+        operands = _shared_operands(float(power), noise, weights, prepared.users, prepared.dtype)
+    if operands is None:
+        return None
+    precoder, rates, sum_rate, counts = prepared.launch(*prepared.priorities, channel, *operands)
+    if check and not (is_finite(sum_rate) if sum_rate.ndim else math.isfinite(sum_rate.item())):
+        return None
+    if is_numpy:
+        return Solution(precoder.numpy(), rates.numpy(), sum_rate.numpy(), counts.long().numpy())
+    return Solution(precoder, rates, sum_rate, counts.long())

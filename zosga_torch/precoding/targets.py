@@ -1,0 +1,208 @@
+"""The public solvers for SINR targets, and their derivatives. The equations are in duality.py."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from zosga_torch.arrays import Array, as_real, like, real_product, require_all, require_finite, squared
+from zosga_torch.backends import BACKENDS
+from zosga_torch.checks import InputError, require_choice
+from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.duality import (
+    Balanced,
+    Uplink,
+    balance,
+    downlink_precoder,
+    limit_of,
+    optimal_duals,
+    reachable,
+)
+from zosga_torch.precoding.inputs import as_channel, common_batch
+from zosga_torch.precoding.linear import positive
+from zosga_torch.precoding.solution import SinrSolution
+from zosga_torch.precoding.solver import flat_batch
+from zosga_torch.tracking import requires_grad, without_autocast
+
+
+def balance_any_batch(
+    h: Tensor, noise: Tensor, targets: Tensor, limit: Tensor | None, minimises: bool, backend: str
+) -> Balanced:
+    """Solve channels `[..., K, M]`. The noise and the targets broadcast against `[..., K]`, and the limit `[...]`."""
+    users = h.shape[-2]
+    batch = tuple(h.shape[:-2])
+    for shape in (noise.shape[:-1], targets.shape[:-1], () if limit is None else limit.shape):
+        batch = common_batch(batch, shape, "a level")
+    inputs = (
+        flat_batch(h if h.ndim > 2 else h[None], batch or (1,), *h.shape[-2:]),
+        flat_batch(noise.rsqrt(), batch, users),
+        flat_batch(targets, batch, users),
+        None if limit is None else flat_batch(limit, batch),
+    )
+    solve = _Differentiable.apply if requires_grad(*inputs) else balance
+    return Balanced(*[x.reshape((*batch, *x.shape[1:])) for x in solve(*inputs, minimises, backend)])
+
+
+def _precoder_with_graph(g: Tensor, wanted: Tensor, limit: Tensor | None, minimises: bool, level: Tensor) -> Tensor:
+    """Return the optimal W at the level t `[B, 1]`, in a form that autograd can follow.
+
+    At the optimum, a step of λ does not depend on λ to first order. One step from there has the exact derivative.
+    """
+    targets = reachable(g, wanted)
+    gram = g @ g.mH
+    with torch.no_grad():
+        duals, _ = optimal_duals(gram, targets, limit_of(g, targets, limit), minimises)
+    uplink = Uplink.at(gram, duals, targets)
+    duals = duals * uplink.solve(level, uplink.norms)
+    w = downlink_precoder(g, Uplink.at(gram, duals, targets), duals, level)
+    if minimises or limit is None:
+        return w
+    return w * (positive(limit).sqrt() * positive(squared(w).sum((-2, -1))).rsqrt())[:, None, None]
+
+
+class _Differentiable(torch.autograd.Function):
+    """`balance` with first derivatives. Those of the power and the level come from the duals, at no further solve."""
+
+    @staticmethod
+    def forward(ctx: Any, h: Tensor, gains: Tensor, targets: Tensor, limit: Any, minimises: bool, backend: str) -> Any:
+        solution = balance(h, gains, targets, limit, minimises, backend)
+        ctx.minimises = minimises
+        ctx.save_for_backward(h, gains, targets, limit, *solution)
+        ctx.mark_non_differentiable(solution.level, solution.slopes, solution.counts, solution.d)
+        ctx.set_materialize_grads(False)
+        return tuple(solution)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *of_outputs: Tensor | None) -> Any:
+        saved = ctx.saved_tensors
+        solution = Balanced(*saved[4:])
+        with torch.enable_grad():
+            inputs = [x if x is None else x.detach().requires_grad_() for x in saved[:4]]
+            outputs = _to_first_order(solution, inputs, ctx.minimises, wants_precoder=of_outputs[0] is not None)
+        pairs = [(x, grad.to(x.dtype)) for x, grad in zip(outputs, of_outputs, strict=False) if grad is not None]
+        leaves = [x for x in inputs if x is not None]
+        tensors, cotangents = zip(*pairs, strict=True)
+        gradients = torch.autograd.grad(tensors, leaves, cotangents, allow_unused=True)
+        return (*gradients, *[None] * (6 - len(gradients)))
+
+
+def _log_change(x: Tensor) -> Tensor:
+    """Return 0, with the derivative of ln x."""
+    return (x - x.detach()) / positive(x.detach())
+
+
+def _to_first_order(solution: Balanced, inputs: list[Any], minimises: bool, wants_precoder: bool) -> list[Tensor]:
+    """Return the precoder, the SINRs and the power, as functions of the inputs that are exact to first order."""
+    h, gains, targets, limit = inputs
+    in_rows = 2 * real_product(solution.d, h.detach()).sum(-1)
+    by_channel = 2 * real_product(solution.d, h - h.detach()).sum((-2, -1)) + (in_rows * _log_change(gains)).sum(-1)
+    by_targets = (solution.slopes * _log_change(targets)).sum(-1)
+    if minimises:
+        is_feasible = solution.level == 1
+        power = solution.power * (1 - by_channel) + by_targets
+        level = torch.ones_like(power)[:, None]
+        targets = targets * is_feasible[:, None]
+    else:
+        by_limit = solution.power * _log_change(limit)
+        power = solution.power + by_limit
+        change = by_channel + (by_limit - by_targets) / positive(solution.slopes.sum(-1))
+        level = (solution.level * (1 + change))[:, None]
+        targets = targets * (solution.level > 0)[:, None]
+    sinr = level * targets
+    if not wants_precoder:
+        return [h, sinr, power]
+    g = h.to(torch.complex128) * gains[..., None]
+    return [_precoder_with_graph(g, targets, limit, minimises, level.double()), sinr, power]
+
+
+def _per_user(name: str, value: Array, h: Tensor, check: bool) -> Tensor:
+    level = as_real(name, value).to(h.device, torch.float64)
+    users = h.shape[-2]
+    if level.ndim and level.shape[-1] not in (1, users):
+        raise InputError(
+            f"{name} must broadcast against [..., {users}], one value per user; got shape {list(level.shape)}. For one "
+            f"value per problem, pass {name}[..., None]."
+        )
+    common_batch(h.shape[:-2], level.shape[:-1], name)
+    if check:
+        require_finite(name, level)
+        require_all(name, level, level >= 0, "at least 0, as a ratio and not in dB")
+    return level
+
+
+def _solve(h: Array, channel: Tensor, budget: LinkBudget, limit: Tensor | None, minimises: bool, backend: str) -> Any:
+    """Return the public solution. The budget's weights are the targets."""
+    require_choice("backend", backend, BACKENDS)
+    budget.batch(common_batch(channel.shape[:-2], budget.power.shape, "power"), channel.shape[-2])
+    with without_autocast(channel.device):
+        solution = balance_any_batch(channel, budget.noise, budget.weights, limit, minimises, backend)
+    feasible = solution.level == 1 if minimises else solution.level >= 0
+    precoder = solution.precoder
+    sinr = solution.sinr
+    power = solution.power
+    if minimises:
+        precoder = precoder * feasible[..., None, None]
+        sinr = sinr * feasible[..., None]
+        power = torch.where(feasible | power.isnan(), power, math.inf)
+    rates = sinr.log1p() / math.log(2)
+    fields = (precoder, rates, rates.sum(-1), solution.counts.long(), power, sinr, feasible)
+    return SinrSolution(*[like(h, field) for field in fields])
+
+
+def min_power(
+    h: Array, sinr: Array, noise: Array = 1.0, *, max_power: Array = None, backend: str = "auto", check: bool = True
+) -> SinrSolution:
+    """Minimize ‖W‖_F², subject to SINR_k ≥ γ_k for each user. It finds the global optimum.
+
+    The precoder, the power and the SINRs have first derivatives. An infeasible problem has an infinite `power`, and
+    gradients of 0.
+
+    Args:
+        h: Channels `[..., K, M]` of users with one antenna each, as in `wmmse`.
+        sinr: γ_k ≥ 0, as ratios. Broadcasts against `[..., K]`. A user with 0 gets no beam.
+        noise, backend, check: As in `wmmse`.
+        max_power: A problem that needs more is infeasible. Broadcasts against `[...]`. By default it is a million times
+            the power that the targets would need without interference.
+
+    >>> solution = min_power([[2.0, 0.0], [0.0, 1.0]], sinr=4.0)
+    >>> float(solution.power.round(6)), bool(solution.feasible)
+    (5.0, True)
+    """
+    channel = as_channel(h, check)
+    limit = None
+    budget = LinkBudget.of(1.0, noise, None, channel.device)._replace(weights=_per_user("sinr", sinr, channel, check))
+    if max_power is not None and not (isinstance(max_power, float) and max_power == math.inf):
+        limit = as_real("max_power", max_power).to(channel.device, torch.float64)
+        common_batch(channel.shape[:-2], limit.shape, "max_power")
+        if check:
+            require_all("max_power", limit, limit.isfinite() & (limit >= 0), "finite and at least 0, or None")
+        budget = budget._replace(power=limit)
+    if check:
+        budget.check()
+    return _solve(h, channel, budget, limit, True, backend)
+
+
+def max_min_sinr(
+    h: Array, power: Array, noise: Array = 1.0, *, weights: Array = None, backend: str = "auto", check: bool = True
+) -> SinrSolution:
+    """Maximize the least SINR_k / α_k over W, subject to ‖W‖_F² ≤ P. It finds the global optimum.
+
+    The precoder and the SINRs have first derivatives. A user whose channel is 0 gets an SINR of 0, and the others share
+    the power; that problem has gradients of 0.
+
+    Args:
+        h: Channels `[..., K, M]` of users with one antenna each, as in `wmmse`.
+        power, noise, backend, check: As in `wmmse`.
+        weights: α_k ≥ 0, by default 1. The SINRs come out in these proportions.
+
+    >>> max_min_sinr([[2.0, 0.0], [0.0, 1.0]], power=5.0).sinr.round(6)
+    array([4., 4.])
+    """
+    channel = as_channel(h, check)
+    budget = LinkBudget.of(power, noise, weights, channel.device)
+    if check:
+        budget.check()
+    return _solve(h, channel, budget, budget.power, False, backend)

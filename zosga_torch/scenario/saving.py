@@ -1,0 +1,62 @@
+"""What `scenario.save` stores of a recorded scenario, and what a run that reads it must not get wrong."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from zosga_torch.channel.links import CascadedLinks, Links
+from zosga_torch.config.config_files import builtin_scenarios, scenario_tree
+from zosga_torch.config.keys import Tree
+from zosga_torch.storage.links_file import read_header, write_links
+
+LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
+"""Each link's usual variable name, and its own axes."""
+OF_THE_LINKS = (
+    *("user_antennas", "bandwidth_mhz", "carrier_ghz", "user_sides"),
+    *("irs_shape", "ap_position_m", "irs_position_m", "user_positions_m"),
+)
+LEVELS = (
+    *("power_dbm", "noise_dbm", "weights", "held_out", "streams", "shared_power", "coherence_symbols"),
+    *("pilot_power_dbm", "pilot_noise_dbm", "steps_per_sample"),
+)
+"""They are each run's own choice, so the file only remembers them."""
+
+
+def axes_of(key: str, link: Tensor) -> str:
+    """Return the letters of a link's axes: b for the samples, f if it has subcarriers, and then its own."""
+    _, own_axes = LINKS[key]
+    return f"bf{own_axes}" if link.ndim > 1 + len(own_axes) else f"b{own_axes}"
+
+
+def has_first_format(source: Any) -> bool:
+    """Tell whether a release that knows only format 1 would understand a scenario's `Source`."""
+    if source.user_antennas > 1 or source.subcarriers > 1 or any(source.is_behind) or source.traits.is_black_box:
+        return False
+    law = getattr(source, "law", None)
+    return law is None or not (source.tree["access_points"] or law.unlit or law.hidden or law.irs_irs)
+
+
+def save(path: Path, links: Links | CascadedLinks, tree: Tree, is_first_format: bool) -> None:
+    """Write the links, with a header that says how to read them."""
+    settings = {key: tree[key] for key in OF_THE_LINKS}
+    arrays = {}
+    for key, link in links._asdict().items():
+        name, _ = LINKS[key]
+        axes = axes_of(key, link)
+        if not is_first_format:  # release 0.1 would misread these links, so it must not find their names
+            name = f"{name}_{axes}"
+        settings[key] = {"variable": name, "axes": axes}
+        arrays[name] = link.numpy(force=True)
+    write_links(path, arrays, {"settings": settings, "levels": {key: tree[key] for key in LEVELS}})
+
+
+def warn_of_lost_levels(tree: Tree) -> None:
+    """Warn where a run has a default level, such as the power, and its file was saved with another."""
+    saved = read_header(tree["file"]).get("levels", {})
+    defaults = scenario_tree(builtin_scenarios()["recorded"])
+    lost = [key for key in LEVELS if key in saved and saved[key] != tree[key] == defaults[key]]
+    if lost:
+        wanted = " ".join(f"scenario.{key}={saved[key]}".replace(" ", "") for key in lost)
+        warnings.warn(f"{tree['file']} was saved with {wanted}, and this run has the defaults instead", stacklevel=2)

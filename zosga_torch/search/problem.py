@@ -1,0 +1,72 @@
+"""The objective of one realization, as a function of the surface's coefficients."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import where_rows
+from zosga_torch.objectives.catalogue import POWER_UNIT
+from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.objective import Objective
+from zosga_torch.precoding.solution import Precoding
+from zosga_torch.surface.surfaces import Surfaces
+
+DECIBELS_PER_NEPER = 4.343
+
+
+class Problem(NamedTuple):
+    """F(c) for B realizations. The objective finds the precoder at each c, so its D gives the gradient."""
+
+    surfaces: Surfaces
+    links: Any
+    objective: Objective
+    downlink: Downlink
+
+    def channel(self, c: Tensor) -> Tensor:
+        return self.surfaces.effective(self.links, c[None])[0]
+
+    def solve(self, c: Tensor) -> Precoding:
+        return self.objective.solve(self.channel(c), self.downlink)
+
+    def value(self, c: Tensor) -> Tensor:
+        return self.solve(c).sum_rate
+
+    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
+        return self.surfaces.gradient(self.links, c, d)
+
+    def value_and_gradient(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        """Return F `[B]` and g = ∂F/∂conj(c)."""
+        solution = self.solve(c)
+        return solution.sum_rate, self.gradient(c, solution.d)
+
+    def size_of(self, value: Tensor) -> Tensor:
+        """Return what a relative change of F refers to: F itself, or if it is in dBm, the power."""
+        if self.objective.utility_unit == POWER_UNIT:
+            return torch.zeros_like(value) + DECIBELS_PER_NEPER
+        return value.abs()
+
+
+class Found(NamedTuple):
+    """The best setting so far."""
+
+    value: Tensor
+    """F `[B]`"""
+    point: Tensor
+    """Real `[B, n]`, in the coordinates of the search."""
+    rounds: Tensor
+    """The evaluations of F that the search has spent, `[B]`."""
+
+    def or_better(self, other: "Found") -> "Found":
+        """Return for each problem the better of the two, with the rounds of both. A tie keeps this one."""
+        wins = other.value > self.value
+        point = where_rows(wins, other.point, self.point)
+        return Found(torch.where(wins, other.value, self.value), point, self.rounds + other.rounds)
+
+
+class Limits(NamedTuple):
+    """When each stage of a search stops."""
+
+    iterations: int = 500
+    tol: float = 1e-5
+    """F has converged once it rises by less than this share, several times in a row."""

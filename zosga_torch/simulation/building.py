@@ -1,0 +1,131 @@
+"""Builds the element model, the objective and the method that a run's settings name."""
+
+from typing import Any
+
+from torch import Tensor
+
+from zosga_torch.checks import InputError
+from zosga_torch.compat.classes import with_intended_hooks, with_released_smoothing
+from zosga_torch.config.keys import Tree, require_objects_given, stored_form
+from zosga_torch.config.schema import RunSettings
+from zosga_torch.methods.catalogue import METHODS, WIDE_SMOOTHING
+from zosga_torch.methods.context import building_for, context_of
+from zosga_torch.methods.method import Method
+from zosga_torch.network import Network
+from zosga_torch.objectives.choice import DEFAULT, objective_of
+from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.objective import Objective
+from zosga_torch.plugins import build, users_class
+from zosga_torch.surface.catalogue import ELEMENTS
+from zosga_torch.surface.model import ElementModel, size_of
+
+
+def _without(settings: Tree, name: str) -> Tree:
+    return {key: value for key, value in settings.items() if key != name}
+
+
+def build_element(settings: Tree) -> ElementModel:
+    require_objects_given("amplitude", settings)
+    target = settings.get("_target_")
+    kind = users_class("amplitude", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
+    return with_intended_hooks(build("amplitude", kind, _without(settings, "tune")))
+
+
+def reads_alike(amplitude: Tree, learned_with: Tree, size: int, elements: int) -> bool:
+    """Tell whether a θ of that `size` means the same to both element models."""
+    ours = build_element(amplitude)
+    if size_of(ours, elements) != size:
+        return False
+    try:
+        theirs = build_element(learned_with)
+    except InputError:  # the user's class is not at hand
+        return True
+    ranges = [[(p.lower, p.upper, p.periodic) for p in each.parameters] for each in (ours, theirs)]
+    return ranges[0] == ranges[1]
+
+
+def build_objective(settings: Tree) -> Objective:
+    require_objects_given("objective", settings)
+    return objective_of(settings)
+
+
+def _with_suitable_smoothing(options: Tree, element: ElementModel, wide: float | None) -> Tree:
+    """Fill in μ for one of our methods. A wide probe stands out of errors, but blurs parameters that act together."""
+    is_wide = wide is not None or options["name"] == "zosga_adaptive"
+    is_discrete = any(parameter.levels for parameter in element.parameters)
+    if options.get("smoothing", 0) is not None or not is_wide or is_discrete:
+        return options
+    smoothing = WIDE_SMOOTHING * element.probe_narrowing if wide is None else wide * element.probe_narrowing**0.5
+    return options | {"smoothing": smoothing}
+
+
+def _problem(objective: Any, downlink: Downlink) -> Tree:
+    """Return `Method`'s arguments for a problem. Each is None at its default, where a user's class need not take it."""
+    return {
+        "objective": None if objective in (None, DEFAULT, {"name": DEFAULT}) else objective,
+        "user_antennas": downlink.user_antennas if downlink.user_antennas > 1 else None,
+        "streams": downlink.streams or None,
+        "transmitters": downlink.transmitters or None,
+        "serving": downlink.serving,
+        "subcarriers": downlink.subcarriers if downlink.subcarriers > 1 else None,
+        "shared_power": downlink.moves_power or None,
+    }
+
+
+def _require_same_problem(method: Method, wanted: Tree) -> None:
+    context = context_of(method)
+    for key, value in _problem(context.arguments["objective"], context.downlink).items():
+        other = wanted[key]
+        are_tensors = isinstance(value, Tensor) and isinstance(other, Tensor)
+        if value.shape != other.shape if are_tensors else stored_form(value) != stored_form(other):
+            raise InputError(
+                f"{type(method).__name__} precodes with another {key} than the run scores by. Hand all keywords that "
+                f"your class does not know on to Method.__init__, and set {key} for the run or its scenario, not for "
+                "the method"
+            )
+
+
+def build_method(
+    settings: RunSettings,
+    network: Network,
+    objective: Objective,
+    downlink: Downlink,
+    power: Any,
+    first_simulation: int,
+    wide_smoothing: float | None,
+) -> Method:
+    """Build the method for one batch of simulations, with the arguments that a caller on a testbed would give."""
+    options = _without(settings.method, "tune")
+    is_named = "_target_" not in options
+    if is_named:
+        kind = METHODS[options["name"]].load()
+        options = _with_suitable_smoothing(options, network.element, wide_smoothing)
+    else:
+        require_objects_given("method", options)
+        kind = users_class("method", options["_target_"], Method)
+        if "_instance_" in options:
+            raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
+        options = with_released_smoothing(kind, options, wide_smoothing)
+
+    problem = _problem(objective if is_named else settings.objective, downlink)
+    common = {key: value for key, value in problem.items() if value is not None}
+    with building_for(kind, network):
+        method = build(
+            "method",
+            kind,
+            options,
+            network.tuned_start,
+            downlink.budget.power if downlink.transmitters else power,
+            downlink.budget.noise,
+            weights=downlink.budget.weights,
+            parameters=network.element.parameters,
+            wmmse=_without(vars(downlink.options), "seed"),
+            seed=settings.seed,
+            first_simulation=first_simulation,
+            backend=downlink.backend,
+            check=False,
+            **common,
+        )
+    if not is_named:
+        _require_same_problem(method, problem)
+    return method

@@ -1,0 +1,185 @@
+"""`RunPlan`: a run's checked settings, which build the `Parts` for any range of its simulations."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from zosga_torch.channel.recorded import Recorded, Trajectory
+from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.channel.traits import Traits
+from zosga_torch.checks import InputError
+from zosga_torch.config.compute import Compute
+from zosga_torch.config.schema import GROUPS, RunSettings
+from zosga_torch.methods.baselines import PerRealizationMethod
+from zosga_torch.network import Network
+from zosga_torch.objectives.checking import check_objective
+from zosga_torch.plugins import hook
+from zosga_torch.scenario.source import Source
+from zosga_torch.search.budget import require_precoder
+from zosga_torch.simulation.building import build_element, build_method, build_objective
+from zosga_torch.simulation.csi import Csi
+from zosga_torch.simulation.parts import Parts
+from zosga_torch.simulation.start import Start, read_start
+from zosga_torch.surface.active import AdjustableGains
+from zosga_torch.surface.feasible import snap
+from zosga_torch.surface.model import ElementModel, size_of
+
+TRIED_ROUNDS = 2
+TRIED_SIMULATIONS = 5
+"""A trial before a run takes so many, the same in every shard."""
+
+
+def tuned_surfaces(surfaces: dict[str, int], tune: list[str] | None) -> list[str]:
+    if tune is None:
+        return list(surfaces)
+    if not isinstance(tune, list | tuple) or not tune or set(map(str, tune)) - set(surfaces):
+        raise InputError(f"method.tune must list some of the scenario's surfaces, [{','.join(surfaces)}]; got {tune}")
+    return list(tune)
+
+
+def start_of(settings: RunSettings, source: Source) -> Start | None:
+    if settings.start is None:
+        return None
+    return read_start(settings.start, settings.amplitude, source.elements, settings.simulations)
+
+
+def _check_budget(parts: Parts, method: str) -> None:
+    """Refuse what cannot keep an active surface's budget."""
+    if not isinstance(parts.method, PerRealizationMethod):
+        raise InputError(
+            f"{method} has one setting for all realizations, and what an active surface sends out changes with each, "
+            "so it cannot keep amplitude.budget_dbm; leave that out and choose amplitude.gain_db by the result's "
+            "radiated_power, or use method=instantaneous"
+        )
+    if not parts.network.tunes_all:
+        raise InputError("amplitude.budget_dbm is shared by all surfaces, so all must be set; leave method.tune out")
+    require_precoder(parts.objective)
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """A run's settings, scenario, start and device: all that is settled before its first step."""
+
+    settings: RunSettings
+    source: Source
+    start: Start | None
+    """None is a random one."""
+    compute: Compute
+
+    @property
+    def users_groups(self) -> list[str]:
+        """The groups of settings that give a class, and not a name."""
+        return [group for group in GROUPS if "_target_" in getattr(self.settings, group)]
+
+    @property
+    def recorded(self) -> Recorded | None:
+        """The model of recorded links that are drawn at random."""
+        return self.source.model if isinstance(self.source.model, Recorded) and not self.trajectory else None
+
+    @property
+    def trajectory(self) -> Trajectory | None:
+        model = self.source.model_for(self.settings.steps)
+        return model if isinstance(model, Trajectory) else None
+
+    @property
+    def csi(self) -> Csi:
+        source = self.source
+        bands = (source.subcarriers,) if source.subcarriers > 1 else ()
+        shape = (*bands, source.rows, source.columns)
+        return Csi(self.settings.estimation_error_db, source.pilot_variances, source.ageing, shape)
+
+    def computing(self, **changes: Any) -> "RunPlan":
+        """Return the plan with another precision, device or backend."""
+        compute = self.compute._replace(**changes)
+        if compute not in self._variants:
+            self._variants[compute] = replace(self, compute=compute)
+        return self._variants[compute]
+
+    @functools.cached_property
+    def _variants(self) -> dict[Compute, "RunPlan"]:
+        """They are kept for what each has worked out."""
+        return {}
+
+    @functools.cached_property
+    def _measurement_counts(self) -> set[int]:
+        return set()
+
+    def streams(self, simulations: range) -> Streams:
+        return Streams(self.settings.seed, simulations.start, len(simulations), *self.compute)
+
+    def for_trial(self) -> "RunPlan":
+        """Return the plan on which a replay is held to Python. Rounding can send a long search to another optimum."""
+        method = self.settings.method
+        if "_target_" in method or method["name"] != "instantaneous":
+            return self
+        return replace(self, settings=replace(self.settings, method=method | {"rounds": TRIED_ROUNDS}))
+
+    def parts(self, simulations: range) -> Parts:
+        settings = self.settings
+        streams = self.streams(simulations)
+        network = self._network(simulations)
+        if network.has_users_effective:
+            network.traits = self._traits_of_users_effective
+        objective = build_objective(settings.objective)
+        downlink = self.source.downlink(streams, settings.wmmse_options)
+        csi = self.csi
+        power = self.source.power
+        return Parts(
+            network=network,
+            objective=objective,
+            downlink=downlink,
+            method=build_method(settings, network, objective, downlink, power, simulations.start, csi.wide_smoothing),
+            streams=streams,
+            csi=csi,
+            shares_scheduler="method" not in self.users_groups,
+            measurement_counts=self._measurement_counts,
+        )
+
+    def check(self) -> None:
+        """Refuse parts that do not fit each other."""
+        has_users_objective = "objective" in self.users_groups
+        parts = self.parts(range(TRIED_SIMULATIONS if has_users_objective else 1))
+        network = parts.network
+        hook(parts.method, "check_network")(network)
+        parts.objective.check_downlink(parts.downlink, self.source.users, is_noisy=parts.csi.is_imperfect)
+        if isinstance(parts.method, PerRealizationMethod) and parts.method.needs_links:
+            parts.csi.check_link_estimates(network, self.settings.amplitude["name"])
+        if isinstance(network.element, AdjustableGains):
+            _check_budget(parts, self.settings.method["name"])
+        if has_users_objective:
+            h = network.effective_of_all(network.realize(Purpose.LEARNING, 0), network.start_coefficients[None])
+            check_objective(parts.objective, h[0], parts.downlink, is_noisy=parts.csi.is_imperfect)
+
+    def _network(self, simulations: range) -> Network:
+        if self.users_groups or simulations != range(1):
+            return self._new_network(simulations)
+        return self._first_network
+
+    @functools.cached_property
+    def _first_network(self) -> Network:
+        """The checks and the recordings before a run all take this one. Built-in parts never change it."""
+        return self._new_network(range(1))
+
+    def _new_network(self, simulations: range) -> Network:
+        streams = self.streams(simulations)
+        surroundings = self.source.surroundings(streams)
+        tuned = tuned_surfaces(self.source.surfaces, self.settings.method.get("tune"))
+        element = build_element(self.settings.amplitude).placed_in(surroundings)
+        start = self._first_setting(element, simulations)
+        return Network(self.source.model_for(self.settings.steps), streams, element, surroundings, start, tuned)
+
+    @functools.cached_property
+    def _traits_of_users_effective(self) -> Traits:
+        return self._network(range(TRIED_SIMULATIONS)).traits_by_trial()
+
+    def _first_setting(self, element: ElementModel, simulations: range) -> Tensor:
+        dtype, device, _ = self.compute
+        if self.start is not None:
+            return snap(element.parameters, self.start.of(simulations).to(device, dtype))
+        size = size_of(element, self.source.elements)
+        start = element.start(self.streams(simulations).uniform(Purpose.START, 0, size).contiguous()).detach()
+        if start.shape != (len(simulations), size) or start.dtype != dtype:
+            raise InputError(f"amplitude: start() must keep its input's shape and precision; got {start.dtype}")
+        return start

@@ -1,0 +1,75 @@
+"""`Result.evaluate`: scores a finished run's settings on another scenario."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from zosga_torch.checks import InputError
+from zosga_torch.config.composing import named_tree
+from zosga_torch.config.keys import Tree, merged
+from zosga_torch.config.parsing import parse
+from zosga_torch.config.schema import RunSettings
+from zosga_torch.methods.baselines import PerRealizationMethod
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.report.statistics import summarise
+from zosga_torch.scenario.scenario import Scenario, source_of
+from zosga_torch.simulation.building import build_element, reads_alike
+from zosga_torch.simulation.chunking import fit_chunks
+from zosga_torch.simulation.devices import make_plan
+from zosga_torch.simulation.evaluation import Evaluator
+from zosga_torch.simulation.start import Start
+from zosga_torch.surface.feasible import snap
+from zosga_torch.tracking import ordinary_torch
+
+MAY_CHANGE = (
+    *("evaluation_draws", "estimation_error_db", "wmmse", "amplitude", "objective", "seed"),
+    *("device", "precision", "backend", "chunk"),
+)
+
+
+def _settings(config: Tree, scenario: Scenario, changes: Tree) -> RunSettings:
+    """Return the run's settings with the changes. It may come from another machine, and nothing learns here."""
+    tree = config | {"device": "auto", "backend": "auto", "chunk": None, "start": None}
+    tree["scenario"] = source_of(scenario).tree
+    for group in ("amplitude", "objective"):
+        if {"name", "_target_"} & changes.get(group, {}).keys():
+            tree[group] = {}
+    method = config["method"]
+    if "_target_" in method or not issubclass(METHODS[method["name"]].load(), PerRealizationMethod):
+        tree["method"] = {"name": "random"}
+    return parse(merged(tree, changes))
+
+
+@ordinary_torch()
+def evaluate_elsewhere(
+    config: Tree, arrays: dict[str, np.ndarray], source: Any, given: Tree
+) -> tuple[dict[str, np.ndarray], Tree]:
+    """Return the new arrays of results, and their means and intervals."""
+    changes = named_tree(given)
+    fixed = sorted(changes.keys() - set(MAY_CHANGE))
+    if fixed:
+        raise InputError(f"{fixed[0]} is not a setting of an evaluation; there are {', '.join(MAY_CHANGE)}")
+    scenario = source if isinstance(source, Scenario) else Scenario.load(source)
+    elements = arrays["coefficients"].shape[1]
+    if scenario.elements != elements:
+        raise InputError(f"the result sets {elements} elements, and {scenario} has {scenario.elements}")
+    settings = _settings(config, scenario, changes)
+    if not reads_alike(settings.amplitude, config["amplitude"], arrays["theta"].shape[1], elements):
+        raise InputError(
+            f"amplitude={settings.amplitude['name']} has other parameters than the result's θ, which is of "
+            f"{config['amplitude']['name']} elements; give a model with the same ranges"
+        )
+
+    first = settings.simulation_range.start
+    start = Start(torch.tensor(arrays["initial_theta"], device="cpu"), first)
+    learned = Start(torch.tensor(arrays["theta"], device="cpu"), first)
+    parameters = build_element(settings.amplitude).parameters
+    plan = make_plan(settings, source_of(scenario), start)
+    dtype, device, _ = plan.compute
+    chunks = (
+        (plan.parts(simulations), snap(parameters, learned.of(simulations).to(device, dtype)))
+        for simulations in fit_chunks(plan).ranges
+    )
+    scored = Evaluator(plan).evaluate(chunks)
+    return scored, summarise(scored, plan.source.weights)

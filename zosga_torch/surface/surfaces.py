@@ -1,0 +1,121 @@
+"""An element model in its surroundings: the links and the coefficients c give H, and D gives the gradient in c."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zosga_torch.channel.black_box import gradient_by_autograd
+from zosga_torch.channel.traits import Traits, traits_by_trial
+from zosga_torch.checks import InputError
+from zosga_torch.plugins import is_ours, overrides
+from zosga_torch.surface import two_bounces
+from zosga_torch.surface.model import ElementModel, Surroundings
+
+HOPS = ("direct", "irs_user", "ap_irs")
+
+
+class Surfaces:
+    """All surfaces of a network, with the users' sides and any bounce between them."""
+
+    def __init__(self, element: ElementModel, surroundings: Surroundings) -> None:
+        self.element = element
+        self.surroundings = surroundings
+        self.traits = surroundings.traits
+        """What holds of H as a function of c."""
+        self.has_users_effective = overrides(element, ElementModel, "effective") and not is_ours(type(element))
+        if self.has_users_effective:
+            surroundings.require_one_bounce(type(element).__name__, "its effective(links, c) knows no second surface")
+        self._is_behind = None if element.reaches_behind else _rows_out_of_reach(surroundings)
+
+    def coefficients(self, theta: Tensor) -> Tensor:
+        """Return the element model's c for θ `[..., S]`, and refuse a wrong shape or type."""
+        element = self.element
+        c = element.coefficients(theta)
+        elements = theta.shape[-1] // len(element.parameters) * element.group_size
+        if isinstance(c, Tensor) and c.dtype == theta.dtype.to_complex() and c.shape[:-1] == theta.shape[:-1]:
+            may_be_wider = overrides(element, ElementModel, "effective") and c.numel() > 0
+            if c.shape[-1] == elements or (may_be_wider and c.shape[-1] % elements == 0):
+                return c.detach()
+        found = f"{c.dtype} {list(c.shape)}" if isinstance(c, Tensor) else type(c).__name__
+        raise InputError(f"amplitude: coefficients() must be [..., N] and complex in θ's precision; got {found}")
+
+    def effective(self, links: Any, c: Tensor) -> Tensor:
+        """Return H `[P, B, ..., rows, columns]` for coefficients `[P, B, N]`."""
+        return self.effective_of_all(links, c)
+
+    def effective_of_all(self, links: Any, c: Tensor) -> Tensor:
+        """Return H for the coefficients of all elements. For users behind them, the surfaces are switched off."""
+        if self._is_behind is None:
+            return self._reflected(links, c).detach()
+        h = self._reflected(links, torch.cat([c, torch.zeros_like(c[:1])])).detach()
+        return torch.where(self._is_behind, h[-1:], h[:-1])
+
+    def gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
+        """Return g = ∂F/∂conj(c) at c `[B, N]`, for D `[B, ..., rows, columns]`."""
+        if self._is_behind is not None:
+            d = d.masked_fill(self._is_behind, 0)
+        return self._reflected_gradient(links, c, d)
+
+    def _reflected(self, links: Any, c: Tensor) -> Tensor:
+        if self.traits.bounces:
+            return two_bounces.effective(self.element, links, c)
+        if self.has_users_effective:
+            return self._users_effective(links, c)
+        return self.element.effective(links, c)
+
+    def _reflected_gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
+        if self.traits.bounces:
+            return two_bounces.gradient(self.element, links, c, d)
+        if self.has_users_effective and not overrides(self.element, ElementModel, "gradient"):
+            return gradient_by_autograd(lambda leaf: self._users_effective(links, leaf), c, d)
+        return self.element.gradient(links, c, d)
+
+    def _users_effective(self, links: Any, c: Tensor) -> Tensor:
+        name = type(self.element).__name__
+        subcarriers = self.surroundings.subcarriers
+        try:
+            h = self.element.effective(links, c[:, :, None].clone() if subcarriers > 1 else c.clone())
+        except AttributeError as error:
+            if error.obj is links and error.name in HOPS:
+                self.surroundings.require_separate_links(name)
+            raise
+        expected = [*c.shape[:2], subcarriers] if subcarriers > 1 else [*c.shape[:2]]
+        expected.append(len(self.surroundings.noise))
+        if not isinstance(h, Tensor) or not h.is_complex() or list(h.shape[:-1]) != expected:
+            found = f"{h.dtype} {list(h.shape)}" if isinstance(h, Tensor) else type(h).__name__
+            raise InputError(f"{name}.effective(links, c) must return a complex H {expected} + [columns]; got {found}")
+        return h.to(c.dtype)
+
+    def traits_on(self, links: Any, c: Tensor, width: int) -> Traits:
+        """Try near c `[B, N · width]` what holds of H as a function of c."""
+        both = torch.stack([c, c.roll(width, -1) * 1j])
+        found = traits_by_trial(
+            lambda x: self._reflected(links, x), lambda *x: self._reflected_gradient(links, *x), both
+        )
+        return found._replace(has_separate_links=self.traits.has_separate_links, is_black_box=self.traits.is_black_box)
+
+    def require_differentiable(self, method: str) -> None:
+        if not self.traits.is_differentiable:
+            raise InputError(
+                f"{method} differentiates this scenario's effective(c), and autograd does not give its slope; write it "
+                "in torch without detaching, or use zosga_adaptive, which needs no derivative"
+            )
+
+
+def _rows_out_of_reach(surroundings: Surroundings) -> Tensor | None:
+    """Return the mask of the rows of H whose users are behind the surfaces, if there are any."""
+    if not any(surroundings.is_behind):
+        return None
+    if not surroundings.traits.can_be_off:
+        raise InputError(
+            "scenario.user_sides=back takes effective(c) at c = 0, where this scenario's is not finite or not "
+            "continuous; model the sides within it instead"
+        )
+    if all(surroundings.is_behind):
+        warnings.warn(
+            "all users are behind the surfaces, which only amplitude=star reaches, so there is nothing to learn",
+            stacklevel=2,
+        )
+    return surroundings.rows_behind()
