@@ -1,11 +1,20 @@
 """Places a recording's buffers on the tape. Those that are no longer needed make room, so it stays in cache."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from zosga_torch.kernels.launch import aligned
 from zosga_torch.replay.recording import Call, Recording
+
+
+class Use(NamedTuple):
+    """A call, with the buffers that it reads and those that it writes."""
+
+    call: Call
+    read: list[int]
+    written: list[int]
 
 
 class Layout:
@@ -20,7 +29,8 @@ class Layout:
         self._starts = np.array(recording.starts, np.int64)  # NumPy 1 would take 32 bits on Windows
         self._offsets = np.full_like(self._starts, -1)  # by buffer, and -1 until it is placed
         self._free: list[tuple[int, int]] = []  # the gaps on the tape, as (begin, end)
-        self.calls = self._just_in_time(self._needed(recording.calls, self._buffers(outputs)))
+        uses = self._just_in_time(self._needed(recording.calls, self._buffers(outputs)))
+        self.calls = [use.call for use in uses]
         self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])
         self.length = 0
         for buffer in self._buffers([*recording.constants, *recording.columns]):
@@ -29,11 +39,11 @@ class Layout:
         self.length = aligned(self.length)
         for buffer in self._buffers(outputs):
             self._place(buffer)
-        read = {buffer for call in self.calls for buffer in self._read_by(call)}
+        read = {buffer for use in uses for buffer in use.read}
         for buffer in self._buffers(inputs):
             if buffer in read:
                 self._place(buffer)
-        self._place_temporaries()
+        self._place_temporaries(uses)
 
     def holds(self, place: int) -> bool:
         """Tell whether a place's buffer is on the tape."""
@@ -51,38 +61,33 @@ class Layout:
     def _length_of(self, buffer: int) -> int:
         return int(self._starts[buffer + 1] - self._starts[buffer])
 
-    def _read_by(self, call: Call) -> list[int]:
-        return self._buffers(call.read_places())
-
-    def _written_by(self, call: Call) -> list[int]:
-        return self._buffers(list(call.writes.values()))
-
-    def _needed(self, calls: list[Call], outputs: list[int]) -> list[Call]:
+    def _needed(self, calls: list[Call], outputs: list[int]) -> list[Use]:
         """Return the calls that the output buffers depend on."""
         wanted = set(outputs)
         needed = []
         for call in reversed(calls):
-            if wanted.intersection(self._written_by(call)):
-                wanted.update(self._read_by(call))
-                needed.append(call)
+            written = self._buffers(list(call.writes.values()))
+            if wanted.intersection(written):
+                read = self._buffers(call.read_places())
+                wanted.update(read)
+                needed.append(Use(call, read, written))
         return needed[::-1]
 
-    def _just_in_time(self, calls: list[Call]) -> list[Call]:
+    def _just_in_time(self, uses: list[Use]) -> list[Use]:
         """Move each deferred call down to its first reader. With a loop nothing moves, as none may move into it."""
-        if any(call.repeats_if is not None for call in calls):
-            return calls
-        ordered: list[Call] = []
-        waiting: dict[int, list[Call]] = {}  # by the buffer that they write
-        for call in calls:
-            if waiting:
-                for buffer in self._read_by(call):
-                    ordered += waiting.pop(buffer, [])
-            if call.kernel.build.signature.is_deferred:
-                (buffer,) = self._written_by(call)
-                waiting.setdefault(buffer, []).append(call)
+        if any(use.call.repeats_if is not None for use in uses):
+            return uses
+        ordered: list[Use] = []
+        waiting: dict[int, list[Use]] = {}  # by the buffer that they write
+        for use in uses:
+            for buffer in use.read:
+                ordered += waiting.pop(buffer, [])
+            if use.call.kernel.build.signature.is_deferred:
+                (buffer,) = use.written
+                waiting.setdefault(buffer, []).append(use)
             else:
-                ordered.append(call)
-        return ordered + [call for unread in waiting.values() for call in unread]
+                ordered.append(use)
+        return ordered + [use for unread in waiting.values() for use in unread]
 
     def _place(self, buffer: int) -> None:
         """Give a buffer the first gap that fits it or that ends the tape, or else append it."""
@@ -113,17 +118,16 @@ class Layout:
                 joined.append((begin, end))
         self._free = joined
 
-    def _place_temporaries(self) -> None:
+    def _place_temporaries(self, uses: list[Use]) -> None:
         """Place each remaining buffer when it is first written, and release it after its last use."""
-        written = [self._written_by(call) for call in self.calls]
-        touched = [buffers + self._read_by(call) for buffers, call in zip(written, self.calls, strict=True)]
+        touched = [use.written + use.read for use in uses]
         last_use = {}
         for i, buffers in enumerate(touched):
             for buffer in buffers:
                 if self._offsets[buffer] < 0:
                     last_use[buffer] = i
         for i, buffers in enumerate(touched):
-            for buffer in written[i]:
+            for buffer in uses[i].written:
                 self._place(buffer)
             for buffer in set(buffers):
                 if last_use.get(buffer) == i:

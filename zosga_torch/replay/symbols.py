@@ -57,7 +57,7 @@ def places_of(value: Any) -> Tensor:
     """Return the places of a `Symbol`, or give places to a constant number or tensor."""
     if not isinstance(value, Symbol):
         return current_recording().constant(value)
-    return _as_plain(value.as_subclass, Tensor)
+    return value.as_subclass(Tensor)
 
 
 def as_symbol(places: Tensor) -> Tensor:
