@@ -55,7 +55,8 @@ def warn_of_slow_wmmse(plan: RunPlan, c: Tensor, schedule: State) -> None:
     problems = max(1, min(TRIED_PROBLEMS, TRIED_ENTRIES // entries))
     count = min(len(c), problems)
     parts = plan.parts(plan.settings.simulation_range[:count])
-    parts, draws = parts.for_scoring(Purpose.EVALUATION, math.ceil(problems / count))
+    draws = min(math.ceil(problems / count), plan.settings.evaluation_draws)  # only realizations that were scored
+    parts, draws = parts.for_scoring(Purpose.EVALUATION, draws)
     c = c[None, :count]
     if isinstance(parts.method, NoIrs) and parts.network.tunes_all:
         c = c * 0
