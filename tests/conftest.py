@@ -6,12 +6,14 @@ import io
 import json
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import hydra
 import numpy as np
 import pytest
+import quick_hydra
 import torch
 from hypothesis import settings
 
@@ -24,10 +26,7 @@ from zosga_torch.config.parsing import parse, resolved
 from zosga_torch.kernels import compiler, cpu, loader
 from zosga_torch.precoding import quick, torch_operator
 from zosga_torch.replay import program
-from zosga_torch.report import (
-    plotting,
-    writing,  # noqa: F401 (it must bind the real `save` before `no_pictures` patches that)
-)
+from zosga_torch.report import plotting, writing
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan, start_of
@@ -86,10 +85,26 @@ def command(tmp_path, monkeypatch):
     return call
 
 
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """A run still draws its curve, but skips rendering it, which takes as long as a small run."""
+def typeset(figure, paths, dpi=None):
+    figure.set_layout_engine("none")
+    figure.draw_without_rendering()
+
+
+@pytest.fixture(autouse=True)
+def pictures(request, monkeypatch):
+    """Figures are always drawn, but saving one takes longer than a run. Without --slow, a report's are only typeset."""
+    if request.node.get_closest_marker("renders"):
+        return
     monkeypatch.setattr(plotting, "save", lambda figure, paths: None)
+    if not request.config.getoption("--slow"):
+        monkeypatch.setattr(writing, "save", typeset)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def hydra_keeps_its_files():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        quick_hydra.install(monkeypatch)
+        yield
 
 
 class Stored(NamedTuple):
@@ -129,6 +144,13 @@ def small(scenario=None, **settings):
     """The same small run, in memory."""
     sizes = {"simulations": 19, "steps": 30, "evaluation_draws": 4, "log_every": 10}
     return simulate(scenario, progress=False, **sizes | settings)
+
+
+def hasty(scenario=None, **settings):
+    """For what does not depend on WMMSE's convergence. In torch, its iterations are most of a small run's time."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "WMMSE has not converged")
+        return small(scenario, **{"wmmse": {"iterations": 2}} | settings)
 
 
 def plan_of(*overrides, device="cpu", backend="torch"):
@@ -189,6 +211,7 @@ def pytest_addoption(parser):
 
 def pytest_collection_finish():
     gc.freeze()  # Hydra's garbage would otherwise have the collector walk through all of torch, again and again
+    gc.set_threshold(20_000)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -184,7 +184,7 @@ def test_a_key_without_effect_is_named(name, settings):
         Scenario.load(name, **settings)
 
 
-def test_a_sweep_of_networks_is_stored_reported_and_drawn(command, tmp_path, no_pictures):
+def test_a_sweep_of_networks_is_stored_reported_and_drawn(command, tmp_path):
     sweep = ["scenario=two_aps", "scenario.irs_shape=[1,1]", "scenario.antennas=2", "scenario.user_drop.count=2"]
     ended = command("zosga", "-m", *SMALL, *sweep, "scenario.user_antennas=1,2", "hydra.sweep.dir=s")
     assert ended.code == 0, ended.err

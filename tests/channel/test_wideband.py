@@ -12,7 +12,7 @@ from reference import channels, water_filling
 from zosga_torch import ChannelModel, Links, Objective, ResponseFit, Scenario, ZoSGA, load_run, plot, wmmse
 from zosga_torch.channel.streams import Purpose
 
-pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 WIDE = {"subcarriers": 3, "delay_spread_ns": 40}
 RAYLEIGH = {"rician_db": -300, "ap_user": {"rician_db": -300}, "irs_shape": [1, 2]}
 

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from conftest import SMALL, compose, plan_of
+from conftest import SMALL, compose, plan_of, read_run
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar import layout_pb2
@@ -38,10 +38,11 @@ def test_every_config_composes_and_passes_the_checks(choice):
         assert sum(map(len, chunks)) == config.simulations
 
 
+@pytest.mark.renders
 def test_a_run_stores_and_prints_what_it_found(command, tmp_path, device):
     ended = command("zosga", *SMALL, f"device={device}", "scenario.weights=[1,2,0,1]")
     (folder,) = tmp_path.glob("outputs/*/*")
-    summary, results = json.loads((folder / "summary.json").read_text()), np.load(folder / "results.npz")
+    _, summary, results = read_run(folder)
     assert (summary["format"], summary["status"], summary["backend"], results["format"]) == (1, "finished", "fused", 1)
     assert summary["steps_per_second"] == pytest.approx(19 * 30 / summary["learning_seconds"])
     assert (summary["config"]["scenario"]["ap_irs"]["rician_db"], summary["versions"]["torch"]) == (
@@ -208,3 +209,11 @@ def test_hydra_passes_the_check_of_help_texts_that_python_3_14_makes(zosga, monk
         monkeypatch.setattr(parser, "_check_help", lambda _, action: "%" in (action.help or ""), raising=False)
         monkeypatch.setattr(parser, "add_argument", lambda self, *a, **k: self._check_help(add(self, *a, **k)))
     assert zosga("steps=2").summary["steps_done"] == 2
+
+
+@pytest.mark.parametrize("overrides", [[], ["+experiment=surfaces", "+curve=star", "steps=7"]])
+def test_what_hydra_keeps_for_the_tests_changes_no_config(overrides, monkeypatch):
+    compose(*overrides, "seed=5")
+    kept = compose(*overrides)
+    monkeypatch.setattr("quick_hydra.BUILTIN", None)
+    assert compose(*overrides) == kept

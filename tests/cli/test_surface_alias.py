@@ -7,7 +7,6 @@ from matplotlib import pyplot
 
 from zosga_torch import plot, simulate
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
 TWO_BITS = {"name": "discrete", "bits": 2}
 
 

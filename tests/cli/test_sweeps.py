@@ -18,8 +18,6 @@ from zosga_torch.cli import job, run
 from zosga_torch.report.merging import find_runs, load_results
 from zosga_torch.simulation import record
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 PER_SIMULATION = ("theta", "sum_rate", "initial_sum_rate", "user_rates")
 
 

@@ -4,12 +4,10 @@ import functools
 
 import numpy as np
 import pytest
-from conftest import small
+from conftest import hasty, small
 from problems import BUDGETED, SIDES, links_of
 
 from zosga_torch import Scenario, load_run, optimize_surface, plot
-
-pytestmark = pytest.mark.usefixtures("no_pictures")
 
 LINKS = links_of(12, elements=8, seed=3)
 SMALL_BUDGET = BUDGETED | {"budget_dbm": 50.0}
@@ -66,7 +64,9 @@ def test_what_it_cannot_do_is_refused(call, message):
 def test_it_pays_a_pilot_for_each_path(surface, bounces, channels):
     scenario = Scenario.load("two_irs", irs_shape=[2, 2], irs_irs={"blocked": not bounces}, coherence_symbols=200)
     method = {"name": "instantaneous", "rounds": 1}
-    result = small(scenario, surface=surface, method=method, simulations=2, steps=1, backend="torch")
+    result = hasty(
+        scenario, surface=surface, method=method, simulations=2, steps=1, evaluation_draws=1, backend="torch"
+    )
     assert result.net_sum_rate.mean == pytest.approx(result.sum_rate.mean * (1 - 4 * channels / 200))
 
 

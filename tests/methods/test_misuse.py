@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from conftest import small
+from conftest import hasty, small
 from reference import channels
 
 from zosga_torch import AdaptiveZoSGA, ElementModel, ResponseFit, ZoSGA, wmmse
@@ -64,7 +64,7 @@ def test_a_subclass_may_use_any_name(make):
             super().update(channels, d)
 
     assert torch.equal(learn(new(Mine))[0], learn(new(make))[0])
-    assert torch.equal(*[small(method=kind, steps=3, backend="torch").theta for kind in (Mine, make)])
+    assert torch.equal(*[hasty(method=kind, steps=3, backend="torch").theta for kind in (Mine, make)])
 
 
 def test_a_subclasss_projection_serves_the_rule():

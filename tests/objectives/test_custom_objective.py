@@ -19,7 +19,7 @@ def zero_forcing_rate(h, power, noise):
     return np.log2(1 + power / np.trace(np.linalg.inv(h @ h.conj().mT), axis1=-2, axis2=-1).real / noise)
 
 
-def test_the_run_shows_and_scores_its_rates(command, tmp_path, no_pictures):
+def test_the_run_shows_and_scores_its_rates(command, tmp_path):
     choice = ["objective=custom", "objective._target_=models.ZeroForcing", "scenario.weights=[1,2,3,4]"]
     ended = command("zosga", *SMALL, *choice, "method=random", "hydra.run.dir=run")
     assert ended.code == 0, ended.err

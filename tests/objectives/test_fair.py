@@ -9,7 +9,6 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 from zosga_torch import Scenario, ZoSGA, d_matrix, plot, wmmse
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
 UNEVEN = {
     "name": "one_irs",
     "power_dbm": 15,

@@ -9,8 +9,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from zosga_torch import Scenario, load_run, max_min_sinr, min_power, plot, simulate
 from zosga_torch.channel.streams import Purpose
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 NOISE_DBM = [-80, -83, -78, -81]
 NOISE = 10 ** (np.array(NOISE_DBM) / 10 - 3)
 TARGETS_DB = [10, 3, 0, 7]

@@ -175,11 +175,13 @@ def hard_channels(shape):
 
 @pytest.mark.parametrize("snr_db", [-60, 0, 30, 50, 80])
 @pytest.mark.parametrize(("shape", "update"), [*[(shape, "closed_form") for shape in SHAPES], ((2, 2), "bisection")])
-def test_hard_inputs_in_physical_units(shape, update, snr_db, backend, device):
+def test_hard_inputs_in_physical_units(shape, update, snr_db, device):
     h, power = torch.tensor(hard_channels(shape), device=device), 100 * 10 ** (snr_db / 10)
-    expected = wmmse(h, power, 1e-14, update=update, backend="torch").sum_rate.mean(1)
-    for dtype in (torch.complex64, torch.complex128):
-        solution = wmmse(h.to(dtype), power, 1e-14, update=update, backend=backend)
+    reference_solution = wmmse(h, power, 1e-14, update=update, backend="torch")
+    expected = reference_solution.sum_rate.mean(1)
+    others = [(torch.complex64, "torch"), (torch.complex64, "fused"), (torch.complex128, "fused")]
+    solutions = [wmmse(h.to(dtype), power, 1e-14, update=update, backend=backend) for dtype, backend in others]
+    for solution in (reference_solution, *solutions):
         assert (solution.precoder.abs().square().sum((-1, -2)) <= power * (1 + 1e-5)).all()
         torch.testing.assert_close(solution.sum_rate.mean(1).double(), expected, rtol=0.02, atol=0)
         achieved = sum_rate(h, solution.precoder, 1e-14).mean(1)

@@ -5,7 +5,7 @@ import functools
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from conftest import small
+from conftest import hasty, small
 from reference import channels
 from scipy import stats
 
@@ -82,7 +82,7 @@ def test_scenarios_make_the_panels_and_methods_keep_their_colours():
     ],
 )
 def test_any_swept_number_can_be_the_horizontal_axis(changes, x, label):
-    results = [small(Scenario.load("one_irs", **change), steps=1, backend="torch") for change in changes]
+    results = [hasty(Scenario.load("one_irs", **change), steps=1, backend="torch") for change in changes]
     (axes,) = plot(results, "gain", against="power_dbm" if "power_dbm" in changes[0] else None)
     assert (list(axes.lines[0].get_xdata()), axes.get_xlabel()) == (x, label)
 

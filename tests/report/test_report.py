@@ -35,6 +35,7 @@ def test_the_report_works_out_what_varies(command, tmp_path):
     }
 
 
+@pytest.mark.renders
 def test_users_text_stays_text(command, zosga, tmp_path):
     run = zosga("scenario.name='=1+$\\x$ é'")
     assert command("zosga-report", run.folder).code == 0
@@ -81,7 +82,7 @@ def test_keys_that_move_together_are_all_shown():
 
 
 @pytest.mark.slow
-def test_a_job_that_a_sweep_repeats_counts_once(command, tmp_path, no_pictures):
+def test_a_job_that_a_sweep_repeats_counts_once(command, tmp_path):
     sweep = ["method=zosga,random", "method.step_size=0.1,0.2", "shards=2", "shard=0,1", "hydra.sweep.dir=sweep"]
     assert command("zosga", "-m", *sweep, *SMALL, "steps=1").code == 0
     assert command("zosga-report", "sweep", "--figures").code == 0

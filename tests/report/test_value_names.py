@@ -10,8 +10,6 @@ from zosga_torch.report.latex import latex_table
 from zosga_torch.report.tables import table
 from zosga_torch.report.writing import write_report
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 
 class Efficiency(MatchedFilter):
     label = "Energy efficiency (in $, 50%)"

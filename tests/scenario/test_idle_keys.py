@@ -1,7 +1,7 @@
 """A setting that has no effect warns, as a sweep of it would draw a flat line."""
 
 import pytest
-from conftest import small
+from conftest import hasty
 from models import Plain
 from reference import channels
 
@@ -26,7 +26,7 @@ OWN_SHAPE = {"surfaces": {"irs1": {"shape": [2, 2]}}}
 def test_a_key_is_named_and_does_change_nothing(key, changes, beside, reason):
     unchanged = {"ap_user": {"blocked": True}} if "ap_user" in changes else beside
     with pytest.warns(UserWarning, match="has no effect") as caught:
-        rates = [small(each, steps=1, backend="torch").sum_rate.mean for each in (beside | changes, unchanged)]
+        rates = [hasty(each, steps=1, backend="torch").sum_rate.mean for each in (beside | changes, unchanged)]
     assert any(f"scenario.{key} has no effect {reason}" in str(warning.message) for warning in caught)
     assert rates[0] == pytest.approx(rates[1], rel=1e-4)
 

@@ -6,8 +6,6 @@ from conftest import SMALL
 
 from zosga_torch import Scenario
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 SCENARIO = """\
 # Drei Flächen, acht Nutzer
 defaults:
@@ -102,7 +100,7 @@ def test_an_element_model_and_a_method_plug_in_through_config(write, zosga, comm
     drift = ["method=custom", "method._target_=my_package.parts.Drift", "+method.speed=0.01"]
     run = zosga("--config-dir", "mine", "amplitude=lossy", *drift, "steps=10")
     assert command("zosga", f"resume={run.folder}", "steps=30").code == 0
-    results = np.load(run.folder / "results.npz")
+    results = run.results
     np.testing.assert_allclose(results["coefficients"], 0.75 * np.exp(1j * (results["initial_theta"] + 0.3)), atol=1e-5)
     assert "does not take its settings" in command("zosga", *SMALL, *drift, "+method.sped=1").err
 

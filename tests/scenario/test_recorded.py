@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import torch
-from conftest import SMALL, read_csv, read_run, small
+from conftest import SMALL, hasty, read_csv, read_run, small
 from matlab_files import save_mat73
 from matplotlib.figure import Figure
 from reference import channels
@@ -131,7 +131,7 @@ def test_cascaded_links_give_the_rates_of_the_three(row, tmp_path, backend):
     )
     three = Scenario.from_links(*LINKS.values(), noise_dbm=5)
     settings = {"precision": "double", "method": "first_order", "steps": 4, "evaluation_draws": 2, "backend": backend}
-    torch.testing.assert_close(small(scenario, **settings).gain.values, small(three, **settings).gain.values)
+    torch.testing.assert_close(hasty(scenario, **settings).gain.values, hasty(three, **settings).gain.values)
     ours, theirs = (one.channel(5).draw(1).effective(channels(2, 5, 3)) for one in (scenario, three))
     torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-5)
 
@@ -180,10 +180,10 @@ def test_learning_and_scoring_on_the_same_samples_is_said(samples, settings, com
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-def test_each_scored_sample_counts_once_or_else_evenly(seed, backend, tmp_path, no_pictures):
+def test_each_scored_sample_counts_once_or_else_evenly(seed, backend, tmp_path):
     direct = np.sqrt(2.0**10 - 1) * (np.arange(10) == 3)[:, None, None]
     scenario = Scenario.from_links(direct, np.zeros((1, 3)), np.zeros((3, 1)), noise_dbm=5, held_out=0, weights=3)
-    run = functools.partial(small, scenario, seed=seed, steps=1, backend=backend, simulations=5)
+    run = functools.partial(hasty, scenario, seed=seed, steps=1, backend=backend, simulations=5)
     result = run(evaluation_draws=25)
     assert result.sum_rate.values.tolist() == pytest.approx([3] * 5)
     assert result.sum_rate.recording_ci95 == pytest.approx(stats.t.ppf(0.975, 9) * stats.sem([30] + [0] * 9))

@@ -78,7 +78,7 @@ def test_reflections_across_the_arrays_are_sionnas_own(rt):
 
 
 @pytest.mark.rt
-def test_a_blocked_user_in_the_street_gains_and_the_scene_stays_as_it_was(rt, tmp_path, no_pictures, capsys):
+def test_a_blocked_user_in_the_street_gains_and_the_scene_stays_as_it_was(rt, tmp_path, capsys):
     scene = scene_of(rt, rt.scene.simple_street_canyon)
     scene.add(own := rt.Receiver("mine", [1, 2, 3]))
     levels = {"power_dbm": 20, "noise_dbm": -90}
@@ -190,7 +190,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         trace(None)
 
 
-def test_a_saved_scenario_keeps_its_axes_and_says_which_levels_it_lost(tmp_path, zosga, no_pictures):
+def test_a_saved_scenario_keeps_its_axes_and_says_which_levels_it_lost(tmp_path, zosga):
     links = channels(10, 3, 4, 2), channels(10, 3, 4, 6, seed=1), channels(6, 2, seed=2)
     kept = {"user_antennas": 2, "bandwidth_mhz": 20, "irs_shape": [2, 3], "user_sides": ["back", "front"]}
     scenario = Scenario.from_links(*links, power_dbm=-70, **kept)

@@ -8,8 +8,6 @@ from problems import links_of, plain_channel
 
 from zosga_torch import Scenario, load_run, plot, simulate, wmmse
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 LINKS = links_of(5, users=2, antennas=3, elements=4)
 LEVELS = {"power_dbm": 35, "noise_dbm": 30}
 RATES = wmmse(plain_channel(LINKS, np.ones(4)), 10**0.5).sum_rate

@@ -18,7 +18,7 @@ from zosga_torch.config.schema import CHOICES
 from zosga_torch.scenario.scenario import source_of
 from zosga_torch.simulation.plan import RunPlan
 
-pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 UNEQUAL = {"weights": [1, 2.5], "noise_dbm": [-80, -83]}
 STEADY = {"rician_db": 20, "ap_user": {"exponent": 4, "rician_db": 20}}  # so that a few draws show a gain

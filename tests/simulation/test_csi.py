@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import torch
-from conftest import plan_of, small
+from conftest import hasty, plan_of, small
 from extensions import Leaky, Shadowed
 from models import Coupling, ZeroForcing
 from problems import links_of
@@ -14,8 +14,6 @@ from scipy.special import j0
 from zosga_torch import Scenario, simulate
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.simulation.csi import Observation
-
-pytestmark = pytest.mark.usefixtures("no_pictures")
 
 MOVING = {"carrier_ghz": 3.5, "delay_ms": 1}
 NOISE = "scenario.noise_dbm=[-80,-83,-77,-80]"
@@ -159,7 +157,7 @@ EVERYTHING = {"pilot_power_dbm": 20, "speed_mps": [1, 3], "delay_ms": 1, "irs_sh
 def test_a_replay_gives_the_same_as_torch_in_shards_and_after_a_resume(keys, settings, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 2)
     scenario = Scenario.load({"name": "one_irs"} | EVERYTHING | keys)
-    run = functools.partial(small, scenario, simulations=8, evaluation_draws=2, precision="double", **settings)
+    run = functools.partial(hasty, scenario, simulations=8, evaluation_draws=2, precision="double", **settings)
     whole = run(steps=3)
     run(steps=2, shards=2, shard=1, chunk=3, backend="torch", folder=tmp_path)
     resumed = simulate(resume=tmp_path, steps=3, progress=False)

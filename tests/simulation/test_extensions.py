@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import torch
-from conftest import small
+from conftest import hasty, small
 from extensions import Jakes, Leaky, Lossy, MatchedFilter, Shadowed, SignAscent, Spsa, ZeroForcing
 from reference import channels, rates
 from scipy.special import j0
@@ -14,7 +14,7 @@ from zosga_torch import AdaptiveZoSGA, ChannelModel, Links, Method, ResponseFit,
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.replayed import TRIED_STEPS
 
-pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("ignore:WMMSE has not converged")]
+pytestmark = pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 
 TWO_USERS = {"name": "one_irs", "irs_shape": [2, 2], "antennas": 4, "user_drop": {"count": 2}, "rician_db": 20}
 TWO_USERS |= {"irs_user": {"correlation": 0}, "ap_user": {"exponent": 4, "rician_db": 20}}
@@ -46,7 +46,8 @@ def steps_in_python(monkeypatch):
     ids=str,
 )
 def test_a_traceable_class_is_replayed_on_the_same_numbers(settings, steps_in_python):
-    run = functools.partial(small, **{"scenario": TWO_USERS} | settings, steps=2 * TRIED_STEPS, precision="double")
+    runner = small if "objective" in settings and "method" not in settings else hasty  # a filter has no iterations
+    run = functools.partial(runner, **{"scenario": TWO_USERS} | settings, steps=2 * TRIED_STEPS, precision="double")
     replayed = run(backend="fused")
     assert 19 not in steps_in_python
     stepped = run(backend="torch")

@@ -11,7 +11,6 @@ from models import Lossy, Plain, SignAscent, ZeroForcing
 
 from zosga_torch import Scenario, load_run, simulate
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
 STORED = Path(__file__).parents[1] / "stored"
 
 

@@ -16,7 +16,6 @@ from zosga_torch.kernels import cache
 from zosga_torch.precoding.solver import problem_of
 from zosga_torch.simulation import blocks, chunking, devices, learning, pace
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="stands in for a GPU that does not work")
 
 

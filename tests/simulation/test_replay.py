@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from conftest import plan_of, small
+from conftest import hasty, plan_of, small
 from reference import channels
 
 from zosga_torch import Scenario
@@ -68,9 +68,9 @@ def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
     )
     calls, links = [], Network.realize
     monkeypatch.setattr(Network, "realize", lambda *given: calls.append(1) or links(*given))
-    result = small(scenario, steps=20, evaluation_draws=22, precision="double")
+    result = hasty(scenario, steps=20, evaluation_draws=22, precision="double")
     assert len(calls) < 20
-    expected = small(scenario, steps=20, evaluation_draws=22, precision="double", backend="torch")
+    expected = hasty(scenario, steps=20, evaluation_draws=22, precision="double", backend="torch")
     torch.testing.assert_close(result.sum_rate.values, expected.sum_rate.values)
 
 

@@ -19,8 +19,6 @@ from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.storage import locks
 from zosga_torch.storage.folder import RunFolder
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 LONG = [*SMALL, "steps=5000", "log_every=200", "method=zosga_adaptive", "chunk=10", "device=cpu"]
 
 

@@ -5,12 +5,10 @@ import warnings
 
 import pytest
 import torch
-from conftest import small
+from conftest import hasty, small
 from extensions import Lossy, Shadowed, SignAscent
 
 from zosga_torch import ChannelModel, Links, Method, Objective, Scenario, simulate
-
-pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 class Unprojected(Method):
@@ -129,8 +127,8 @@ class Branching(SignAscent):
 )
 def test_a_method_that_cannot_be_replayed_runs_step_by_step_after_a_warning(kind, message):
     with pytest.warns(RuntimeWarning, match=f"step by step.*{message}"):
-        result = small(method=kind, steps=9, precision="double")
-    torch.testing.assert_close(result.theta, small(method=kind, steps=9, precision="double", backend="torch").theta)
+        result = hasty(method=kind, steps=9, precision="double")
+    torch.testing.assert_close(result.theta, hasty(method=kind, steps=9, precision="double", backend="torch").theta)
 
 
 class Ageing(Shadowed):

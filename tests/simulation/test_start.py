@@ -10,8 +10,6 @@ from matplotlib.figure import Figure
 
 from zosga_torch import Scenario, load_run, simulate
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 
 def test_a_result_is_scored_again_and_continued(tmp_path, command):
     first = small(folder=tmp_path / "first")

@@ -12,8 +12,6 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 
 def table(folder):
     events = plugin_event_multiplexer.EventMultiplexer().AddRunsFromDirectory(str(folder))

@@ -14,7 +14,7 @@ from scipy.io import loadmat
 from zosga_torch import Parameter, load_run, simulate
 from zosga_torch.channel.streams import Purpose, Streams
 
-pytestmark = pytest.mark.usefixtures("no_pictures", "stored_plugins")
+pytestmark = pytest.mark.usefixtures("stored_plugins")
 
 STORED = Path(__file__).parents[1] / "stored"
 FIRST, SECOND, THIRD = RELEASES = sorted(STORED.glob("release_?"))
@@ -118,7 +118,7 @@ def test_a_state_dict_continues(path, backend):
     for told in np.load(release / "told_channels.npy")[int(step) :]:
         settings = optimiser.ask()
         optimiser.tell(told[: len(settings)])
-    expected = np.load(release / "resumed" / f"{name}.npz")
+    expected = dict(np.load(release / "resumed" / f"{name}.npz"))
     np.testing.assert_allclose(settings, expected["settings"], atol=1e-8)
     np.testing.assert_allclose(optimiser.result(), expected["result"], atol=1e-8)
 

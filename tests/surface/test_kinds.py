@@ -10,7 +10,7 @@ from reference import channels
 from zosga_torch import Scenario, plot, wmmse
 from zosga_torch.channel.streams import Purpose
 
-pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SIDES = {"user_sides": ["front", "back", "back", "front"]}
 BOUNCING = {"name": "two_irs", "irs_irs": {"blocked": False, "reference_gain_db": -10}, "irs_shape": [2, 2]}
 SIGHT = {

@@ -1,6 +1,7 @@
 """What Hydra reads besides conf/: the defaults of our dataclasses, and a user's own config folder."""
 
 import dataclasses
+import functools
 import shutil
 import sys
 from pathlib import Path
@@ -35,6 +36,7 @@ def _defaults(schema: Any) -> dict[str, Any]:
     return defaults
 
 
+@functools.cache
 def register_options() -> None:
     """Give Hydra the defaults of our dataclasses. The files of conf/ refer to them, so none is written twice."""
     store = ConfigStore.instance()
