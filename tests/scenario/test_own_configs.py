@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import SMALL
+from conftest import SMALL, read_run
 
 from zosga_torch import Scenario
 
@@ -100,7 +100,7 @@ def test_an_element_model_and_a_method_plug_in_through_config(write, zosga, comm
     drift = ["method=custom", "method._target_=my_package.parts.Drift", "+method.speed=0.01"]
     run = zosga("--config-dir", "mine", "amplitude=lossy", *drift, "steps=10")
     assert command("zosga", f"resume={run.folder}", "steps=30").code == 0
-    results = run.results
+    results = read_run(run.folder).results
     np.testing.assert_allclose(results["coefficients"], 0.75 * np.exp(1j * (results["initial_theta"] + 0.3)), atol=1e-5)
     assert "does not take its settings" in command("zosga", *SMALL, *drift, "+method.sped=1").err
 

@@ -23,6 +23,12 @@ def test_a_crawling_wmmse_is_named_with_both_rates(objective):
         assert list(map(float, figures)) == pytest.approx([slow.sum_rate.mean, best.sum_rate.mean], abs=0.01)
 
 
+def test_the_better_start_is_tried_on_no_other_realizations_than_the_scored_ones():
+    with pytest.warns(UserWarning, match=r"of 12 realization\(s\) is ([\d.]+),") as caught:
+        slow = small(SPREAD, simulations=4, evaluation_draws=3, method="random")
+    assert f"is {slow.sum_rate.mean:.4g}," in str(caught[0].message)
+
+
 @pytest.mark.parametrize("simulations", [1, 2, 40])
 def test_the_default_run_is_silent(simulations, recwarn):
     small(simulations=simulations, steps=200, evaluation_draws=1, log_every=200)
