@@ -13,10 +13,10 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
 from zosga_torch.plugins import is_ours, is_traceable
+from zosga_torch.progress import SECONDS_BETWEEN_LINES, redraws
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.symbols import NotRecordableError
 from zosga_torch.search.problem import Found
-from zosga_torch.simulation.progress import SECONDS_BETWEEN_LINES, redraws
 from zosga_torch.simulation.replayed import warn_of_step_by_step, working_seconds
 
 ENTRIES_AT_ONCE = {"cpu": 2**23, "cuda": 2**26}

@@ -12,6 +12,7 @@ from zosga_torch.config.parsing import parse
 from zosga_torch.config.schema import GROUPS, RunSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.objectives.objective import names_of_value
+from zosga_torch.progress import Progress
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import source_of
 from zosga_torch.simulation.chunking import fit_chunks
@@ -22,7 +23,6 @@ from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.plan import RunPlan, start_of
-from zosga_torch.simulation.progress import Progress
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.replayed import working_seconds
 from zosga_torch.simulation.request import Request
