@@ -7,7 +7,6 @@ from models import ZeroForcing
 from problems import BUDGETED, links_of, single
 
 from zosga_torch import Links, optimize_surface
-from zosga_torch.optimize import running
 
 LINKS = links_of(6, elements=8, seed=3)
 DIRECT, IRS_USER, AP_IRS = LINKS
@@ -123,7 +122,7 @@ def test_bad_input_is_refused_by_name(change, message):
 def test_only_a_long_call_shows_progress(capsys, monkeypatch):
     optimize_surface(LINKS, 10.0)
     assert "problem" not in capsys.readouterr().err
-    monkeypatch.setattr(running, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("zosga_torch.progress.QUIET_SECONDS", 0)
     optimize_surface(LINKS, 10.0, progress=False)
     assert "problem" not in capsys.readouterr().err
     optimize_surface(LINKS, 10.0)

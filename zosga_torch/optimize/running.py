@@ -1,19 +1,17 @@
 """Runs a search chunk by chunk: replayed as one kernel where a recording can follow it, and else step by step."""
 
 import functools
-import sys
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
 from zosga_torch.plugins import is_ours, is_traceable
-from zosga_torch.progress import SECONDS_BETWEEN_LINES, redraws
+from zosga_torch.progress import progress_bar
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.symbols import NotRecordableError
 from zosga_torch.search.problem import Found
@@ -24,8 +22,6 @@ FIRST_ENTRIES = 2**18
 CHUNK_SECONDS = 1.0
 """Python answers Ctrl-C, and shows progress, only between chunks."""
 WHOLE_VECTORS = 64
-QUIET_SECONDS = 3
-"""A shorter call shows no progress."""
 KEPT_PROGRAMS = 16
 
 _programs = OrderedDict[Hashable, Program | None]()
@@ -135,14 +131,7 @@ def solve_all(solver: ChunkSolver, inputs: Inputs, problems: int, shows_progress
     entries = solver.entries
     most = max(1, ENTRIES_AT_ONCE["cpu" if task.given.like.is_cpu else "cuda"] // entries)
     length = min(most, max(WHOLE_VECTORS, FIRST_ENTRIES // entries)) if task.given.tensors else problems
-    bar = tqdm(
-        total=problems,
-        unit="problem",
-        delay=QUIET_SECONDS,
-        mininterval=0.1 if redraws() else SECONDS_BETWEEN_LINES,
-        disable=not shows_progress,
-        file=sys.stderr,
-    )
+    bar = progress_bar(problems, "problem", shows_progress)
     whole: list[Tensor] = []
     first = 0
     with bar:

@@ -1,6 +1,5 @@
 """`fit_power_log`: a model of the received power, from a finished log."""
 
-import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from zosga_torch.power.best import best_for_one, climb_by_single_changes
 from zosga_torch.power.control import as_setting, check_levels
 from zosga_torch.power.groups import Groups
 from zosga_torch.power.retrieval import Fit, retrieve
+from zosga_torch.progress import progress_bar
 from zosga_torch.tracking import ordinary_torch
 
 FOLDS = 5
@@ -31,7 +31,6 @@ MOST_LEVERAGE = 0.5
 MOST_ERROR_RATIO = 0.8
 SEARCHED_STARTS = 16
 FINE_LEVELS = 64
-QUIET_SECONDS = 3
 
 
 class Model(NamedTuple):
@@ -139,7 +138,7 @@ def _best_model(z: Tensor, power_db: Tensor, pairs: Tensor, progress: bool) -> t
     """Return the model with the least held-out error, and its fit to all rows. A first fit shows the noise."""
     amplitudes = 10 ** (power_db / 20)
     fits = FOLDS * (3 if pairs.numel() else 2) + 1
-    with tqdm(total=fits, unit="fit", delay=QUIET_SECONDS, disable=not progress, file=sys.stderr) as bar:
+    with progress_bar(fits, "fit", progress) as bar:
         first = _validated(Model(pairs[:, :0]), z, amplitudes, None, bar)
         noise = (10 ** (first.predicted_db / 20) - amplitudes).square().mean()
         share = float((noise / (2 * amplitudes.var() + 1e-12)).clamp(LEAST_NOISE_SHARE, 1))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from zosga_torch.arrays import Array, as_real, require_finite
 from zosga_torch.channel.geometry import SPEED_OF_LIGHT, UserDrop
@@ -36,6 +35,7 @@ from zosga_torch.config.schema import (
     SurfaceSettings,
 )
 from zosga_torch.memory import memory_bytes
+from zosga_torch.progress import progress_bar
 from zosga_torch.scenario.arrays import linear_array, surface_array, vector
 from zosga_torch.scenario.rician import MOST_ANTENNAS
 from zosga_torch.scenario.source import Source
@@ -229,7 +229,7 @@ class SceneTracer:
         tracer = Tracer(self._rt, self._scene, source.offsets or [0.0], self._options)
         ap = Aperture(self._ap)
         link_count = 2 * samples * user_count + 1
-        with tqdm(desc="tracing", total=link_count, unit="link", disable=not self._shows_progress) as progress:
+        with progress_bar(link_count, "link", self._shows_progress, title="tracing", waits=False) as progress:
             front = Aperture(self._surface, normal.tolist())
             ap_irs = tracer.link(ap, front, self._places.new_tensor(self._surface.centre))[None]
             progress.update()
