@@ -2,6 +2,7 @@
 
 A page's `python` blocks each continue the ones before. Its `sh` blocks run line by line, the zosga commands only, and
 at a small size. They run in the page's process, as starting a new one takes longer than such a run.
+A page traces a tenth of its ray-traced samples. A notebook runs as it is.
 A block whose first line is `# file: NAME` is saved under that name. A block that starts with `# needs` depends on
 something that is not here, and is left out.
 """
@@ -35,6 +36,12 @@ def _command(*words):
             if end.code:
                 sys.exit(f"{' '.join(words)} ended with {end.code}")
 """
+UNSAVED_REPORTS = """
+import zosga_torch.report.writing
+
+zosga_torch.report.writing.save = lambda *arguments, **options: None
+"""
+"""For the pages of earlier releases, whose reports would spend most of their time on saving the figures."""
 
 
 def shrunk(line: str) -> list[str]:
@@ -46,7 +53,8 @@ def shrunk(line: str) -> list[str]:
 
 def run_page(page: Path, folder: Path) -> int:
     """As one program, whose line numbers an error can point to."""
-    steps = [PREAMBLE]
+    is_released = page.is_relative_to(ROOT / "tests/stored")
+    steps = [PREAMBLE + UNSAVED_REPORTS if is_released else PREAMBLE]
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
         if block.startswith("# needs"):
             continue
@@ -54,7 +62,7 @@ def run_page(page: Path, folder: Path) -> int:
             (folder / name[1]).parent.mkdir(parents=True, exist_ok=True)
             (folder / name[1]).write_text(block, encoding="utf-8")
         elif language == "python":
-            steps.append(block)
+            steps.append(block.replace(" samples=100,", " samples=10,"))
         elif language == "sh":
             lines = [line for line in block.replace("\\\n", "").splitlines() if line.startswith("zosga")]
             subprocess.run(["sh", "-n", "-c", "\n".join(lines)], check=True)  # a shell must be able to read them too

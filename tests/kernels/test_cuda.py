@@ -78,7 +78,11 @@ def test_wmmse_without_checks_never_meets_the_host():
 
 
 @pytest.mark.nvrtc
-@pytest.mark.parametrize("capability", [(7, 5), (8, 0), (9, 0)], ids=str)
+@pytest.mark.parametrize(
+    ("dtype", "capability"),
+    [(torch.float32, (7, 5)), (torch.float64, (7, 5)), (torch.float32, (8, 0)), (torch.float64, (9, 0))],
+    ids=str,
+)  # 8.0 and 9.0 get the same source
 @pytest.mark.parametrize("name", [name for name in CASES if name != "rician_odd"])
 def test_every_kernel_compiles_to_cubin(name, dtype, capability):
     build = CASES[name][0](dtype)
