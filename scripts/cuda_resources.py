@@ -16,6 +16,7 @@ from zosga_torch.kernels import cuda, loader, nvrtc
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.mapping import Mapping, mapping_of, stride_of
+from zosga_torch.kernels.ready import ReadyLaunch
 
 SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (128, 512), (1024, 4)]
 STEPS = {
@@ -33,6 +34,7 @@ def tape_on_a_gpu(name: str, work: Callable[[], object]) -> tuple[Build, int]:
     with (
         mock.patch.object(CpuModule, "has_scratch", property(lambda module: module.build.team != 1)),
         mock.patch.object(CpuModule, "launch", autospec=True) as launch,
+        mock.patch.object(ReadyLaunch, "serves", return_value=False),  # it would run the CPU's kernel on a GPU's tape
         mock.patch.object(loader, "verify"),
         contextlib.suppress(ValueError),  # it finds that nothing has run
         warnings.catch_warnings(),
