@@ -53,7 +53,7 @@ def against_probes(folder: Path) -> None:
         series = plotting.Series([2 * n for n in steps], [g.mean for g in gains], [g.ci95 for g in gains])
         style = plotting.line_style("response_fit", label, index) if index < 4 else plotting.line_style(method, label)
         plotting.draw_line(axes, series, style | {"markersize": 3.5}, marks_points=True)
-    axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel=plotting.gain_label([]))
+    axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel=plotting.GAIN_LABEL)
     plotting.add_legend(figure)
     plotting.save(figure, [folder / "probes.png"])
 

@@ -43,6 +43,7 @@ GREY_DASHES = (
 TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 """Publishers refuse Matplotlib's default, Type 3 fonts."""
 RATE_LABEL = f"{SUM_RATE} ({RATE_UNIT})"
+GAIN_LABEL = f"Gain over the random start ({RATE_UNIT})"
 STEP_LABEL = "Step (channel realizations)"
 MOST_POINTS = 200
 MOST_LEGEND_ENTRIES = 60
