@@ -1,7 +1,7 @@
 """Lets Hydra keep what it has read and merged, as the tests compose the same few files many hundred times.
 
-Overrides are still applied anew, and a test's own config folder is never kept. A command in a process of its own has
-Hydra as it ships.
+Overrides are still applied anew, and a test's own config folder is never kept. A command that a test starts as a
+program has Hydra as it ships.
 """
 
 import dataclasses

@@ -1,7 +1,6 @@
 """The commands and examples of each release's manual, as they stood there, still run."""
 
-import subprocess
-import sys
+import importlib
 from pathlib import Path
 
 import pytest
@@ -9,11 +8,36 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(ROOT.glob("tests/stored/release_*/examples/*"))
 DISTINCT_PAGES = list({page.read_bytes(): page for page in PAGES}.values())
+SHORTCUTS = """
+import pytest
+import quick_hydra
+from zosga_torch.report import plotting, writing
+
+quick_hydra.install(pytest.MonkeyPatch())
+plotting.save = writing.save = lambda *arguments, **options: None
+"""
+"""Those of the other tests. Today's pages run without them."""
+
+
+@pytest.fixture
+def examples(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return importlib.import_module("run_examples")
 
 
 @pytest.mark.examples
 @pytest.mark.parametrize("page", DISTINCT_PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
-def test_a_released_page_runs(page):
-    ended = subprocess.run([sys.executable, ROOT / "scripts/run_examples.py", page], capture_output=True, text=True)
-    assert ended.returncode == 0, ended.stderr
-    assert ": 0 examples" not in ended.stdout
+def test_a_released_page_runs(page, examples, tmp_path):
+    assert examples.run_page(page, tmp_path, SHORTCUTS) > 0
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [("python\nprint('reached', flush=True)\n1 / 0", "reached.*ZeroDivisionError"), ("sh\nzosga methd=zosga", "methd")],
+    ids=["python", "sh"],
+)
+def test_a_page_that_fails_is_reported_with_its_output(block, message, examples, tmp_path):
+    (page := tmp_path / "page.md").write_text(f"```{block}\n```\n")
+    with pytest.raises(SystemExit, match=f"(?s)page.md ended with 1.*{message}"):
+        examples.run_page(page, tmp_path)
