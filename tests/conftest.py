@@ -198,6 +198,7 @@ FLAGS = {
     "slow": "also the tests that take many seconds each",
     "cross": "also build the kernels for other CPUs, with other compilers",
     "nvrtc": "also compile every kernel to cubin; needs a cuda extra",
+    "variants": "with --cross and --nvrtc, build every variant of a kernel for every target",
     "combinations": "check every pair of network, objective, element and method",
     "rt": "also trace scenes; needs the rt extra",
     "examples": "also run the examples of every release's manual",

@@ -49,6 +49,16 @@ CASES = {
         beams.check_wmmse,
     ),
 }
+VARIANTS = {
+    "rician_odd",
+    "rician_users",
+    "wmmse_pooled",
+    "wmmse_bisection",
+    "wmmse_backward_few_antennas",
+    "mimo",
+    "mimo_few_antennas",
+}
+"""Their source files are also those of another case."""
 
 
 def assert_matches_equation(name, dtype, make_module, device=CPU):

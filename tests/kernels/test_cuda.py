@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import ctypes
+import itertools
 import re
 import sys
 import threading
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import chunk_of, plan_of, small
-from kernel_cases import CASES, CPU, assert_matches_equation
+from kernel_cases import CASES, CPU, VARIANTS, assert_matches_equation
 from reference import channels
 
 from zosga_torch import KernelUnavailableError, wmmse
@@ -77,13 +78,21 @@ def test_wmmse_without_checks_never_meets_the_host():
     assert solution.precoder.device == META
 
 
+def cubin_cases():
+    """Without --variants, every case in single precision for 7.5, and every source file in double for 9.0.
+
+    7.5 has less shared memory, so it gets another source than 8.0 and 9.0 do.
+    """
+    for name, dtype, capability in itertools.product(CASES, (torch.float32, torch.float64), ((7, 5), (8, 0), (9, 0))):
+        usual = [(torch.float32, (7, 5))]
+        if name not in VARIANTS:
+            usual.append((torch.float64, (9, 0)))
+        marks = () if (dtype, capability) in usual else pytest.mark.variants
+        yield pytest.param(name, dtype, capability, marks=marks, id=f"{name}-{dtype}-{capability}")
+
+
 @pytest.mark.nvrtc
-@pytest.mark.parametrize(
-    ("dtype", "capability"),
-    [(torch.float32, (7, 5)), (torch.float64, (7, 5)), (torch.float32, (8, 0)), (torch.float64, (9, 0))],
-    ids=str,
-)  # 8.0 and 9.0 get the same source
-@pytest.mark.parametrize("name", [name for name in CASES if name != "rician_odd"])
+@pytest.mark.parametrize(("name", "dtype", "capability"), list(cubin_cases()))
 def test_every_kernel_compiles_to_cubin(name, dtype, capability):
     build = CASES[name][0](dtype)
     source = cuda.cuda_source(build, mapping_of(build, 1, int(capability != (7, 5)) * 99))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from kernel_cases import CASES, assert_matches_equation
+from kernel_cases import CASES, VARIANTS, assert_matches_equation
 
 from zosga_torch import atomic
 from zosga_torch.kernels import compiler, launch
@@ -19,12 +19,16 @@ from zosga_torch.kernels.cpu import CpuModule, cpu_source, runner_source
 from zosga_torch.replay import program
 
 ZIG = compiler.zig_command()
-MAIN_CASES = [name for name in CASES if name not in ("uniform", "rician_odd", "mimo_few_antennas", "wmmse_bisection")]
 FOREIGN = {
     "arm": (["aarch64-linux-gnu-g++"], ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]),
     "windows-zig": ([*ZIG, "-target", "x86_64-windows-gnu", "-march=native"], ["wine"]),
     "windows-mingw": (["x86_64-w64-mingw32-g++", "-march=native"], ["wine"]),
 }
+
+
+@pytest.fixture
+def cases(request):
+    return [name for name in CASES if name not in VARIANTS or request.config.getoption("--variants")]
 
 
 def require(*programs):
@@ -36,17 +40,17 @@ def require(*programs):
 @pytest.mark.parametrize(
     "variables",
     [
-        {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=16"},
+        pytest.param({"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=16"}, marks=pytest.mark.variants),  # Arm has that width too
         {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=64"},
         {"CXX": "clang++"},
         {"PATH": ""},
     ],
     ids=["narrow", "wide", "clang", "only-zig"],
 )
-def test_other_vector_widths_and_compilers_match_too(variables, environment):
+def test_other_vector_widths_and_compilers_match_too(variables, cases, environment):
     require(variables.get("CXX", ZIG[0]))
     environment(**variables)
-    for name in MAIN_CASES:
+    for name in cases:
         assert_matches_equation(name, torch.float32, CpuModule)
 
 
@@ -116,7 +120,7 @@ def wine(tmp_path_factory):
 
 @pytest.mark.cross
 @pytest.mark.parametrize("system", FOREIGN)
-def test_foreign_builds_match_under_emulation(system, dtype, tmp_path, monkeypatch, request):
+def test_foreign_builds_match_under_emulation(system, dtype, cases, tmp_path, monkeypatch, request):
     (command, emulator), tensors = FOREIGN[system], []
     plain = FOREIGN[system.replace("zig", "mingw")][0]  # for a whole program, zig would first build a C library
     require(command[0], plain[0], emulator[0])
@@ -132,15 +136,18 @@ def test_foreign_builds_match_under_emulation(system, dtype, tmp_path, monkeypat
         kernel = library(command, cpu_source(build), tmp_path / build.name)
         return ForeignModule([*emulator, replay, kernel, runner], tensors)
 
-    for name in MAIN_CASES if dtype == torch.float32 else ["rician", "wmmse"]:
+    for name in cases if dtype == torch.float32 else ["rician", "wmmse"]:
         assert_matches_equation(name, dtype, module)
 
 
 @pytest.mark.cross
-@pytest.mark.parametrize(("target", "cpu_type"), [("aarch64-macos", 0x100000C), ("x86_64-macos", 0x1000007)])
-def test_the_kernels_build_for_macos(target, cpu_type, tmp_path):
+@pytest.mark.parametrize(
+    ("target", "cpu_type"),
+    [("aarch64-macos", 0x100000C), pytest.param("x86_64-macos", 0x1000007, marks=pytest.mark.variants)],
+)
+def test_the_kernels_build_for_macos(target, cpu_type, cases, tmp_path):
     require(ZIG[0])
-    builds = [Build(program.PROGRAM, torch.float32), *[CASES[name][0](torch.float32) for name in MAIN_CASES]]
+    builds = [Build(program.PROGRAM, torch.float32), *[CASES[name][0](torch.float32) for name in cases]]
     for source in [runner_source(torch.float32), *map(cpu_source, builds)]:
         content = library([*ZIG, "-target", target], source, tmp_path / "kernel").read_bytes()
         assert struct.unpack("4I", content[:16])[:2] == (0xFEEDFACF, cpu_type)
