@@ -19,6 +19,7 @@ from zosga_torch.kernels.cpu import CpuModule, cpu_source, runner_source
 from zosga_torch.replay import program
 
 ZIG = compiler.zig_command()
+HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 FOREIGN = {
     "arm": (["aarch64-linux-gnu-g++"], ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]),
     "windows-zig": ([*ZIG, "-target", "x86_64-windows-gnu", "-march=native"], ["wine"]),
@@ -41,11 +42,11 @@ def require(*programs):
     "variables",
     [
         pytest.param({"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=16"}, marks=pytest.mark.variants),  # Arm has that width too
-        {"ZOSGA_CXXFLAGS": "-DVECTOR_BYTES=64"},
+        {"ZOSGA_CXXFLAGS": "-march=haswell" if HAS_AVX512 else "-march=native -DVECTOR_BYTES=64"},
         {"CXX": "clang++"},
         {"PATH": ""},
     ],
-    ids=["narrow", "wide", "clang", "only-zig"],
+    ids=["narrow", "32-bytes" if HAS_AVX512 else "64-bytes", "clang", "only-zig"],
 )
 def test_other_vector_widths_and_compilers_match_too(variables, cases, environment):
     require(variables.get("CXX", ZIG[0]))
