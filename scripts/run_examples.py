@@ -28,7 +28,7 @@ SMALL = {"simulations": 8, "steps": 20, "evaluation_draws": 2}
 PAGES_AT_ONCE = 2
 PROCESSES = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
 PROCESSES.set_forkserver_preload(["torch", "hydra", "matplotlib.figure", "nbclient"])
-"""Importing these takes longer than most pages do. Each page still imports zosga_torch itself."""
+"""The pages' processes start with these imports, which take longer than most pages. Each imports zosga_torch anew."""
 PREAMBLE = """
 def _command(*words):
     import sys

@@ -16,7 +16,7 @@ from zosga_torch.report import plotting, writing
 quick_hydra.install(pytest.MonkeyPatch())
 plotting.save = writing.save = lambda *arguments, **options: None
 """
-"""Those of the other tests. Today's pages run without them."""
+"""Code that spares a released page Hydra's rereading and the saving of figures. Today's pages run without it."""
 
 
 @pytest.fixture

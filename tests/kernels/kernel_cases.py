@@ -58,7 +58,7 @@ VARIANTS = {
     "mimo",
     "mimo_few_antennas",
 }
-"""Their source files are also those of another case."""
+"""The cases that build another case's source file with other sizes or options."""
 
 
 def assert_matches_equation(name, dtype, make_module, device=CPU):

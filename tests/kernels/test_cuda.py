@@ -79,8 +79,9 @@ def test_wmmse_without_checks_never_meets_the_host():
 
 
 def cubin_cases():
-    """Without --variants, every case in single precision for 7.5, and every source file in double for 9.0.
+    """The cubins to build, for each kernel, precision and compute capability.
 
+    Without --variants, they are every case in single precision for 7.5, and every source file in double for 9.0.
     7.5 has less shared memory, so it gets another source than 8.0 and 9.0 do.
     """
     for name, dtype, capability in itertools.product(CASES, (torch.float32, torch.float64), ((7, 5), (8, 0), (9, 0))):
