@@ -11,15 +11,16 @@ import torch
 from conftest import read_run
 from scipy.io import loadmat
 
-from zosga_torch import Parameter, load_run, simulate
+from zosga_torch import Parameter, PowerFit, load_run, simulate
 from zosga_torch.channel.streams import Purpose, Streams
 
 pytestmark = pytest.mark.usefixtures("stored_plugins")
 
 STORED = Path(__file__).parents[1] / "stored"
-FIRST, SECOND, THIRD = RELEASES = sorted(STORED.glob("release_?"))
+FIRST, SECOND, THIRD, FOURTH = RELEASES = sorted(STORED.glob("release_?"))
 RUNS = sorted(STORED.glob("release_?/runs/*"))
-LINKS_KEY = {FIRST: "scenario.file", SECOND: "scenario.cascaded.file", THIRD: "scenario.file"}
+LINKS_KEY = dict.fromkeys(RELEASES, "scenario.file") | {SECOND: "scenario.cascaded.file"}
+LINKS_FILE = {"recorded": "links.npz", "recorded_trajectory": "links.npz", "guessed": "guessed.npz"}
 CYCLE = {"parameters": [Parameter(0, 3, levels=3)]}
 OPTIMISERS = {
     "release_1/ZoSGA": {"output": "sampled"},
@@ -33,6 +34,9 @@ OPTIMISERS = {
     "release_3/ResponseFit": {"adaptive": True, "parameters": [Parameter(levels=4)], "align_phase": True},
     "release_3/Momentum": {},
     "release_3/Cautious": {"output": "sampled"},
+    "release_4/ZoSGA": {},
+    "release_4/AdaptiveZoSGA": {"objective": "max_min_sinr"},
+    "release_4/ResponseFit": {},
 }
 
 
@@ -47,6 +51,7 @@ def stored_plugins(monkeypatch):
 
 @pytest.mark.parametrize("run", RUNS, ids=name_of)
 @pytest.mark.filterwarnings("ignore:WMMSE has not converged", "ignore:scenario.streams goes to Hall")
+@pytest.mark.filterwarnings("ignore:.*was saved with", "ignore:.*is read as", "ignore:running step by step")
 @pytest.mark.sampled(3)
 def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path):
     release, is_finished = run.parents[1], run.name.endswith("finished")
@@ -58,15 +63,18 @@ def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path)
         for key in ("curve", "theta", "coefficients", "user_rates"):
             np.testing.assert_array_equal(getattr(result, key), stored.results[key])
 
-    is_recorded = run.name.startswith("recorded")
-    moved = [f"+{LINKS_KEY[release]}={release / 'links.npz'}"] if is_recorded else []
+    links = LINKS_FILE.get(run.name.partition("-")[0])
+    moved = [f"+{LINKS_KEY[release]}={release / links}"] if links else []
     ended = command("zosga", f"resume={folder}", *moved, *["steps=20"] * is_finished)
     assert ended.code == 0, ended.err
     results, tolerance = read_run(folder).results, 1e-9 if is_finished else 5e-4  # double and single precision
     for key, expected in np.load(release / "resumed" / f"{run.name}.npz").items():
-        if is_recorded and release != THIRD and re.search("rate|sample", key):
+        if links and release in (FIRST, SECOND) and re.search("rate|sample", key):
             continue  # they scored on draws with replacement
-        np.testing.assert_allclose(results[key], expected, rtol=0, atol=tolerance, err_msg=key)
+        if expected.dtype.kind == "U":
+            assert results[key] == expected
+        else:
+            np.testing.assert_allclose(results[key], expected, rtol=0, atol=tolerance, err_msg=key)
 
 
 def test_a_run_of_an_object_resumes_with_an_equal_one(tmp_path):
@@ -90,7 +98,7 @@ def test_the_report_shows_the_stored_rates(release, command):
         assert f"{values.mean():.3f} +/- " in ended.out
 
 
-@pytest.mark.parametrize("release", [SECOND, THIRD], ids=name_of)
+@pytest.mark.parametrize("release", [SECOND, THIRD, FOURTH], ids=name_of)
 def test_a_half_finished_sweep_is_finished(release, command, tmp_path):
     sweep = shutil.copytree(release / "sweep", tmp_path / "sweep")
     assert command("zosga", f"resume={sweep}").code == 0
@@ -123,6 +131,17 @@ def test_a_state_dict_continues(path, backend):
     np.testing.assert_allclose(optimiser.result(), expected["result"], atol=1e-8)
 
 
+def test_the_state_of_a_power_fit_continues():
+    optimiser = PowerFit(np.zeros(5), levels=2, seed=7)
+    optimiser.load_state_dict(torch.load(FOURTH / "PowerFit.state", weights_only=True))
+    for reading in 20 * np.log10(abs(np.load(FOURTH / "told_channels.npy")[17:, 0, 0, 0, 0])):
+        setting = optimiser.ask()
+        optimiser.tell(reading)
+    expected = dict(np.load(FOURTH / "resumed/PowerFit.npz"))
+    np.testing.assert_array_equal(setting, expected["setting"])
+    np.testing.assert_allclose(optimiser.predict(np.eye(5, dtype=int)), expected["predicted"], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("path", "load", "options"),
     [
@@ -130,6 +149,7 @@ def test_a_state_dict_continues(path, backend):
         (FIRST / "precoders.mat", loadmat, []),
         (SECOND / "precoders.npz", np.load, ["--axes", "bkrm"]),
         (THIRD / "precoders.npz", np.load, ["--axes", "bfkm", "--shared-power"]),
+        (FOURTH / "precoders.npz", np.load, ["--axes", "bbkm"]),
     ],
 )
 @pytest.mark.filterwarnings("ignore:WMMSE has not converged")
