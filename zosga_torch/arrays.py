@@ -74,6 +74,11 @@ def like(original: Array, tensor: Tensor) -> Array:
     return tensor if isinstance(original, Tensor) else tensor.numpy(force=True)
 
 
+def copy_like(tensor: Tensor, values: Array) -> Tensor:
+    """Return a copy of `values` in the precision and on the device of `tensor`."""
+    return torch.as_tensor(values, dtype=tensor.dtype, device=tensor.device).clone()
+
+
 def as_pairs(z: Tensor) -> Tensor:
     """Return the real and imaginary parts `[..., 2]`, the form in which a method's state holds complex numbers."""
     return torch.view_as_real(z.resolve_conj())
@@ -101,7 +106,7 @@ def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
     """
     real, imaginary = np.random.RandomState(seed).standard_normal((2, *like.shape))
     values = (real + 1j * imaginary) / 2**0.5 if like.is_complex() else real
-    return torch.as_tensor(values).to(like)
+    return copy_like(like, values)
 
 
 def where_rows(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

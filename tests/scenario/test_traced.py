@@ -54,7 +54,8 @@ def test_the_empty_scene_obeys_friis_and_the_flat_plate(rt):
 def test_its_phases_are_those_of_our_own_steering(synthetic_array, rt):
     sizes = {"antennas": 3, "user_antennas": 2, "subcarriers": 3, "bandwidth_mhz": 200, "ap_axis": [1, 1, 0]}
     surface = {"position_m": SURFACE, "shape": [2, 3], "along_row": [-1, 0.2, 0], "spacing": 0.7}
-    traced = trace(scene_of(rt), surface=surface, synthetic_array=synthetic_array, **sizes)
+    with torch.device("meta"):  # the default device must not count
+        traced = trace(scene_of(rt), surface=surface, synthetic_array=synthetic_array, **sizes)
     sight = {"fixed_part": "steering", "rician_db": 300, "ap_user": {"rician_db": 300}, "irs_user": {"correlation": 0}}
     places = {"ap_position_m": AP, "user_positions_m": USERS, "surfaces": {"irs1": surface}}
     ours = Scenario.load("one_irs", carrier_ghz=3.5, **sight, **sizes, **places)

@@ -77,7 +77,7 @@ def scattered_part(law: RicianLaw, streams: Streams, purpose: int, step: int) ->
     """Draw CN(0, 1) entries, correlated along each access point's array and along both axes of each surface."""
     links = white_links(law, streams, purpose, step)
     correlations = [law.ap_correlation, law.irs_correlation, *law.row_correlations]
-    r = torch.tensor(correlations, dtype=torch.float64).to(streams.device, non_blocking=True)
+    r = torch.tensor(correlations, dtype=torch.float64, device="cpu").to(streams.device, non_blocking=True)
     if law.ap_correlation:
         for link in (links.direct, links.ap_irs):
             for of_one_ap in link.split([ap.elements for ap in law.aps], 2):

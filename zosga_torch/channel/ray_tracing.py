@@ -214,7 +214,7 @@ class Tracer:
         """Return the link `[N_f, receiving antennas, sending antennas]` to the receiver at `place` `[3]`."""
         paths = self._trace(sender, receiver, place)
         if not self._is_synthetic:
-            none_exact = torch.zeros(paths.gains.shape[-1], dtype=torch.bool)
+            none_exact = torch.zeros(paths.gains.shape[-1], dtype=torch.bool, device=CPU)
             self._note_inexact_paths(sender, receiver, place, paths, is_los=none_exact)
             return self._summed(sender, receiver, paths)
         is_los = _is_line_of_sight(sender, place, paths)

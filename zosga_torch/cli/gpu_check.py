@@ -51,7 +51,7 @@ def _microseconds(work: Callable[[], object], device: str) -> float:
 
 
 def _check_wmmse(device: str, size: tuple[int, int], dtype: torch.dtype) -> str:
-    h = torch.randn(500, *size, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    h = torch.randn(500, *size, dtype=dtype, device="cpu", generator=torch.Generator().manual_seed(0))
     solve = partial(wmmse, h.to(device), 10.0, backend="fused")
     agreement = _agreement(solve().sum_rate[:20], wmmse(h[:20], 10.0, backend="torch").sum_rate)
     return f"{agreement}; {_microseconds(solve, device) / len(h):.3g} us per problem"

@@ -1,8 +1,9 @@
 """The device and the precision that the settings name."""
 
+import contextlib
 import re
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -59,3 +60,14 @@ def choose_device(name: str, auto_device: str = "cuda") -> torch.device:
     if name == "auto":
         return warn_of_cpu(f"torch cannot compute on {match[0]}: {fault}")
     raise InputError(f"device={name} is not usable: {fault}; mend the driver or the build of torch, or use device=cpu")
+
+
+def as_current_device(name: Any, auto_device: str = "cuda") -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which a user's `.cuda()` lands on the GPU that the setting names.
+
+    A name that does not work changes nothing here, and `choose_device` says why.
+    """
+    match = re.fullmatch(r"cuda:(\d+)", auto_device if name == "auto" else str(name))
+    if match and int(match[1]) < torch.cuda.device_count() and _fault_of(torch.device(match[0])) is None:
+        return torch.cuda.device(int(match[1]))
+    return contextlib.nullcontext()

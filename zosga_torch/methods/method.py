@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, is_finite, like, require_finite
+from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, copy_like, is_finite, like, require_finite
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.context import Context, context_of, network_for_new, network_of
@@ -299,7 +298,7 @@ class Method:
             )
         if as_tensor("theta", state["theta"]).shape != self.theta.shape:
             raise InputError(f"the state's theta is {list(state['theta'].shape)}, but ours is {list(self.theta.shape)}")
-        set_state(self, {name: torch.as_tensor(state[name]).to(old, copy=True) for name, old in own.items()})
+        set_state(self, {name: copy_like(old, state[name]) for name, old in own.items()})
         context = context_of(self)
         context.streams = replace(context.streams, seed=int(state["seed"]), first=int(state["first"]))
         context.directions = {}

@@ -183,7 +183,7 @@ class ResponseFit(Method):
 def _share_of_best_gain(network: Network, feasible: FeasibleSet) -> float:
     """Return the share of the element's best gain that a perfect fit gets, over all phases that may be wanted."""
     fit = SurfaceFit(feasible.parameters[0], feasible.elements, memory=None, adaptive=False, aligns=False, recency=1)
-    turns = (torch.arange(CHECKED_PHASES).to(network.start) + 0.25) / CHECKED_PHASES
+    turns = (torch.arange(CHECKED_PHASES, device="cpu").to(network.start) + 0.25) / CHECKED_PHASES
     theta = network.tuned_start[:1].expand(CHECKED_PHASES, -1)
 
     def coefficients_at(phases: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class Groups:
         columns = torch.nn.functional.pad(moves.round() % steps, (1, 0)).T.int().contiguous().numpy()
         numbers: dict[bytes, int] = {}
         groups = [numbers.setdefault(column.tobytes(), len(numbers)) for column in columns]
-        return cls(torch.tensor(groups[1:]), settings[0], levels)
+        return cls(torch.tensor(groups[1:], device=settings.device), settings[0], levels)
 
     @property
     def count(self) -> int:
@@ -40,8 +40,9 @@ class Groups:
         """Return z `[..., 1 + count]`, and refuse settings that part a group."""
         of_elements = paths_of(settings - self.first_setting, self.levels).to(torch.complex64)
         groups = torch.nn.functional.pad(self.of_elements, (1, 0))
-        first_members = torch.zeros(self.count + 1, dtype=torch.int64)
-        first_members.scatter_reduce_(0, groups, torch.arange(len(groups)), "amin", include_self=False)
+        first_members = groups.new_zeros(self.count + 1)
+        members = torch.arange(len(groups), device=groups.device)
+        first_members.scatter_reduce_(0, groups, members, "amin", include_self=False)
         z = of_elements[..., first_members]
         is_apart = ((z[..., groups] - of_elements).abs() > 1e-3).reshape(-1, len(groups)).any(0)
         if is_apart.any():

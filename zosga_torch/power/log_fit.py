@@ -121,7 +121,7 @@ def _rms(errors: Tensor) -> float:
 def _stretches(rows: int) -> list[Tensor]:
     """Return the folds, as masks. Neighbouring rows are often alike, so random folds would flatter a model."""
     folds = min(FOLDS, rows)
-    return [torch.arange(rows) * folds // rows == fold for fold in range(folds)]
+    return [torch.arange(rows, device="cpu") * folds // rows == fold for fold in range(folds)]
 
 
 def _validated(model: Model, z: Tensor, amplitudes: Tensor, earlier: Validated | None, bar: tqdm) -> Validated:
@@ -157,7 +157,8 @@ def _merged_repeats(settings: Tensor, power_db: Tensor) -> tuple[Tensor, Tensor,
     A repeat shows nothing new of the model, and a row that is held out must take its repeats along.
     """
     places: dict[bytes, int] = {}
-    place = torch.tensor([places.setdefault(row.tobytes(), len(places)) for row in (settings + 0.0).numpy()])
+    numbers = [places.setdefault(row.tobytes(), len(places)) for row in (settings + 0.0).numpy()]
+    place = torch.tensor(numbers, device=settings.device)
     distinct = settings.new_empty(len(places), settings.shape[1]).index_copy_(0, place, settings)
     return distinct, torch.bincount(place, power_db) / torch.bincount(place), place
 
@@ -245,7 +246,7 @@ def fit_power_log(
     z = groups.paths(distinct)
     unit_db = float(told.max() + 10 * (10 ** ((told - told.max()) / 10)).mean().log10())
     relative_db = (told - unit_db).float()
-    pairs = torch.empty(2, 0, dtype=torch.int64) if grid is None else groups.neighbours(grid)
+    pairs = groups.of_elements.new_empty(2, 0) if grid is None else groups.neighbours(grid)
     (model, fold_fits, held_out_db), fit = _best_model(z, relative_db, pairs, progress)
     error_db = _rms(held_out_db - relative_db)
     trivial_error_db = _rms(torch.cat([relative_db[fold] - relative_db[~fold].mean() for fold in _stretches(len(z))]))

@@ -76,7 +76,7 @@ class PowerFit:
         start = as_setting("theta", theta, self._levels)
         require_count("the number of elements, which is theta's last axis,", start.shape[-1], most=MOST_ELEMENTS)
         require_count("the number of surfaces, along theta's other axes,", start.shape[:-1].numel())
-        self._kind = torch.empty(0) if isinstance(theta, Tensor) else None
+        self._kind = start.new_empty(0) if isinstance(theta, Tensor) else None
         self._dtype = as_real("theta", theta).dtype if levels is None else torch.int64
         self._batch = start.shape[:-1]
         self._elements = start.shape[-1]
@@ -182,7 +182,7 @@ class PowerFit:
         for name, ours in self._options().items():
             if state[name] != ours:
                 raise InputError(f"the state has {name}={state[name]}, and this optimiser {ours}; use the same options")
-        tensors = {name: torch.as_tensor(state[name]).to(self._start.device, copy=True) for name in names}
+        tensors = {name: torch.as_tensor(state[name], device=self._start.device).clone() for name in names}
         self._filter = AmplitudeFilter(*[tensors[name] for name in OF_THE_FILTER]) if "root" in tensors else None
         for name in COUNTS:
             setattr(self, f"_{name}", int(state[name]))

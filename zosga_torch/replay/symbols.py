@@ -105,7 +105,7 @@ def _each_part(operation: str, *values: Any, before: Sequence[Tensor] = ()) -> T
 
 def _scale(operation: str, a: Any, b: Any) -> Tensor:
     """Record a times, or over, a real b."""
-    if not isinstance(b, Symbol) and bool((torch.as_tensor(b) == 1).all()):
+    if not isinstance(b, Symbol) and bool((torch.as_tensor(b, device="cpu") == 1).all()):
         return torch.broadcast_tensors(places_of(a), places_of(b))[0].clone()
     if not _is_complex(a):
         return _compute(operation, places_of(a), places_of(b))

@@ -75,7 +75,8 @@ class Search:
     def random_start(self, seed: int, number: int) -> Tensor:
         """Return a random θ `[1, S]`. All problems share it, so that none depends on its place in the batch."""
         size = size_of(self._element, self._elements)
-        normal = fixed_noise(torch.empty(1, size, dtype=torch.float64), (seed + number * 1_000_003) % 2**32)
+        like = torch.empty(1, size, dtype=torch.float64, device="cpu")
+        normal = fixed_noise(like, (seed + number * 1_000_003) % 2**32)
         return self._element.start(torch.special.ndtr(normal).clamp(max=1 - 1e-6).to(self._like)).detach()
 
     def __call__(self, problem: Problem, start: Tensor, is_local: bool) -> Found:

@@ -7,6 +7,7 @@ from typing import Any
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.composing import as_tree, named_tree
+from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.config_files import default_choice
 from zosga_torch.config.keys import Tree, flatten, merged, stored_form
 from zosga_torch.config.schema import CHOICES
@@ -46,7 +47,8 @@ def _request(tree: Tree, scenario: Any, changes: Tree, folder: Path | None, prog
     if scenario is None:
         scenario = default_choice("scenario")
     if changes or not isinstance(scenario, Scenario):
-        scenario = Scenario.load(scenario, **changes)
+        with as_current_device(tree.get("device")):
+            scenario = Scenario.load(scenario, **changes)
     overrides = _overrides(flatten({"scenario": {"name": scenario.name} | changes} | tree))
     tree = tree | {"scenario": source_of(scenario).tree}
     named = flatten(tree)

@@ -44,7 +44,7 @@ def _mean_and_scatter(values: Any) -> tuple[Any, Any]:
 
 
 def _is_finite(values: Any) -> Any:
-    return torch.as_tensor(values).isfinite().numpy(force=True)
+    return values.isfinite().numpy(force=True) if isinstance(values, Tensor) else np.isfinite(values)
 
 
 class PendingBlock:
@@ -60,7 +60,10 @@ class PendingBlock:
     def __init__(self, chunk: Chunk, metrics: list[Tensor], rows: Sequence[int], start_rates: list[Tensor]) -> None:
         observed = _joined(metrics)
         no_steps = metrics[0][:0]  # gives the shapes where no step is logged
-        logged = _double(_joined([no_steps, *[torch.as_tensor(observed[row : row + 1]) for row in rows]]))
+        device = no_steps.device
+        logged = _double(
+            _joined([no_steps, *[torch.as_tensor(observed[row : row + 1], device=device) for row in rows]])
+        )
         if chunk.parts.objective.has_own_utility:
             of_start = _double(_joined([no_steps[..., :1], *start_rates]))[..., 0]
         else:
@@ -79,7 +82,7 @@ class PendingBlock:
                 self._theta.sum(),
             ]
         self._sums = [x.to("cpu", non_blocking=True) if isinstance(x, Tensor) else x for x in sums]
-        self._arrival = torch.cuda.current_stream(no_steps.device).record_event() if no_steps.is_cuda else None
+        self._arrival = torch.cuda.current_stream(device).record_event() if no_steps.is_cuda else None
 
     def read(self) -> Block:
         """Wait for the block, and refuse one with a NaN or an infinity."""

@@ -50,14 +50,14 @@ def _try_scenario(plan: RunPlan) -> Iterator[Tensor]:
         h, other = channel.realize(Purpose.LEARNING, step).effective(c)
         yield h + other
         yield h - other
-    yield torch.tensor(list(plan.source.surfaces.values()))
+    yield torch.tensor(list(plan.source.surfaces.values()), device="cpu")
 
 
 def _try_amplitude(plan: RunPlan) -> Iterator[Tensor]:
     network = replace(plan, start=None).parts(_few_simulations(plan)).network
     element = network.element
     for parameter in element.parameters:
-        yield torch.tensor([float(value or 0) for value in vars(parameter).values()])
+        yield torch.tensor([float(value or 0) for value in vars(parameter).values()], device="cpu")
     kinds = zip(element.parameters, fixed_noise(network.start).erf().chunk(len(element.parameters), -1), strict=True)
     theta = torch.cat([p.lower + (p.upper - p.lower) * (1 + part) / 2 for p, part in kinds], -1)
     yield network.start
@@ -85,7 +85,7 @@ def _try_method(plan: RunPlan) -> Iterator[Tensor]:
             chunk.step()
         yield from chunk.snapshot().values()
     yield chunk.parts.network.whole_setting(chunk.method().result())
-    yield torch.tensor(chunk.parts.method.learning_steps or -1)
+    yield torch.tensor(chunk.parts.method.learning_steps or -1, device="cpu")
 
 
 TRIALS: dict[str, Callable[[RunPlan], Iterator[Tensor]]] = {
@@ -119,17 +119,24 @@ def _of_group(plan: RunPlan, group: str) -> Tree | None:
     return None
 
 
+def gpu_generator_states() -> list[Tensor]:
+    """Return the state of each GPU's global generator. A run on the CPU must not start CUDA for that."""
+    return torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+
+
 @contextlib.contextmanager
 def generators_kept() -> Iterator[None]:
     """Restore the global random numbers after a trial, which must not change a run that draws from them."""
     of_numpy = np.random.get_state()
     of_python = random.getstate()
+    of_gpus = gpu_generator_states()
     try:
         with torch.random.fork_rng(devices=[]):
             yield
     finally:
         np.random.set_state(of_numpy)
         random.setstate(of_python)
+        torch.cuda.set_rng_state_all(of_gpus)
 
 
 def fingerprint_of(plan: RunPlan) -> Tree:

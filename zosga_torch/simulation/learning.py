@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import copy_like
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.compat.formats import as_stored, from_stored
@@ -258,5 +259,5 @@ class Learning:
         first = self.settings.simulation_range.start
         for chunk in self._chunks:
             rows = slice(chunk.parts.simulations.start - first, chunk.parts.simulations.stop - first)
-            chunk.state = {name: torch.as_tensor(state[name][rows]).to(x, copy=True) for name, x in chunk.state.items()}
+            chunk.state = {name: copy_like(x, state[name][rows]) for name, x in chunk.state.items()}
             chunk.steps = self.done

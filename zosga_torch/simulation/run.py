@@ -7,6 +7,7 @@ from pathlib import Path
 
 from zosga_torch.channel.recorded import Trajectory
 from zosga_torch.compat.formats import format_of
+from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.keys import LostObjectError, Tree, stored_form
 from zosga_torch.config.parsing import parse
 from zosga_torch.config.schema import GROUPS, RunSettings
@@ -17,7 +18,7 @@ from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import source_of
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
-from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
+from zosga_torch.simulation.fingerprint import fingerprint_of, generators_kept, require_same_classes
 from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
@@ -46,11 +47,12 @@ def execute(request: Request) -> tuple[Result, Tree]:
     """Carry out a request. Return its result, and its summary if the run has a folder."""
     if request.tree.get("resume") is not None:
         return _resume(request)
-    if request.folder is not None:
-        return _start_in(RunFolder(request.folder), request)
-    settings = _settings_of(request)
-    learning = prepare(request, settings)
-    return Result(_learn(learning, None, request.shows_progress), settings), {}
+    with as_current_device(request.tree.get("device"), request.auto_device):
+        if request.folder is not None:
+            return _start_in(RunFolder(request.folder), request)
+        settings = _settings_of(request)
+        learning = prepare(request, settings)
+        return Result(_learn(learning, None, request.shows_progress), settings), {}
 
 
 def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = None) -> Learning:
@@ -105,7 +107,8 @@ def _settings_of(request: Request) -> RunSettings:
 def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> RunPlan:
     source = source_of(request.scenario) if request.scenario else continued_source(settings, stored)
     start = continued_start(settings, stored) or start_of(settings, source)
-    return make_plan(settings, source, start, request.auto_device)
+    with generators_kept():
+        return make_plan(settings, source, start, request.auto_device)
 
 
 def _start_in(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
@@ -127,7 +130,9 @@ def _resume(request: Request) -> tuple[Result, Tree]:
     require_resumable(folder)
     with folder.locked():
         stored = read_stored(folder)
-        return _run_in(folder, request, continued_settings(stored, request.named), stored)
+        settings = continued_settings(stored, request.named)
+        with as_current_device(settings.device, request.auto_device):
+            return _run_in(folder, request, settings, stored)
 
 
 def _run_in(

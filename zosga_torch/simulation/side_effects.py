@@ -17,6 +17,7 @@ from zosga_torch.kernels.launch import recorded_by
 from zosga_torch.methods.method import Method
 from zosga_torch.plugins import is_ours
 from zosga_torch.replay.symbols import Symbol
+from zosga_torch.simulation.fingerprint import gpu_generator_states
 
 MOST_DEPTH = 8
 
@@ -89,7 +90,7 @@ def _picture(part: Any, spared: Collection[str]) -> dict[str, Any]:
                 picture |= {key: _contents(x, kind.__module__, (id(part),)) for key, x in variables.items()}
             elif not name.startswith(("__", "_abc_")):
                 picture[f"{kind.__name__}.{name}"] = _contents(value, home, (id(part),))
-    picture["torch's global random numbers"] = _hash(torch.get_rng_state().numpy())
+    picture["torch's global random numbers"] = _contents([torch.get_rng_state(), *gpu_generator_states()], home)
     picture["NumPy's global random numbers"] = _hash(pickle.dumps(np.random.get_state()))
     picture["Python's global random numbers"] = random.getstate()
     return picture
