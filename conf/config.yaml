@@ -4,7 +4,7 @@ defaults:
   - scenario: one_irs
   - amplitude: unit
   - objective: sum_rate
-  - method: zosga
+  - method: zosga_adaptive
   - override hydra/help: zosga
   - override hydra/job_logging: stdout
 

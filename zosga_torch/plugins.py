@@ -3,13 +3,15 @@
 import functools
 import inspect
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from zosga_torch.checks import InputError, SettingError, require_choice
 
 Tree = dict[str, Any]
-NAMING_KEYS = ("name", "_target_", "_instance_")
+OLD_DEFAULTS = "_old_defaults_"
+"""Marks a stored run's method class, whose arguments keep the defaults of release 0.4."""
+NAMING_KEYS = ("name", "_target_", "_instance_", OLD_DEFAULTS)
 ANY_KEY = "**"
 
 
@@ -82,25 +84,22 @@ def users_attributes(part: Any) -> set[str]:
     return {name for owner in (part, *classes) for name in vars(owner)}
 
 
-def knows_hooks(part: Any) -> bool:
-    """Tell whether a part's class was written for the optional hooks.
-
-    It shows that by setting `traceable`. An older class may use the hooks' names for purposes of its own.
-    """
-    return is_ours(type(part)) or "traceable" in users_attributes(part)
-
-
 def is_traceable(part: Any) -> bool:
     """Tell whether a part may be recorded. A user's subclass does not inherit that promise from a class of ours."""
-    return knows_hooks(part) and part.traceable is True
+    return (is_ours(type(part)) or "traceable" in users_attributes(part)) and part.traceable is True
 
 
-def hook(part: Any, name: str) -> Any:
-    """Return a part's optional hook, or for a class that does not know the hooks, that of its nearest base of ours."""
-    if knows_hooks(part):
-        return getattr(part, name)
-    found = getattr(next(filter(is_ours, type(part).__mro__)), name)
-    return found.__get__(part) if callable(found) else found
+def require_hooks_fit(part: Any, base: type, hooks: Iterable[str]) -> None:
+    """Refuse a user's attribute that has the name of one of the interface's hooks, but cannot be called like it."""
+    for name in sorted(users_attributes(part).intersection(hooks)):
+        arguments = list(inspect.signature(getattr(base, name)).parameters)[1:]
+        try:
+            inspect.signature(getattr(part, name)).bind(*arguments)
+        except TypeError:
+            raise InputError(
+                f"{type(part).__name__}.{name} takes the place of {base.__name__}.{name}({', '.join(arguments)}), and "
+                "cannot be called like it; take those arguments, or give it another name"
+            ) from None
 
 
 def users_class(group: str, target: Any, base: type) -> Any:

@@ -2,3 +2,6 @@
 defaults:
   - override /method: tts_ssco
   - override /amplitude: unit
+
+method:
+  tau: 0.01   # the paper's

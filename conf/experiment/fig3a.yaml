@@ -1,6 +1,7 @@
 # @package _global_
 # Figure 3(a): the learning curves with one surface.
 steps: 60000
+wmmse: {init: matched}   # the textbook's, as in the paper
 
 hydra:
   mode: MULTIRUN

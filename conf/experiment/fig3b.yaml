@@ -4,6 +4,7 @@ steps: 20000
 scenario:
   ap_irs: {correlation: 0}
   irs_user: {correlation: 0}
+wmmse: {init: matched}   # the textbook's, as in the paper
 
 hydra:
   mode: MULTIRUN

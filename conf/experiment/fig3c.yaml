@@ -4,6 +4,7 @@ defaults:
   - override /scenario: two_irs
 
 steps: 100000
+wmmse: {init: matched}   # the textbook's, as in the paper
 
 hydra:
   mode: MULTIRUN

@@ -4,6 +4,7 @@ simulations: 256
 steps: 60000
 scenario:
   irs_shape: [20, 20]
+wmmse: {init: matched}   # the textbook's, as in the paper
 
 hydra:
   mode: MULTIRUN

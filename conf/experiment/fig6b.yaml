@@ -5,6 +5,7 @@ defaults:
 
 simulations: 128
 steps: 50000
+wmmse: {init: matched}   # the textbook's, as in the paper
 
 hydra:
   mode: MULTIRUN

@@ -1,6 +1,3 @@
-# Short for method=response_fit method.adaptive=true, so that a sweep can list it among other methods.
+# Another name for response_fit.
 defaults:
   - response_fit
-  - _self_
-
-adaptive: true

@@ -12,7 +12,7 @@ from zosga_torch.channel.model import ChannelModel, Random
 from zosga_torch.channel.realization import CascadedRealization, Realization
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.plugins import hook
+from zosga_torch.plugins import require_hooks_fit
 from zosga_torch.replay.steps import StepNumber
 
 
@@ -25,7 +25,8 @@ class Channel:
     def __init__(self, model: ChannelModel, streams: Streams) -> None:
         self.model = model
         self.streams = streams
-        precomputed = hook(model, "precompute")(self._fixed_numbers())
+        require_hooks_fit(model, ChannelModel, ["precompute"])
+        precomputed = model.precompute(self._fixed_numbers())
         self.data = {name: self._checked_datum(name, value) for name, value in precomputed.items()}
         """What differs between simulations, and stays the same from step to step."""
 

@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import warnings
 from functools import partial
 from typing import Any
 
@@ -13,11 +12,9 @@ import zosga_torch as zt  # torch loads only when a solver is first used, so --h
 from zosga_torch.cli.errors import prepare_output, short_errors
 from zosga_torch.cli.precode_arguments import check_options, linear_values, parse_arguments
 from zosga_torch.cli.precode_inputs import power_budgets, read_channels, require_one_each
-from zosga_torch.precoding.options import better_start_warning
 from zosga_torch.storage.precoding_file import write_precoding
 
 USUAL_SNR_DB = (-60, 80)
-TRIED_CHANNELS = 32
 ENTRIES_AT_ONCE = 2**22
 
 
@@ -54,16 +51,6 @@ def _linear_precoder_rates(h: np.ndarray, power: float, noise: list[float], weig
         per_chunk = [zt.sum_rate(chunk, precoder(chunk, power, noise), noise, weights=weights) for chunk in chunks]
         rates[precoder.__name__] = np.concatenate(per_chunk)
     return rates
-
-
-def _warn_of_slow_wmmse(solve: Any, h: Any, channel_ndim: int, options: dict[str, Any]) -> None:
-    """Solve the first few channels again from the best start, and warn if that gives clearly more."""
-    few = h.reshape(-1, *h.shape[-channel_ndim:])[:TRIED_CHANNELS]
-    rate = solve(few, **options).sum_rate.mean()
-    best_rate = solve(few, **options | {"init": "best"}).sum_rate.mean()
-    warning = better_start_warning(rate, best_rate, f"sum rate of {len(few)} channel(s)", "--init best")
-    if warning:
-        warnings.warn(warning, stacklevel=2)
 
 
 def _solver_name(sizes: dict[str, int]) -> str:
@@ -108,14 +95,12 @@ def _precode(arguments: argparse.Namespace) -> None:
     given = {key: getattr(arguments, key) for key in ("init", "iterations", "restarts", "shared_power")}
     options = {key: value for key, value in given.items() if value}
     solution = solve(h, **options)
-    if solver != "power_control" and arguments.init != "best":
-        _warn_of_slow_wmmse(solve, h, len(sizes), options)
 
     if solver == "wmmse" and not keywords:
         baselines = _linear_precoder_rates(h, powers[0], noise, weights)
-    else:  # the linear precoders do not apply, so the baseline is the solver's own start
-        start = "full_power" if solver == "power_control" else "matched_filter"
-        baselines = {start: solve(h, iterations=0).sum_rate}
+    else:  # the linear precoders do not apply, so the baseline is the textbook's start
+        name, start = ("full_power", "full") if solver == "power_control" else ("matched_filter", "matched")
+        baselines = {name: solve(h, init=start, iterations=0).sum_rate}
     sum_rates = {"wmmse": solution.sum_rate}
     if arguments.shared_power:
         sum_rates["wmmse_with_equal_shares"] = solve(h, **options | {"shared_power": False}).sum_rate

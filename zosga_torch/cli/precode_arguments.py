@@ -80,13 +80,13 @@ def _make_parser() -> argparse.ArgumentParser:
     add(
         "--init",
         choices=sorted({*STARTS, *POWER_CONTROL_STARTS}),
-        help="the start; best gives the highest rate (default: the textbook's)",
+        help="the start; matched, or full for power control, is the textbook's (default: auto)",
     )
     add(
         "--iterations",
         type=int,
         metavar="N",
-        help=f"default: {WmmseOptions.iterations}, or {POWER_CONTROL_ITERATIONS} for power control",
+        help=f"default: {WmmseOptions.iterations} for one or two budgets; {POWER_CONTROL_ITERATIONS} for power control",
     )
     add(
         "--restarts",

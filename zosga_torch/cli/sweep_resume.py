@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from zosga_torch.checks import InputError
+from zosga_torch.compat.configs import migrated
 from zosga_torch.config.config_files import read_yaml
 from zosga_torch.config.keys import Tree, override_key
 from zosga_torch.storage.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
@@ -73,8 +74,9 @@ def _restore_unstarted(sweep: Path) -> None:
                 f"{sweep / SWEEP} names a job outside its folder, {job['folder']}; resume that one by itself"
             )
         folder.path.mkdir(parents=True, exist_ok=True)
+        config = migrated(job["config"], record["format"])
         folder.write_summary(
-            {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": job["config"]}
+            {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": config}
         )
 
 

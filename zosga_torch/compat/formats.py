@@ -1,29 +1,10 @@
-"""The format number of a run, and the layout of its checkpoint. Both let an older release read what it can."""
-
-from typing import Any
+"""The layout of a run's checkpoint, which is the same in every release."""
 
 import numpy as np
 
 from zosga_torch.config.schema import RunSettings
-from zosga_torch.scenario.saving import has_first_format
 
-FIRST_ELEMENTS = ("unit", "adjustable", "varactor", "discrete")
 MEAN_D = "method.mean_d"
-
-
-def format_of(settings: RunSettings, source: Any, has_start: bool, is_new: bool) -> int:
-    """Return the lowest format number in which no release misreads this run.
-
-    Args:
-        is_new: Whether it has something that 0.3 would overlook, such as a user's `effective` or a utility in dBm.
-    """
-    if is_new:
-        return 3
-    has_first_element = settings.amplitude["name"] in FIRST_ELEMENTS or "_target_" in settings.amplitude
-    has_first_method = not settings.method.get("adaptive") or "_target_" in settings.method
-    has_first_objective = settings.objective == {"name": "sum_rate"}
-    is_first = has_first_format(source) and has_first_element and has_first_method and has_first_objective
-    return 1 if is_first and not has_start else 2
 
 
 def _keeps_subcarrier_axis(settings: RunSettings, subcarriers: int, arrays: dict[str, np.ndarray]) -> bool:

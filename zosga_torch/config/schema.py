@@ -264,7 +264,8 @@ SCENARIO_KINDS = {
 class WmmseSettings:
     """The solver's options that a run may set."""
 
-    iterations: int = WmmseOptions.iterations
+    iterations: int | None = None
+    """None is 20, or 40 where auto meets more than two budgets."""
     tol: float | None = WmmseOptions.tol
     init: Annotated[str, one_of(*STARTS)] = WmmseOptions.init
     update: str = WmmseOptions.update
@@ -302,11 +303,7 @@ class RunSettings:
         """Check the limits that depend on another key."""
         require_count("shards", self.shards, most=self.simulations)
         require_count("shard", self.shard, least=0, most=self.shards - 1)
-        self.wmmse_options.check("wmmse.")
-
-    @property
-    def wmmse_options(self) -> WmmseOptions:
-        return WmmseOptions(**vars(self.wmmse))
+        WmmseOptions.of((), **vars(self.wmmse)).check("wmmse.")
 
     @property
     def simulation_range(self) -> range:

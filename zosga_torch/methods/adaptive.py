@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, as_pairs, from_pairs
 from zosga_torch.checks import require_count
-from zosga_torch.methods.catalogue import WIDE_SMOOTHING, AdaptiveOptions
+from zosga_torch.methods.catalogue import AdaptiveOptions
 from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method, add_state, in_service, log_step, step_of, within_range
 from zosga_torch.methods.probing import prepare_to_probe
@@ -66,7 +66,7 @@ class AdaptiveZoSGA(Method):
     ) -> None:
         super().__init__(theta, power, noise, **common)
         # The two underscores leave every plain name to a user's subclass.
-        self.__smoothing = prepare_to_probe(self, smoothing, directions, default=WIDE_SMOOTHING, share_of_gap=0.5)
+        self.__smoothing = prepare_to_probe(self, smoothing, directions, is_always_wide=True, share_of_gap=0.5)
         self.__directions = int(directions)
         if memory is not None:
             require_count("memory", memory)

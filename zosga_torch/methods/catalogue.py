@@ -29,8 +29,8 @@ class ModelFreeOptions(MethodOptions):
 class ResponseFitOptions(ModelFreeOptions):
     memory: int | None = None
     """Forget what is older than about this many steps."""
-    adaptive: bool = False
-    """Recommended: it needs about half the probes, and copes with users who move."""
+    adaptive: bool = True
+    """False is the plain fit, which needs about twice the probes, and users who stand still."""
 
 
 @dataclass(kw_only=True)
@@ -84,7 +84,8 @@ class TtsSscoOptions(MethodOptions):
     """It is frozen after these."""
     samples: int = 10
     """Realizations of its own per iteration."""
-    tau: float = 0.01
+    tau: float = 0.0
+    """τ. At 0, the step needs no scale. The paper's figures have 0.01."""
 
 
 def frozen_from(method: Mapping[str, Any]) -> int | None:

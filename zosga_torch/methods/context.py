@@ -4,13 +4,14 @@ import contextlib
 from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from zosga_torch.arrays import Array
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError
+from zosga_torch.methods.catalogue import WIDE_SMOOTHING
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective
@@ -18,6 +19,16 @@ from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective, State
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.surface.feasible import FeasibleSet
+
+
+class Defaults(NamedTuple):
+    """What an argument of None follows. A run knows its channels, and a testbed's are taken for estimates."""
+
+    wide_smoothing: float | None = WIDE_SMOOTHING
+    """The μ at which a probe stands out of errors and ageing. It is None where probes are exact."""
+    probe_narrowing: float = 1.0
+    """That of the element model."""
+    adaptive_fit: bool = True
 
 
 @dataclass(kw_only=True)
@@ -38,6 +49,7 @@ class Context:
     """The argument `align_phase`."""
     network: Network | None
     """In a simulation. Only a method that knows the model looks into it."""
+    defaults: Defaults
     links: Any = None
     """In a simulation, this step's realization."""
     step_downlink: Downlink | None = None
@@ -95,13 +107,13 @@ def network_of(method: Any) -> Network:
     return network
 
 
-_being_built: ContextVar[tuple[type, Network] | None] = ContextVar("being_built", default=None)
+_being_built: ContextVar[tuple[type, Network, Defaults] | None] = ContextVar("being_built", default=None)
 
 
 @contextlib.contextmanager
-def building_for(kind: type, network: Network) -> Iterator[None]:
+def building_for(kind: type, network: Network, defaults: Defaults) -> Iterator[None]:
     """Give the network to the method of this class that is built within. A user's constructor takes no such keyword."""
-    token = _being_built.set((kind, network))
+    token = _being_built.set((kind, network, defaults))
     try:
         yield
     finally:
@@ -112,3 +124,9 @@ def network_for_new(kind: type) -> Network | None:
     """Return the network that a run is building a method of this class for."""
     being_built = _being_built.get()
     return being_built[1] if being_built and being_built[0] is kind else None
+
+
+def defaults_for_new() -> Defaults:
+    """Return the run's, also for an optimiser that a user's method holds within itself."""
+    being_built = _being_built.get()
+    return being_built[2] if being_built else Defaults()

@@ -21,12 +21,14 @@ LEAST_DBM = -200
 MOST_DBM = -20
 
 
-def _wmmse_options(given: Mapping[str, Any], device: torch.device, check: bool) -> WmmseOptions:
+def _wmmse_options(
+    given: Mapping[str, Any], owners: tuple[int, ...], device: torch.device, check: bool
+) -> WmmseOptions:
     known = [field.name for field in fields(WmmseOptions)]
     for key in given:
         if key not in known:
             raise not_a_setting(f"wmmse.{key}", known)
-    options = WmmseOptions(**given)
+    options = WmmseOptions.of(owners, **given)
     options.check("wmmse.")
     if isinstance(options.init, str):
         return options
@@ -58,13 +60,14 @@ def as_downlink(
         require_count("subcarriers", subcarriers)
     elif shared_power:
         raise InputError("shared_power moves power between subcarriers; say how many with subcarriers=N_f")
+    owners = as_transmitters(transmitters, None)
     return Downlink(
         budget=LinkBudget.of(1.0, 1.0, None, device),
-        options=_wmmse_options(wmmse or {}, device, check),
+        options=_wmmse_options(wmmse or {}, owners, device, check),
         backend=backend,
         user_antennas=int(user_antennas),
         streams=int(streams or 0) if user_antennas > 1 else 0,
-        transmitters=as_transmitters(transmitters, None),
+        transmitters=owners,
         serving=as_serving(serving, None, device),
         subcarriers=int(subcarriers or 1),
         shared_power=bool(shared_power),

@@ -1,7 +1,7 @@
 """`Method`, the interface of every method: ours and the user's, in a simulation and on a testbed."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +10,14 @@ from torch import Tensor
 from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, copy_like, is_finite, like, require_finite
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.methods.context import Context, context_of, network_for_new, network_of
+from zosga_torch.methods.context import Context, context_of, defaults_for_new, network_for_new, network_of
 from zosga_torch.methods.inputs import as_channels, as_downlink
 from zosga_torch.methods.phase_reference import aligned, no_mean_channel
 from zosga_torch.network import Network
 from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import State, value_of
-from zosga_torch.plugins import hook, is_ours, keywords_of
+from zosga_torch.plugins import is_ours, keywords_of
 from zosga_torch.precoding.solution import Precoding, Solution
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.surface.feasible import FeasibleSet, Parameter, snap
@@ -139,6 +139,7 @@ class Method:
             check=check,
             aligns=bool(align_phase),
             network=network_for_new(kind),
+            defaults=defaults_for_new(),
             fixed_options=keywords_of(kind) - {"theta"} if is_ours(kind) else (),
         )
         self._zosga_context = context
@@ -208,7 +209,7 @@ class Method:
         self.steps += 1
         context.asked = 0
         if context.check and not context.has_warned and int(self.steps).bit_count() == 1:  # at steps 1, 2, 4, ...
-            warning = hook(self, "diagnosis")()
+            warning = self.diagnosis()
             if warning:
                 context.has_warned = True
                 warnings.warn(warning, stacklevel=2)
@@ -344,6 +345,12 @@ def add_state(method: Method, state: State) -> None:
     set_state(method, state)
     method.state = tuple(dict.fromkeys([*method.state, *state]))
     context_of(method).required_state += tuple(state)
+
+
+def remove_state(method: Method, names: Collection[str]) -> None:
+    context = context_of(method)
+    method.state = tuple(name for name in method.state if name not in names)
+    context.required_state = tuple(name for name in context.required_state if name not in names)
 
 
 def step_of(method: Method) -> StepNumber:

@@ -4,7 +4,8 @@ import torch
 
 from zosga_torch.channel.streams import PURPOSES, Purpose
 from zosga_torch.checks import SettingError, require_count, require_positive
-from zosga_torch.methods.context import context_of
+from zosga_torch.methods.catalogue import NARROW_SMOOTHING, WIDE_SMOOTHING
+from zosga_torch.methods.context import Context, context_of
 from zosga_torch.methods.method import Method
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.surface.feasible import FeasibleSet, spacing_of
@@ -20,19 +21,30 @@ def _gaps(feasible: FeasibleSet) -> list[float]:
     return [spacing_of(p, p.levels) if p.levels else 0 for p in feasible.parameters]
 
 
+def _usual_smoothing(context: Context, is_always_wide: bool) -> float:
+    """A wide probe stands out of errors, but blurs parameters that act together."""
+    wide, narrowing, _ = context.defaults
+    if wide is None and not is_always_wide:
+        return NARROW_SMOOTHING
+    if context.feasible.is_discrete:
+        return WIDE_SMOOTHING
+    return WIDE_SMOOTHING * narrowing if wide is None else wide * narrowing**0.5
+
+
 def prepare_to_probe(
-    method: Method, smoothing: float | None, directions: int, default: float, share_of_gap: float
+    method: Method, smoothing: float | None, directions: int, is_always_wide: bool, share_of_gap: float
 ) -> float:
     """Check a new method's probes, and return their μ.
 
-    That is `smoothing`, or else the `default`, or on a discrete surface at least that share of the gap between levels.
+    That is `smoothing`, or else what suits the channels, or on a discrete surface at least that share of the gap
+    between its levels.
     """
     context = context_of(method)
     feasible = context.feasible
     require_count("directions", directions, most=MOST_DIRECTIONS)
     gap = max(gap / p.scale for gap, p in zip(_gaps(feasible), feasible.parameters, strict=True))
     if smoothing is None:
-        smoothing = max(default, share_of_gap * gap)
+        smoothing = max(_usual_smoothing(context, is_always_wide), share_of_gap * gap)
     require_positive("smoothing", smoothing)
     if smoothing < LEAST_SHARE_OF_GAP * gap:
         raise SettingError(

@@ -4,10 +4,13 @@ surface_fit.py has one step of it. Two bounces are the same at c and at −c, so
 linear in one surface while the others stay in service. Each surface then has a fit of its own, for one round at a time.
 """
 
+import functools
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +19,7 @@ from zosga_torch.channel.realization import spans_of
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import ResponseFitOptions
 from zosga_torch.methods.context import context_of
-from zosga_torch.methods.method import Method, add_state, set_state, step_of
+from zosga_torch.methods.method import Method, add_state, remove_state, set_state, step_of
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.methods.surface_fit import Projection, SurfaceFit
 from zosga_torch.network import Network
@@ -51,7 +54,8 @@ class ResponseFit(Method):
     Args:
         memory: Follow a channel whose statistics change, by forgetting what is older than about this many steps.
             It should be at least twice the number of elements.
-        adaptive: Recommended. It needs about half the probes, and copes with users who move.
+        adaptive: `False` is the plain fit, which needs about twice the probes, and users who stand still. By default
+            the fit is adaptive, unless `load_state_dict` brings a plain one's state.
 
     The other arguments are those of `Method`.
 
@@ -74,7 +78,7 @@ class ResponseFit(Method):
         noise: Array = 1.0,
         *,
         memory: int | None = ResponseFitOptions.memory,
-        adaptive: bool = ResponseFitOptions.adaptive,
+        adaptive: bool | None = None,
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
@@ -88,8 +92,9 @@ class ResponseFit(Method):
         if network is not None and self.__takes_turns:
             sizes = network.tuned_sizes
         recency = BOUNCING_RECENCY if len(sizes) > 1 else 1
-        options: Any = {"memory": memory, "adaptive": bool(adaptive), "aligns": context.aligns, "recency": recency}
-        self.__fits = [SurfaceFit(feasible.parameters[0], size, **options) for size in sizes]
+        options: Any = {"memory": memory, "aligns": context.aligns, "recency": recency}
+        self.__new_fit = functools.partial(SurfaceFit, feasible.parameters[0], **options)
+        self.__follows_state = adaptive is None
 
         # Each surface's places in θ, and its own feasible set.
         places = torch.arange(self.theta.shape[-1], device=self.theta.device).view(-1, feasible.elements)
@@ -97,6 +102,13 @@ class ResponseFit(Method):
         self.__feasible_sets = [
             FeasibleSet(feasible.parameters, self.theta[..., : len(own)], feasible.backend) for own in self.__places
         ]
+        self.__state_names: list[dict[str, str]] = []
+        self.__begin(context.defaults.adaptive_fit if adaptive is None else bool(adaptive), sizes)
+
+    def __begin(self, adaptive: bool, sizes: list[int]) -> None:
+        remove_state(self, [name for names in self.__state_names for name in names.values()])
+        self.__is_adaptive = adaptive
+        self.__fits = [self.__new_fit(size, adaptive=adaptive) for size in sizes]
         self.__state_names = []
         for surface, fit in enumerate(self.__fits):
             first_state = fit.estimator.first_state(self.theta[..., 0])
@@ -123,6 +135,13 @@ class ResponseFit(Method):
         self.__keep(surface, state)
         own = fit.with_turns(self.__own_theta(surface), turns, self.__projection(surface))
         self.theta = self.__with_others(surface, own)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        is_plain = any(name.endswith("covariance_noise") for name in state)
+        fits_theta = np.shape(state.get("theta")) == self.theta.shape  # or it is refused, and nothing may be lost
+        if self.__follows_state and is_plain == self.__is_adaptive and fits_theta:
+            self.__begin(not is_plain, [fit.elements for fit in self.__fits])
+        super().load_state_dict(state)
 
     def diagnosis(self) -> str | None:
         if self.__takes_turns:

@@ -26,7 +26,7 @@ LEAST_CONTRAST = 5
 STEPS_PER_CONTRAST = 40
 NO_CONTRAST = (
     "response_fit's mean responses do not stand out of their noise, as where users move by a wavelength, so it learns "
-    "little; set method.adaptive=true, or in Python ResponseFit(adaptive=True)"
+    "little; leave adaptive at its default"
 )
 
 

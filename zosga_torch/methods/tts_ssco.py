@@ -6,20 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_pairs, from_pairs, squared
+from zosga_torch.arrays import Array, as_pairs, from_pairs
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.checks import require_count, require_positive
+from zosga_torch.checks import require_count, require_number
 from zosga_torch.methods.baselines import ideal_element
 from zosga_torch.methods.context import context_of, network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of
 from zosga_torch.network import Network
+from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import scheduled
 from zosga_torch.surface.phasor import phase_of
 
 
-def onto_disc(c: Tensor) -> Tensor:
-    """Return Π_disc(c) = c / max(1, |c|)."""
-    return c / squared(c).sqrt().clamp(min=1)
+def surrogate_optimum(c: Tensor, f: Tensor, tau: float) -> Tensor:
+    """Return Π_disc(c + f/τ) = (τ c + f) / max(τ, |τ c + f|). Where both τ and f are 0, c stays."""
+    moved = tau * c + f
+    size = moved.abs().clamp(min=tau)
+    return torch.where(size > 0, moved / positive(size), c)
 
 
 class TtsSsco(Method):
@@ -28,10 +31,12 @@ class TtsSsco(Method):
     With g their mean gradient:
 
         f ← (1−ρ) f + ρ g,  ρ = (t+1)^−0.8         c ← (1−γ) c + γ Π_disc(c + f/τ),  γ = 1/(t+1),  t = 1, 2, ...
+
+    As τ → 0, Π_disc(c + f/τ) becomes f/|f|, which suits any size of gradient.
     """
 
     traceable = True
-    advice_on_standstill = "lower method.tau, or use method=first_order, which needs no step size"
+    advice_on_standstill = "leave method.tau at 0, which suits any scale"
     relaxed: Tensor
     """c, as pairs of reals."""
     average: Tensor
@@ -43,7 +48,7 @@ class TtsSsco(Method):
         super().__init__(theta, power, noise, **common)
         require_count("iterations", iterations, most=2**20)
         require_count("samples", samples, most=2**11)
-        require_positive("tau", tau)
+        require_number("tau", tau, least=0)
         self.learning_steps = iterations
         self._samples = samples
         self._tau = tau
@@ -75,7 +80,7 @@ class TtsSsco(Method):
         rho = scheduled(step, lambda t: (t + 2) ** -0.8)
         gamma = scheduled(step, lambda t: 1 / (t + 2))
         f = (1 - rho) * from_pairs(self.average) + rho * g
-        c = (1 - gamma) * c + gamma * onto_disc(c + f / self._tau)
+        c = (1 - gamma) * c + gamma * surrogate_optimum(c, f, self._tau)
 
         self.average = as_pairs(f)
         self.relaxed = as_pairs(c)

@@ -18,7 +18,7 @@ from torch import Tensor
 from zosga_torch.arrays import Array, real_product
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import require_choice, require_count, require_number, require_positive
-from zosga_torch.methods.catalogue import NARROW_SMOOTHING, ZosgaOptions
+from zosga_torch.methods.catalogue import ZosgaOptions
 from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method, add_state, as_result, in_service, log_step, step_of, within_range
 from zosga_torch.methods.probing import prepare_to_probe
@@ -67,8 +67,8 @@ class ZoSGA(Method):
         step_size: η₀ of the first kind of parameter, by default its `Parameter.step_size`. Other
             kinds keep their ratio to it.
         decay: 1 gives the constant step of the convergence theorem.
-        smoothing: μ, in units of `Parameter.scale`. By default it is 0.01, or on a discrete surface a quarter of the
-            gap between its levels. Noisy channel estimates need about 0.5.
+        smoothing: μ, in units of `Parameter.scale`. By default it is 0.5, which stands out of estimation errors, or
+            0.01 in a run on exact channels. On a discrete surface it is at least a quarter of the gap between levels.
         directions: Probe directions per realization; `ask` gives 1 + 2 · directions settings.
         output: `result` returns the `"last"` iterate, or one `"sampled"` with probability η_t / Σ η.
 
@@ -102,7 +102,7 @@ class ZoSGA(Method):
     ) -> None:
         super().__init__(theta, power, noise, **common)
         # The two underscores leave every plain name to a user's subclass.
-        self.__smoothing = prepare_to_probe(self, smoothing, directions, default=NARROW_SMOOTHING, share_of_gap=0.25)
+        self.__smoothing = prepare_to_probe(self, smoothing, directions, is_always_wide=False, share_of_gap=0.25)
         self.__directions = int(directions)
         require_positive("decay", decay)
         require_number("decay", decay, most=1, least=0)

@@ -38,7 +38,8 @@ def check_objective(objective: Objective, h: Tensor, downlink: Downlink, is_nois
             f"{IMPERFECT_CSI} needs a precoder to score on the true channel, and {name} gives none; write "
             "precode(h, power, noise, weights)"
         )
-    if downlink.options != WmmseOptions():
+    # The textbook's settings pass, as the paper's experiments and stored runs have them.
+    if downlink.options not in (WmmseOptions.of(downlink.transmitters), WmmseOptions(init="matched")):
         warnings.warn(f"the wmmse settings have no effect on {name}", stacklevel=2)
     solution = objective.solve(h, downlink)
     if not (solution.rates.isfinite().all() and solution.d.isfinite().all()):

@@ -5,13 +5,10 @@ from typing import Any
 from zosga_torch.checks import InputError
 from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.objectives.objective import Objective, has_own_rates
-from zosga_torch.plugins import build, choice_tree, is_ours, knows_hooks, overrides, users_attributes, users_class
+from zosga_torch.plugins import build, choice_tree, is_ours, overrides, require_hooks_fit, users_class
 
 DEFAULT = next(iter(OBJECTIVES))
-HOOKS = {
-    *("solve", "evaluate", "scores", "check_downlink", "has_own_utility", "utility_unit"),
-    *("scheduler_state", "scheduled", "observe", "utility", "out_of_reach"),
-}
+HOOKS = ("solve", "evaluate", "scores", "check_downlink", "scheduled", "observe", "utility", "out_of_reach")
 
 
 def objective_of(choice: Any) -> Objective:
@@ -25,14 +22,12 @@ def objective_of(choice: Any) -> Objective:
             f"objective._target_={type(objective).__name__} must be a complete subclass of zosga_torch.Objective; "
             "write precode() or rates()"
         )
-    return objective if knows_hooks(objective) else _without_hooks(objective)
-
-
-def _without_hooks(objective: Objective) -> Objective:
-    """Hide the attributes of a user's class that only happen to have the name of a hook."""
-    own = users_attributes(objective)
-    if not own & HOOKS:
-        return objective
-    view = Objective()
-    vars(view).update({name: getattr(objective, name) for name in own & {"rates", "precode", "score", "label", "unit"}})
-    return view
+    require_hooks_fit(objective, Objective, HOOKS)
+    for name in ("observe", "utility"):
+        if overrides(objective, Objective, name) and not objective.scheduler_state:
+            raise InputError(
+                f"{type(objective).__name__}.{name}() belongs to a scheduler, and there is none, so the methods would "
+                "raise Σ weights · rates instead. Put your utility into rates(), or add scheduler_state, scheduled() "
+                "and observe(), or give it another name"
+            )
+    return objective

@@ -1,6 +1,6 @@
 """The public solvers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -66,7 +66,7 @@ def solve(
     kind: type[Problem],
     h: Array,
     levels: tuple[Array, Array, Array],
-    options: WmmseOptions,
+    given_options: Mapping[str, Any],
     gradient: str = "unrolled",
     backend: str = "auto",
     check: bool = True,
@@ -81,7 +81,6 @@ def solve(
     `levels` is the power, the noise and the weights. With `by_antenna`, `serving` is a checked tensor that has a row
     for each antenna.
     """
-    options.check(starts=kind.STARTS)
     require_choice("gradient", gradient, GRADIENTS)
     require_choice("backend", backend, BACKENDS)
     convert = as_complex if kind.IS_COMPLEX else as_real
@@ -91,6 +90,8 @@ def solve(
         raise kind.nothing_to_share()
     antennas = None if torch.jit.is_tracing() or not channel.ndim else channel.shape[-1]
     owners = as_transmitters(transmitters, antennas)
+    options = WmmseOptions.of(owners, **given_options)
+    options.check(starts=kind.STARTS)
     if isinstance(options.init, str):
         start = options.init
         given = None
@@ -133,7 +134,7 @@ def wmmse(
     transmitters: Sequence[int] | None = None,
     serving: Array = None,
     shared_power: bool = False,
-    iterations: int = WmmseOptions.iterations,
+    iterations: int | None = None,
     tol: float | None = WmmseOptions.tol,
     init: Array = WmmseOptions.init,
     update: str = WmmseOptions.update,
@@ -155,11 +156,13 @@ def wmmse(
         serving: Boolean `[..., T, K]`: who may transmit to whom. By default all to all.
         shared_power: The last batch axis, such as subcarriers, draws on one budget, and `power` is the mean over it.
             The fields of the solution keep that axis.
-        iterations: The number of iterations or, with `tol`, the most.
+        iterations: The number of iterations or, with `tol`, the most. By default it is 20, or 40 where `auto` meets
+            more than two budgets.
         tol: Stops each problem on its own once its weighted sum rate changes by less than this many bits: in
             one iteration, or with several budgets over the last quarter of its iterations.
-        init: `"matched"` (the textbook's), `"rzf"`, `"uniform"`, `"greedy"` (zero forcing on a chosen set of users),
-            `"best"` (the best end of those four), or a precoder, which is scaled to full power.
+        init: `"matched"` (the textbook's), `"greedy"` (zero forcing on a chosen set of users), `"auto"` (the better of
+            those two for each problem), `"rzf"`, `"uniform"`, `"best"` (the best end of all four), or a precoder,
+            which is scaled to full power.
         update: `"closed_form"` (Christensen et al. 2008) or `"bisection"` (Shi et al. 2011).
         restarts: The number of starts, `init` among them. Each problem keeps its best.
         gradient: `"unrolled"` differentiates every iteration. `"analytic"` is faster still, and always by kernel. It
@@ -175,10 +178,11 @@ def wmmse(
     """
     has_one_budget = transmitters is None and serving is None and not shared_power
     if has_one_budget and type(init) is str and gradient in GRADIENTS:
-        solution = quick_wmmse(h, power, noise, weights, check, backend, iterations, tol, init, update, restarts, seed)
+        count = WmmseOptions.iterations if iterations is None else iterations
+        solution = quick_wmmse(h, power, noise, weights, check, backend, count, tol, init, update, restarts, seed)
         if solution is not None:
             return solution
-    options = WmmseOptions(iterations=iterations, tol=tol, init=init, update=update, restarts=restarts, seed=seed)
+    options = {"iterations": iterations, "tol": tol, "init": init, "update": update, "restarts": restarts, "seed": seed}
     fields = solve(
         Beams,
         h,
@@ -204,7 +208,7 @@ def wmmse_mimo(
     transmitters: Sequence[int] | None = None,
     serving: Array = None,
     shared_power: bool = False,
-    iterations: int = WmmseOptions.iterations,
+    iterations: int | None = None,
     tol: float | None = WmmseOptions.tol,
     init: Array = WmmseOptions.init,
     update: str = WmmseOptions.update,
@@ -231,7 +235,7 @@ def wmmse_mimo(
     """
     if streams is not None:
         require_count("streams", streams)
-    options = WmmseOptions(iterations=iterations, tol=tol, init=init, update=update, restarts=restarts, seed=seed)
+    options = {"iterations": iterations, "tol": tol, "init": init, "update": update, "restarts": restarts, "seed": seed}
     fields = solve(
         Mimo,
         h,
@@ -269,13 +273,14 @@ def power_control(
         gains: Real `[..., K, K]`: at `[i, j]`, the power gain |h|² from transmitter j to receiver i.
         power: Each transmitter's limit. Broadcasts against `[..., K]`.
         init: `"full"` (the textbook's), `"greedy"` (links switched on and off, from the strongest one), `"best"` (the
-            best end of `"full"` and of that from each of the 32 strongest links), or powers `[..., K]`.
+            best end of `"full"` and of that from each of the 32 strongest links), `"auto"` (likewise, from the
+            strongest quarter), or powers `[..., K]`.
 
     The other arguments are those of `wmmse`.
 
-    >>> power_control([[1.0, 5.0], [5.0, 3.0]], power=1.0, init="best").power.round(3)
+    >>> power_control([[1.0, 5.0], [5.0, 3.0]], power=1.0).power.round(3)
     array([0., 1.])
     """
-    options = WmmseOptions(iterations=iterations, tol=tol, init=init, restarts=restarts, seed=seed)
+    options = {"iterations": iterations, "tol": tol, "init": init, "restarts": restarts, "seed": seed}
     fields = solve(Powers, gains, (power, noise, weights), options, gradient=gradient, backend=backend, check=check)
     return PowerSolution(*fields)

@@ -6,15 +6,17 @@ The kernel wmmse.h computes the same, and is checked against this file at first 
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import squared
+from zosga_torch.arrays import squared, where_rows
 from zosga_torch.precoding import fused, greedy
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, to_unit_power
+from zosga_torch.precoding.options import TIE
 from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, iterate
 from zosga_torch.precoding.rates import signal_and_interference, unit_d_matrix, unit_rates
 from zosga_torch.precoding.solution import Precoding
@@ -29,6 +31,8 @@ UNHEARD = 1e-10
 """A beam that gives its user less than this share of the matched beam's power is orthogonal but for rounding."""
 MOST_THREAD_ENTRIES = 24
 """A channel with up to this many entries fits the registers of one CUDA thread. With K > M, half as many fit."""
+TRIAL_ITERATIONS = 7
+"""In `auto`, the matched and the greedy start each take so many, and the better one goes on."""
 BISECTIONS = 45
 LAMBDA_FLOOR = 1e-9
 """Stands in for λ = 0, as a share of Σd, so that a singular system has a solution."""
@@ -136,6 +140,10 @@ class Beams(Problem):
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
         return to_unit_power(init.to(torch.complex128), case.pool).to(h.dtype)
 
+    def auto_starts(self, case: Case) -> Iterator[Case]:
+        """One solve holds the race. Without an iteration there is none."""
+        return iter([case]) if case.options.iterations else super().auto_starts(case)
+
     def in_torch(self, h: Tensor, case: Case) -> Precoding:
         gains = (case.gains * case.amplitude)[..., None]
         unit = h * gains  # the channel at unit power and noise
@@ -148,20 +156,33 @@ class Beams(Problem):
         def sum_rate(state: State) -> Tensor:
             return pooled((weights * unit_rates(unit, state[0])).sum(-1), pool)
 
-        if case.given is None:
-            w = named_start(unit, weights, case.start, case.priorities)
-            if pool > 1:  # start from equal shares, as power moves slowly at high SNR
-                w = to_unit_power(w)
+        def start(name: str) -> Tensor:
+            if case.given is not None:
+                return to_unit_power(case.given.to(unit.dtype).expand(unit.mT.shape), pool)
+            w = named_start(unit, weights, name, case.priorities)
+            # A pool starts from equal shares, as power moves slowly at high SNR.
+            return to_unit_power(to_unit_power(w) if pool > 1 else w, pool)
+
+        options = case.options
+        trial = replace(options, iterations=0, tol=None)
+        if case.start == "auto":
+            trial = replace(trial, iterations=min(TRIAL_ITERATIONS, options.iterations - 1))
+            matched, chosen = start("matched"), start("greedy")
+            with torch.no_grad():  # a gradient passes through the winner alone
+                ends = [sum_rate(iterate((w,), step, sum_rate, trial)[0]) for w in (matched, chosen)]
+            w = where_rows(ends[1] > ends[0] * (1 + TIE), chosen, matched)
         else:
-            w = case.given.to(unit.dtype).expand(unit.mT.shape)
-        (w,), counts = iterate((to_unit_power(w, pool),), step, sum_rate, case.options)
+            w = start(case.start)
+        state, _ = iterate((w,), step, sum_rate, trial)
+        rest = replace(options, iterations=options.iterations - trial.iterations)
+        (w,), counts = iterate(state, step, sum_rate, rest)
+        counts = counts + trial.iterations
         d = unit_d_matrix(unit, w, weights) * gains if case.wants_d else None
         return case.precoding(h, w * case.amplitude[..., None], unit_rates(unit, w), counts, d)
 
     def in_kernel(self, h: Tensor, case: Case, backend: str) -> Launch | None:
-        build = wmmse_build(h.shape[1], h.shape[2], h.dtype.to_real(), case.options.update, pools=case.pool > 1)
-        kernel = fused.select(build, h.device, backend, check_wmmse)
-        return None if kernel is None else _launcher(kernel, h, case, backend)
+        launch = bound_kernel(h, case, backend)
+        return launch and (lambda h: fused.as_precoding(launch(h), case.wants_d))
 
     def power_gradient(self, h: Tensor, d: Tensor, budget: LinkBudget) -> Tensor:
         """Return ∂F/∂P. At P = 0 the first watt goes to one user, which gives max_k α_k ‖h_k‖² / (σ_k² ln 2)."""
@@ -182,11 +203,14 @@ def iteration_constants(update: str) -> dict[str, float]:
 
 
 @functools.cache
-def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str, pools: bool = False) -> fused.Build:
-    """Return the build of wmmse.h for this size. With `pools`, several subcarriers share a budget."""
+def wmmse_build(
+    users: int, antennas: int, dtype: torch.dtype, update: str, pools: bool = False, races: bool = False
+) -> fused.Build:
+    """Return the build of wmmse.h. With `pools`, subcarriers share a budget. One that `races` has only `auto`."""
     size = min(users, antennas)
-    length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 4
+    length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 3 * (users if races else 1) + 4
     constants = iteration_constants(update) | {"SWITCHED_OFF": SWITCHED_OFF, "UNHEARD": UNHEARD}
+    constants |= {"RACES": int(races), "TRIAL_ITERATIONS": TRIAL_ITERATIONS, "TIE": TIE}
     build = fused.solver_build(
         fused.WMMSE, dtype, users, length, pools, USERS=users, ANTENNAS=antennas, BUDGETS=1, **constants
     )
@@ -197,16 +221,28 @@ def wmmse_build(users: int, antennas: int, dtype: torch.dtype, update: str, pool
     return build._replace(team=1) if fits_a_thread else build
 
 
-def _launcher(kernel: fused.Kernel, h: Tensor, case: Case, backend: str) -> Launch:
+def _bound(kernel: fused.Kernel, h: Tensor, case: Case, backend: str) -> Callable[[Tensor], list[Tensor]]:
     gains = case.gains * case.amplitude
-    start_of = greedy.starter(h, gains, case.weights, backend) if case.start == "greedy" else None
-    return fused.launcher(kernel, h, case, start_of, gains=gains, priorities=case.priorities)
+    start_of = None
+    if case.start in ("greedy", "auto"):
+        start_of = greedy.starter(h, gains, case.weights, backend, wants_beams=case.start == "greedy")
+    return fused.bound(kernel, h, case, start_of, gains=gains, priorities=case.priorities)
+
+
+def bound_kernel(h: Tensor, case: Case, backend: str) -> Callable[[Tensor], list[Tensor]] | None:
+    """Return a function from channels shaped like `h` to all that wmmse.h writes, or None if `backend` has none."""
+    users, antennas = h.shape[1:]
+    build = wmmse_build(users, antennas, h.dtype.to_real(), case.options.update, case.pool > 1, case.start == "auto")
+    kernel = fused.select(build, h.device, backend, check_wmmse)
+    return None if kernel is None else _bound(kernel, h, case, backend)
 
 
 def check_wmmse(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the kernel's outputs in pairs with torch's, from each start that the kernel makes itself."""
     h, base_case = fused.check_case(kernel, "USERS", "ANTENNAS")
-    for start in ("matched", "rzf", "uniform"):
+    races = dict(kernel.build.constants)["RACES"]
+    for start in ("auto",) if races else ("matched", "rzf", "uniform"):
         case = base_case._replace(start=start)
-        launch = _launcher(kernel, h, case, "fused")
-        yield from zip(launch(h), Beams().in_torch(h, case), strict=True)
+        found = fused.as_precoding(_bound(kernel, h, case, "torch")(h), case.wants_d)
+        for pair in zip(found, Beams().in_torch(h, case), strict=True):
+            yield fused.typical(*pair) if races else pair

@@ -25,5 +25,6 @@ def check_best(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     case = case._replace(start="best", wants_d=False)
     of_starts = torch.stack([Beams().in_torch(h, start).sum_rate for start in Beams().starts(case)])
     gains = case.gains * case.amplitude
-    launch = fused.launcher(kernel, h, case, start="matched", gains=gains, priorities=torch.ones_like(gains))
+    levels = {"gains": gains, "priorities": torch.ones_like(gains)}
+    launch = fused.launcher(kernel, h, case, None, start="matched", wants_beams=True, **levels)
     yield fused.typical(launch(h).sum_rate[:, None], of_starts.amax(0)[:, None])

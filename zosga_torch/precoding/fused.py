@@ -63,15 +63,19 @@ WMMSE = _solver_signature(
     h=("USERS", "ANTENNAS"),
     solution=("ANTENNAS", "USERS"),
     number=COMPLEX,
-    start=("matched", "rzf", "uniform", "given"),
+    start=("matched", "rzf", "uniform", "given", "auto"),
     priorities=reads(REAL, PROBLEMS, "USERS", only_if="rzf"),
+    greedy_sinr=reads(REAL, PROBLEMS, "USERS", only_if="auto"),
 )
+WMMSE = Signature("wmmse", **WMMSE.fields, chosen=writes(REAL, PROBLEMS, "USERS", only_if="auto"))
 WMMSE_BEST = Signature(
     "wmmse_best",
+    wants_beams=bool,
     **WMMSE.fields
     | {
         "priorities": reads(REAL, PROBLEMS, "USERS"),
         "given": scratch(COMPLEX, "ANTENNAS", "USERS"),
+        "sinr": scratch(REAL, "USERS"),
         "other_precoder": scratch(COMPLEX, "ANTENNAS", "USERS"),
         "other_rates": scratch(REAL, "USERS"),
         "other_sum_rate": scratch(REAL, 1),
@@ -81,12 +85,14 @@ WMMSE_BEST = Signature(
 WMMSE_BACKWARD = Signature(
     "wmmse_backward",
     is_given=bool,
+    is_auto=bool,
     has_precoder_bar=bool,
     h=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
     gains=reads(REAL, PROBLEMS, "USERS"),
     weights=reads(REAL, PROBLEMS, "USERS"),
     amplitude=reads(REAL, PROBLEMS, 1),
     given=reads(COMPLEX, PROBLEMS, "ANTENNAS", "USERS", only_if="is_given"),
+    chosen=reads(REAL, PROBLEMS, "USERS", only_if="is_auto"),
     counts=reads(REAL, PROBLEMS),
     rates_bar=reads(REAL, PROBLEMS, "USERS"),
     precoder_bar=reads(COMPLEX, PROBLEMS, "ANTENNAS", "USERS", only_if="has_precoder_bar"),
@@ -111,10 +117,23 @@ POWER_CONTROL = _solver_signature(
 )
 GREEDY = Signature(
     "greedy",
+    wants_beams=bool,
     h=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
     gains=reads(REAL, PROBLEMS, "USERS"),
     weights=reads(REAL, PROBLEMS, "USERS"),
-    precoder=writes(COMPLEX, PROBLEMS, "ANTENNAS", "USERS"),
+    sinr=writes(REAL, PROBLEMS, "USERS"),
+    precoder=writes(COMPLEX, PROBLEMS, "ANTENNAS", "USERS", only_if="wants_beams"),
+    solver=scratch(REAL, "SOLVER_LENGTH"),
+)
+GREEDY_STREAMS = Signature(
+    "greedy_streams",
+    h=reads(COMPLEX, PROBLEMS, "USERS", "RECEIVERS", "ANTENNAS"),
+    gains=reads(REAL, PROBLEMS, "USERS"),
+    weights=reads(REAL, PROBLEMS, "USERS"),
+    amplitude=reads(REAL, PROBLEMS, "BUDGETS"),
+    owners=shares(INDEX, "ANTENNAS"),
+    allowed=reads(REAL, PROBLEMS, "SYSTEMS", "ANTENNAS"),
+    precoder=writes(COMPLEX, PROBLEMS, "USERS", "ANTENNAS", "STREAMS"),
     solver=scratch(REAL, "SOLVER_LENGTH"),
 )
 DUALITY = Signature(
@@ -174,40 +193,50 @@ def settings_of(options: WmmseOptions, wants_d: bool) -> dict[str, Any]:
     }
 
 
-def launcher(
+def bound(
     kernel: Kernel, h: Tensor, case: Case, start_of: Callable[[Tensor], Tensor] | None = None, **own: Any
-) -> Launch:
-    """Return a function that runs the kernel on channels shaped like `h`.
+) -> Callable[[Tensor], list[Tensor]]:
+    """Return a function from channels shaped like `h` to all that a solver's kernel writes.
 
-    `start_of` maps the channels to a start that the kernel cannot make itself. `own` are the kernel's further
-    arguments, and override those of `case`.
+    `start_of` maps the channels to a start that the kernel cannot make itself, or for `auto` to the greedy start's
+    SINRs. `own` are the kernel's further arguments, and override those of `case`.
     """
     pool = case.pool
-    arguments = settings_of(case.options, case.wants_d) | {"start": case.start if start_of is None else "given"}
+    start = case.start if start_of is None or case.start == "auto" else "given"
+    arguments = settings_of(case.options, case.wants_d) | {"start": start}
     inputs = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude} | own
     for name, x in inputs.items():
         if isinstance(x, Tensor) and x.is_floating_point():
             x = x.to(kernel.build.dtype)
         arguments[name] = _in_bands(x, pool)
-    no_d = h.new_empty((len(h), 0))
     problems = len(h) // pool
 
-    def as_precoding(outputs: list[Tensor]) -> Precoding:
-        if pool != 1:
-            outputs = [x.flatten(0, 1) for x in outputs]
-        precoder, rates, sum_rate, counts, *d = outputs
-        return Precoding(precoder, rates, sum_rate, counts.long(), d[0] if d else no_d)
+    def flat(outputs: list[Tensor]) -> list[Tensor]:
+        return outputs if pool == 1 else [x.flatten(0, 1) for x in outputs]
 
     if start_of is None:
         launch = kernel.bind(problems, "h", **arguments, h=_in_bands(h, pool), given=_in_bands(case.given, pool))
-        return lambda h: as_precoding(launch(_in_bands(h, pool)))
+        return lambda h: flat(launch(_in_bands(h, pool)))
 
-    def launch_from_start(h: Tensor) -> Precoding:
-        channels = _in_bands(h, pool)
-        given = _in_bands(start_of(h).to(h.dtype), pool)
-        return as_precoding(kernel(problems, **arguments, h=channels, given=given))
+    def launch_from_start(h: Tensor) -> list[Tensor]:
+        made = {"greedy_sinr": start_of(h)} if start == "auto" else {"given": start_of(h).to(h.dtype)}
+        return flat(kernel(problems, **arguments, **{key: _in_bands(x, pool) for key, x in (made | {"h": h}).items()}))
 
     return launch_from_start
+
+
+def as_precoding(outputs: list[Tensor], wants_d: bool) -> Precoding:
+    precoder, rates, sum_rate, counts, *others = outputs
+    d = others[0] if wants_d else precoder.new_empty((len(precoder), 0))
+    return Precoding(precoder, rates, sum_rate, counts.long(), d)
+
+
+def launcher(
+    kernel: Kernel, h: Tensor, case: Case, start_of: Callable[[Tensor], Tensor] | None = None, **own: Any
+) -> Launch:
+    """Return `bound`, as a function to the solver's result."""
+    launch = bound(kernel, h, case, start_of, **own)
+    return lambda h: as_precoding(launch(h), case.wants_d)
 
 
 def check_case(kernel: Kernel, *axes: str) -> tuple[Tensor, Case]:
@@ -229,6 +258,6 @@ def typical(fused: Tensor, equation: Tensor) -> tuple[Tensor, Tensor]:
 
     A greedy choice may settle a near tie either way, so not every problem need agree.
     """
-    errors = (fused - equation).abs().flatten(1).amax(1).nan_to_num(math.inf)
+    errors = (fused - equation).abs().reshape(len(fused), -1).amax(1).nan_to_num(math.inf)
     index = errors.argsort()[(len(errors) - 1) // 2]
     return fused[index], equation[index].to(fused.dtype)

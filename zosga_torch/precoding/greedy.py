@@ -11,11 +11,12 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared
 from zosga_torch.precoding import fused
-from zosga_torch.precoding.linear import positive, regularized_inverse
+from zosga_torch.precoding.linear import positive
 
 LEAST_RESIDUAL = 1e-5
 """A user of whose gain less than this share lies outside the span of the chosen ones cannot join them."""
 MOST_KERNEL_USERS = 128
+Starter = Callable[[Tensor], Tensor]
 
 
 def water_filling(costs: Tensor, weights: Tensor) -> Tensor:
@@ -71,51 +72,6 @@ def greedy_start(h: Tensor, weights: Tensor) -> Tensor:
     return h.mH @ inverse * (positive(shares.clamp(min=0)).sqrt() * (shares > 0))[:, None]
 
 
-def _scale_beams(beams: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor) -> Tensor:
-    """Scale the beams `[..., K, M]` to powers in proportion to `weights`, up to the fullest budget that each uses."""
-    powers = squared(beams) @ ownership
-    shares = weights / positive(powers.sum(-1))
-    loads = (powers * shares[..., None]).sum(-2, keepdim=True)
-    shares = shares / positive((loads * (allowed @ ownership > 0)).amax(-1))
-    return beams * (positive(shares).sqrt() * (shares > 0))[..., None]
-
-
-def _choose_served(h: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor) -> Tensor:
-    """Return the chosen users `[B, K]` where only some antennas may send to each.
-
-    It adds users as `choose_users` does, but by the true rate of regularized zero forcing from the allowed antennas.
-    """
-    eye = torch.eye(h.shape[1], dtype=weights.dtype, device=h.device)
-    chosen = torch.zeros_like(h.real[..., 0])
-    best = torch.zeros_like(h.real[:, :1, 0])
-    # [B, k, c, M]: with user k's antennas, the beam to c that spares the chosen users. Sherman-Morrison adds one.
-    towards = h.conj()[:, None] * allowed[:, :, None]
-    for _ in range(min(h.shape[1], h.shape[2] + ownership.shape[1])):
-        own = towards.diagonal(0, 1, 2).mT
-        pivots = 1 + (towards * h[:, None]).sum(-1).real
-        beams = (own[:, :, None] - towards * (own @ h.mT / pivots)[..., None]).transpose(1, 2)  # [B, candidate, K, M]
-        alpha = (chosen[:, None] + eye) * weights[:, None]
-        beams = _scale_beams(beams, alpha, ownership, allowed[:, None])
-        received = squared(beams @ h.mT[:, None])
-        sinr = received.diagonal(0, -2, -1) / (1 + (received * (1 - eye)).sum(-2))
-        rates = (alpha * sinr.log1p()).sum(-1) * (1 - chosen)
-        rate, index = rates.max(-1, keepdim=True)
-        pick = eye[index[:, 0]] * (rate > best)
-        spared = (towards * (pick[:, None] / pivots)[..., None]).sum(2, keepdim=True)
-        towards = towards - towards @ (h * pick[..., None]).sum(1)[:, None, :, None] * spared
-        chosen = chosen + pick
-        best = torch.maximum(best, rate)
-    return chosen
-
-
-def served_start(h: Tensor, weights: Tensor, ownership: Tensor, allowed: Tensor) -> Tensor:
-    """Return the greedy start `[B, M, K]`, where only the antennas in `allowed` `[B, K, M]` may send to a user."""
-    chosen = _choose_served(h.detach(), weights.detach(), ownership, allowed)
-    among = chosen[:, None].expand(-1, h.shape[1], -1)
-    beams = regularized_inverse(h[:, None] * allowed[:, :, None], among, among, torch.ones_like(chosen))
-    return _scale_beams(beams.diagonal(0, 1, 3).mT, weights * chosen, ownership, allowed).mT
-
-
 def greedy_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
     length = 2 * users * (antennas + users) + 10 * users
     return fused.solver_build(
@@ -123,27 +79,30 @@ def greedy_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
     )
 
 
-def _starter(kernel: fused.Kernel | None, gains: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+def _starter(kernel: fused.Kernel | None, gains: Tensor, weights: Tensor, wants_beams: bool) -> Starter:
+    def in_torch(h: Tensor) -> Tensor:
+        unit = h * gains[..., None]
+        w = greedy_start(unit, weights)
+        return w if wants_beams else squared((unit * w.mT).sum(-1)).to(h.dtype.to_real())
+
     if kernel is None:
-        return lambda h: greedy_start(h * gains[..., None], weights)
+        return in_torch
     levels = {"gains": gains.to(kernel.build.dtype), "weights": weights.to(kernel.build.dtype)}
-    return lambda h: kernel(len(h), h=h, **levels)[0]
+    return lambda h: kernel(len(h), h=h, wants_beams=wants_beams, **levels)[-1]
 
 
-def starter(h: Tensor, gains: Tensor, weights: Tensor, backend: str) -> Callable[[Tensor], Tensor]:
-    """Return a function from channels shaped like `h` to the `greedy_start` of those channels times `gains`.
+def starter(h: Tensor, gains: Tensor, weights: Tensor, backend: str, wants_beams: bool) -> Starter:
+    """Return a function from channels shaped like `h` to the `greedy_start` of those times `gains`, or to its SINRs.
 
     It uses the kernel where there is one.
     """
     build = greedy_build(h.shape[1], h.shape[2], h.dtype.to_real())
     kernel = fused.select(build, h.device, backend, check_greedy) if h.shape[1] <= MOST_KERNEL_USERS else None
-    return _starter(kernel, gains, weights)
+    return _starter(kernel, gains, weights, wants_beams)
 
 
 def check_greedy(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the kernel's start and torch's, for one typical problem."""
     h, case = fused.check_case(kernel, "USERS", "ANTENNAS")
-    gains = 3 * case.gains
-    by_kernel = _starter(kernel, gains, case.weights)(h)
-    by_torch = _starter(None, gains, case.weights)(h)
-    yield fused.typical(by_kernel, by_torch)
+    for wants_beams in (True, False):
+        yield fused.typical(*[_starter(each, 3 * case.gains, case.weights, wants_beams)(h) for each in (kernel, None)])

@@ -17,8 +17,9 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared
 from zosga_torch.checks import InputError
-from zosga_torch.precoding import beams, fused, greedy
+from zosga_torch.precoding import beams, fused
 from zosga_torch.precoding.beams import BISECTIONS, LAMBDA_FLOOR
+from zosga_torch.precoding.greedy_streams import check_greedy_streams, greedy_streams, greedy_streams_build
 from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, solve_system
 from zosga_torch.precoding.problem import QUIET_ITERATIONS, QUIET_SHARE, Case, Launch, Problem, Size, State, iterate
 from zosga_torch.precoding.solution import Precoding
@@ -29,7 +30,7 @@ LEAST_SHARE = 1e-6
 """The least share of the multipliers' sum. It stands in for λ_t = 0, where a transmitter has power to spare."""
 SERVING_PASSES = 2
 """Multiplier updates per iteration with `serving`. With one, users fade before their station's multiplier settles."""
-SETTLING_PASSES = 30
+SETTLING_PASSES = {"given": 30, "greedy": 5}
 """Multiplier updates before the first iteration from a good start, whose nulls equal multipliers would spoil."""
 MOST_PLAIN_WORK = 2**24
 """Past this many multiplications, a channel with R > M is first reduced to R = M by a QR decomposition."""
@@ -184,21 +185,17 @@ def bisect(update: Update, shares: Tensor, owners: Tensor, pool: int) -> tuple[T
 
 
 def named_start(h: Tensor, streams: int, case: Case, owners: Tensor, allowed: Tensor) -> Tensor:
-    """Return the starting precoders V: those of single-antenna users, one per stream, on the allowed antennas.
-
-    Zero forcing between a user's own antennas would waste what it can separate itself, so `greedy` always takes the
-    user's best receive beams. With one user that is the capacity.
-    """
+    """Return the starting precoders V. All but `greedy` are those of single-antenna users, one for each stream."""
+    if case.start == "greedy":
+        return fill_tightest(greedy_streams(h, streams, case.weights, owners, allowed), owners)
+    if case.start == "first_antennas":  # the matched filter for one antenna of a user per stream
+        return named_start(h[:, :, :streams], streams, case._replace(start="matched"), owners, allowed)
     users = h.shape[1]
-    is_greedy = case.start == "greedy"
-    keeps_antennas = streams == h.shape[2] and (streams == 1 or not is_greedy)
-    rows = (h if keeps_antennas else strongest_directions(h, streams)).flatten(1, 2)
+    rows = (h if streams == h.shape[2] else strongest_directions(h, streams)).flatten(1, 2)
     weights = case.weights.repeat_interleave(streams, -1)
     priorities = None if case.priorities is None else case.priorities.repeat_interleave(streams, -1)
     reach = allowed.expand(-1, users, -1).repeat_interleave(streams, 1)
-    if is_greedy and case.allowed is not None:
-        w = greedy.served_start(rows, weights, owners, reach)
-    elif case.start == "uniform":  # DFT beams, as equal beams would merge a user's streams into one
+    if case.start == "uniform":  # DFT beams, as equal beams would merge a user's streams into one
         antennas = h.shape[3]
         antenna_index = torch.arange(antennas, device=h.device).double()
         stream_index = torch.arange(streams, device=h.device).double()
@@ -253,25 +250,30 @@ class Mimo(Problem):
         systems = 1 if case.allowed is None else users
         entries = max(rows * max(antennas, streams, receivers), systems * streams * antennas)
         work = rows * (streams * antennas + receivers * (streams + receivers)) + entries * min(streams, antennas)
-        if case.start == "greedy" and case.allowed is not None:
-            entries = streams**2 * max(streams, antennas)
+        if case.start == "greedy":
+            entries = max(entries, users * antennas * max(min(streams, 2 * antennas), systems * receivers))
         return Size(rows=rows, kernel_entries=rows * max(antennas, streams), torch_entries=entries, work=work)
 
     def decomposes(self, h: Tensor, start: str) -> bool:
         has_antennas = len(self.CHANNEL_AXES) == 3 and h.shape[-2] > 1
-        return has_antennas and (start in ("greedy", "best") or self._streams(h) < h.shape[-2])
+        return has_antennas and self._streams(h) < h.shape[-2] and start not in ("auto", "greedy", "given")
 
     def _is_warm(self, case: Case) -> bool:
         """Whether multipliers are carried from a start that may be good already."""
         carries = case.amplitude.shape[1] > 1 and case.options.update == "closed_form"
-        return carries and case.start in ("given", "greedy") and case.options.iterations > 0
+        return carries and case.start in SETTLING_PASSES and case.options.iterations > 0
 
     def starts(self, case: Case) -> Iterator[Case]:
         """Yield the starts, and each warm one again with no iterations, as the closed form may lower its rate."""
         for start in super().starts(case):
             yield start
-            if self._is_warm(start):
+            if self._is_warm(start) and case.start != "auto":
                 yield start._replace(options=replace(start.options, iterations=0))
+
+    def auto_starts(self, case: Case) -> Iterator[Case]:
+        """With fewer streams than antennas, `matched` would take a decomposition, which no replay follows."""
+        yield case._replace(start="first_antennas")
+        yield case._replace(start="greedy")
 
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
         owners = self.ownership(h)
@@ -317,7 +319,7 @@ class Mimo(Problem):
         shares = owners.new_full((len(h), budgets), 1 / budgets)
         if self._is_warm(case):
             update = prepare_update(unit, v, weights, owners, allowed, case.pool)
-            _, shares = carry(update, shares, owners, case.pool, SETTLING_PASSES)
+            _, shares = carry(update, shares, owners, case.pool, SETTLING_PASSES[case.start])
         (v, _), counts = iterate((v, shares), step, sum_rate, options, is_patient=budgets > 1)
         reception = receive(unit, v)
         d = d_matrix(v, reception, weights) * factor if case.wants_d else None
@@ -334,19 +336,34 @@ class Mimo(Problem):
             pools=case.pool > 1,
         )
         kernel = fused.select(build, h.device, backend, check_mimo)
-        return None if kernel is None else self.launcher(kernel, h, case)
+        return None if kernel is None else self.launcher(kernel, h, case, backend)
 
-    def launcher(self, kernel: fused.Kernel, h: Tensor, case: Case) -> Launch:
-        kernel_has_start = case.start == "given" or (case.start == "matched" and self._streams(h) == h.shape[2])
+    def launcher(self, kernel: fused.Kernel, h: Tensor, case: Case, backend: str) -> Launch:
+        allowed = case.gains.new_ones((1, 1, h.shape[3])) if case.allowed is None else case.allowed
         return fused.launcher(
             kernel,
             h,
-            case,
-            start_of=None if kernel_has_start else functools.partial(self._start, case),
-            settling_passes=SETTLING_PASSES if self._is_warm(case) else 0,
+            case._replace(start="matched") if case.start == "first_antennas" else case,
+            start_of=self._starter(h, case, allowed, backend),
+            settling_passes=SETTLING_PASSES[case.start] if self._is_warm(case) else 0,
             owners=self.owners(h),
-            allowed=case.gains.new_ones((1, 1, h.shape[3])) if case.allowed is None else case.allowed,
+            allowed=allowed,
         )
+
+    def _starter(self, h: Tensor, case: Case, allowed: Tensor, backend: str) -> Callable[[Tensor], Tensor] | None:
+        """Return a function from the channels to the start, or None for a start that mimo.h makes itself."""
+        streams = self._streams(h)
+        if case.start in ("given", "first_antennas") or (case.start == "matched" and streams == h.shape[2]):
+            return None
+        if case.start == "greedy":
+            real = h.dtype.to_real()
+            build = greedy_streams_build(tuple(h.shape[1:]), streams, self.budgets(h), case.allowed is not None, real)
+            kernel = fused.select(build, h.device, backend, check_greedy_streams)
+            if kernel is not None:
+                levels = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude, "allowed": allowed}
+                operands = {name: x.to(real) for name, x in levels.items()} | {"owners": self.owners(h)}
+                return lambda h: kernel(len(h), h=h, **operands)[0]
+        return functools.partial(self._start, case)
 
     def sensitivities(self, h: Tensor, d: Tensor) -> Tensor:
         return super().sensitivities(h, d).sum(-2)
@@ -422,5 +439,6 @@ def check_mimo(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
         rows = slice(2 * case.pool)
         h = h[rows]
         case = case.rows(rows)._replace(options=replace(case.options, iterations=1))
-    launch = problem.launcher(kernel, h, case)
+    case = case._replace(start="first_antennas")
+    launch = problem.launcher(kernel, h, case, "fused")
     yield from zip(launch(h), problem.in_torch(h, case), strict=True)

@@ -21,7 +21,7 @@ from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, it
 from zosga_torch.precoding.solution import Precoding
 
 MOST_FIRST_LINKS = 32
-"""The start `best` tries a greedy start from each of this many strongest links."""
+"""`best` tries a greedy start from each link, and `auto` from the strongest quarter, up to this many."""
 
 
 def _split(g: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,9 +123,11 @@ class Powers(Problem):
         return Size(rows=links, kernel_entries=links**2, torch_entries=torch_entries, work=links**2)
 
     def starts(self, case: Case) -> Iterator[Case]:
-        if case.start == "best":
+        if case.start in ("auto", "best"):
+            links = case.gains.shape[1]
+            first_links = links if case.start == "best" else math.ceil(links / 4)
             yield case._replace(start="full")
-            for rank in range(min(case.gains.shape[1], MOST_FIRST_LINKS)):
+            for rank in range(min(first_links, MOST_FIRST_LINKS)):
                 yield case._replace(start="greedy", rank=rank)
         else:
             yield case

@@ -230,6 +230,9 @@ class Problem(ABC):
             for name in ("matched", "greedy", "uniform"):
                 yield case._replace(start=name)
             rzf_starts = max(restarts - 1, 1)
+        elif case.start == "auto":
+            yield from self.auto_starts(case)
+            rzf_starts = restarts - 1
         elif case.start == "rzf":
             rzf_starts = restarts
         else:
@@ -237,6 +240,11 @@ class Problem(ABC):
             rzf_starts = restarts - 1
         for number in range(rzf_starts):
             yield case._replace(start="rzf", priorities=restart_priorities(number, case), given=None)
+
+    def auto_starts(self, case: Case) -> Iterator[Case]:
+        """Yield the starts of `auto`. The textbook's is good at low SNR, and the greedy one at high SNR."""
+        yield case._replace(start="matched")
+        yield case._replace(start="greedy")
 
     def inner(self, h: Tensor) -> tuple[Tensor, Callable[[Precoding], Precoding]]:
         """Return the channels that the iteration works on, and a function that converts its result back."""

@@ -18,6 +18,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.precoding import fused
 from zosga_torch.precoding.beams import check_wmmse, wmmse_build
 from zosga_torch.precoding.best_start import best_build, check_best
+from zosga_torch.precoding.greedy import check_greedy, greedy_build
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.tracking import is_traced
@@ -25,7 +26,7 @@ from zosga_torch.tracking import is_traced
 MOST_SIZE = 128
 """Of users and of antennas. Every kernel takes that many."""
 CPU = torch.device("cpu")
-STARTS = ("matched", "rzf", "uniform", "best")
+STARTS = ("auto", "matched", "rzf", "uniform", "best")
 COMPLEX_TYPES = (torch.complex64, torch.complex128)
 Level = float | tuple[float, ...]
 """A noise or a weight for all users, or for each."""
@@ -100,6 +101,8 @@ class Prepared(NamedTuple):
     """The real one."""
     priorities: tuple[Tensor, ...]
     """The operand that only the start `rzf` reads."""
+    greedy: fused.ReadyLaunch | None
+    """For `auto`: it gives the greedy start's SINRs."""
 
 
 @functools.lru_cache(maxsize=64, typed=True)  # so that 20.0 and True do not pass for the counts 20 and 1
@@ -119,27 +122,39 @@ def prepare(shape: torch.Size, dtype: torch.dtype, has_powers: bool, backend: st
     *batch, users, antennas = shape
     real = dtype.to_real()
     is_best = options.init == "best"
+    is_auto = options.init == "auto"
     if is_best:
         kernel = fused.select(best_build(users, antennas, real, options.update), CPU, backend, check_best)
     else:
-        kernel = fused.select(wmmse_build(users, antennas, real, options.update), CPU, backend, check_wmmse)
+        build = wmmse_build(users, antennas, real, options.update, False, is_auto)
+        kernel = fused.select(build, CPU, backend, check_wmmse)
     if kernel is None or not fused.ReadyLaunch.serves(kernel):
         return None
 
     problems = math.prod(batch)
     rows = problems if has_powers else 1
     one = torch.ones((), dtype=real, device=CPU)
-    arguments = fused.settings_of(options, wants_d=False) | {
-        "start": "matched" if is_best else options.init,
-        "priorities": one.expand(1, users),
+    problem = {
         "h": one.to(dtype).expand(problems, users, antennas),
         "gains": one.expand(rows, users),
         "weights": one.expand(1, users),
+    }
+    arguments = problem | fused.settings_of(options, wants_d=False)
+    arguments |= {"start": "matched", "wants_beams": True} if is_best else {"start": options.init}
+    arguments |= {
+        "priorities": one.expand(1, users),
+        "greedy_sinr": one.expand(problems, users),
         "amplitude": one.expand(rows, 1),
     }
     launch = fused.ReadyLaunch(kernel, problems, arguments, batch, transposed=["gains"])
     priorities = (one.repeat(users),) if options.init in ("rzf", "best") else ()
-    return Prepared(launch, users, real, priorities)
+    if not is_auto:
+        return Prepared(launch, users, real, priorities, None)
+    kernel = fused.select(greedy_build(users, antennas, real), CPU, backend, check_greedy)
+    if kernel is None:
+        return None
+    greedy = fused.ReadyLaunch(kernel, problems, problem | {"wants_beams": False}, batch, transposed=["gains"])
+    return Prepared(launch, users, real, priorities, greedy)
 
 
 def quick_wmmse(
@@ -174,7 +189,8 @@ def quick_wmmse(
         operands = _shared_operands(float(power), noise, weights, prepared.users, prepared.dtype)
     if operands is None:
         return None
-    precoder, rates, sum_rate, counts = prepared.launch(*prepared.priorities, channel, *operands)
+    of_start = prepared.greedy(channel, *operands[:2]) if prepared.greedy else prepared.priorities
+    precoder, rates, sum_rate, counts, *_ = prepared.launch(*of_start, channel, *operands)
     if check and not (is_finite(sum_rate) if sum_rate.ndim else math.isfinite(sum_rate.item())):
         return None
     if is_numpy:

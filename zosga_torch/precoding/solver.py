@@ -16,7 +16,7 @@ from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch
 from zosga_torch.precoding.linear import pooled, positive
 from zosga_torch.precoding.mimo import Mimo, SplitBeams
-from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.precoding.options import TIE, WmmseOptions
 from zosga_torch.precoding.powers import Powers
 from zosga_torch.precoding.problem import Case, Launch, Problem
 from zosga_torch.precoding.solution import Precoding, Solution
@@ -60,9 +60,9 @@ def flat_batch(tensor: Tensor, batch: Batch, *shape: int) -> Tensor:
     return tensor.expand(*batch, *shape).reshape(math.prod(batch), *shape)
 
 
-def _better(pool: int, best: Precoding, other: Precoding) -> Precoding:
+def _better(pool: int, best: Precoding, other: Precoding, tie: float) -> Precoding:
     """Return, for each problem or pool, the result with the higher sum rate. A tie keeps `best`."""
-    wins = pooled(other.sum_rate, pool) > pooled(best.sum_rate, pool)
+    wins = pooled(other.sum_rate, pool) > pooled(best.sum_rate, pool) * (1 + tie)
     return Precoding(*[where_rows(wins, a, b) for a, b in zip(other, best, strict=True)])
 
 
@@ -159,8 +159,9 @@ class Solver:
                 self._plans[key] = plan
         pool = self._pool(batch)
         best = plan.launches[0](flat)
+        tie = TIE if self._given is None and self.options.init == "auto" else 0
         for launch in plan.launches[1:]:
-            best = _better(pool, best, launch(flat))
+            best = _better(pool, best, launch(flat), tie)
         best = restore(best)
         if len(batch) == 1:
             return best

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from zosga_torch import torch_private
 from zosga_torch.arrays import real_product
-from zosga_torch.precoding import beams, fused
+from zosga_torch.precoding import beams, fused, greedy
 from zosga_torch.precoding.beams import Beams
 from zosga_torch.precoding.linear import to_unit_power
 from zosga_torch.precoding.problem import Case, Launch, Problem
@@ -56,12 +56,12 @@ def backward_build(users: int, antennas: int, dtype: torch.dtype, is_cpu: bool =
     per_iteration = 2 * (size * size + 2 * size * users + users * users) + 4 * users
     keeps_all = is_cpu and per_iteration <= MOST_KEPT_REALS
     iterations = per_iteration * (KEPT_ITERATIONS if keeps_all else 1)
-    matrices = 4 * users * antennas + 4 * users * size + users * users
+    matrices = 4 * users * antennas + 4 * users * size + 2 * users * users
     return fused.solver_build(
         fused.WMMSE_BACKWARD,
         dtype,
         rows=users,
-        length=iterations + 2 * (matrices + size) + KEPT_ITERATIONS * (3 * users + 1) + 11 * users + 4,
+        length=iterations + 2 * (matrices + users) + KEPT_ITERATIONS * (3 * users + 1) + 14 * users + 4,
         KEEPS_ALL=int(keeps_all),
         USERS=users,
         ANTENNAS=antennas,
@@ -89,8 +89,10 @@ def _through_torch(inputs: Inputs, case: Case, of_outputs: Gradients) -> Gradien
         return _by_autograd(Beams().in_torch(views.h, views.in_case(case)), views, of_outputs, create_graph=True)
 
 
-def _by_kernel(kernel: fused.Kernel, inputs: Inputs, found: Precoding, of_outputs: Gradients) -> Gradients:
-    """Return the gradients from the matched start, or from `inputs.given`."""
+def _by_kernel(
+    kernel: fused.Kernel, inputs: Inputs, found: Precoding, of_outputs: Gradients, chosen: Tensor | None = None
+) -> Gradients:
+    """Return the gradients from `inputs.given`, from the greedy start on the `chosen` users, or from the matched."""
     h, gains, weights, amplitude, given = inputs
     precoder_bar, rates_bar, sum_rate_bar = of_outputs[:3]
     real = kernel.build.dtype
@@ -100,12 +102,14 @@ def _by_kernel(kernel: fused.Kernel, inputs: Inputs, found: Precoding, of_output
     h_bar, product_bar, weights_bar, *given_bar = kernel(
         len(h),
         is_given=given is not None,
+        is_auto=chosen is not None,
         has_precoder_bar=precoder_bar is not None,
         h=h,
         gains=(gains * amplitude).to(real),
         weights=weights.to(real),
         amplitude=amplitude.to(real),
         given=given,
+        chosen=chosen,
         counts=found.iterations.to(real),
         rates_bar=rates_bar,
         precoder_bar=precoder_bar,
@@ -145,8 +149,10 @@ class _Unrolled(torch.autograd.Function):
     """One start's launch, with the backward kernel. A second derivative goes through torch."""
 
     @staticmethod
-    def forward(ctx: Any, launch: Launch, kernel: fused.Kernel, case: Case, *inputs: Tensor) -> Any:
-        found = launch(inputs[0].detach())
+    def forward(ctx: Any, launch: Any, kernel: fused.Kernel, case: Case, *inputs: Tensor) -> Any:
+        outputs = launch(inputs[0].detach())
+        found = fused.as_precoding(outputs, wants_d=False)
+        ctx.chosen = outputs[-1] if case.start == "auto" else None
         ctx.kernel = kernel
         ctx.case = case
         # The caller may change what it gets in place, so the backward pass has copies of what it reads.
@@ -164,8 +170,8 @@ class _Unrolled(torch.autograd.Function):
         found = Precoding(*saved[5:])
         if torch.is_grad_enabled() or not has_values(*of_outputs) or torch_private.is_batched(*of_outputs):
             gradients = _through_torch(inputs, ctx.case, of_outputs)
-        elif ctx.case.start in ("matched", "given"):
-            gradients = _by_kernel(ctx.kernel, inputs, found, of_outputs)
+        elif ctx.case.start in ("auto", "matched", "given"):
+            gradients = _by_kernel(ctx.kernel, inputs, found, of_outputs, ctx.chosen)
         else:
             gradients = _from_named_start(ctx.kernel, inputs, ctx.case, found, of_outputs)
         return None, None, None, *gradients
@@ -181,7 +187,7 @@ def differentiable_launch(h: Tensor, case: Case, backend: str) -> Launch | None:
     inputs = Inputs(h, case.gains, case.weights, case.amplitude, case.given)
     detached = inputs.map(Tensor.detach)
     plain_case = detached.in_case(case)
-    launch = Beams().in_kernel(detached.h, plain_case, backend)
+    launch = beams.bound_kernel(detached.h, plain_case, backend)
     if launch is None:
         return None
     build = backward_build(h.shape[1], h.shape[2], h.dtype.to_real(), h.is_cpu)
@@ -193,7 +199,7 @@ def differentiable_launch(h: Tensor, case: Case, backend: str) -> Launch | None:
 
 
 def check_backward(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield the kernel's gradients in pairs with autograd's, from the matched start and from a given one."""
+    """Yield the kernel's gradients in pairs with autograd's, from the matched, a given and the greedy start."""
 
     def joined(gradients: Gradients) -> Tensor:
         """With one user or one antenna, a gradient may be 0 but for rounding, so all are measured together."""
@@ -201,12 +207,18 @@ def check_backward(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 
     h, case = fused.check_case(kernel, "USERS", "ANTENNAS")
     beams_at_random = fused.check_values(kernel, *h.mT.shape, is_complex=True, seed=2)
-    for given in (None, beams_at_random):
+    unit = h * (case.gains * case.amplitude)[..., None]
+    greedy_users = greedy.choose_users(unit @ unit.mH, case.weights, min(h.shape[1:])).to(h.real.dtype)
+    for start, given, chosen in (
+        ("matched", None, None),
+        ("given", beams_at_random, None),
+        ("greedy", None, greedy_users),
+    ):
         with torch.enable_grad():
             inputs = Inputs(h, case.gains, case.weights, case.amplitude, given).as_leaves()
-            found = Beams().in_torch(inputs.h, inputs.in_case(case._replace(wants_d=False)))
+            found = Beams().in_torch(inputs.h, inputs.in_case(case._replace(wants_d=False, start=start)))
             of_outputs = [beams_at_random.flip(0), found.rates.detach().flip(0), found.sum_rate.detach().flip(0)]
             expected = _by_autograd(found, inputs, of_outputs, create_graph=False)
         with torch.no_grad():
-            ours = _by_kernel(kernel, inputs, found, of_outputs)
+            ours = _by_kernel(kernel, inputs, found, of_outputs, chosen)
         yield joined(ours), joined(expected)

@@ -72,7 +72,7 @@ def find_runs(folders: Iterable[Path]) -> Found:
             found.problems.append(f"unreadable: {error}")
             continue
         if summary.get("status") == "finished":
-            found.finished[path.parent] = summary | {"config": migrated(summary["config"])}
+            found.finished[path.parent] = summary | {"config": migrated(summary["config"], summary["format"])}
         elif summary.get("status") == "failed":
             found.problems.append(f"failed: {path.parent}: {summary.get('error')}")
         else:

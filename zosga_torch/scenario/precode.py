@@ -71,7 +71,7 @@ def precode(source: Source, h: Array, options: dict[str, Any]) -> Solution:
         Mimo if is_mimo else Beams,
         channel.unflatten(-2, (source.users, -1)) if is_mimo else channel,
         (power, noise, weights),
-        WmmseOptions(**{key: options[key] for key in WMMSE_OPTIONS if key in options}),
+        {key: options[key] for key in WMMSE_OPTIONS if key in options},
         **{key: options[key] for key in CALL_OPTIONS if key in options},
         transmitters=source.transmitters or None,
         serving=serving,

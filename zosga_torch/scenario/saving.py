@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
@@ -30,23 +29,13 @@ def axes_of(key: str, link: Tensor) -> str:
     return f"bf{own_axes}" if link.ndim > 1 + len(own_axes) else f"b{own_axes}"
 
 
-def has_first_format(source: Any) -> bool:
-    """Tell whether a release that knows only format 1 would understand a scenario's `Source`."""
-    if source.user_antennas > 1 or source.subcarriers > 1 or any(source.is_behind) or source.traits.is_black_box:
-        return False
-    law = getattr(source, "law", None)
-    return law is None or not (source.tree["access_points"] or law.unlit or law.hidden or law.irs_irs)
-
-
-def save(path: Path, links: Links | CascadedLinks, tree: Tree, is_first_format: bool) -> None:
+def save(path: Path, links: Links | CascadedLinks, tree: Tree) -> None:
     """Write the links, with a header that says how to read them."""
     settings = {key: tree[key] for key in OF_THE_LINKS}
     arrays = {}
     for key, link in links._asdict().items():
         name, _ = LINKS[key]
         axes = axes_of(key, link)
-        if not is_first_format:  # release 0.1 would misread these links, so it must not find their names
-            name = f"{name}_{axes}"
         settings[key] = {"variable": name, "axes": axes}
         arrays[name] = link.numpy(force=True)
     write_links(path, arrays, {"settings": settings, "levels": {key: tree[key] for key in LEVELS}})

@@ -25,7 +25,7 @@ from zosga_torch.config.schema import SCENARIO_KINDS
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.scenario.precode import precode
 from zosga_torch.scenario.recorded import RecordedSource, links_in_memory, require_no_reading
-from zosga_torch.scenario.saving import has_first_format, save
+from zosga_torch.scenario.saving import save
 from zosga_torch.scenario.source import Source
 
 
@@ -159,7 +159,7 @@ class Scenario:
                 "Scenario.from_links(scenario.channel(SAMPLES).draw(0))"
             )
         tree = source.tree | {"user_antennas": source.user_antennas}
-        save(Path(path).expanduser(), source.links, tree, has_first_format(source))
+        save(Path(path).expanduser(), source.links, tree)
 
     @property
     def name(self) -> str:

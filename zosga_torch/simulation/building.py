@@ -5,19 +5,22 @@ from typing import Any
 from torch import Tensor
 
 from zosga_torch.checks import InputError
-from zosga_torch.compat.classes import with_intended_hooks, with_released_smoothing
+from zosga_torch.compat.classes import RELEASED_DEFAULTS, with_released_smoothing
 from zosga_torch.config.keys import Tree, require_objects_given, stored_form
 from zosga_torch.config.schema import RunSettings
-from zosga_torch.methods.catalogue import METHODS, WIDE_SMOOTHING
-from zosga_torch.methods.context import building_for, context_of
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.methods.context import Defaults, building_for, context_of
 from zosga_torch.methods.method import Method
 from zosga_torch.network import Network
 from zosga_torch.objectives.choice import DEFAULT, objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
-from zosga_torch.plugins import build, users_class
+from zosga_torch.plugins import OLD_DEFAULTS, build, require_hooks_fit, users_class
 from zosga_torch.surface.catalogue import ELEMENTS
 from zosga_torch.surface.model import ElementModel, size_of
+
+ELEMENT_HOOKS = ("effective", "gradient", "gradient_in_theta", "placed_in", "folded", "reported")
+METHOD_HOOKS = ("check_network", "diagnosis")
 
 
 def _without(settings: Tree, name: str) -> Tree:
@@ -28,7 +31,9 @@ def build_element(settings: Tree) -> ElementModel:
     require_objects_given("amplitude", settings)
     target = settings.get("_target_")
     kind = users_class("amplitude", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
-    return with_intended_hooks(build("amplitude", kind, _without(settings, "tune")))
+    element = build("amplitude", kind, _without(settings, "tune"))
+    require_hooks_fit(element, ElementModel, ELEMENT_HOOKS)
+    return element
 
 
 def reads_alike(amplitude: Tree, learned_with: Tree, size: int, elements: int) -> bool:
@@ -47,16 +52,6 @@ def reads_alike(amplitude: Tree, learned_with: Tree, size: int, elements: int) -
 def build_objective(settings: Tree) -> Objective:
     require_objects_given("objective", settings)
     return objective_of(settings)
-
-
-def _with_suitable_smoothing(options: Tree, element: ElementModel, wide: float | None) -> Tree:
-    """Fill in μ for one of our methods. A wide probe stands out of errors, but blurs parameters that act together."""
-    is_wide = wide is not None or options["name"] == "zosga_adaptive"
-    is_discrete = any(parameter.levels for parameter in element.parameters)
-    if options.get("smoothing", 0) is not None or not is_wide or is_discrete:
-        return options
-    smoothing = WIDE_SMOOTHING * element.probe_narrowing if wide is None else wide * element.probe_narrowing**0.5
-    return options | {"smoothing": smoothing}
 
 
 def _problem(objective: Any, downlink: Downlink) -> Tree:
@@ -99,17 +94,19 @@ def build_method(
     is_named = "_target_" not in options
     if is_named:
         kind = METHODS[options["name"]].load()
-        options = _with_suitable_smoothing(options, network.element, wide_smoothing)
     else:
         require_objects_given("method", options)
         kind = users_class("method", options["_target_"], Method)
         if "_instance_" in options:
             raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
+    defaults = Defaults(wide_smoothing, network.element.probe_narrowing)
+    if options.get(OLD_DEFAULTS):
+        defaults = RELEASED_DEFAULTS
         options = with_released_smoothing(kind, options, wide_smoothing)
 
     problem = _problem(objective if is_named else settings.objective, downlink)
     common = {key: value for key, value in problem.items() if value is not None}
-    with building_for(kind, network):
+    with building_for(kind, network, defaults):
         method = build(
             "method",
             kind,
@@ -127,5 +124,6 @@ def build_method(
             **common,
         )
     if not is_named:
+        require_hooks_fit(method, Method, METHOD_HOOKS)
         _require_same_problem(method, problem)
     return method

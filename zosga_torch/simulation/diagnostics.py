@@ -1,29 +1,13 @@
 """Checks of a finished run. They warn where its numbers are lower than its settings should give, or mislead."""
 
-import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from zosga_torch.channel.links import entries_of
-from zosga_torch.channel.streams import Purpose
-from zosga_torch.methods.baselines import NoIrs
 from zosga_torch.methods.context import context_of
-from zosga_torch.objectives.objective import State
-from zosga_torch.objectives.sum_rate import SumRate
-from zosga_torch.plugins import hook, is_ours
-from zosga_torch.precoding.options import better_start_warning
-from zosga_torch.simulation.building import build_objective
-from zosga_torch.simulation.parts import Chunk, Parts
-from zosga_torch.simulation.plan import RunPlan
+from zosga_torch.plugins import is_ours
+from zosga_torch.simulation.parts import Chunk
 
-TRIED_PROBLEMS = 32
-"""The better start is tried on about so many channels."""
-TRIED_ENTRIES = 2**20
-"""It is tried on fewer, if their links would have more entries than this."""
 LEAST_MOVES = {200: 0.4, 2000: 0.7}
 """How far θ should have moved after so many steps, in radians or their like. A random phase is 1.8 from its best."""
 FEW_STEPS = 5
@@ -32,43 +16,6 @@ ROUNDING = 1e-5
 LEAST_CROSSINGS = 10
 """A rate that crosses its mean less often than this while it is scored has met only a few independent realizations."""
 LEAST_JUDGED_DRAWS = 24
-
-
-def _mean_value(parts: Parts, c: Tensor, schedule: State, draws: int, first_step: int) -> float:
-    """Return the weighted sum rate that WMMSE is asked to raise, as a mean over the first draws."""
-    rates = [parts.scores(Purpose.EVALUATION, draw, c, schedule, first_step + draw)["rates"] for draw in range(draws)]
-    return float(parts.objective.scheduled(parts.downlink, schedule).weighted_sum(torch.stack(rates)).mean())
-
-
-def warn_of_slow_wmmse(plan: RunPlan, c: Tensor, schedule: State) -> None:
-    """Score a few draws again from WMMSE's best start, and warn if that gives clearly more.
-
-    `c` `[B, N]` and the scheduler's state `[B, K]` are those of the run's first simulations.
-    """
-    options = plan.settings.wmmse_options
-    if "objective" in plan.users_groups or not isinstance(build_objective(plan.settings.objective), SumRate):
-        return
-    if options.init == "best" or options.iterations == 0:
-        return
-    source = plan.source
-    entries = source.subcarriers * entries_of(source.rows, source.columns, source.elements)
-    problems = max(1, min(TRIED_PROBLEMS, TRIED_ENTRIES // entries))
-    count = min(len(c), problems)
-    parts = plan.parts(plan.settings.simulation_range[:count])
-    draws = min(math.ceil(problems / count), plan.settings.evaluation_draws)  # only realizations that were scored
-    parts, draws = parts.for_scoring(Purpose.EVALUATION, draws)
-    c = c[None, :count]
-    if isinstance(parts.method, NoIrs) and parts.network.tunes_all:
-        c = c * 0
-    schedule = {name: values[None, :count] for name, values in schedule.items()}
-
-    with_best_start = replace(parts, downlink=parts.downlink._replace(options=replace(options, init="best")))
-    ours = _mean_value(parts, c, schedule, draws, plan.settings.steps)
-    best = _mean_value(with_best_start, c, schedule, draws, plan.settings.steps)
-    what = "sum rate at the scheduler's weights" if schedule else "sum rate"
-    warning = better_start_warning(ours, best, f"{what} of {count * draws} realization(s)", "wmmse.init=best")
-    if warning:
-        warnings.warn(warning, stacklevel=2)
 
 
 def warn_of_infeasible(results: dict[str, np.ndarray]) -> None:
@@ -118,7 +65,7 @@ def _distance_moved(chunk: Chunk) -> float:
 def warn_of_learning(chunk: Chunk, has_given_start: bool) -> None:
     """Warn of what the method itself has noticed, and of a θ that is still where it began."""
     method = chunk.method()
-    diagnosis = hook(method, "diagnosis")()
+    diagnosis = method.diagnosis()
     if diagnosis:
         warnings.warn(diagnosis, stacklevel=2)
     if method.learning_steps == 0:
@@ -136,6 +83,6 @@ def warn_of_learning(chunk: Chunk, has_given_start: bool) -> None:
     elif distance < least_move and not has_given_start:
         warnings.warn(
             f"θ has hardly moved in {chunk.steps} steps, by {distance:.2g} rad or its like (rms), so the gain may be "
-            f"far below what this surface can give; {hook(method, 'advice_on_standstill')}",
+            f"far below what this surface can give; {method.advice_on_standstill}",
             stacklevel=2,
         )

@@ -13,7 +13,7 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.objectives.objective import State, names_of_value
 from zosga_torch.report.output import joined_arrays
-from zosga_torch.simulation.diagnostics import warn_of_infeasible, warn_of_slow_fading, warn_of_slow_wmmse
+from zosga_torch.simulation.diagnostics import warn_of_infeasible, warn_of_slow_fading
 from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.replayed import ReplayedDraws
@@ -161,7 +161,7 @@ class Evaluator:
                 self._count_samples(parts, first, rates)
             first += len(rates)
         if purpose == Purpose.EVALUATION:
-            self._check(parts, c, schedule)
+            self._count_unreached(parts, schedule)
         means = {name: total / draws for name, total in totals.items()}
         return means | {
             "realization_sum_rate": torch.cat(kept).movedim(0, 1).contiguous(),
@@ -179,9 +179,7 @@ class Evaluator:
             np.add.at(self._sample_draws, index, 1)
             np.add.at(self._sample_totals, index, parts.downlink.weighted_sum(rates.double()).T.numpy(force=True))
 
-    def _check(self, parts: Parts, c: Tensor, schedule: State) -> None:
+    def _count_unreached(self, parts: Parts, schedule: State) -> None:
         unreached = parts.objective.out_of_reach(parts.downlink, schedule)
         if unreached is not None:
             self._unreached += unreached[:, 1].sum(0).numpy(force=True)
-        if parts.simulations.start == self._plan.settings.simulation_range.start:
-            warn_of_slow_wmmse(self._plan, c[1], {name: x[:, 1] for name, x in schedule.items()})

@@ -15,7 +15,7 @@ from zosga_torch.config.schema import GROUPS, RunSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective
-from zosga_torch.plugins import hook
+from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.scenario.source import Source
 from zosga_torch.search.budget import require_precoder
 from zosga_torch.simulation.building import build_element, build_method, build_objective
@@ -123,7 +123,7 @@ class RunPlan:
         if network.has_users_effective:
             network.traits = self._traits_of_users_effective
         objective = build_objective(settings.objective)
-        downlink = self.source.downlink(streams, settings.wmmse_options)
+        downlink = self.source.downlink(streams, WmmseOptions.of(self.source.transmitters, **vars(settings.wmmse)))
         csi = self.csi
         power = self.source.power
         return Parts(
@@ -142,7 +142,7 @@ class RunPlan:
         has_users_objective = "objective" in self.users_groups
         parts = self.parts(range(TRIED_SIMULATIONS if has_users_objective else 1))
         network = parts.network
-        hook(parts.method, "check_network")(network)
+        parts.method.check_network(network)
         parts.objective.check_downlink(parts.downlink, self.source.users, is_noisy=parts.csi.is_imperfect)
         if isinstance(parts.method, PerRealizationMethod) and parts.method.needs_links:
             parts.csi.check_link_estimates(network, self.settings.amplitude["name"])

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.compat.classes import WithoutHooks
 from zosga_torch.kernels.cache import seconds_compiling
 from zosga_torch.kernels.launch import recorded_by
 from zosga_torch.kernels.loader import unchecked
@@ -77,8 +76,7 @@ def _users_objects(parts: Parts, learns: bool) -> list[tuple[Any, Collection[str
     network = parts.network
     objects = [network.channel.model, getattr(parts.objective.rates, "__self__", parts.objective)]
     if learns or network.has_users_effective:
-        element = network.element
-        objects.append(element.element if isinstance(element, WithoutHooks) else element)
+        objects.append(network.element)
     if learns and context_of(parts.method).objective is not parts.objective:
         objects.append(context_of(parts.method).objective)
     found: list[tuple[Any, Collection[str]]] = [(each, ()) for each in objects]

@@ -55,15 +55,16 @@ def require_resumable(folder: RunFolder) -> None:
 def read_stored(folder: RunFolder) -> StoredRun:
     checkpoint = folder.read_checkpoint() if folder.has(CHECKPOINT) else None
     if checkpoint is not None and not folder.has(SUMMARY):
-        summary = {"config": checkpoint.header["config"]}
+        summary = {key: checkpoint.header[key] for key in ("config", "format")}
     else:
         summary = folder.read_summary()
     if not isinstance(summary.get("config"), dict):
         raise InputError(f"{folder.path / SUMMARY} holds no config to resume with; start a new run")
+    config = migrated(summary["config"], summary["format"])
     if checkpoint is not None:
         remedy = f"the config in {SUMMARY} no longer fits the checkpoint, so change it back"
-        require_same_run(checkpoint.header["config"], summary["config"], remedy)
-    return StoredRun(summary | {"config": migrated(summary["config"])}, checkpoint)
+        require_same_run(migrated(checkpoint.header["config"], checkpoint.header["format"]), config, remedy)
+    return StoredRun(summary | {"config": config}, checkpoint)
 
 
 def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:

@@ -5,14 +5,10 @@ import sys
 import warnings
 from pathlib import Path
 
-from zosga_torch.channel.recorded import Trajectory
-from zosga_torch.compat.formats import format_of
 from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.keys import LostObjectError, Tree, stored_form
 from zosga_torch.config.parsing import parse
 from zosga_torch.config.schema import GROUPS, RunSettings
-from zosga_torch.methods.baselines import PerRealizationMethod
-from zosga_torch.objectives.objective import names_of_value
 from zosga_torch.progress import Progress
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import source_of
@@ -22,7 +18,6 @@ from zosga_torch.simulation.fingerprint import fingerprint_of, generators_kept, 
 from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.replayed import working_seconds
@@ -38,7 +33,6 @@ from zosga_torch.simulation.resuming import (
     require_resumable,
 )
 from zosga_torch.storage.folder import RESULTS, RunFolder
-from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.tracking import ordinary_torch
 
 
@@ -141,21 +135,9 @@ def _run_in(
     if stored and stored.has_finished and stored.config["steps"] == settings.steps and folder.has(RESULTS):
         return _finished_result(folder, request, settings, stored), stored.summary
     learning = prepare(request, settings, stored)
-    parts = learning.parts
-    version = format_of(settings, learning.plan.source, learning.plan.start is not None, _is_new(parts))
-    with RunRecord(RunFolder(folder.path, version), learning, request.overrides, stored) as record:
+    with RunRecord(folder, learning, request.overrides, stored) as record:
         output = _learn(learning, record, request.shows_progress)
         return Result(output, settings), record.finish(output)
-
-
-def _is_new(parts: Parts) -> bool:
-    """Tell whether a run has parts that release 0.3 would misread."""
-    has_new_value = parts.objective.has_own_utility or bool(names_of_value(parts.objective))
-    has_new_surface = parts.network.has_users_effective or isinstance(parts.network.element, AdjustableGains)
-    has_no_roundings = isinstance(parts.method, PerRealizationMethod) and not parts.method.has_roundings
-    has_new_csi = parts.csi.pilot_variances is not None or parts.csi.ageing is not None
-    is_trajectory = isinstance(parts.network.model, Trajectory)
-    return has_new_value or has_new_surface or has_no_roundings or has_new_csi or is_trajectory
 
 
 def _finished_result(folder: RunFolder, request: Request, settings: RunSettings, stored: StoredRun) -> Result:

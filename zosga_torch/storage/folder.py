@@ -14,9 +14,8 @@ from zosga_torch.checks import InputError
 from zosga_torch.storage.locks import try_lock
 from zosga_torch.text import for_a_shell
 
-FORMAT = 1
-NEWEST_FORMAT = 3
-"""A run gets a format above `FORMAT` only if a release that knows no higher one would misread it."""
+FORMAT = 4
+"""compat/configs.py brings the settings of an earlier format to today's."""
 
 SUMMARY = "summary.json"
 RESULTS = "results.npz"
@@ -38,8 +37,8 @@ def require_format(path: Path, version: Any) -> None:
     """Refuse a file that has no format version, or one that is too new."""
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} was not written by zosga-torch: it has no format version")
-    if version > NEWEST_FORMAT:
-        raise InputError(f"{path} has format {version}, newer than this release's {NEWEST_FORMAT}; upgrade zosga-torch")
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, newer than this release's {FORMAT}; upgrade zosga-torch")
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -56,28 +55,28 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def _write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
+def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with atomic_write(path) as file:
-        np.savez(file, format=version, **arrays)
+        np.savez(file, format=FORMAT, **arrays)
 
 
-def _read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
-    """Return the arrays of one of our .npz files. `remedy` tells the user what to do if it is damaged."""
+def _read_arrays(path: Path, remedy: str) -> tuple[int, dict[str, np.ndarray]]:
+    """Return the format and the arrays of one of our .npz files. `remedy` is for a damaged one."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
     except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is truncated or damaged ({error}); {remedy}") from None
-    require_format(path, arrays.pop("format").item() if "format" in arrays else None)
-    return arrays
+    version = arrays.pop("format").item() if "format" in arrays else 0
+    require_format(path, version)
+    return version, arrays
 
 
 class RunFolder:
-    """The folder with one run's summary, results and checkpoint. `version` is the format that it writes."""
+    """The folder with one run's summary, results and checkpoint."""
 
-    def __init__(self, path: Path, version: int = FORMAT) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self._version = version
 
     @property
     def resume_command(self) -> str:
@@ -131,21 +130,21 @@ class RunFolder:
         return read_json(self.path / SUMMARY)
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
-        write_json(self.path / SUMMARY, {"format": self._version, **summary})
+        write_json(self.path / SUMMARY, summary)
 
     def read_results(self) -> dict[str, np.ndarray]:
-        return _read_arrays(self.path / RESULTS, f"delete it, and {self.resume_command} writes it again")
+        return _read_arrays(self.path / RESULTS, f"delete it, and {self.resume_command} writes it again")[1]
 
     def write_results(self, results: Mapping[str, np.ndarray]) -> None:
-        _write_arrays(self.path / RESULTS, results, self._version)
+        _write_arrays(self.path / RESULTS, results)
 
     def read_checkpoint(self) -> Checkpoint:
         remedy = "nothing was changed. Restore it from a copy, or delete it to repeat the run from step 0"
-        arrays = _read_arrays(self.path / CHECKPOINT, remedy)
+        version, arrays = _read_arrays(self.path / CHECKPOINT, remedy)
         if "header" not in arrays:
             raise InputError(f"{self.path / CHECKPOINT} is not a checkpoint; {remedy}")
-        return Checkpoint(json.loads(arrays.pop("header").tobytes()), arrays)
+        return Checkpoint(json.loads(arrays.pop("header").tobytes()) | {"format": version}, arrays)
 
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
         header = np.frombuffer(json.dumps(checkpoint.header).encode(), np.uint8)
-        _write_arrays(self.path / CHECKPOINT, {"header": header, **checkpoint.arrays}, self._version)
+        _write_arrays(self.path / CHECKPOINT, {"header": header, **checkpoint.arrays})

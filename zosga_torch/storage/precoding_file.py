@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from zosga_torch.atomic import atomic_write
-from zosga_torch.storage.folder import FORMAT
+
+FORMAT = 1
 
 CONVENTIONS = {
     "wmmse": "y = H W x; precoder [batch..., antennas, users]",

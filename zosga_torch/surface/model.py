@@ -106,9 +106,8 @@ class ElementModel(ABC):
     def effective(self, links: Any, c: Tensor) -> Tensor:
         """Optional, for a surface that is more than diag(c): return H `[P, B, ..., rows, columns]` at P settings.
 
-        The two arguments must have these names. c is `[P, B, N]`, or with subcarriers `[P, B, 1, N]`, so that it
-        broadcasts against the links. `links` has `direct`, `irs_user` and `ap_irs` as in `Links`, and
-        `links.effective(c)` is H_d + H_r diag(c) G.
+        c is `[P, B, N]`, or with subcarriers `[P, B, 1, N]`, so that it broadcasts against the links. `links` has
+        `direct`, `irs_user` and `ap_irs` as in `Links`, and `links.effective(c)` is H_d + H_r diag(c) G.
         """
         return links.effective(c)
 

@@ -78,7 +78,9 @@ INLINE void run(const Arguments& a, const Group& group) {
   for (int k = 0; k < K; ++k) costs += g.chosen[k] * g.swept[k][k].re, total_weight += g.alpha[k];
   FOR_ITEMS(k, K) {
     const Real cost = g.chosen[k] * g.swept[k][k].re;
-    const Real amplitude = root(larger(Greedy::water_filling(cost, g.alpha[k], costs, total_weight), Real{}) / positive(cost));
+    group[a.sinr][k] = larger(Greedy::water_filling(cost, g.alpha[k], costs, total_weight), Real{}) / positive(cost);
+    if (!a.wants_beams) continue;
+    const Real amplitude = root(group[a.sinr][k]);
     Entry* beam = group[a.precoder] + k;
     for (int m = 0; m < M; ++m) beam[m * K] = Entry{};
     for (int i = 0; i < K; ++i) {

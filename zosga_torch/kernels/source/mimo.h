@@ -120,6 +120,7 @@ template <class V> struct Solver {
   V scale[M], antenna_power[M], amplitude[M], shares[BUDGETS], powers[BUDGETS], factors[BUDGETS], gains[N], root_alphas[N];
   Z receivers[N][R];  // sqrt(alpha) B
 
+  static INLINE int row_of(int stream) { return stream / S * R + stream % S; }  // that it is matched to at the start
   static INLINE int all(int) { return 1 << 30; }
 
   INLINE V allowed(const Arguments& a, const Group& group, int lane, int k, int m) const {
@@ -366,7 +367,7 @@ template <class V> struct Solver {
         V sum = {};
         for (int m = 0; m < M; ++m) sum += squared(h[i][m] = scaled(widened<V>(group[a.h][i * M + m], lane), gain * amplitude[m]));
         users[k].trace += sum;
-        if constexpr (R == S) gains[i] = sum;
+        if (i - k * R < S) gains[i - k * (R - S)] = sum;
       }
     }
     group.sync();
@@ -374,12 +375,12 @@ template <class V> struct Solver {
       V factor = splat<V>(1);
       for (int j = 0; j < n && a.start == MATCHED; ++j) {  // see separate_twins in precoding/beams.py
         Z overlap = {};
-        for (int m = 0; m < M; ++m) add_product_conj(overlap, h[n][m], h[j][m]);
+        for (int m = 0; m < M; ++m) add_product_conj(overlap, h[row_of(n)][m], h[row_of(j)][m]);
         const V stronger = larger(gains[n], gains[j]);
         factor = squared(overlap) > stronger * stronger * T(TWIN_LIKENESS) ? factor * T(TWIN_FACTOR) : factor;
       }
       for (int m = 0; m < M; ++m) {
-        const Z entry = a.start == MATCHED ? conj(h[n][m]) : widened<V>(group[a.given][(n / S * M + m) * S + n % S], lane);
+        const Z entry = a.start == MATCHED ? conj(h[row_of(n)][m]) : widened<V>(group[a.given][(n / S * M + m) * S + n % S], lane);
         v[n][m] = scaled(entry, factor * allowed(a, group, lane, n / S, m));
       }
     }

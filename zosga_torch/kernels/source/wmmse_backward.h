@@ -32,7 +32,9 @@ template <class V> struct Solver {
   It iterations[KEEPS_ALL ? KEPT : 1];
   Z g[K][M], g_bar[K][M], start[K][M], w_bar[K][M];  // start[k] and w_bar[k] are of user k's beam
   Z left[K][N], left_bar[K][N];                      // Y = left X, so it is A or G
-  Z pivot[N], x_bar[N][K], u[N][K], y_bar[K][K];
+  Z zero_forcing[K][K];                              // of the greedy start: (G G^H)^-1 among the chosen users
+  V chosen[K], heard[K], cost_bar[K];                // heard[k] is its Y_kk
+  Z pivot[K], x_bar[N][K], u[N][K], y_bar[K][K];
   Z kept_own[KEPT][K], own_bar[K], b_bar[K];
   V kept_interference[KEPT][K], interference_bar[K], d_bar[K];
   V weight[K], weight_bar[K], rate_bar[K], twin[K], parts[K], scales[KEPT];
@@ -93,12 +95,72 @@ template <class V> struct Solver {
     return scale;
   }
 
+  // Zero forcing with water-filling, as in precoding/greedy.py: Y_kk^2 = alpha_k level / cost_k - 1.
+  INLINE void make_greedy_start(const Arguments& a, const Group& group, int lane) {
+    FOR_ITEMS(k, K) chosen[k] = a.is_auto ? widened<V>(group[a.chosen][k], lane) : V{}, heard[k] = V{};
+    group.sync();
+    if (!a.is_auto) return;
+    FOR_ITEMS(k, K) {
+      for (int j = 0; j < K; ++j) {
+        Z product = {};
+        if constexpr (BY_USERS) product = left[k][j];
+        else
+          for (int m = 0; m < M; ++m) add_product_conj(product, g[k][m], g[j][m]);
+        zero_forcing[k][j] = scaled(product, chosen[k] * chosen[j]);
+      }
+      zero_forcing[k][k].re += 1 - chosen[k];
+    }
+    group.sync();
+    invert(group, zero_forcing);
+    const V costs = total_cost(), weights = total_weight();
+    FOR_ITEMS(k, K) {
+      const V cost = zero_forcing[k][k].re, power = (weight[k] * (1 + (costs - cost)) - (weights - weight[k]) * cost) / weights;
+      heard[k] = chosen[k] * root(larger(power, V{}) / cost);
+    }
+    group.sync();
+  }
+
+  INLINE V total_cost() const {
+    V sum = {};
+    for (int k = 0; k < K; ++k) sum += chosen[k] * zero_forcing[k][k].re;
+    return sum;
+  }
+
+  INLINE V total_weight() const {
+    V sum = {};
+    for (int k = 0; k < K; ++k) sum += chosen[k] * weight[k];
+    return positive(sum);
+  }
+
+  // Takes the gradient in Y_kk away from the matched start, in the lanes where the greedy one has won.
+  INLINE void back_through_greedy_start(const Group& group) {
+    const V weights = total_weight(), level = (1 + total_cost()) / weights, has_won = total_of<K>(chosen);
+    FOR_ITEMS(k, K) {
+      cost_bar[k] = chosen[k] * y_bar[k][k].re / (2 * positive(heard[k]) * zero_forcing[k][k].re);  // so far, that in the power
+      parts[k] = cost_bar[k] * weight[k], y_bar[k][k] = choose(has_won > 0, Z{}, y_bar[k][k]);
+    }
+    const V of_level = total(group) / weights;
+    FOR_ITEMS(k, K) {
+      weight_bar[k] += (cost_bar[k] - chosen[k] * of_level) * level;
+      cost_bar[k] = chosen[k] * of_level - cost_bar[k] * weight[k] * level / zero_forcing[k][k].re;
+    }
+    group.sync();
+    FOR_ITEMS(k, K)
+      for (int j = 0; j < K; ++j) {
+        Z gram_bar = {};
+        for (int i = 0; i < K; ++i) add_product(gram_bar, scaled(zero_forcing[k][i], -2 * cost_bar[i]), zero_forcing[i][j]);
+        for (int m = 0; m < M; ++m) add_product(g_bar[k][m], gram_bar, g[j][m]);
+      }
+    group.sync();
+  }
+
   INLINE void receive_start(const Group& group, It& it) {
+    const auto is_greedy = total_of<K>(chosen) > 0;
     FOR_ITEMS(k, K)
       for (int j = 0; j < K; ++j) {
         Z sum = {};
         for (int m = 0; m < M; ++m) add_product(sum, g[k][m], start[j][m]);
-        it.y[k][j] = sum;
+        it.y[k][j] = choose(is_greedy, Z{j == k ? heard[k] : V{}, V{}}, sum);
       }
     group.sync();
   }
@@ -109,17 +171,17 @@ template <class V> struct Solver {
   }
 
   // Gauss-Jordan sweeps. The system is similar to a positive definite one, so its pivots are real and above 0.
-  INLINE void invert(const Group& group, It& it) {
-    SMALL for (int p = 0; p < N; ++p) {
-      const V reciprocal = 1 / it.inverse[p][p].re;
-      FOR_EACH(j, N) pivot[j] = j == p ? Z{reciprocal, V{}} : scaled(it.inverse[p][j], reciprocal);
+  template <int Size> INLINE void invert(const Group& group, Z (&matrix)[Size][Size]) {
+    SMALL for (int p = 0; p < Size; ++p) {
+      const V reciprocal = 1 / matrix[p][p].re;
+      FOR_EACH(j, Size) pivot[j] = j == p ? Z{reciprocal, V{}} : scaled(matrix[p][j], reciprocal);
       group.sync();
-      FOR_EACH(i, N) {
-        const Z factor = negated(it.inverse[i][p]);
-        SMALL for (int j = 0; j < N; ++j) {
-          Z entry = j == p ? Z{} : it.inverse[i][j];
+      FOR_EACH(i, Size) {
+        const Z factor = negated(matrix[i][p]);
+        SMALL for (int j = 0; j < Size; ++j) {
+          Z entry = j == p ? Z{} : matrix[i][j];
           add_product(entry, factor, pivot[j]);
-          it.inverse[i][j] = i == p ? pivot[j] : entry;
+          matrix[i][j] = i == p ? pivot[j] : entry;
         }
       }
       group.sync();
@@ -157,7 +219,7 @@ template <class V> struct Solver {
       it.inverse[i][i].re += multiplier;
     }
     group.sync();
-    invert(group, it);
+    invert(group, it.inverse);
     FOR_EACH(k, K)
       SMALL for (int n = 0; n < N; ++n) {
         Z sum = {};
@@ -298,6 +360,7 @@ template <class V> struct Solver {
 
   INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& unused) {
     const V one = splat<V>(1), start_scale = load(a, group, lane), count = widened<V>(*group[a.counts], lane);
+    make_greedy_start(a, group, lane);
     int end = 0;
     while (lane_bits<V>(count > Element<V>(end)) & used) ++end;
     // More iterations than there are slots go in stretches, and each stretch runs forward from the start again.
@@ -326,6 +389,7 @@ template <class V> struct Solver {
     const V is_last = count == 0 ? one : V{};
     receive_start(group, iterations[0]);
     back_to_y(group, iterations[0], is_last, true);
+    if (a.is_auto) back_through_greedy_start(group);
     back_through_start(a, group, lane, used, is_last, start_scale);
     return unused = V{};
   }

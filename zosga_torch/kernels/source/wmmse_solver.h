@@ -13,6 +13,7 @@ template <class V> struct Solver : Space<V> {
   using B::h, B::w, B::d, B::target, B::own, B::signal, B::leakage, B::received;
   Complex<V> phase[K], leaked[K][M];
   V gain[K], alpha[K], share[K], terms[K], twin_factor[K];
+  V rival_signal[RACES ? K : 1], rival_leakage[RACES ? K : 1], rival_share[RACES ? K : 1];  // of the start that waits
 
   void load(const Arguments& a, const Group& group, int lane) {
     WHOLE FOR_ITEMS(k, K) {
@@ -20,6 +21,7 @@ template <class V> struct Solver : Space<V> {
       WHOLE for (int m = 0; m < M; ++m) h[k][m] = scaled(widened<V>(group[a.h][k * M + m], lane), gain[k]);
     }
     group.sync();
+    if constexpr (RACES) WHOLE FOR_ITEMS(k, K) rival_signal[k] = widened<V>(group[a.greedy_sinr][k], lane);
     this->prepare(group);
   }
 
@@ -48,7 +50,7 @@ template <class V> struct Solver : Space<V> {
       if (a.start == UNIFORM) start_uniformly(k);
       WHOLE for (int m = 0; m < M; ++m) {
         if (a.start == GIVEN) w[k][m] = widened<V>(group[a.given][m * K + k], lane);
-        else w[k][m] = scaled(a.start == MATCHED ? conj(h[k][m]) : w[k][m], factor);
+        else w[k][m] = scaled(is_matched(a) ? conj(h[k][m]) : w[k][m], factor);
       }
     }
     group.sync();
@@ -63,8 +65,10 @@ template <class V> struct Solver : Space<V> {
       w[k][m] = choose(squared(sum) < terms[k] * T(UNHEARD * M), scaled(conj(h[k][m]), norm), Complex<V>{splat<V>(1), V{}});
   }
 
+  static INLINE bool is_matched(const Arguments& a) { return RACES || a.start == MATCHED; }
+
   // What the users receive from the matched start is the Gram matrix, which user space has at hand.
-  static INLINE bool needs_no_beams(const Arguments& a) { return K <= M && a.start == MATCHED && a.iterations; }
+  static INLINE bool needs_no_beams(const Arguments& a) { return K <= M && is_matched(a) && a.iterations; }
 
   // Returns the power, which is 1 or 0.
   V measure_matched(const Group& group) {
@@ -159,8 +163,30 @@ template <class V> struct Solver : Space<V> {
     }
   }
 
+  // The lanes in which `when` is above 0 go on from the start that has waited.
+  INLINE void swap_starts(const Group& group, int bands, V when) {
+    auto swap = [&](V& ours, V& rival) {
+      const V old = ours;
+      ours = when > 0 ? rival : old, rival = old;
+    };
+    FOR_BANDS(b, bands)
+      FOR_ROWS(k, K) swap(b->signal[k], b->rival_signal[k]), swap(b->leakage[k], b->rival_leakage[k]), swap(b->share[k], b->rival_share[k]);
+    group.sync();
+  }
+
+  // The greedy start forces zeros, so its SINRs say all that an iteration needs of it. Returns its power.
+  INLINE V prepare_greedy_start(const Group& group, int bands) {
+    V power = {};
+    FOR_BANDS(b, bands) {
+      FOR_ROWS(k, K) b->rival_leakage[k] = V{}, b->rival_share[k] = b->share[k];
+      pool(power, total_of<K>(b->rival_signal) > 0 ? splat<V>(1) : V{});
+    }
+    group.sync();
+    return averaged(power, bands);
+  }
+
   // Returns the strain.
-  V iterate(const Arguments& a, const Group& group, u32 used, V& iterations_taken) {
+  V iterate(const Arguments& a, const Group& group, u32 used, V& iterations_taken, V& greedy_has_won) {
     const int bands = bands_of(a);
     V heaviest = {}, power = {};
     FOR_BANDS(b, bands)
@@ -174,11 +200,27 @@ template <class V> struct Solver : Space<V> {
     power = averaged(power, bands), iterations_taken = V{};
     if (!a.iterations) return V{};
 
-    const bool stops = a.stops;
-    const i64 iterations = a.iterations;
+    // In a race, the matched start takes the first `trial` iterations, the greedy one the next, and the winner the rest.
+    const i64 trial = RACES ? smaller<i64>(TRIAL_ITERATIONS, a.iterations - 1) : 0, iterations = a.iterations + trial;
+    bool stops = !RACES && a.stops;
     V active = splat<V>(1), rate = stops ? sum_rate(group, bands, power) : V{};
     V lambda = {}, cancellation = {}, least = splat<V>(1), count = {};
+    V rival_power = {};
+    if constexpr (RACES) rival_power = prepare_greedy_start(group, bands);
     for (i64 iteration = 0; iteration < iterations; ++iteration) {
+      if constexpr (RACES) {
+        if (iteration == trial) {
+          const V of_matched = power;
+          rate = sum_rate(group, bands, power), swap_starts(group, bands, splat<V>(1));
+          power = rival_power, rival_power = of_matched, count = V{};
+        }
+        if (iteration == 2 * trial) {
+          const V of_greedy = sum_rate(group, bands, power);
+          greedy_has_won = of_greedy > rate * T(1 + TIE) ? splat<V>(1) : V{};
+          swap_starts(group, bands, 1 - greedy_has_won);
+          power = greedy_has_won > 0 ? power : rival_power, rate = greedy_has_won > 0 ? of_greedy : rate, stops = a.stops;
+        }
+      }
       const V noise = positive(power);
       FOR_BANDS(b, bands) b->weigh(group, noise, active);
       group.sync();
@@ -240,16 +282,18 @@ template <class V> struct Solver : Space<V> {
   }
 
   INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& total) {
-    V strain = {}, iterations_taken;
+    V strain = {}, iterations_taken, greedy_has_won = {};
     FOR_BANDS(b, bands_of(a)) {
       const Arguments& own = of_band(a, b - this);
       b->load(own, group, lane);
       strain = larger(b->start(own, group, lane), strain);
     }
-    strain = larger(strain, iterate(a, group, used, iterations_taken)), total = V{};
+    strain = larger(strain, iterate(a, group, used, iterations_taken, greedy_has_won)), total = V{};
     FOR_BANDS(b, bands_of(a)) {
       const Arguments& own = of_band(a, b - this);
       const V sum = b->finish(own, group, lane, used);
+      if constexpr (RACES)
+        WHOLE FOR_ITEMS(k, K) narrow(group[own.chosen][k], widened<V>(group[own.greedy_sinr][k], lane) > 0 ? greedy_has_won : V{}, lane, used);
       report(own, group, lane, used, sum, iterations_taken), pool(total, sum);
     }
     return strain;
