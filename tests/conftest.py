@@ -6,7 +6,6 @@ import io
 import json
 import os
 import sys
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -148,9 +147,7 @@ def small(scenario=None, **settings):
 
 def hasty(scenario=None, **settings):
     """For what does not depend on WMMSE's convergence. In torch, its iterations are most of a small run's time."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "WMMSE has not converged")
-        return small(scenario, **{"wmmse": {"iterations": 2}} | settings)
+    return small(scenario, **{"wmmse": {"iterations": 2}} | settings)
 
 
 def plan_of(*overrides, device="cpu", backend="torch"):

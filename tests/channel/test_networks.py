@@ -189,13 +189,10 @@ def test_a_sweep_of_networks_is_stored_reported_and_drawn(command, tmp_path):
     ended = command("zosga", "-m", *SMALL, *sweep, "scenario.user_antennas=1,2", "hydra.sweep.dir=s")
     assert ended.code == 0, ended.err
     run = read_run(tmp_path / "s/1_user_antennas_2")
-    assert run.summary["format"] == run.results["format"] == 2
     assert f"{load_run(run.folder).gain.mean:.3f}" in command("zosga-report", "s", "--figures").out
     assert plot("s", "sum_rate")[0].get_xlabel() == "Antennas per user"
     marks = {line.get_label(): line.get_xydata().tolist() for line in plot("s", "map")[0].lines}
     assert marks["Access point"] == [[-70, 0], [70, 0]]
-    small(folder="plain", steps=1)
-    assert read_run(tmp_path / "plain").summary["format"] == 1
 
 
 def test_inverse_direct_gains_follow_the_nearest_access_point():

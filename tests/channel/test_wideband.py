@@ -1,11 +1,12 @@
 """Subcarriers: the laws of the links, and wideband runs against narrowband ones and closed forms."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 import torch
-from conftest import plan_of, read_run, small
+from conftest import plan_of, small
 from models import Plain, ZeroForcing
 from reference import channels, water_filling
 
@@ -98,7 +99,6 @@ def test_shared_power_in_a_scenario_is_water_filling(tmp_path):
     equal = small(Scenario.load(scenario, shared_power=False), method="random", steps=1)
     assert equal.sum_rate.mean == pytest.approx(np.log2(1 + gains).mean())
     np.testing.assert_allclose(plot(equal, "rate_vs_frequency")[0].lines[1].get_ydata(), np.log2(1 + gains), rtol=1e-5)
-    assert read_run(tmp_path).summary["format"] == 2
     assert load_run(tmp_path).sum_rate == result.sum_rate
 
 
@@ -182,7 +182,9 @@ def test_an_objective_may_average_over_the_subcarriers_itself():
     torch.testing.assert_close(runs[0].user_rates, runs[1].user_rates)
 
 
-@pytest.mark.parametrize(("kind", "name"), [(ZoSGA, "zosga"), (ResponseFit, "response_fit")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(functools.partial(ZoSGA, smoothing=0.01), "zosga"), (ResponseFit, "response_fit")]
+)
 def test_ask_and_tell_learn_what_a_run_learns(kind, name):
     scenario = Scenario.load("one_irs", shared_power=True, noise_dbm=[-80, -82, -78, -80], **WIDE)
     run = small(scenario, method={"name": name, "align_phase": True}, simulations=3, steps=6, precision="double")

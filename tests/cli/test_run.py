@@ -43,7 +43,7 @@ def test_a_run_stores_and_prints_what_it_found(command, tmp_path, device):
     ended = command("zosga", *SMALL, f"device={device}", "scenario.weights=[1,2,0,1]")
     (folder,) = tmp_path.glob("outputs/*/*")
     _, summary, results = read_run(folder)
-    assert (summary["format"], summary["status"], summary["backend"], results["format"]) == (1, "finished", "fused", 1)
+    assert (summary["format"], summary["status"], summary["backend"], results["format"]) == (4, "finished", "fused", 4)
     assert summary["steps_per_second"] == pytest.approx(19 * 30 / summary["learning_seconds"])
     assert (summary["config"]["scenario"]["ap_irs"]["rician_db"], summary["versions"]["torch"]) == (
         5,
@@ -61,7 +61,7 @@ def test_a_run_stores_and_prints_what_it_found(command, tmp_path, device):
 
 
 def test_the_events_read_back(zosga):
-    run = zosga("scenario.power_dbm=7")
+    run = zosga("method=zosga", "scenario.power_dbm=7")
     events = EventAccumulator(str(run.folder)).Reload()
 
     def values(tag):
@@ -186,7 +186,7 @@ def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting,
 def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, monkeypatch, backend):
     step_size_at = ZoSGA._ZoSGA__step_size_at
     monkeypatch.setattr(ZoSGA, "_ZoSGA__step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
-    ended = command("zosga", *SMALL, "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
+    ended = command("zosga", *SMALL, "method=zosga", "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
     assert ended.code == 1
     assert "non-finite value arose in simulation 0 by step 15" in ended.err
     assert json.loads((tmp_path / "run/summary.json").read_text())["status"] == "failed"

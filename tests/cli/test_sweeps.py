@@ -190,7 +190,7 @@ def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["steps=2,4", "method.decay_steps=${steps}"],
+        ["steps=2,4", "method=zosga", "method.decay_steps=${steps}"],
         ["seed=shuffle(range(4))", "hydra.sweep.subdir=${hydra.job.num}"],
         ["--config-dir", "mine", "+experiment=shuffled"],
         ["scenario.power_dbm=0,5", "seed=${hydra:job.num}", "hydra.sweep.subdir=job${hydra:job.num}"],

@@ -275,7 +275,7 @@ def test_a_large_batch_goes_in_several_launches_with_the_same_values_and_gradien
     monkeypatch.setattr(cpu.CpuModule, "launch", lambda *given: launches.append(given[1]) or launch(*given))
     monkeypatch.setattr(solver, "problems_per_launch", lambda *_: 4)
     torch.testing.assert_close(solve(), expected, rtol=0, atol=0)
-    assert sorted(launches) == [3, 3, 4, 4, 4, 4]
+    assert sorted(launches) == [3] * 3 + [4] * 6  # the greedy start, WMMSE, and its backward pass
 
 
 @pytest.mark.parametrize(

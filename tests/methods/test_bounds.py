@@ -9,8 +9,9 @@ from reference import channels
 
 from zosga_torch import Scenario, wmmse
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.search.alternating import Alternation
+from zosga_torch.search.coordinates import Phases
 from zosga_torch.search.problem import Problem
+from zosga_torch.search.starts import _beam
 
 LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
 
@@ -34,7 +35,8 @@ def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
     for result in static:
         assert (lowest.sum_rate.values < result.sum_rate.values).all()
         assert (result.sum_rate.values < highest.sum_rate.values).all()
-        assert lowest.initial_sum_rate == result.initial_sum_rate == highest.initial_sum_rate
+        assert lowest.initial_sum_rate == result.initial_sum_rate
+    assert highest.initial_sum_rate.mean == pytest.approx(lowest.initial_sum_rate.mean, rel=1e-3)  # more iterations
     assert highest.evaluate(scenario).sum_rate == highest.sum_rate
 
 
@@ -93,6 +95,7 @@ def test_a_beam_adds_every_path_to_its_users_direct_link():
     parts = plan_of("scenario.antennas=1", "scenario.irs_shape=[1,3]", "precision=double").parts(range(3))
     problem = Problem(parts.network, parts.network.realize(Purpose.LEARNING, 0), parts.objective, parts.downlink)
     direct, irs_user, ap_irs = problem.links
-    c = Alternation(problem, parts.network.element).beam(parts.network.start_coefficients, torch.eye(4)[2, :, None]).c
+    phases = Phases(parts.network.element)
+    c = phases.coefficients(_beam(problem, phases, parts.network.start_coefficients, torch.eye(4)[2, :, None]))
     most = direct[:, 2, 0].abs() + (irs_user[:, 2] * ap_irs[..., 0]).abs().sum(-1)
     torch.testing.assert_close(problem.channel(c)[:, 2, 0].abs(), most, rtol=1e-4, atol=0)

@@ -1,4 +1,4 @@
-"""`method=instantaneous` on the surfaces that it searches as `optimize_surface` does."""
+"""`method=instantaneous`, which searches as `optimize_surface` does."""
 
 import functools
 
@@ -24,9 +24,9 @@ def run(surface, method="instantaneous", sides="front", **settings):
 @pytest.mark.sampled(5)
 def test_it_reaches_the_rate_of_optimize_surface(surface):
     sides = SIDES if surface == "star" else "front"
-    result = run(surface, {"name": "instantaneous", "search": "quasi_newton", "restarts": 2}, sides)
+    result = run(surface, {"name": "instantaneous", "restarts": 2}, sides)
     expected = optimize_surface(LINKS, 10.0, surface=surface, user_sides=sides, restarts=2).sum_rate.mean()
-    assert result.sum_rate.mean == pytest.approx(expected, rel=0.005)
+    assert result.sum_rate.mean == pytest.approx(expected, rel=0.001)
     if surface is SMALL_BUDGET:
         assert 99.9 < result.radiated_power.mean <= 100
 
@@ -49,7 +49,6 @@ def test_rounded_rates_rise_with_the_bits_towards_the_continuous_one():
     ("call", "message"),
     [
         (functools.partial(run, SMALL_BUDGET, "zosga"), "zosga has one setting .* cannot keep amplitude.budget_dbm"),
-        (functools.partial(run, "star", {"name": "instantaneous", "search": "alternating"}), "search=quasi_newton"),
         (functools.partial(run, "unit", {"name": "instantaneous", "restarts": 17}), "restarts"),
     ],
 )

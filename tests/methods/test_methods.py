@@ -42,7 +42,7 @@ def test_the_mean_estimate_is_the_true_gradient(dtype, backend, directions):
 def test_a_step_is_the_papers_rule(backend):
     parameters = [Parameter(), Parameter(0, 1, periodic=False, step_size=0.01)]
     theta = torch.tensor([[3.1, -1.0, 0.5, 0.999]], dtype=torch.float64)
-    method = ZoSGA(theta, 1.0, parameters=parameters, decay=0.5, decay_steps=2, backend=backend)
+    method = ZoSGA(theta, 1.0, parameters=parameters, smoothing=0.01, decay=0.5, decay_steps=2, backend=backend)
     for t in range(4):
         before, u, settings = method.result(), method.normal()[0], method.ask()
         torch.testing.assert_close(
@@ -138,8 +138,10 @@ def test_the_first_order_gradient_is_autograds(amplitude, backend):
     assert (moved.sign() == expected.sign())[moved != 0].all()
 
 
-def test_tts_ssco_follows_its_recursion_with_autograds_gradient(backend):
-    chunk, network, scenario = two_surfaces(backend, "method=tts_ssco", "method.samples=2", "method.iterations=3")
+@pytest.mark.parametrize("tau", [0, 0.01])
+def test_tts_ssco_follows_its_recursion_with_autograds_gradient(tau, backend):
+    options = ["method.samples=2", "method.iterations=3", f"method.tau={tau}"]
+    chunk, network, scenario = two_surfaces(backend, "method=tts_ssco", *options)
     c, f = torch.exp(1j * network.start), 0
     for t in (1, 2, 3):
         leaf = c.clone().requires_grad_()
@@ -147,7 +149,7 @@ def test_tts_ssco_follows_its_recursion_with_autograds_gradient(backend):
             links = network.realize(Purpose.MODEL, 2 * (t - 1) + sample)
             rate_at_fixed_precoder(links, leaf, scenario).backward()
         f = (1 - (t + 1) ** -0.8) * f + (t + 1) ** -0.8 * leaf.grad / 4
-        target = c + f / 0.01
+        target = c + f / (tau or 1e-30)
         c[:, 8:] = (c + (target / target.abs().clamp(min=1) - c) / (t + 1))[:, 8:]
     for _ in range(5):
         chunk.step()

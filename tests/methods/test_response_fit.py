@@ -73,7 +73,6 @@ def test_it_needs_only_hundreds_of_steps(amplitude, steps, least):
 
 
 @pytest.mark.filterwarnings("ignore:response_fit's mean responses")
-@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_it_learns_from_correlation_alone():
     links = {"ap_user": {"blocked": True}, "irs_user": {"correlation": 0.9}, "ap_irs": {"correlation": 0.9}}
     scenario = Scenario.load("one_irs", rician_db=-300, noise_dbm=-100, **links)
@@ -96,14 +95,14 @@ def test_an_element_whose_theta_is_no_phase_is_refused():
         small(method="response_fit", amplitude="varactor")
 
 
-ADAPTIVE = {"name": "response_fit", "adaptive": True}
+ADAPTIVE = "response_fit"
+PLAIN = {"name": "response_fit", "adaptive": False}
 
 
 def test_the_adaptive_fit_needs_half_the_steps():
     sizes = {"simulations": 512, "evaluation_draws": 30, "log_every": 1000}
     gains = [
-        small(method=method, steps=steps, **sizes).gain.values
-        for method, steps in ((ADAPTIVE, 128), ("response_fit", 256))
+        small(method=method, steps=steps, **sizes).gain.values for method, steps in ((ADAPTIVE, 128), (PLAIN, 256))
     ]
     assert float((gains[0] - gains[1]).mean()) == pytest.approx(0, abs=0.005)
 
@@ -113,10 +112,10 @@ def test_with_wandering_users_the_plain_fit_warns_and_the_adaptive_one_passes_zo
     run = functools.partial(
         small, Scenario.load(Wandering, elements=64, power_dbm=32, noise_dbm=-90), steps=128, simulations=8
     )
-    with pytest.warns(UserWarning, match="method.adaptive=true"):
-        plain = run(method="response_fit")
-    assert run(method=ADAPTIVE).gain.mean > run().gain.mean > 2 * plain.gain.mean
-    small(method="response_fit", steps=128)  # and it has no doubt where it works
+    with pytest.warns(UserWarning, match="leave adaptive at its default"):
+        plain = run(method=PLAIN)
+    assert run(method=ADAPTIVE).gain.mean > run(method="zosga").gain.mean > 2 * plain.gain.mean
+    small(method=PLAIN, steps=128)  # and it has no doubt where it works
 
 
 def test_ask_and_tell_warn_once_and_the_adaptive_state_can_be_stored():
@@ -130,7 +129,7 @@ def test_ask_and_tell_warn_once_and_the_adaptive_state_can_be_stored():
             optimiser.tell(channel.draw(step).effective(torch.exp(1j * optimiser.ask())))
         return optimiser.result()
 
-    with pytest.warns(UserWarning, match=r"ResponseFit\(adaptive=True\)") as caught:
+    with pytest.warns(UserWarning, match="leave adaptive at its default") as caught:
         learn(plain, range(130))
     assert len(caught) == 1
     learn(adaptive, range(12))
@@ -140,7 +139,7 @@ def test_ask_and_tell_warn_once_and_the_adaptive_state_can_be_stored():
 
 def test_strong_estimation_errors_are_not_taken_for_moving_users():
     run = functools.partial(small, estimation_error_db=-5, steps=70, simulations=64, evaluation_draws=20)
-    assert run(method=ADAPTIVE).gain.mean > run(method="response_fit").gain.mean
+    assert run(method=ADAPTIVE).gain.mean > run(method=PLAIN).gain.mean
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ def test_the_run_shows_and_scores_its_rates(command, tmp_path):
     run, scenario = read_run(tmp_path / "run"), Scenario.load("one_irs")
     h = scenario.channel(19).draw(7).effective(run.results["coefficients"]).numpy()
     assert run.results["curve"][7] == pytest.approx(10 * zero_forcing_rate(h, scenario.power, 1e-11).mean(), rel=1e-4)
-    assert (run.summary["format"], run.summary["config"]["objective"]["name"]) == (2, "ZeroForcing")
+    assert run.summary["config"]["objective"]["name"] == "ZeroForcing"
 
 
 def test_a_setting_learned_for_one_objective_is_scored_by_another():

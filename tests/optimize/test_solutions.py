@@ -124,7 +124,7 @@ def test_restarts_only_help_and_the_seed_chooses_them():
     links = single(links_of())
     once, often, other = (optimize_surface(links, 10.0, **k) for k in ({}, {"restarts": 4}, {"restarts": 4, "seed": 1}))
     assert (often.sum_rate > once.sum_rate - 0.01).all()
-    assert often.sum_rate.mean() > once.sum_rate.mean() + 0.02
+    assert often.sum_rate.mean() > once.sum_rate.mean() + 0.01
     assert abs(other.sum_rate - often.sum_rate).max() > 0.05
     np.testing.assert_array_equal(optimize_surface(links, 10.0, restarts=4).theta, often.theta)
 

@@ -40,7 +40,10 @@ def test_budgets_hold_and_nobody_sends_to_a_user_whom_it_does_not_serve(seed, ex
 
 
 def test_bisection_is_shis_rule_for_cells():
-    rates = [wmmse(IN_CELLS, 10.0, **CELLS, update="bisection", iterations=n).sum_rate.mean() for n in (20, 100)]
+    rates = [
+        wmmse(IN_CELLS, 10.0, **CELLS, update="bisection", init="matched", iterations=n).sum_rate.mean()
+        for n in (20, 100)
+    ]
     assert rates == pytest.approx([14.35004, 14.45442], abs=1e-5)  # by lsky96/gcnwmmse
 
 
@@ -95,9 +98,8 @@ def test_one_user_gets_equal_gain_beams_and_one_budget_is_the_total(backend):
     rate = wmmse(h, power, transmitters=range(6), iterations=100, backend=backend).sum_rate
     np.testing.assert_allclose(rate, np.log2(1 + (abs(h[:, 0]) @ np.sqrt(power)) ** 2))
     h = channels(3, 4, 6)
-    np.testing.assert_allclose(
-        wmmse(h, 5.0, transmitters=[0] * 6, backend=backend).precoder, wmmse(h, 5.0).precoder, atol=1e-10
-    )
+    as_one_budget = wmmse(h, 5.0, transmitters=[0] * 6, init="matched", backend=backend)
+    np.testing.assert_allclose(as_one_budget.precoder, wmmse(h, 5.0, init="matched").precoder, atol=1e-10)
 
 
 def test_a_station_that_only_does_harm_switches_off(backend):

@@ -57,6 +57,7 @@ def test_hard_inputs_in_physical_units(snr_db, solver, device):
 @pytest.mark.parametrize("name", [name for name in SOLVERS if name != "best"])
 def test_each_problem_stops_on_its_own(name, backend):
     solve, shape, _ = SOLVERS[name]
+    solve = partial(solve, init="full" if name == "power control" else "matched")
     h = channels(9, *shape)
     history = np.array([solve(h, 3.0, iterations=n).sum_rate for n in range(31)])
 
@@ -109,10 +110,10 @@ def test_no_step_meets_the_host(solver):
 
 def test_tol_watches_the_weighted_rate(backend):
     h, weights = channels(9, 4, 6), [8, 0.1, 3, 0.5]
-    history = np.array([wmmse(h, 3.0, weights=weights, iterations=n).sum_rate for n in range(41)])
+    history = np.array([wmmse(h, 3.0, weights=weights, init="matched", iterations=n).sum_rate for n in range(41)])
     expected = (abs(np.diff(history, axis=0)) < 2e-3).argmax(0) + 1
     assert len(set(expected)) > 3
-    solution = wmmse(h, 3.0, weights=weights, iterations=40, tol=2e-3, backend=backend)
+    solution = wmmse(h, 3.0, weights=weights, init="matched", iterations=40, tol=2e-3, backend=backend)
     np.testing.assert_array_equal(solution.iterations, expected)
 
 

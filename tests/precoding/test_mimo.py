@@ -12,9 +12,8 @@ from zosga_torch import wmmse, wmmse_mimo
 def test_it_gives_other_projects_values(update, published):
     """By lsky96/gcnwmmse and FenghaoZhu/WMMSE for bisection, and FenghaoZhu/R-WMMSE for the closed form."""
     h = standard_channels(100, 4, 2, 8)
-    assert [wmmse_mimo(h, 10.0, update=update, iterations=n).sum_rate.mean() for n in (1, 20)] == pytest.approx(
-        published, abs=1e-5
-    )
+    rates = [wmmse_mimo(h, 10.0, init="matched", update=update, iterations=n).sum_rate.mean() for n in (1, 20)]
+    assert rates == pytest.approx(published, abs=1e-5)
 
 
 @pytest.mark.parametrize(("shape", "streams"), [((3, 2, 6), None), ((3, 3, 4), 2)])
@@ -23,7 +22,8 @@ def test_rates_and_budget_are_those_of_the_precoder(shape, streams, backend):
     solutions = [
         wmmse_mimo(h, 0.3, noise, weights=weights, streams=streams, iterations=n, backend=backend) for n in (0, 1, 5)
     ]
-    assert (np.diff([solution.sum_rate for solution in solutions], axis=0) > 0).all()
+    assert (np.diff([solution.sum_rate for solution in solutions], axis=0) > -1e-12).all()
+    assert solutions[2].sum_rate.mean() > solutions[1].sum_rate.mean() > solutions[0].sum_rate.mean()
     for b, v in enumerate(solutions[-1].precoder):
         assert (v.shape, np.linalg.norm(v) ** 2) == ((3, shape[2], 2), pytest.approx(0.3))
         np.testing.assert_allclose(solutions[-1].sum_rate[b], reference.mimo_rates(h[b], v, noise) @ weights)
@@ -61,10 +61,10 @@ def test_one_user_gets_water_filling_over_its_strongest_directions(receivers, st
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"init": "best", "restarts": 3}, {"transmitters": range(6)}, {"tol": 1e-2}], ids=str
+    "options", [{}, {"restarts": 3}, {"init": "uniform"}, {"transmitters": range(6)}, {"tol": 1e-2}], ids=str
 )
 def test_one_receive_antenna_is_wmmse(options, backend):
-    h = channels(7, 4, 6)
+    h, options = channels(7, 4, 6), {"init": "matched"} | options
     ours, expected = wmmse_mimo(h[:, :, None], 9.0, backend=backend, **options), wmmse(h, 9.0, **options)
     np.testing.assert_allclose(ours.rates, expected.rates, atol=1e-5)
     np.testing.assert_array_equal(ours.iterations, expected.iterations)
@@ -72,9 +72,11 @@ def test_one_receive_antenna_is_wmmse(options, backend):
 
 def test_a_warm_start_continues_and_uniform_streams_differ(backend):
     h = channels(5, 3, 2, 6)
-    halfway = wmmse_mimo(h, 9.0, iterations=3, backend=backend).precoder
+    halfway = wmmse_mimo(h, 9.0, init="matched", iterations=3, backend=backend).precoder
     continued = wmmse_mimo(h, 9.0, init=5 * halfway, iterations=4, backend=backend)
-    np.testing.assert_allclose(continued.precoder, wmmse_mimo(h, 9.0, iterations=7).precoder, atol=1e-10)
+    np.testing.assert_allclose(
+        continued.precoder, wmmse_mimo(h, 9.0, init="matched", iterations=7).precoder, atol=1e-10
+    )
     assert (
         np.linalg.matrix_rank(wmmse_mimo(h, 9.0, init="uniform", iterations=1, backend=backend).precoder) == 2
     ).all()

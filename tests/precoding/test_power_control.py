@@ -10,9 +10,8 @@ from zosga_torch import power_control
 @pytest.mark.parametrize(("links", "published"), [(10, 2.83927), (20, 3.64707)])
 def test_it_gives_another_projects_values(links, published):
     """By yshenaw/GNN-Resource-Management."""
-    assert power_control(abs(standard_channels(1000, links, links)) ** 2, 1.0).sum_rate.mean() == pytest.approx(
-        published, abs=1e-5
-    )
+    solution = power_control(abs(standard_channels(1000, links, links)) ** 2, 1.0, init="full")
+    assert solution.sum_rate.mean() == pytest.approx(published, abs=1e-5)
 
 
 def test_a_plain_loop_in_physical_units_agrees(backend):
@@ -24,9 +23,9 @@ def test_a_plain_loop_in_physical_units_agrees(backend):
         m = 1 / (1 - u * own * v)
         v = np.clip(weights * m * u * own / (gains.T @ (weights * m * u**2)), 0, np.sqrt(power))
     np.testing.assert_allclose(
-        power_control(gains, power, noise, weights=weights, iterations=7, backend=backend).power, v**2
+        power_control(gains, power, noise, weights=weights, init="full", iterations=7, backend=backend).power, v**2
     )
-    halfway = power_control(gains, power, noise, weights=weights, iterations=3, backend=backend).power
+    halfway = power_control(gains, power, noise, weights=weights, init="full", iterations=3, backend=backend).power
     np.testing.assert_allclose(
         power_control(gains, power, noise, weights=weights, init=halfway, iterations=4).power, v**2
     )

@@ -123,10 +123,10 @@ def test_starts_are_the_linear_precoders_and_warm_starts_continue(backend):
 @pytest.mark.parametrize("shape", [(4, 6), (5, 3)])
 def test_each_problem_stops_on_its_own(shape, backend):
     h = channels(13, *shape)
-    history = [wmmse(h, 10.0, iterations=n, backend=backend) for n in range(16)]
+    history = [wmmse(h, 10.0, init="matched", iterations=n, backend=backend) for n in range(16)]
     is_small = abs(np.diff([solution.sum_rate for solution in history], axis=0)) < 5e-3
     expected = np.where(is_small.any(0), is_small.argmax(0) + 1, 15)
-    solution = wmmse(h, 10.0, iterations=15, tol=5e-3, backend=backend)
+    solution = wmmse(h, 10.0, init="matched", iterations=15, tol=5e-3, backend=backend)
     assert len(set(expected)) > 3
     np.testing.assert_array_equal(solution.iterations, expected)
     np.testing.assert_allclose(solution.precoder, [history[n].precoder[b] for b, n in enumerate(expected)], atol=1e-12)
@@ -134,13 +134,15 @@ def test_each_problem_stops_on_its_own(shape, backend):
 
 def test_restarts_are_seeded_and_keep_the_best(backend):
     h, state = channels(40, 5, 3), torch.get_rng_state()
-    one, few, many = (wmmse(h, 300.0, restarts=n, backend=backend) for n in (1, 4, 9))
+    one, few, many = (wmmse(h, 300.0, init="matched", restarts=n, backend=backend) for n in (1, 4, 9))
     assert (few.sum_rate >= one.sum_rate).all()
     assert (many.sum_rate >= few.sum_rate).all()
     assert many.sum_rate.mean() > one.sum_rate.mean() + 0.3
     np.testing.assert_allclose(sum_rate(h, many.precoder), many.sum_rate)
-    np.testing.assert_allclose(wmmse(h[7:9], 300.0, restarts=9, backend=backend).sum_rate, many.sum_rate[7:9])
-    assert not np.allclose(wmmse(h, 300.0, restarts=9, seed=1, backend=backend).sum_rate, many.sum_rate)
+    np.testing.assert_allclose(
+        wmmse(h[7:9], 300.0, init="matched", restarts=9, backend=backend).sum_rate, many.sum_rate[7:9]
+    )
+    assert not np.allclose(wmmse(h, 300.0, init="matched", restarts=9, seed=1, backend=backend).sum_rate, many.sum_rate)
     assert torch.equal(state, torch.get_rng_state())
 
 

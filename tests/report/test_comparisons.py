@@ -61,7 +61,7 @@ def test_curves_against_measurements_count_each_steps_probes(what):
     (axes,) = plot(results, what, against="measurements")
     ends = {label: line.get_xdata()[-1] for label, line in labelled(axes).items()}
     assert ends == {
-        "Response fit": 40 * 3,
+        "Adaptive response fit": 40 * 3,
         "ZoSGA, 1 probe direction": 40 * 3,
         "ZoSGA, 8 probe directions": 40 * 17,
         "Es": 40 * 5,
@@ -159,7 +159,7 @@ def test_the_user_chooses_what_makes_panels_and_what_makes_lines():
     assert shown("gain", against="power_dbm") == (["Perfect CSI", "Channel estimation error −20 dB"], 2)
     assert shown("gain", against="power_dbm", lines="estimation_error_db") == ([""], 4)
     assert shown(lines=["estimation_error_db"]) == (["Transmit power 0 dBm", "Transmit power 5 dBm"], 4)
-    assert shown(panels=["method"]) == (["Response fit", "ZoSGA"], 4)
+    assert shown(panels=["method"]) == (["Adaptive response fit", "ZoSGA"], 4)
     assert shown(panels=[]) == ([""], 8)
     with pytest.raises(ValueError, match=r"panels must name settings that vary .*scenario.power_dbm.*'seed'"):
         shown(panels="seed")
@@ -171,7 +171,7 @@ def test_the_user_chooses_what_makes_panels_and_what_makes_lines():
 def test_users_methods_get_their_own_looks_and_plain_names(style):
     (axes,) = plot([run(Es), run(Cma), run(Restless), run("response_fit")], style=style)
     lines = labelled(axes)
-    assert set(lines) == {"Es", "Cma", "Restless", "Response fit"}
+    assert set(lines) == {"Es", "Cma", "Restless", "Adaptive response fit"}
     assert len({to_hex(line.get_color()) for line in lines.values()}) == 4
     if style:
         assert len({repr(line._unscaled_dash_pattern) for line in lines.values()}) == 4

@@ -88,7 +88,7 @@ def test_any_swept_number_can_be_the_horizontal_axis(changes, x, label):
 
 
 def test_a_method_without_the_swept_option_is_a_level():
-    results = [*[small(method={"step_size": size}) for size in (0.1, 0.2)], small(method="random")]
+    results = [*[small(method={"name": "zosga", "step_size": size}) for size in (0.1, 0.2)], small(method="random")]
     (axes,) = plot(results, "sum_rate")
     assert legend(axes) == ["ZoSGA", "Random phases"]
     np.testing.assert_allclose(axes.lines[1].get_xydata(), [[x, results[2].sum_rate.mean] for x in (0.1, 0.2)])
@@ -137,7 +137,7 @@ def test_settings_read_as_a_person_would_write_them():
 def test_a_null_setting_is_a_level_and_long_lists_show_what_differs():
     results = [small(estimation_error_db=error, steps=1) for error in (None, -20, -10)]
     (axes,) = plot(results, "sum_rate")
-    assert legend(axes) == ["ZoSGA", "ZoSGA, perfect CSI"]
+    assert legend(axes) == ["Adaptive ZoSGA", "Adaptive ZoSGA, perfect CSI"]
     np.testing.assert_allclose(axes.lines[1].get_xydata(), [[x, results[0].sum_rate.mean] for x in (-20, -10)])
     users = [[[48.5, 2.25, 0]] * 3 + [[x, 2, 0]] for x in (45, 47)]
     panels = plot([small(Scenario.load("one_irs", user_positions_m=u, weights=2), steps=1) for u in users])

@@ -78,8 +78,8 @@ def test_labels_use_the_fields_words():
     assert [axes.get_title() for axes in plot(results)] == ["User at (20, 2, 0) m", "User at (30, 2, 0) m"]
     kinds = [small(method="response_fit", amplitude=name, steps=1) for name in ("unit", "discrete")]
     assert [line.get_label() for line in plot(kinds)[0].lines] == [
-        "Response fit, continuous phases",
-        "Response fit, discrete phases",
+        "Adaptive response fit, continuous phases",
+        "Adaptive response fit, discrete phases",
     ]
 
 
@@ -117,10 +117,7 @@ def test_a_baseline_is_a_level_and_a_recorded_surface_has_its_shape():
 @pytest.fixture
 def report(tmp_path):
     results = [at(20, name=r"[a_b] 100% \input{x}"), at(30.5, name="plain", irs_shape=[2, 2])]
-    with pytest.warns(UserWarning, match="hardly moved"):
-        results.append(
-            small(Scenario.load("one_irs", **ONE_USER, user_positions_m=[[40, 2, 0]], name="plain"), steps=2500)
-        )
+    results.append(small(Scenario.load("one_irs", **ONE_USER, user_positions_m=[[40, 2, 0]], name="plain"), steps=2500))
     write_report([result._output for result in results], tmp_path, [])
     return results
 

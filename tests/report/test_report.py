@@ -58,9 +58,9 @@ def columns(*results):
 def test_whatever_departs_from_its_own_defaults_is_shown():
     moved, plain = small(Scenario.load("one_irs", ap_position_m=[40, 0, 0]), steps=1), small("two_irs", steps=1)
     assert columns(moved, plain) == ["scenario", "scenario.ap_position_m"]
-    slow, adaptive = small(method={"step_size": 0.01, "decay": 1}, steps=1), small(method="zosga_adaptive", steps=1)
+    slow, adaptive = small(method={"name": "zosga", "step_size": 0.01, "decay": 1}, steps=1), small(steps=1)
     assert columns(slow, adaptive) == ["method", "method.decay", "method.step_size"]
-    assert columns(plain, adaptive) == ["scenario", "method"]
+    assert columns(plain, small(method="zosga", steps=1)) == ["scenario", "method"]
     assert "All have scenario.ap_position_m=[40,0,0] evaluation_draws=4" in table([moved._output])
 
 

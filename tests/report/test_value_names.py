@@ -1,8 +1,8 @@
 """An objective's `label` and `unit`, wherever its value is shown."""
 
 import pytest
-from conftest import read_csv, read_run, small
-from extensions import Leaky, MatchedFilter
+from conftest import read_csv, small
+from extensions import MatchedFilter
 from matplotlib import pyplot
 
 from zosga_torch import load_run, plot, simulate
@@ -33,13 +33,6 @@ def test_a_result_keeps_and_prints_them(tmp_path, capsys):
     assert repr(whole.evaluate("one_irs", objective="sum_rate").gain).endswith(" bit/s/Hz")
     (events,) = (tmp_path / "0").glob("events.*")
     assert b"energy efficiency (in $, 50%) (bit/J)" in events.read_bytes()
-
-
-@pytest.mark.parametrize("settings", [{"objective": Efficiency}, {"surface": Leaky}])
-def test_a_run_that_the_last_release_would_misread_has_a_new_format(settings, tmp_path):
-    small(**settings, steps=1, backend="torch", folder=tmp_path)
-    stored = read_run(tmp_path)
-    assert stored.summary["format"] == stored.results["format"] == 3
 
 
 def test_tables_show_them(results, tmp_path):

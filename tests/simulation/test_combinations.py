@@ -144,7 +144,6 @@ def test_what_cannot_serve_is_refused_by_name(names):
 
 @pytest.mark.filterwarnings("ignore:user . is all but out of reach")  # a scheduler of two draws has not settled
 @pytest.mark.parametrize("names", cases(SERVED))
-@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 2)
     run, method = functools.partial(small, network(names[0]), simulations=8, **settings_of(*names[1:])), names[-1]

@@ -135,7 +135,7 @@ def test_it_widens_further_for_a_long_gap():
 EVERYTHING = {"pilot_power_dbm": 20, "speed_mps": [1, 3], "delay_ms": 1, "irs_shape": [1, 2], "user_drop": {"count": 2}}
 
 
-@pytest.mark.filterwarnings("ignore:WMMSE has not converged", "ignore:user . is all but out of reach")
+@pytest.mark.filterwarnings("ignore:user . is all but out of reach")
 @pytest.mark.parametrize(
     ("keys", "settings"),
     [
@@ -163,7 +163,6 @@ def test_a_replay_gives_the_same_as_torch_in_shards_and_after_a_resume(keys, set
     resumed = simulate(resume=tmp_path, steps=3, progress=False)
     torch.testing.assert_close(resumed.coefficients, whole.coefficients[4:], equal_nan=True)
     torch.testing.assert_close(resumed.user_rates, whole.user_rates[4:])
-    assert np.load(tmp_path / "results.npz")["format"] == 3
 
 
 @pytest.mark.parametrize(

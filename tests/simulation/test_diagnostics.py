@@ -1,6 +1,5 @@
 """A run warns where its numbers are lower than its settings should give."""
 
-import re
 
 import pytest
 from conftest import small
@@ -9,24 +8,6 @@ from extensions import Jakes, Shadowed
 from zosga_torch import Scenario
 
 SPREAD = {"power_dbm": 40, "user_positions_m": [[10, 2, 0], [20, 1.5, 0], [60, 10, 0], [100, -5, 0]]}
-
-
-@pytest.mark.parametrize("objective", ["sum_rate", "proportional_fair"])
-def test_a_crawling_wmmse_is_named_with_both_rates(objective):
-    sizes = {"simulations": 32, "evaluation_draws": 1, "method": "random", "objective": objective}
-    with pytest.warns(UserWarning, match="WMMSE has not converged.*use wmmse.init=best") as caught:
-        slow = small(SPREAD, **sizes)
-    best = small(SPREAD, wmmse={"init": "best"}, **sizes)
-    assert best.utility.mean > 1.02 * slow.utility.mean
-    if objective == "sum_rate":
-        figures = re.search(r"is ([\d.]+), and ([\d.]+) from", str(caught[0].message)).groups()
-        assert list(map(float, figures)) == pytest.approx([slow.sum_rate.mean, best.sum_rate.mean], abs=0.01)
-
-
-def test_the_better_start_is_tried_on_no_other_realizations_than_the_scored_ones():
-    with pytest.warns(UserWarning, match=r"of 12 realization\(s\) is ([\d.]+),") as caught:
-        slow = small(SPREAD, simulations=4, evaluation_draws=3, method="random")
-    assert f"is {slow.sum_rate.mean:.4g}," in str(caught[0].message)
 
 
 @pytest.mark.parametrize("simulations", [1, 2, 40])
@@ -38,9 +19,9 @@ def test_the_default_run_is_silent(simulations, recwarn):
 def test_a_theta_that_hardly_moved_warns(recwarn):
     sight, sizes = Scenario.load("line_of_sight"), {"simulations": 8, "steps": 500, "log_every": 500}
     with pytest.warns(UserWarning, match="hardly moved in 500 steps.*method.step_size.*zosga_adaptive"):
-        small(sight, **sizes)
+        small(sight, method="zosga", **sizes)
     learned = small(sight, method="first_order", **sizes)
-    small(sight, start=learned.theta, **sizes)
+    small(sight, method="zosga", start=learned.theta, **sizes)
     assert not recwarn
 
 

@@ -14,8 +14,6 @@ from zosga_torch import AdaptiveZoSGA, ChannelModel, Links, Method, ResponseFit,
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.replayed import TRIED_STEPS
 
-pytestmark = pytest.mark.filterwarnings("ignore:WMMSE has not converged")
-
 TWO_USERS = {"name": "one_irs", "irs_shape": [2, 2], "antennas": 4, "user_drop": {"count": 2}, "rician_db": 20}
 TWO_USERS |= {"irs_user": {"correlation": 0}, "ap_user": {"exponent": 4, "rician_db": 20}}
 TWO_USERS |= {"weights": [1, 2.5], "noise_dbm": [-80, -83]}
@@ -169,32 +167,41 @@ def test_a_testbed_has_no_exact_gradient():
         Method(np.zeros(3), 1.0).exact_gradient()
 
 
-def test_a_released_class_may_use_the_new_names_for_its_own_purposes():
-    class OldMethod(ZoSGA):
-        def __init__(self, *arguments, **options):
-            super().__init__(*arguments, **options)
-            self.values = self.power = self.exact_gradient = self.check_network = self.diagnosis = "mine"
+@pytest.mark.parametrize(
+    ("group", "base", "name"),
+    [
+        ("scenario", Shadowed, "precompute"),
+        ("surface", Lossy, "effective"),
+        ("surface", Lossy, "gradient"),
+        ("objective", MatchedFilter, "solve"),
+        ("method", ZoSGA, "diagnosis"),
+    ],
+)
+@pytest.mark.parametrize("attribute", ["mine", lambda self, a, b, c, d: 0], ids=["text", "function"])
+def test_a_hooks_name_that_serves_another_purpose_is_refused(group, base, name, attribute):
+    with pytest.raises(ValueError, match=f"Old.{name} takes the place of .*another name"):
+        small(**{group: type("Old", (base,), {name: attribute})}, steps=1)
 
-    class OldElement(Lossy.__base__):
-        effective = gradient = placed_in = group_size = "mine"
-        coefficients = Lossy.coefficients
-        floor = 0.2
 
-    class OldObjective(MatchedFilter.__base__):
-        solve = evaluate = label = unit = 5
+def test_hooks_count_without_traceable_and_under_any_argument_names():
+    class Halved(ElementModel):
+        def coefficients(self, theta):
+            return torch.exp(1j * theta)
 
-        def score(self):
-            return "mine"
+        def effective(self, channel, reflection):
+            return channel.effective(reflection) / 2
 
-        def rates(self, h, power, noise, weights):
-            return MatchedFilter().rates(h, power, noise, weights)
+    class Weakest(MatchedFilter.__base__):
+        scheduler_state = ("mean_rates",)
+        rates = MatchedFilter.rates
 
-    class OldChannel(ChannelModel):
-        precompute = "mine"
-        links = Shadowed.links
-        shadowing_db = 4.0
+        def utility(self, downlink, mean_rates):
+            return mean_rates.amin(-1)
 
-    old = small(OldChannel, method=OldMethod, amplitude=OldElement, objective=OldObjective, steps=3, backend="torch")
-    new = small(Shadowed, method=ZoSGA, surface=Lossy, objective=MatchedFilter, steps=3, backend="torch")
-    torch.testing.assert_close(old.user_rates, new.user_rates, rtol=1e-5, atol=1e-6)
-    assert "final sum rate" in repr(old)
+    quiet = small({"power_dbm": 5 - 20 * np.log10(2)}, method="random", steps=1)
+    torch.testing.assert_close(small(surface=Halved, method="random", steps=1).user_rates, quiet.user_rates)
+    result = small(objective=Weakest, method="random", steps=1, simulations=2)
+    torch.testing.assert_close(result.utility.values, result.user_rates.amin(-1))
+    Weakest.scheduler_state = ()
+    with pytest.raises(ValueError, match=r"Weakest.utility\(\) belongs to a scheduler"):
+        small(objective=Weakest)

@@ -113,7 +113,8 @@ def test_compiling_is_not_counted_as_learning(tmp_path, monkeypatch):
     [
         ({}, False),
         ({"check": False}, True),
-        ({"check": False, "streams": 1}, False),
+        ({"check": False, "streams": 1}, True),
+        ({"check": False, "streams": 1, "init": "matched"}, False),
         ({"check": False, "update": "bisection"}, False),
     ],
 )

@@ -28,7 +28,8 @@ CHOICES = [
     "method=no_irs method.tune=[irs1]",
     "scenario.user_drop.count=4 scenario.fixed_part=steering",
     "method=tts_ssco amplitude=adjustable method.iterations=4 method.samples=2",
-    "method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.init=best wmmse.restarts=2 wmmse.tol=0.01",
+    "method=zosga method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.init=best wmmse.restarts=2 "
+    "wmmse.tol=0.01",
     "method=first_order method.tune=[irs2] scenario.weights=[1,2,0,3]",
 ]
 
@@ -102,16 +103,16 @@ def test_narrow_vectors_change_no_bit(monkeypatch):
 
 
 def test_an_edited_equation_is_replayed_as_edited(monkeypatch):
-    ascent = small(steps=200)
+    ascent = small(method="zosga", steps=200)
     monkeypatch.setattr(zosga, "move", lambda theta, gradient, sizes, project: project(theta - sizes * gradient))
-    assert small(steps=200).gain.mean < -ascent.gain.mean / 2 < 0
+    assert small(method="zosga", steps=200).gain.mean < -ascent.gain.mean / 2 < 0
 
 
 def test_an_edit_that_cannot_be_recorded_runs_step_by_step(monkeypatch):
-    expected, move = small(precision="double"), zosga.move
+    expected, move = small(method="zosga", precision="double"), zosga.move
     monkeypatch.setattr(zosga, "move", lambda theta, gradient, *rest: move(theta, gradient.sinh().asinh(), *rest))
     with pytest.warns(RuntimeWarning, match="step by step.*cannot follow torch.Tensor.sinh"):
-        torch.testing.assert_close(small(precision="double").theta, expected.theta)
+        torch.testing.assert_close(small(method="zosga", precision="double").theta, expected.theta)
 
 
 def test_built_in_parts_are_tried_once_for_all_powers_and_seeds(monkeypatch):
@@ -122,7 +123,7 @@ def test_built_in_parts_are_tried_once_for_all_powers_and_seeds(monkeypatch):
     first = len(tried)
     small(seed=5, scenario={"power_dbm": 17})
     assert len(tried) == first > 0
-    small(method="zosga_adaptive")
+    small(method="zosga")
     assert len(tried) > first
 
 

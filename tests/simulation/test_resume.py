@@ -116,7 +116,8 @@ def test_a_schedulers_handler_runs_after_the_checkpoint():
 
 
 @pytest.mark.parametrize(
-    "overrides", [["method.output=sampled"], ["method=tts_ssco", "method.iterations=25", "method.samples=1"]]
+    "overrides",
+    [["method=zosga", "method.output=sampled"], ["method=tts_ssco", "method.iterations=25", "method.samples=1"]],
 )
 def test_a_finished_run_extends(overrides, command, zosga):
     short = zosga(*overrides, "steps=20")
@@ -189,7 +190,10 @@ def test_a_run_of_format_1_opens_and_continues(command, zosga, stored_run):
     assert report.code == 0
     assert f"{stored.summary['sum_rate']['mean']:.3f}" in report.out
     assert command("zosga", f"resume={stored_run}", "steps=40").code == 0
-    extended, fresh = read_run(stored_run), zosga(*stored.summary["overrides"], "steps=40")
+    extended, fresh = (
+        read_run(stored_run),
+        zosga("method=zosga", "wmmse.init=matched", *stored.summary["overrides"], "steps=40"),
+    )
     np.testing.assert_array_equal(extended.results["curve"][:30], stored.results["curve"])
     for name, values in fresh.results.items():
         np.testing.assert_allclose(extended.results[name], values, atol=1e-9)

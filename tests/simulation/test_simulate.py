@@ -33,7 +33,7 @@ def test_it_gives_the_commands_numbers_and_writes_nothing(zosga, tmp_path, capsy
 
 
 def test_a_folder_is_an_ordinary_run(command, tmp_path):
-    result = small(steps=10, folder="a/run", **{"scenario.power_dbm": 9, "method.decay": 0.9})
+    result = small(steps=10, folder="a/run", method="zosga", **{"scenario.power_dbm": 9, "method.decay": 0.9})
     assert result.folder == tmp_path / "a/run"
     with pytest.raises(ValueError, match="already holds a run"):
         small(folder="a/run")
@@ -41,7 +41,9 @@ def test_a_folder_is_an_ordinary_run(command, tmp_path):
         simulate(resume="a/run", method={"decay": 1})
     assert command("zosga", "resume=a/run", "steps=20").code == 0
     extended = simulate("one_irs", resume="a/run", method="zosga", steps=30)
-    assert torch.equal(extended.theta, small(Scenario.load("one_irs", power_dbm=9), method={"decay": 0.9}).theta)
+    assert torch.equal(
+        extended.theta, small(Scenario.load("one_irs", power_dbm=9), method={"name": "zosga", "decay": 0.9}).theta
+    )
 
 
 class Lossy(ElementModel):

@@ -316,10 +316,10 @@ def test_a_doubtful_table_is_refused(content, message, command):
 
 
 @pytest.mark.parametrize("noise", ["--noise 1e-3 0.01 .1 1", "--noise-dbm 0,10,20,30", "--noise-dbm -0e0 10 20 30"])
-@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_every_printed_rate_follows_each_users_noise_and_weight(noise, command):
     np.save("h.npy", H)
-    ended = command("zosga-precode", "--power-dbm", "40", "--weights", "1", "2,3", "4", *noise.split(), "h.npy")
+    levels = ["--power-dbm", "40", "--weights", "1", "2,3", "4", *noise.split()]
+    ended = command("zosga-precode", "--init", "matched", *levels, "h.npy")
     printed, noise = dict(map(str.split, ended.out.splitlines()[-4:])), np.array([1e-3, 0.01, 0.1, 1])
     directions = {
         "wmmse": lambda h, g: reference.wmmse(h, 10, noise, np.arange(1, 5), g.conj().T),
@@ -466,8 +466,8 @@ def test_a_real_channel_and_doubtful_parts_warn(command):
         precoded(command, "h.npy", "--axes", "bk(pm)", "--parts", "magnitude_radians", "--init", "best")
 
 
-def test_a_crawling_wmmse_warns_with_both_rates(command):
+def test_the_command_reaches_the_capacity_of_one_user_at_high_snr(command):
     np.save("h.npy", h := channels(20, 1, 4, 4))
-    ours, best = (wmmse_mimo(h, 1000, init=init).sum_rate.mean() for init in ("matched", "best"))
-    with pytest.warns(UserWarning, match=f"{ours:.4g}, and {best:.4g} from a better start.*--init best"):
-        command("zosga-precode", "h.npy", "--axes", "bkrm", "--power", "1000", "--noise", "1")
+    ended = command("zosga-precode", "h.npy", "--axes", "bkrm", "--power", "1000", "--noise", "1")
+    capacity = np.mean([reference.water_filling(np.linalg.svd(one[0])[1] ** 2, 1000) for one in h])
+    assert float(dict(map(str.split, ended.out.splitlines()[-2:]))["wmmse"]) == pytest.approx(capacity, rel=1e-5)

@@ -11,7 +11,7 @@ import torch
 from conftest import read_run
 from scipy.io import loadmat
 
-from zosga_torch import Parameter, PowerFit, load_run, simulate
+from zosga_torch import Parameter, PowerFit, ZoSGA, load_run, simulate
 from zosga_torch.channel.streams import Purpose, Streams
 
 pytestmark = pytest.mark.usefixtures("stored_plugins")
@@ -50,7 +50,7 @@ def stored_plugins(monkeypatch):
 
 
 @pytest.mark.parametrize("run", RUNS, ids=name_of)
-@pytest.mark.filterwarnings("ignore:WMMSE has not converged", "ignore:scenario.streams goes to Hall")
+@pytest.mark.filterwarnings("ignore:scenario.streams goes to Hall")
 @pytest.mark.filterwarnings("ignore:.*was saved with", "ignore:.*is read as", "ignore:running step by step")
 @pytest.mark.sampled(3)
 def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path):
@@ -69,6 +69,8 @@ def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path)
     assert ended.code == 0, ended.err
     results, tolerance = read_run(folder).results, 1e-9 if is_finished else 5e-4  # double and single precision
     for key, expected in np.load(release / "resumed" / f"{run.name}.npz").items():
+        if key == "format":
+            continue
         if links and release in (FIRST, SECOND) and re.search("rate|sample", key):
             continue  # they scored on draws with replacement
         if expected.dtype.kind == "U":
@@ -121,7 +123,10 @@ def test_a_state_dict_continues(path, backend):
     class_name = name.split("-")[0]
     module = "release_3_plugins" if class_name in ("Momentum", "Cautious") else "zosga_torch"
     make = getattr(importlib.import_module(module), class_name)
-    optimiser = make(np.ones((2, 5)), 2.0, 1.0, backend=backend, **OPTIMISERS[f"{release.name}/{name}"])
+    old_defaults = {"wmmse": {"init": "matched"}}
+    if issubclass(make, ZoSGA):
+        old_defaults["smoothing"] = 0.01
+    optimiser = make(np.ones((2, 5)), 2.0, 1.0, backend=backend, **old_defaults, **OPTIMISERS[f"{release.name}/{name}"])
     optimiser.load_state_dict(torch.load(path, weights_only=True))
     for told in np.load(release / "told_channels.npy")[int(step) :]:
         settings = optimiser.ask()
@@ -152,9 +157,8 @@ def test_the_state_of_a_power_fit_continues():
         (FOURTH / "precoders.npz", np.load, ["--axes", "bbkm"]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:WMMSE has not converged")
 def test_a_precoder_file_is_written_as_before(path, load, options, command):
-    levels = ["--power", "10", "--noise", "0.5"]
+    levels = ["--power", "10", "--noise", "0.5", "--init", "matched"]
     assert command("zosga-precode", path.parent / "channels.npy", *levels, *options, "-o", path.name).code == 0
     ours, theirs = load(path.name), load(path)
     assert ours["convention"] == theirs["convention"]

@@ -1,6 +1,6 @@
 """A user's classes, as written against the third release.
 
-Some use names for their own purposes that were free then, such as `values`, `label` and `effective`.
+Some use names for their own purposes that were free then, such as `values` and `label`.
 """
 
 from typing import NamedTuple
@@ -42,12 +42,12 @@ class Lossy(ElementModel):
     def __init__(self, width=0.8):
         self.width = width
 
-    def effective(self, theta):
-        """The effective amplitude."""
+    def amplitude(self, theta):
+        """It was called `effective`, and has had the step of upgrading.md."""
         return 1 - self.width * (1 + theta.cos()) / 2
 
     def coefficients(self, theta):
-        return torch.polar(self.effective(theta), theta)
+        return torch.polar(self.amplitude(theta), theta)
 
 
 class ZeroForcing(Objective):

@@ -242,6 +242,7 @@ def test_first_order_strands_no_element_at_amplitude_zero(amplitude):
     users = [[48, 2, 0], [47, 3, 0], [52, 2, 0], [53, 3, 0]]
     front = {"irs_shape": [4, 8], "rician_db": 300, "ap_user": {"blocked": True}, "power_dbm": 30}
     sizes = {"method": "first_order", "simulations": 8, "steps": 2000, "log_every": 2000, "evaluation_draws": 1}
+    sizes |= {"wmmse": {"init": "matched"}}  # it keeps all users, so both surfaces end at one optimum
     ours, plain = (small(front | {"user_positions_m": users}, amplitude=each, **sizes) for each in (amplitude, "unit"))
     towards_users = ours.coefficients[..., 0] if amplitude == "star" else ours.coefficients
     assert towards_users.abs().min() > 0.98

@@ -32,6 +32,8 @@ def _method(config: Tree) -> Tree:
     method = config["method"]
     if "_target_" in method:
         return method | {OLD_DEFAULTS: True}
+    if method.get("name") == "instantaneous":  # there is one search now
+        return {key: value for key, value in method.items() if key != "search"}
     bits = config.get("amplitude", {}).get("bits")
     scenario = config.get("scenario", {})
     errors = [config.get("estimation_error_db"), scenario.get("pilot_power_dbm"), scenario.get("probe_gap_ms") or None]

@@ -71,11 +71,9 @@ class FirstOrderOptions(MethodOptions):
 @dataclass(kw_only=True)
 class InstantaneousOptions(MethodOptions):
     rounds: int | None = None
-    """Of WMMSE and new phases, for each realization. None goes on until the rate has converged."""
-    search: str | None = None
-    """alternating, or quasi_newton as in `optimize_surface`. None is alternating where each phase can be set freely."""
+    """The most of each stage of the search: `optimize_surface`'s `iterations`."""
     restarts: int = 1
-    """The number of random starts of quasi_newton."""
+    """The number of random starts."""
 
 
 @dataclass(kw_only=True)

@@ -8,20 +8,16 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array
-from zosga_torch.checks import InputError, require_choice, require_count
+from zosga_torch.checks import require_count
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import context_of, network_of
 from zosga_torch.network import Network
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.search.alternating import MOST_ROUNDS, Alternation
 from zosga_torch.search.problem import Limits, Problem
 from zosga_torch.search.search import Search, plain_beside
-from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.connected import Connected
-from zosga_torch.surface.ideal import UnitAmplitude
-from zosga_torch.surface.phasor import phase_of
 
-SEARCHES = ("alternating", "quasi_newton")
+MOST_ROUNDS = 1000
 MOST_RESTARTS = 16
 """A recording holds each of them."""
 
@@ -39,40 +35,20 @@ class Instantaneous(PerRealizationMethod):
     needs_links = True
 
     def __init__(
-        self,
-        theta: Array,
-        power: Array,
-        noise: Array,
-        *,
-        rounds: int | None,
-        search: str | None,
-        restarts: int,
-        **common: Any,
+        self, theta: Array, power: Array, noise: Array, *, rounds: int | None, restarts: int, **common: Any
     ) -> None:
         super().__init__(theta, power, noise, **common)
         if rounds is not None:
             require_count("rounds", rounds, most=MOST_ROUNDS)
-        if search is not None:
-            require_choice("search", search, SEARCHES)
         require_count("restarts", restarts, most=MOST_RESTARTS)
         network = network_of(self)
-        element = network.element
-        has_free_phases = isinstance(element, UnitAmplitude) and not isinstance(element, AdjustableGains)
-        if search == "alternating" and (restarts > 1 or not has_free_phases):
-            raise InputError(
-                "search=alternating sets one phase for each element, freely, from fixed starts; for this surface, or "
-                "for restarts, take method.search=quasi_newton"
-            )
-        self._rounds = rounds
-        self._search = None
-        elements = sum(network.tuned_sizes)
-        if search == "quasi_newton" or restarts > 1 or not has_free_phases:
-            plain = plain_beside(network) if network.tunes_all else None
-            self._search = Search(network, plain, elements, Limits(iterations=rounds or Limits().iterations))
-            thetas = [self._search.random_start(context_of(self).streams.seed, number) for number in range(restarts)]
-            self._starts = [self._search.coordinates.point_of(theta) for theta in thetas]
-            self.working_entries = self._search.entries
-        self.has_roundings = not isinstance(element, Connected)  # its phases would take a decomposition
+        plain = plain_beside(network) if network.tunes_all else None
+        limits = Limits() if rounds is None else Limits(iterations=rounds)
+        self._search = Search(network, plain, sum(network.tuned_sizes), limits)
+        thetas = [self._search.random_start(context_of(self).streams.seed, number) for number in range(restarts)]
+        self._starts = [self._search.coordinates.point_of(theta) for theta in thetas]
+        self.working_entries = self._search.entries
+        self.has_roundings = not isinstance(network.element, Connected)  # its phases would take a decomposition
         self.channels_per_block = _unknown_gains(network)
 
     def check_network(self, network: Network) -> None:
@@ -84,11 +60,6 @@ class Instantaneous(PerRealizationMethod):
         problem = Problem(network, links, context_of(self).objective, downlink)
         element = network.element
         search = self._search
-        if search is None:
-            assert isinstance(element, UnitAmplitude)
-            c = Alternation(problem, element)(start, self._rounds)
-            return [c, *[element.rounded(element.with_phases(phase_of(c)), each) for each in bits]]
-
         for_all = torch.zeros_like(start.real[:, :1])
         best = search(problem, self._starts[0] + for_all, is_local=False)
         for point in self._starts[1:]:

@@ -20,17 +20,19 @@ from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.objectives.checking import check_objective
 from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
+from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.optimize.links import Given, read_links
-from zosga_torch.optimize.precoders import Objectives, with_precoders
 from zosga_torch.optimize.running import ChunkSolver, solve_all
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
 from zosga_torch.plugins import choice_tree
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch, common_batch
+from zosga_torch.precoding.options import MOST_RESTARTS
 from zosga_torch.precoding.solver import flat_batch
 from zosga_torch.search.budget import require_precoder
-from zosga_torch.search.problem import Limits
+from zosga_torch.search.problem import THOROUGH, Limits
 from zosga_torch.search.search import Search, plain_beside
 from zosga_torch.simulation.building import build_element
 from zosga_torch.surface.active import Active, AdjustableGains
@@ -183,7 +185,7 @@ def _try_out(task: Task, inputs: Inputs, theta: Tensor) -> None:
     """Refuse a user's class that would give wrong numbers, on the first few problems."""
     problems = math.prod(task.batch)
     rows = slice(min(problems, TRIED_PROBLEMS) if task.given.tensors else problems)
-    problem = task.problem(rows_of(inputs, rows), task.objectives.searching)
+    problem = task.problem(rows_of(inputs, rows))
     surfaces = task.surfaces
     c = surfaces.coefficients(theta[:1]).expand(rows.stop, -1)
     if surfaces.has_users_effective:
@@ -196,14 +198,14 @@ def _try_out(task: Task, inputs: Inputs, theta: Tensor) -> None:
     check_objective(problem.objective, problem.channel(c), problem.downlink, is_noisy=False)
 
 
-def _objectives(tree: dict[str, Any]) -> Objectives:
+def _objective(tree: dict[str, Any]) -> Objective:
     objective = objective_of(tree)
     if objective.scheduler_state:
         raise InputError(
             f"objective={tree['name']} shares time between realizations, and these are solved one by one; for fairness "
             "within each, take objective=max_min_sinr, or give weights"
         )
-    return with_precoders(objective)
+    return objective
 
 
 @ordinary_torch()
@@ -249,7 +251,7 @@ def optimize_surface(
         user_antennas, streams, shared_power: As in `Method`. K then counts all receive antennas, user after user.
         subcarriers: N_f. A link then has that axis before its own. One setting, noise and weight serve them all.
         bandwidth_mhz, carrier_ghz: For varactors on subcarriers.
-        start: θ `[..., S]` to climb from. By default it climbs from a random setting and from a beam to one user.
+        start: θ `[..., S]` to climb from. By default it climbs from a random setting, and from two good ones.
         restarts: The number of starts, the first among them. Each problem keeps its best.
         iterations: The most rounds of each stage of the search.
         tol: A stage ends once the objective has risen by less than this share, several rounds in a row.
@@ -261,15 +263,15 @@ def optimize_surface(
     >>> float(abs(optimize_surface(links, power=1.0).channel[0, 0]).round(3))
     4.0
     """
-    require_count("restarts", restarts)
+    require_count("restarts", restarts, most=MOST_RESTARTS)
     require_count("iterations", iterations, most=MOST_ITERATIONS)
     require_number("tol", tol, least=0)
     require_count("seed", seed, least=0, most=2**63 - 1)
     given = read_links(links, subcarriers, backend)
     device = given.like.device
     choices = [_choice("amplitude", surface, ELEMENTS), _choice("objective", objective, OBJECTIVES)]
-    objectives = _objectives(choices[1])
-    if isinstance(objectives.final, MinPower):
+    objective = _objective(choices[1])
+    if isinstance(objective, MinPower):
         power = 1.0
     elif power is None:
         raise InputError("power must be a number or an array; only objective=min_power takes None")
@@ -281,7 +283,7 @@ def optimize_surface(
         serving=serving,
         subcarriers=subcarriers,
         shared_power=shared_power,
-        wmmse=None,
+        wmmse=vars(THOROUGH) if isinstance(objective, SumRate) else None,
         backend=backend,
         device=device,
         check=True,
@@ -309,7 +311,7 @@ def optimize_surface(
         surroundings = surroundings._replace(traits=_box_traits(given, surroundings))
     surfaces = Surfaces(element.placed_in(surroundings), surroundings)
     if isinstance(surfaces.element, AdjustableGains):
-        require_precoder(objectives.final)
+        require_precoder(objective)
 
     limits = Limits(int(iterations), float(tol))
     search = Search(surfaces, plain_beside(surfaces), given.elements, limits)
@@ -322,7 +324,7 @@ def optimize_surface(
     if not problems:
         raise InputError(f"there is no problem to solve, as the batch has shape {list(batch)}")
     inputs = _inputs(given, downlink, batch)
-    task = Task(given, batch, surfaces, search, objectives, downlink)
+    task = Task(given, batch, surfaces, search, objective, downlink)
     _try_out(task, inputs, thetas[0])
 
     key = None

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.objectives.objective import Objective
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
 from zosga_torch.plugins import is_ours, is_traceable
 from zosga_torch.progress import progress_bar
@@ -28,15 +27,15 @@ _programs = OrderedDict[Hashable, Program | None]()
 """The recordings of recent calls, as making one takes as long as a hundred problems."""
 
 
-def _record(task: Task, inputs: Inputs, objective: Objective, is_local: bool) -> Program | None:
+def _record(task: Task, inputs: Inputs, is_local: bool) -> Program | None:
     """Return the search as a program, or None if it must go step by step."""
-    parts = [task.surfaces.element, objective]
+    parts = [task.surfaces.element, task.objective]
     if task.downlink.backend == "torch" or not task.given.tensors or not all(map(is_traceable, parts)):
         return None
     has_users_class = not all(is_ours(type(part)) for part in parts)
 
     def search(symbols: Inputs, _: object) -> Outputs:
-        value, point, rounds = task.searched(symbols, objective, is_local)
+        value, point, rounds = task.searched(symbols, is_local)
         return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
 
     try:
@@ -56,9 +55,8 @@ def _record(task: Task, inputs: Inputs, objective: Objective, is_local: bool) ->
 class Runner:
     """One kind of search. `key` names all that it depends on besides its inputs, if that is known."""
 
-    def __init__(self, task: Task, objective: Objective, is_local: bool, key: Hashable | None) -> None:
+    def __init__(self, task: Task, is_local: bool, key: Hashable | None) -> None:
         self._task = task
-        self._objective = objective
         self._is_local = is_local
         self._key = key
         self._program: Program | None = None
@@ -66,11 +64,9 @@ class Runner:
 
     def _program_for(self, inputs: Inputs) -> Program | None:
         if self._key is None:
-            return _record(self._task, inputs, self._objective, self._is_local)
+            return _record(self._task, inputs, self._is_local)
         key = (self._key, self._is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
-        program = (
-            _programs.pop(key) if key in _programs else _record(self._task, inputs, self._objective, self._is_local)
-        )
+        program = _programs.pop(key) if key in _programs else _record(self._task, inputs, self._is_local)
         _programs[key] = program
         if len(_programs) > KEPT_PROGRAMS:
             _programs.popitem(last=False)
@@ -84,7 +80,7 @@ class Runner:
             self._has_recorded = True
         if self._program is None:
             starts = inputs["start"].expand(problems, -1)
-            return self._task.searched(inputs | {"start": starts}, self._objective, self._is_local)
+            return self._task.searched(inputs | {"start": starts}, self._is_local)
         columns = self._program.run(in_one_precision, problems, 0, 0, 1).each_step[0]
         return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
 
@@ -95,11 +91,9 @@ class ChunkSolver:
     def __init__(self, task: Task, starts: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
         self.task = task
         self._starts = starts
-        searching, refining, _ = task.objectives
-        self._runners = [Runner(task, searching, False, key)] * len(starts)
+        self._runners = [Runner(task, False, key)] * len(starts)
         if is_first_given:
-            self._runners[0] = Runner(task, searching, True, key)
-        self._refiner = None if refining is None else Runner(task, refining, True, key and (key, "refining"))
+            self._runners[0] = Runner(task, True, key)
 
     @property
     def entries(self) -> int:
@@ -110,17 +104,12 @@ class ChunkSolver:
         stored = sum(x.shape[-given.own_axes[name] :].numel() for name, x in given.tensors.items())
         return task.downlink.subcarriers * links + stored + task.search.entries
 
-    def _end(self, runner: Runner, inputs: Inputs, theta: Tensor, problems: int) -> Found:
-        found = runner(inputs | {"start": self.task.search.coordinates.point_of(theta)}, problems)
-        if self._refiner is None:
-            return found
-        return found.or_better(self._refiner(inputs | {"start": found.point.contiguous()}, problems))
-
     def __call__(self, inputs: Inputs, rows: slice) -> Solved:
         problems = rows.stop - rows.start
         inputs = rows_of(inputs, rows)
         thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._starts]
-        ends = (self._end(runner, inputs, theta, problems) for runner, theta in zip(self._runners, thetas, strict=True))
+        points = map(self.task.search.coordinates.point_of, thetas)
+        ends = (runner(inputs | {"start": x}, problems) for runner, x in zip(self._runners, points, strict=True))
         best = functools.reduce(Found.or_better, ends)
         return self.task.solved(inputs, best, thetas[0])
 

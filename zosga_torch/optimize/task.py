@@ -12,7 +12,6 @@ from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.optimize.links import Given
-from zosga_torch.optimize.precoders import Objectives
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch
 from zosga_torch.search.budget import share_within_budget
@@ -47,24 +46,24 @@ class Task:
     batch: Batch
     surfaces: Surfaces
     search: Search
-    objectives: Objectives
+    objective: Objective
     downlink: Downlink
     """Its levels count where the inputs have none."""
 
-    def problem(self, inputs: Inputs, objective: Objective) -> Problem:
+    def problem(self, inputs: Inputs) -> Problem:
         links = self.given.realization({name: inputs[name] for name in self.given.tensors}, self.batch)
         levels = [inputs.get(name, level) for name, level in zip(LinkBudget._fields, self.downlink.budget, strict=True)]
         serving = inputs.get("serving", self.downlink.serving)
         downlink = self.downlink._replace(budget=LinkBudget(*levels), serving=serving)
-        return Problem(self.surfaces, links, objective, downlink)
+        return Problem(self.surfaces, links, self.objective, downlink)
 
-    def searched(self, inputs: Inputs, objective: Objective, is_local: bool) -> Found:
+    def searched(self, inputs: Inputs, is_local: bool) -> Found:
         """Search from the points `inputs["start"]`. A recording can follow this."""
-        return self.search(self.problem(inputs, objective), inputs["start"], is_local)
+        return self.search(self.problem(inputs), inputs["start"], is_local)
 
     def solved(self, inputs: Inputs, found: Found, start: Tensor) -> Solved:
         """Return the result at the setting that was found, or at θ = `start` where that is no worse."""
-        problem = self.problem(inputs, self.objectives.final)
+        problem = self.problem(inputs)
         value, ours = self._at(problem, self.search.coordinates.theta_of(found.point), found.rounds)
         start_value, of_start = self._at(problem, start.expand(len(value), -1), found.rounds)
         return Solved(*[where_rows(value > start_value, *pair) for pair in zip(ours, of_start, strict=True)])

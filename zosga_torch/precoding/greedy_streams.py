@@ -18,6 +18,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared, where_rows
 from zosga_torch.precoding import fused
+from zosga_torch.precoding.greedy import water_filling
 from zosga_torch.precoding.linear import positive, regularized_inverse
 from zosga_torch.precoding.options import TIE
 from zosga_torch.tracking import has_values
@@ -43,13 +44,16 @@ def strongest_direction(a: Tensor) -> Tensor:
     return _unit(a.take_along_dim(largest[..., None, None], -1)[..., 0])
 
 
-def power_factors(beams: Tensor, weights: Tensor, owners: Tensor, uses: Tensor) -> Tensor:
-    """Return the factors `[..., n]` that bring the beams' powers in proportion to `weights`, up to the fullest budget.
+def power_factors(beams: Tensor, heard: Tensor, weights: Tensor, owners: Tensor, uses: Tensor) -> Tensor:
+    """Return the factors `[..., n]` on the beams' powers: water-filling on all budgets together, up to the fullest.
 
-    `uses` `[..., n or 1, T]` is 1 for the budgets that a beam may draw on.
+    `heard` is the power that each stream has of its own beam. `uses` `[..., n or 1, T]` is 1 for the budgets that a
+    beam may draw on.
     """
     powers = squared(beams) @ owners
-    factors = weights / positive(powers.sum(-1))
+    total = powers.sum(-1)
+    costs = total / positive(heard) / owners.shape[1]
+    factors = water_filling(costs, weights * (heard > 0)).clamp(min=0) / positive(total)
     loads = (powers * factors[..., None]).sum(-2, keepdim=True)
     return factors / positive((loads * uses).amax(-1))
 
@@ -113,7 +117,8 @@ def _from_first_user(
         with torch.no_grad():
             tried, received = _with_candidates(chosen, rows, spared, candidates)
             alpha = (tried.users * weights[:, None, None]).sum(-1)
-            factors = power_factors(tried.beams, alpha, owners, _of_each_stream(tried.users, uses[:, None]))
+            heard = squared(received.diagonal(0, -2, -1))
+            factors = power_factors(tried.beams, heard, alpha, owners, _of_each_stream(tried.users, uses[:, None]))
             powers = squared(received) * factors[:, :, None]
             signal = powers.diagonal(0, -2, -1)
             rates = (alpha * (signal / (1 + (powers - signal.diag_embed()).sum(-1))).log1p()).sum(-1)
@@ -174,11 +179,10 @@ def greedy_streams(h: Tensor, streams: int, weights: Tensor, owners: Tensor, all
     for _ in range(TURNS if user_antennas > 1 else 0):
         receivers = _turned(h, receivers, beams, weights)
         beams = _beams_for(h, receivers, allowed, owners.shape[1])
-    is_on = squared(receivers).sum(-1) > 0
+    heard = squared((receivers.conj() @ h * beams).sum(-1)).flatten(1)
     uses = (allowed @ owners > 0).expand(-1, users, -1).repeat_interleave(streams, 1)
-    factors = power_factors(beams.flatten(1, 2), (is_on * weights[..., None]).flatten(1), owners, uses).view(
-        is_on.shape
-    )
+    factors = power_factors(beams.flatten(1, 2), heard, weights.repeat_interleave(streams, -1), owners, uses)
+    factors = factors.view(beams.shape[:-1])
     return (beams * (positive(factors).sqrt() * (factors > 0))[..., None]).mT
 
 

@@ -42,6 +42,18 @@ def solve_system(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.solve_ex(a, b).result
 
 
+def hermitian_inverse(a: Tensor, shift: float) -> Tensor:
+    """Return (A + shift · I)⁻¹ for positive semidefinite A, by Gauss-Jordan sweeps, which a recording can follow."""
+    size = a.shape[-1]
+    is_diagonal = torch.eye(size, dtype=torch.bool, device=a.device)
+    a = torch.where(is_diagonal, a + shift, a)
+    for p, is_pivot in enumerate(is_diagonal):
+        pivot = a[..., p, p, None].real.clamp(min=shift)  # only rounding could take it lower
+        row = (torch.where(is_pivot, 1, a[..., p, :]) / pivot)[..., None, :]
+        a = torch.where(is_pivot[:, None], row, torch.where(is_pivot, 0, a) - a[..., p, None] * row)
+    return a
+
+
 def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | None = None) -> Tensor:
     """W = (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space.
 

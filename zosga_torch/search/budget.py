@@ -18,7 +18,7 @@ from zosga_torch.replay.steps import Carry, repeat
 from zosga_torch.search.ascent import ascend
 from zosga_torch.search.coordinates import Amplitudes
 from zosga_torch.search.problem import Found, Limits, Problem
-from zosga_torch.search.starts import from_two_starts
+from zosga_torch.search.starts import from_all_starts
 from zosga_torch.surface.active import AdjustableGains
 
 SHARPNESS = 32
@@ -115,8 +115,8 @@ def search_within_budget(
     point = start
     for stage in range(STAGES):
         scaling = scaling.at(_loads(problem, coordinates.coefficients(latest.point)))
-        climb = ascend if is_local or stage else from_two_starts
-        _, point, rounds = climb(problem, scaling, point, limits)
+        climb = ascend if is_local or stage else from_all_starts
+        _, point, rounds = climb(problem.quick(), scaling, point, limits)
         latest = scaled_to_budget(problem, coordinates, point)._replace(rounds=rounds)
         best = best.or_better(latest)
     return best

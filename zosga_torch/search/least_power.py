@@ -13,7 +13,7 @@ from zosga_torch.search.ascent import ascend
 from zosga_torch.search.budget import scaled_to_budget, search_within_budget
 from zosga_torch.search.coordinates import Amplitudes
 from zosga_torch.search.problem import Found, Limits, Problem
-from zosga_torch.search.starts import from_two_starts
+from zosga_torch.search.starts import from_all_starts
 
 RANGE_DB = 64.0
 """It looks so far above the power that the surface would need without a budget."""
@@ -34,7 +34,7 @@ def least_power_within_budget(
     problem: Problem, coordinates: Amplitudes, start: Tensor, limits: Limits, is_local: bool
 ) -> Found:
     """Return the setting that needs the least power, of those that keep the budget. F is minus that power in dBm."""
-    climb = ascend if is_local else from_two_starts
+    climb = ascend if is_local else from_all_starts
     unlimited = climb(problem, coordinates, start, limits)
     first = scaled_to_budget(problem, coordinates, start)._replace(rounds=unlimited.rounds)
     first = first.or_better(scaled_to_budget(problem, coordinates, unlimited.point))

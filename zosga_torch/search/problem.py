@@ -9,10 +9,14 @@ from zosga_torch.arrays import where_rows
 from zosga_torch.objectives.catalogue import POWER_UNIT
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
+from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.surface.surfaces import Surfaces
 
 DECIBELS_PER_NEPER = 4.343
+THOROUGH = WmmseOptions(iterations=60, tol=1e-6)
+"""WMMSE for a setting that has been found, and for the random one that it is compared with."""
+QUICK = WmmseOptions(iterations=10)
 
 
 class Problem(NamedTuple):
@@ -22,6 +26,11 @@ class Problem(NamedTuple):
     links: Any
     objective: Objective
     downlink: Downlink
+
+    def quick(self) -> "Problem":
+        """Return the problem to climb on. A run's own WMMSE settings stay as they are."""
+        is_ours = self.downlink.options == THOROUGH
+        return self._replace(downlink=self.downlink._replace(options=QUICK)) if is_ours else self
 
     def channel(self, c: Tensor) -> Tensor:
         return self.surfaces.effective(self.links, c[None])[0]

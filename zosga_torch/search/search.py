@@ -14,7 +14,7 @@ from zosga_torch.search.coordinates import GRID, Amplitudes, Coordinates, Parame
 from zosga_torch.search.least_power import least_power_within_budget
 from zosga_torch.search.levels import best_rounding, change_elements, shifted
 from zosga_torch.search.problem import Found, Limits, Problem
-from zosga_torch.search.starts import from_two_starts
+from zosga_torch.search.starts import from_all_starts
 from zosga_torch.search.unitary import Unitary
 from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.connected import Connected
@@ -48,7 +48,7 @@ def plain_beside(surfaces: Surfaces) -> Surfaces | None:
 class Search:
     """The search for the best setting of some surfaces.
 
-    It first climbs with free phases, from a random start and from the best beam. Any other surface then goes on from
+    It first climbs with free phases, from the starts of starts.py. Any other surface then goes on from
     its nearest setting, so that a connected or an adjustable one never ends below the plain one.
 
     Args:
@@ -85,6 +85,7 @@ class Search:
         if isinstance(coordinates, Amplitudes) and isinstance(self._element, AdjustableGains):
             search = least_power_within_budget if isinstance(problem.objective, MinPower) else search_within_budget
             return search(problem, coordinates, start, self._limits, is_local)
+        problem = problem.quick()
         best = self._at(problem, start)
         if isinstance(coordinates, Phases | Splits) and not is_local:
             best = self._from_own_phases(problem, coordinates, best)
@@ -105,7 +106,7 @@ class Search:
     def _from_own_phases(self, problem: Problem, coordinates: Parameters, first: Found) -> Found:
         """Climb with continuous phases. Discrete ones are then rounded, at several common rotations."""
         relaxed = coordinates_of(self._element, self._like, keeps_levels=False)
-        found = from_two_starts(problem, relaxed, first.point, self._limits)
+        found = from_all_starts(problem, relaxed, first.point, self._limits)
         if not self._is_discrete:
             return first.or_better(found)
         first = first._replace(rounds=first.rounds + found.rounds)
@@ -116,7 +117,7 @@ class Search:
         coordinates = self.coordinates
         phases = Phases(plain.element)
         start = phase_of(coordinates.coefficients(first.point).unflatten(-1, (self._elements, -1)).sum(-1))
-        found = from_two_starts(problem._replace(surfaces=plain), phases, start, self._limits)
+        found = from_all_starts(problem._replace(surfaces=plain), phases, start, self._limits)
         first = first._replace(rounds=first.rounds + found.rounds)
 
         def near(share: Tensor | float) -> Tensor:

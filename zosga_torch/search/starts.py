@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared
+from zosga_torch.objectives.sinr_targets import SinrObjective
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import Carry, repeat
 from zosga_torch.search.ascent import ascend
 from zosga_torch.search.coordinates import Coordinates
+from zosga_torch.search.everyone import Everyone, mean_snr
 from zosga_torch.search.problem import Found, Limits, Problem
 
 BEAM_ROUNDS = 2
@@ -17,6 +19,8 @@ FAINT = 1e-4
 """A beam starts from a surface this faint, so that it lines up with the direct link if there is one."""
 TIE = 1e-3
 """Where a beam does not care for a coefficient, the start decides it."""
+STAGES = 3
+"""At high SNR, the settings that null the interference lie in a narrow valley. So the SNR rises in so many stages."""
 
 
 def _beam(problem: Problem, coordinates: Coordinates, start: Tensor, row: Tensor) -> Tensor:
@@ -47,8 +51,29 @@ def best_beam(problem: Problem, coordinates: Coordinates, start: Tensor) -> Foun
     return Found(*repeat(one_round, (zero, zero - torch.finfo(start.dtype).max, start, zero), rows)[1:])
 
 
-def from_two_starts(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
-    """Climb from a point and from the best beam, and return the better end."""
-    beam = best_beam(problem, coordinates, start)
-    ends = [ascend(problem, coordinates, point, limits) for point in (beam.point, start)]
-    return functools.reduce(Found.or_better, ends, beam)
+def _for_everyone(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+    """Climb the rate of everyone.py, from an SNR of 0 dB up to the true one."""
+    damping = mean_snr(problem.channel(coordinates.coefficients(start)), problem.downlink).clamp(min=1)
+
+    def one_stage(carry: Carry) -> tuple[Carry, Tensor]:
+        left, point, rounds = carry
+        own = (damping.log() * left / (STAGES - 1)).exp()
+        found = ascend(problem._replace(objective=Everyone(own)), coordinates, point, limits)
+        return (left - 1, found.point, rounds + found.rounds), own > 1
+
+    zero = torch.zeros_like(damping)
+    return Found(*repeat(one_stage, (zero + STAGES - 1, start, zero), STAGES))
+
+
+def from_all_starts(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+    """Climb from the best beam, from a point, and from a setting that suits every user. Return the best end."""
+    best = best_beam(problem, coordinates, start)
+    points = [best.point, start]
+    may_drop_users = len(problem.surfaces.surroundings.noise) > 1 and not isinstance(problem.objective, SinrObjective)
+    # With `serving`, the surface itself must null interference, and that has many local optima.
+    openings = [start] if problem.downlink.serving is None else [start, best.point]
+    for point in openings if may_drop_users else ():
+        for_everyone = _for_everyone(problem, coordinates, point, limits)
+        best = best._replace(rounds=best.rounds + for_everyone.rounds)
+        points.append(for_everyone.point)
+    return functools.reduce(Found.or_better, [ascend(problem, coordinates, point, limits) for point in points], best)

@@ -11,13 +11,16 @@ from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
-from zosga_torch.config.schema import GROUPS, RunSettings
+from zosga_torch.config.schema import GROUPS, RunSettings, WmmseSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective
+from zosga_torch.objectives.objective import Objective
+from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.scenario.source import Source
 from zosga_torch.search.budget import require_precoder
+from zosga_torch.search.problem import THOROUGH
 from zosga_torch.simulation.building import build_element, build_method, build_objective
 from zosga_torch.simulation.csi import Csi
 from zosga_torch.simulation.parts import Parts
@@ -111,10 +114,9 @@ class RunPlan:
 
     def for_trial(self) -> "RunPlan":
         """Return the plan on which a replay is held to Python. Rounding can send a long search to another optimum."""
-        method = self.settings.method
-        if "_target_" in method or method["name"] != "instantaneous":
+        if not self._is_instantaneous:
             return self
-        return replace(self, settings=replace(self.settings, method=method | {"rounds": TRIED_ROUNDS}))
+        return replace(self, settings=replace(self.settings, method=self.settings.method | {"rounds": TRIED_ROUNDS}))
 
     def parts(self, simulations: range) -> Parts:
         settings = self.settings
@@ -123,7 +125,7 @@ class RunPlan:
         if network.has_users_effective:
             network.traits = self._traits_of_users_effective
         objective = build_objective(settings.objective)
-        downlink = self.source.downlink(streams, WmmseOptions.of(self.source.transmitters, **vars(settings.wmmse)))
+        downlink = self.source.downlink(streams, self._wmmse_options(objective))
         csi = self.csi
         power = self.source.power
         return Parts(
@@ -136,6 +138,17 @@ class RunPlan:
             shares_scheduler="method" not in self.users_groups,
             measurement_counts=self._measurement_counts,
         )
+
+    def _wmmse_options(self, objective: Objective) -> WmmseOptions:
+        """Unless the run has settings of its own, `instantaneous` precodes as `optimize_surface` does."""
+        settings = self.settings
+        if self._is_instantaneous and isinstance(objective, SumRate) and settings.wmmse == WmmseSettings():
+            return THOROUGH
+        return WmmseOptions.of(self.source.transmitters, **vars(settings.wmmse))
+
+    @property
+    def _is_instantaneous(self) -> bool:
+        return "method" not in self.users_groups and self.settings.method["name"] == "instantaneous"
 
     def check(self) -> None:
         """Refuse parts that do not fit each other."""

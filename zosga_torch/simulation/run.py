@@ -9,6 +9,7 @@ from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.keys import LostObjectError, Tree, stored_form
 from zosga_torch.config.parsing import parse
 from zosga_torch.config.schema import GROUPS, RunSettings
+from zosga_torch.methods.instantaneous import Instantaneous
 from zosga_torch.progress import Progress
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import source_of
@@ -32,7 +33,7 @@ from zosga_torch.simulation.resuming import (
     requeued,
     require_resumable,
 )
-from zosga_torch.storage.folder import RESULTS, RunFolder
+from zosga_torch.storage.folder import FORMAT, RESULTS, RunFolder
 from zosga_torch.tracking import ordinary_torch
 
 
@@ -61,6 +62,8 @@ def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = 
         if 0 < header["steps_done"] < learning.goal:
             require_complete_state(plan, header["steps_done"])
         learning.restore(stored.checkpoint)
+        if header["format"] < FORMAT and isinstance(learning.parts.method, Instantaneous):
+            warnings.warn("this run began with an earlier search, and goes on with today's", stacklevel=2)
     if request.shows_progress:
         print(
             f"{settings.method['name']} on {settings.scenario['name']} ({plan.source}, "

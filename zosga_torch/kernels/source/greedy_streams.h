@@ -21,6 +21,19 @@ template <class V, int Size> INLINE void normalise(Complex<V> (&x)[Size]) {
   for (int i = 0; i < Size; ++i) x[i] = scaled(x[i], factor);
 }
 
+// Water-filling, for beams of some `power` of which their streams have `heard` so much.
+template <class V> struct Level {
+  V costs = {}, weights = {};
+
+  static INLINE V cost_of(V power, V heard) { return power / positive(heard) * Element<V>(1.0 / BUDGETS); }
+  INLINE void add(V power, V heard, V weight) { costs += cost_of(power, heard), weights += heard > 0 ? weight : V{}; }
+
+  INLINE V factor(V power, V heard, V weight) const {
+    const V cost = cost_of(power, heard), own = heard > 0 ? weight : V{};
+    return larger(own * (1 + (costs - cost)) - (weights - own) * cost, V{}) / positive(weights) / positive(power);
+  }
+};
+
 // A user's next stream, and the chosen ones as they would be beside it.
 template <class V> struct Candidate {
   typedef Complex<V> Z;
@@ -122,16 +135,23 @@ template <class V> struct Solver {
   // The rate with candidate k as stream n.
   INLINE V score(const Arguments& a, int k, int n) {
     Candidate<V>& c = candidates[k];
-    for (int t = 0; t < BUDGETS; ++t) c.loads[t] = V{};
+    Level<V> level;
     for (int i = 0; i <= n; ++i) {
       c.shares[i] = i < n ? negated(dot(c.row, beams[i])) : Z{splat<V>(1), V{}};
       if constexpr (G == 1) c.of_spared[i] = dot(i < n ? rows[i] : c.row, c.spared[0]);
       form_beam(k, i, n);
-      const V power = energy(c.beam);
-      c.factors[i] = (i < n ? alpha[i] : weight[k]) / positive(power), c.interference[i] = splat<V>(1);
+      c.factors[i] = energy(c.beam), c.signal[i] = squared(dot(i < n ? rows[i] : c.row, c.beam)), c.interference[i] = splat<V>(1);
+      level.add(c.factors[i], c.signal[i], i < n ? alpha[i] : weight[k]);
+    }
+    for (int t = 0; t < BUDGETS; ++t) c.loads[t] = V{};
+    for (int i = 0; i <= n; ++i) {
+      const V power = c.factors[i];
+      c.factors[i] = level.factor(power, c.signal[i], i < n ? alpha[i] : weight[k]);
       if constexpr (BUDGETS == 1) c.loads[0] += power * c.factors[i];
-      else
+      else {
+        form_beam(k, i, n);
         for (int m = 0; m < M; ++m) c.loads[a.owners[m]] += squared(c.beam[m]) * c.factors[i];
+      }
     }
     for (int i = 0; i <= n; ++i) {
       const V owner = i < n ? user[i] : splat<V>(k);
@@ -277,6 +297,10 @@ template <class V> struct Solver {
 
   INLINE void write_beams(const Arguments& a, const Group& group, int lane, u32 used) {
     if (group.rank == 0) {
+      Level<V> level;
+      auto heard = [&](int i) { return squared(dot(final_rows[i], final_beams[i])); };
+      for (int i = 0; i < N; ++i) level.add(energy(final_beams[i]), heard(i), weight[i / S]);
+      for (int i = 0; i < N; ++i) per_energy[i] = level.factor(energy(final_beams[i]), heard(i), weight[i / S]);
       for (int t = 0; t < BUDGETS; ++t) loads[t] = V{};
       for (int i = 0; i < N; ++i)
         for (int m = 0; m < M; ++m) loads[a.owners[m]] += squared(final_beams[i][m]) * per_energy[i];
