@@ -45,6 +45,7 @@ STEPS = [
     ],
     (
         "scenario=two_irs",
+        "method=zosga",
         "method.tune=[irs2]",
         "method.output=sampled",
         "method.directions=2",

@@ -19,11 +19,10 @@ def test_it_gives_other_projects_values(update, published):
 @pytest.mark.parametrize(("shape", "streams"), [((3, 2, 6), None), ((3, 3, 4), 2)])
 def test_rates_and_budget_are_those_of_the_precoder(shape, streams, backend):
     h, noise, weights = channels(4, *shape), np.array([0.5, 1, 2]), np.array([3, 1, 0.2])
-    solutions = [
-        wmmse_mimo(h, 0.3, noise, weights=weights, streams=streams, iterations=n, backend=backend) for n in (0, 1, 5)
-    ]
-    assert (np.diff([solution.sum_rate for solution in solutions], axis=0) > -1e-12).all()
-    assert solutions[2].sum_rate.mean() > solutions[1].sum_rate.mean() > solutions[0].sum_rate.mean()
+    options = {"weights": weights, "streams": streams, "backend": backend}
+    solutions = [wmmse_mimo(h, 0.3, noise, init="matched", iterations=n, **options) for n in (0, 1, 5)]
+    assert (np.diff([solution.sum_rate for solution in solutions], axis=0) > 0).all()
+    solutions.append(wmmse_mimo(h, 0.3, noise, **options))
     for b, v in enumerate(solutions[-1].precoder):
         assert (v.shape, np.linalg.norm(v) ** 2) == ((3, shape[2], 2), pytest.approx(0.3))
         np.testing.assert_allclose(solutions[-1].sum_rate[b], reference.mimo_rates(h[b], v, noise) @ weights)
@@ -95,7 +94,7 @@ def test_bad_input_gets_a_clear_error(change, message):
         wmmse_mimo(**{"h": channels(3, 2, 6), "power": 1.0} | change)
 
 
-def test_best_reaches_the_capacity_of_one_user(backend):
+def test_the_default_reaches_the_capacity_of_one_user(backend):
     for h in (np.array([[[[10.0, 9], [9, 10]]]]), channels(8, 1, 4, 4)):
         capacity = [reference.water_filling(np.linalg.svd(one[0])[1] ** 2, 1000) for one in h]
-        np.testing.assert_allclose(wmmse_mimo(h, 1000.0, init="best", backend=backend).sum_rate, capacity, atol=1e-6)
+        np.testing.assert_allclose(wmmse_mimo(h, 1000.0, backend=backend).sum_rate, capacity, atol=1e-6)

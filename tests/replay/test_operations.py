@@ -1,115 +1,170 @@
 """The torch functions that a recording follows, and their gradients, against torch itself."""
 
 import math
+import re
 
+import numpy as np
 import pytest
 import torch
-from reference import channels
 
+from zosga_torch.replay import symbols
+from zosga_torch.replay.decompositions import DECOMPOSITIONS
 from zosga_torch.replay.differentiation import value_and_gradient
 from zosga_torch.replay.program import Outputs, Program
-from zosga_torch.replay.symbols import NotRecordableError
+from zosga_torch.replay.symbols import RULES, NotRecordableError
 
-PROBLEMS = 11
-SMOOTH = """
-x.cos() + (7 * x).sin() + x.tan() / 9
-torch.exp(1j * x) * z.exp()
-torch.polar(x.abs(), 3 * x)
-z.abs() + z.angle()
-z.sgn() + z.log() + z.sqrt()
-z / z.mT + 2 / z + z / (1 + 2j) + z.reciprocal()
-z.mH @ z + z.adjoint()
-10 ** (x / 20) + x.abs() ** 1.7 + x**3 + x**-2 / 1e4 + z**2 + x.abs() ** x + x.abs() ** 0.5
-x.abs().rsqrt() + torch.hypot(x, z.real) + x.exp2() + (x / 9).expm1()
-x.abs().log2() + x.abs().log10()
-x.atan() + (x / 9).asin() + (x / 9).acos() + x.sinc()
-(9 * x).tanh() + torch.sigmoid(x) + torch.relu(x) + x.deg2rad() + x.rad2deg()
-torch.lerp(x, z.real, 0.3) + torch.addcdiv(x, x, z.imag, value=2) + torch.addcmul(x, x, x, value=3)
-torch.add(x, z, alpha=2) - torch.sub(x, z.conj(), alpha=3)
-x.clip(-0.3, 0.5) + x.clamp_min(0.1) + x.clamp_max(0.2) + torch.max(x, z.real) + torch.min(x, z.imag)
-z.sum((-2, -1)) + z.mean((1, 2)) + x.prod(-1).sum(-1)
-x.amax(-1) + x.amin(1) + x.max(2).values + x.min(1)[0]
-z.norm(dim=-1) + torch.linalg.norm(z, dim=1) + torch.linalg.vector_norm(x, 1, dim=-1) + x.norm(math.inf, 1)
-x.var(-1) + z.std(1) + x.logsumexp(-1)
-x.softmax(-1) + z.cumsum(1) + x.mean(-1, keepdim=True)
-torch.einsum("bij,bkj->bik", z, z.conj()) + torch.einsum("...ij,...j->...i", z, z[:, 0])[..., None]
-torch.bmm(z, z) + (z @ torch.tensor([1, 2j, 3], dtype=z.dtype))[..., None] + torch.diag_embed(z[:, 1])
-torch.concat([x, x.roll(1, 1).flip(2)], 1) * x.detach().repeat(1, 2, 1)
-x.clone().mul_(2).add_(z.real).clamp_(max=1)
-""".strip().splitlines()
-STEPPED = """
-(3 * x).floor() + (3 * x).ceil() + (3 * x).trunc() + (3 * x).frac() + x.round().floor() + x.round().ceil()
-x % 0.7 + x // 0.7 + torch.remainder(x, -2)
-(x > 0) * 1.0 + 2 * (x.round() <= 0) + 4 * (x.round() >= 0) + 8 * (x.round() == 0) + 16 * (x.round() != 1)
-torch.where((x > 0) & ~(z.real > 0) | (z.imag > 1), x, z.imag)
-(x > 0).any(-1).to(x.dtype) + 2 * (x > -1).all(-1).to(x.dtype)
-x.round().max(-1).indices + x.round().min(-1).indices + 0 * x[:, 0]
-x.round() ** z.real.round().abs() + (0 * z).sgn().real + (0 * x).sinc() + (0 * x).tanh()
-""".strip().splitlines()
+PROBLEMS = 600
+EXACT_VALUES = [0.0, -0.0, 1, -1, 2, -2, 0.5, -0.5]
+HARD_VALUES = [*EXACT_VALUES, 1e-12, -1e-12, 88.5, -100, 1000, -1e4, 1e12, -1e12, math.nan]
+OPERATIONS = """
+x + y; x - y; 2 - x; x * y; x / y; 3 / x; -x; +x; x.reciprocal(); x.square(); x.abs(); x.sign(); x.sgn()
+x.sqrt(); x.rsqrt(); x.exp(); x.exp2(); x.expm1(); x.log(); x.log2(); x.log10(); x.log1p(); torch.hypot(x, y)
+x**1.6; x**-1.6; x**0; x**3; x**11; x**-1; x**-2; x**0.5; x**y; 10 ** (x / 20); (-2) ** x.detach().round()
+torch.pow(0, x)
+x.cos(); x.sin(); x.tan(); x.atan(); x.asin(); x.acos(); torch.atan2(x, y); x.deg2rad(); x.rad2deg()
+x.tanh(); x.sigmoid(); x.relu(); x.angle()
+x.round(); x.floor(); x.ceil(); x.trunc(); x.frac(); x % 0.5; x % y; torch.remainder(x, -2); x.fmod(y)
+x.detach() // 0.25; torch.floor_divide(x, y).detach()
+torch.maximum(x, y); torch.minimum(x, y); torch.max(x, y); torch.min(x, y); x.clamp(min=y)
+x.clamp(-1, 0.5); x.clip(max=1); x.clamp_min(0); x.clamp_max(0)
+x < y; x <= y; x > y; x >= y; x == y; x != y; z == w; z != 1; x.bool(); (x > 0) == (y > 0)
+(x > 0) & ~(y > 0) | (x == 0); x.logical_not(); x.logical_and(y); x.logical_or(y); x.any(-1); (x > 0).all(-1)
+torch.where(x > y, x, 2.0); x.masked_fill(y < 0, 1); (x > 0) * y; (x > 0).to(x.dtype); (x > 0).type_as(y) - 1
+torch.lerp(x, y, 0.25); torch.addcdiv(x, x, y, value=2); torch.addcmul(x, x, y); torch.addcmul(z, z, w, value=3)
+torch.add(x, z, alpha=2); torch.sub(x, z.conj(), alpha=3); z * w; z / w; 2 / z; z / (1 + 2j); z.reciprocal(); z**2
+z.abs(); z.angle(); z.sgn(); z.exp(); z.log(); z.sqrt(); torch.polar(x.abs() + 1, y); torch.complex(x, y)
+z.mH @ w; z.adjoint(); x @ y; torch.bmm(z, w); torch.linalg.vecdot(z, w); z @ torch.tensor([1, 2j], dtype=z.dtype)
+torch.einsum("bij,bkj->bik", z, w.conj()); torch.einsum("...ij,...j->...i", z, w[:, 0]); torch.diag_embed(z[:, 1])
+z.sum((-2, -1)); z.mean(1); x.prod(-1); z.cumsum(1); x.var(-1); z.std(1); x.logsumexp(-1); x.softmax(-1)
+x.amax((1, 2)); x.amin(1); x.flatten(1).max(1).values; x.min(1, keepdim=True)[0]; x.max(1).indices.to(x.dtype)
+z.norm(dim=-1); torch.linalg.norm(x, dim=1); torch.linalg.vector_norm(x, 1, dim=-1); x.norm(math.inf, 1)
+torch.concat([x, y.roll(1, 1).flip(2)], 1); torch.cat([x, z], 1); torch.stack([x > 0, y > 0], 1); x.detach() * x
+torch.concatenate([x, y], 1); x.index_copy(1, torch.tensor([1]), y[:, :1]); torch.view_as_complex(x.contiguous())
+x[:, :1].expand_as(y); x.view_as(y); x.reshape_as(y); torch.full_like(x, 2) * y
+x.clone().mul_(2).add_(y).clamp_(max=1); x.clone().copy_(y); x.clone().zero_() + y; x.clone().fill_(2) * y
+"""
+TEXTS = [text for line in OPERATIONS.strip().splitlines() for text in line.split("; ")]
 
 
 def inputs(dtype):
-    z = torch.tensor(channels(PROBLEMS, 3, 3, seed=1), dtype=dtype.to_complex())
-    return {"x": torch.tensor(channels(PROBLEMS, 3, 3).real, dtype=dtype), "z": z}
+    """Half of the problems have hard values, which also tie."""
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((PROBLEMS, 4, 2, 2))
+    is_hard = rng.random(values.shape) < np.linspace(-1, 1, PROBLEMS)[:, None, None, None]
+    return torch.tensor(np.where(is_hard, rng.choice(HARD_VALUES, values.shape), values), dtype=dtype)
 
 
 def function_of(text):
-    return eval(f"lambda x, z: {text}", {"torch": torch, "math": math})
+    def function(parts):
+        x, y, u, v = parts.unbind(1)
+        result = eval(text, globals(), {"x": x, "y": y, "z": torch.complex(x, u), "w": torch.complex(y, v)})
+        reals = torch.view_as_real(result.resolve_conj()) if result.is_complex() else result.to(x.dtype)
+        return reals.reshape(len(parts), -1)
+
+    return function
 
 
-def assert_replayed_alike(function, dtype, roundings):
-    def as_reals(**given):
-        y = function(**given)
-        return torch.view_as_real(y.resolve_conj()) if y.is_complex() else y.to(dtype)
-
-    given = inputs(dtype)
-    program = Program(lambda symbols, _: Outputs(as_reals(**symbols), {}), given, 0)
-    tolerance = roundings * torch.finfo(dtype).eps
-    replayed = program.run(given, PROBLEMS, 0, 0, 1).each_step[0]
-    torch.testing.assert_close(replayed, as_reals(**given), rtol=tolerance, atol=tolerance)
+def replayed(function, parts):
+    program = Program(lambda given, _: Outputs(function(given["parts"]), {}), {"parts": parts}, 0)
+    return program.run({"parts": parts}, len(parts), 0, 0, 1).each_step[0]
 
 
-@pytest.mark.parametrize("text", SMOOTH + STEPPED)
-def test_a_recorded_function_is_torchs(text, dtype):
-    assert_replayed_alike(function_of(text), dtype, roundings=200)
+def assert_alike(function, parts, roundings, rows=slice(None), by_entry=True):
+    """Hold a replay to torch, up to what a few roundings of the operands would change."""
+    eps = torch.finfo(parts.dtype).eps
+    found, expected = replayed(function, parts)[rows].flatten(1), function(parts)[rows].flatten(1)
+    may_move = ~torch.isin(parts, parts.new_tensor(EXACT_VALUES))  # these must fall on torch's side of a jump
+    shifts = may_move * parts.new_tensor(np.random.default_rng(1).choice([-8 * eps, 8 * eps], (12, *parts.shape)))
+    spread = torch.stack([(function(parts * (1 + shift))[rows].flatten(1) - expected).abs() for shift in shifts])
+    # A power is an exponential of a logarithm, and so has that logarithm's rounding.
+    size = expected.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True).clamp(min=1)
+    is_wrong = (found - expected).abs() > 4 * spread.nan_to_num(0).amax(0) + (roundings + 2 * size.log()) * eps * size
+    is_wrong &= found.isfinite() & expected.isfinite()
+    if by_entry:
+        is_wrong |= found.isfinite() != expected.isfinite()
+    is_wrong = is_wrong.any(1) | (found.isfinite().all(1) != expected.isfinite().all(1))
+    assert not is_wrong.any(), [x[is_wrong][0].flatten().tolist() for x in (found, expected, parts[rows])]
 
 
-@pytest.mark.parametrize("text", SMOOTH)
+@pytest.mark.parametrize("text", TEXTS)
+def test_a_recorded_operation_is_torchs(text, dtype):
+    is_real = not re.search(r"\b[zw]\b", text)  # torch lets a NaN spread from one part of a complex number to the other
+    assert_alike(function_of(text), inputs(dtype), roundings=50, by_entry=is_real)
+
+
+@pytest.mark.parametrize("text", TEXTS)
 def test_its_recorded_gradient_is_autograds(text):
-    def gradient(x, z):
-        def value(leaf):
-            y = function_of(text)(leaf.imag * 0.7 + leaf.real.mT, leaf)
-            return (y * (0.3 - 1j)).real.flatten(1).sum(1) if y.ndim > 1 else y.real + y.imag
+    function, parts = function_of(text), inputs(torch.float64)
 
-        return value_and_gradient(value, z, torch.ones((), dtype=x.dtype))[1]
+    def gradient(parts):
+        weights = torch.linspace(0.5, 1.5, function(parts).shape[1], dtype=parts.dtype)
+        found = value_and_gradient(function, parts, weights)[1]
+        return torch.zeros_like(parts) if found is None else found
 
-    assert_replayed_alike(gradient, torch.float64, roundings=1e5)
+    has_gradient = function(parts).isfinite().all(1) & gradient(parts).flatten(1).isfinite().all(1)
+    assert has_gradient.sum() >= 10
+    assert_alike(gradient, parts, roundings=1e4, rows=has_gradient)
 
 
-def test_an_assignment_changes_the_views_of_its_target_as_in_torch():
-    def function(x, z):
+def test_the_list_has_every_operation(monkeypatch):
+    used, computed = set(), symbols._computed
+    monkeypatch.setattr(symbols, "_computed", lambda name, *rest: used.add(name.strip("_")) or computed(name, *rest))
+    for text in [*TEXTS, "x.float() + x.cfloat()"]:
+        replayed(function_of(text), inputs(torch.float32))
+    replayed(function_of("x.double()"), inputs(torch.float64))
+    assert {*DECOMPOSITIONS, *RULES} - used <= {"mod", "full_like"}  # of other torch versions, and of the step
+
+
+def test_sines_stay_within_one_so_that_their_powers_and_arcs_exist(dtype):
+    peaks = math.pi * (torch.arange(-8, 8) + 0.5 + torch.linspace(-1e-3, 1e-3, 4001, dtype=dtype)[:, None])
+    assert replayed(lambda x: (x.sin() / 2 + 0.5) ** 1.6 + (x + math.pi / 2).cos().acos(), peaks).isfinite().all()
+
+
+def test_changes_in_place_and_no_grad_are_torchs():
+    def function(parts):
+        x, y = parts[:, 0], parts[:, 1]
         filled = torch.zeros_like(x)
         filled[:, 0] = x[:, 1]
-        copy = x.clone()
-        row = copy[:, 2]
-        copy[:, :, 1] += z.real[:, 0]
-        row *= 3
-        return filled + copy + row[:, None]
+        is_positive = y > 0
+        loss = is_positive.to(x.dtype)
+        loss -= 0.3
+        largest = x.detach().amax(1, keepdim=True)
+        largest *= 3
+        with torch.no_grad():
+            still = y.clone()
+        return (torch.where(is_positive, loss, filled) * still + largest).flatten(1)
 
-    assert_replayed_alike(function, torch.float64, roundings=4)
+    parts = inputs(torch.float64)[:100]
+    assert_alike(function, parts, roundings=4)
+    assert_alike(lambda x: value_and_gradient(function, x, x.new_ones(()))[1], parts, roundings=4)
 
 
 @pytest.mark.parametrize(
-    ("text", "name"),
+    ("code", "name"),
     [
-        ("torch.linalg.inv(z)", "torch.linalg.inv"),
+        ("torch.linalg.inv(x)", "torch.linalg.inv"),
         ("x.sort(-1).values", "torch.Tensor.sort"),
-        ("x - x.mean()", "a reduction without dim"),
-        ("x if x[0, 0, 0] > 0 else -x", "a branch on a tensor's value"),
-        ("x * x[0, 0, 0].item()", "torch.Tensor.item"),
+        ("x if x[0, 0, 0, 0] > 0 else -x", "a branch on a tensor's value"),
+        ("x * x[0, 0, 0, 0].item()", "torch.Tensor.item"),
         ("x[x > 0]", "torch.Tensor.__getitem__"),
+        *[(f"x - x.{call}", "over the simulations") for call in ("mean()", "mean(0)", "amax((0, 1))", "cumsum(-4)")],
+        ("x.movedim(0, 1).softmax(1)", "over the simulations"),
+        ("torch.einsum('bijk->ijk', x)", "over the simulations"),
+        ("x.max(1).indices // 2 * 1.0", "result in torch.int64"),
+        ("x.floor().long() & 1", "torch.Tensor.long"),
+        ("x * ((x > 0) + (x > 1))", "add with a result in torch.bool"),
+        ("(x > 0).sum(-1) * 1.0", "sum with a result in torch.int64"),
+        ("x * torch.where(x > 0, 1, 2)", "where with a result in torch.int64"),
+        ("x * ((x > 0) & torch.tensor(2))", "result in torch.int64"),
+        ("x.double().float()", "conversion to torch.float64"),
+        ("(x * torch.ones(2, dtype=torch.float64)).float()", "result in torch.float64"),
+        ("x[:, 0].mul_(2)", "through a view"),
+        ("x.conj().add_(1)", "through a view"),
+        ("x[:, 0] + x.mul_(2)[:, 0]", "a view of a tensor that has been changed"),
+        ("[zeros := torch.zeros(x.shape), zeros[:, 0], zeros.add_(x)][1]", "through a view"),
+        ("(x > 0).logical_and_(x > 1) * x", "not real or complex"),
     ],
 )
-def test_what_it_cannot_follow_is_named(text, name):
+def test_what_it_cannot_follow_is_named(code, name):
     with pytest.raises(NotRecordableError, match=name):
-        assert_replayed_alike(function_of(text), torch.float32, roundings=0)
+        replayed(lambda x: eval(code, globals(), {"x": x}), inputs(torch.float32))

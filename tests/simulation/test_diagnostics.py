@@ -1,6 +1,5 @@
 """A run warns where its numbers are lower than its settings should give."""
 
-
 import pytest
 from conftest import small
 from extensions import Jakes, Shadowed

@@ -10,7 +10,18 @@ from extensions import Jakes, Leaky, Lossy, MatchedFilter, Shadowed, SignAscent,
 from reference import channels, rates
 from scipy.special import j0
 
-from zosga_torch import AdaptiveZoSGA, ChannelModel, Links, Method, ResponseFit, Scenario, ZoSGA, simulate, wmmse
+from zosga_torch import (
+    AdaptiveZoSGA,
+    ChannelModel,
+    ElementModel,
+    Links,
+    Method,
+    ResponseFit,
+    Scenario,
+    ZoSGA,
+    simulate,
+    wmmse,
+)
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.replayed import TRIED_STEPS
 
@@ -193,7 +204,7 @@ def test_hooks_count_without_traceable_and_under_any_argument_names():
 
     class Weakest(MatchedFilter.__base__):
         scheduler_state = ("mean_rates",)
-        rates = MatchedFilter.rates
+        precode = MatchedFilter.precode
 
         def utility(self, downlink, mean_rates):
             return mean_rates.amin(-1)

@@ -118,7 +118,7 @@ def test_an_edit_that_cannot_be_recorded_runs_step_by_step(monkeypatch):
 def test_built_in_parts_are_tried_once_for_all_powers_and_seeds(monkeypatch):
     tried = []
     monkeypatch.setattr(replayed, "passed_trials", set())
-    monkeypatch.setattr(replayed, "_require_agreement", lambda *_: tried.append(1))
+    monkeypatch.setattr(replayed, "require_agreement", lambda *_: tried.append(1))
     small()
     first = len(tried)
     small(seed=5, scenario={"power_dbm": 17})
@@ -141,8 +141,10 @@ def test_a_replay_that_differs_is_not_used(monkeypatch):
 
 
 def test_replayed_scores_that_differ_are_not_used(monkeypatch):
-    expected, original = small(precision="double"), replayed.ReplayedDraws._replayed
-    monkeypatch.setattr(replayed.ReplayedDraws, "_replayed", lambda *given: (1.1 * original(*given)[0], {}))
+    expected, original = small(precision="double"), replayed.ReplayedDraws._record
+    monkeypatch.setattr(
+        replayed.ReplayedDraws, "_record", lambda *given: program.Outputs(1.1 * original(*given)[0], {})
+    )
     monkeypatch.setattr(replayed, "passed_trials", set())
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         assert small(precision="double").sum_rate.mean == pytest.approx(expected.sum_rate.mean)

@@ -12,6 +12,7 @@ from zosga_torch.objectives.catalogue import POWER_UNIT, MinPowerOptions
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import IMPERFECT_CSI, Objective, State
 from zosga_torch.precoding.duality import Balanced
+from zosga_torch.precoding.fused import as_counts
 from zosga_torch.precoding.rates import unit_rates
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.precoding.targets import balance_any_batch
@@ -67,7 +68,7 @@ class SinrObjective(Objective):
         solution = self.balanced(h, downlink)
         utility, d = self.utility_and_d(solution, downlink)
         rates = downlink.mean_over_band(_rates(solution))
-        return Precoding(solution.precoder, rates, utility, solution.counts.long(), d)
+        return Precoding(solution.precoder, rates, utility, as_counts(solution.counts), d)
 
     def evaluate(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> Tensor:
         if precoder is None:

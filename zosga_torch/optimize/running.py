@@ -11,6 +11,7 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
 from zosga_torch.plugins import is_ours, is_traceable
 from zosga_torch.progress import progress_bar
+from zosga_torch.replay.agreement import COMPARED_PROBLEMS, require_agreement
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.symbols import NotRecordableError
 from zosga_torch.search.problem import Found
@@ -27,6 +28,25 @@ _programs = OrderedDict[Hashable, Program | None]()
 """The recordings of recent calls, as making one takes as long as a hundred problems."""
 
 
+def _hold_to_python(task: Task, inputs: Inputs) -> None:
+    """Compare all that a search asks of a user's classes, at random settings. Whole searches part ways by rounding."""
+    coordinates = task.search.coordinates
+
+    def at_start(given: Inputs, _: object = None) -> Outputs:
+        point = given["start"]
+        c = coordinates.coefficients(point)
+        value, g = task.problem(given).value_and_gradient(c)
+        return Outputs(value, {"start": coordinates.gradient(point, g)})
+
+    thetas = torch.cat([task.search.random_start(0, number) for number in range(COMPARED_PROBLEMS)])
+    some = {name: x[torch.arange(COMPARED_PROBLEMS) % len(x)] if len(x) > 1 else x for name, x in inputs.items()}
+    some["start"] = coordinates.point_of(thetas)
+    values, state = Program(at_start, some, 0).run(some, COMPARED_PROBLEMS, 0, 0, 1)
+    expected = at_start(some)
+    require_agreement(values[0], expected.each_step)
+    require_agreement(state["start"], expected.state["start"])
+
+
 def _record(task: Task, inputs: Inputs, is_local: bool) -> Program | None:
     """Return the search as a program, or None if it must go step by step."""
     parts = [task.surfaces.element, task.objective]
@@ -39,12 +59,12 @@ def _record(task: Task, inputs: Inputs, is_local: bool) -> Program | None:
         return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
 
     try:
+        if has_users_class:
+            _hold_to_python(task, inputs)
         return Program(search, inputs, 0)
-    except (NotRecordableError, OverflowError) as error:
+    except (NotRecordableError, OverflowError, KernelUnavailableError) as error:
         if has_users_class:
             warn_of_step_by_step(error)
-    except KernelUnavailableError:
-        pass  # each kernel says so itself
     except Exception as error:  # a user's code may fail on symbols in any way
         if not has_users_class:
             raise

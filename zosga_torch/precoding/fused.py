@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.launch import Kernel
+from zosga_torch.kernels.launch import Kernel, recorder
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, select
 from zosga_torch.kernels.ready import ReadyLaunch
 from zosga_torch.kernels.signature import (
@@ -225,10 +225,15 @@ def bound(
     return launch_from_start
 
 
+def as_counts(counts: Tensor) -> Tensor:
+    """Return a kernel's counts as integers. A recording has none, and keeps them real."""
+    return counts.long() if recorder.get() is None else counts
+
+
 def as_precoding(outputs: list[Tensor], wants_d: bool) -> Precoding:
     precoder, rates, sum_rate, counts, *others = outputs
     d = others[0] if wants_d else precoder.new_empty((len(precoder), 0))
-    return Precoding(precoder, rates, sum_rate, counts.long(), d)
+    return Precoding(precoder, rates, sum_rate, as_counts(counts), d)
 
 
 def launcher(

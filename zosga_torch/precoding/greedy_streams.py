@@ -150,10 +150,14 @@ def _beams_for(h: Tensor, receivers: Tensor, allowed: Tensor, budgets: int) -> T
 def _turned(h: Tensor, receivers: Tensor, beams: Tensor, weights: Tensor) -> Tensor:
     """Move each receive beam towards H_k Q b_i, where Q is the transmit covariance at powers in proportion to α.
 
-    At high SNR, that is the gradient of the zero-forcing rate in the receive beam of stream i.
+    At high SNR, that is the gradient of the zero-forcing rate in the receive beam of stream i. Q leaves out the user's
+    other streams, which would pull a weak stream's receive beam onto a strong one's.
     """
+    streams = torch.arange(beams.shape[1] * beams.shape[2], device=h.device)
+    users = streams // beams.shape[2]
+    counts = (users[:, None] != users) | (streams[:, None] == streams)
     sent = (_unit(beams) * weights[..., None, None]).flatten(1, 2)
-    overlaps = beams.flatten(1, 2) @ _unit(beams).flatten(1, 2).mH
+    overlaps = beams.flatten(1, 2) @ _unit(beams).flatten(1, 2).mH * counts
     gradients = (overlaps @ sent).view(beams.shape) @ h.mT
     return _unit((1 - TURN_SHARE) * receivers + TURN_SHARE * _unit(gradients))
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, like, squared
-from zosga_torch.precoding.budget import checked_budget
+from zosga_torch.kernels.launch import recorder
+from zosga_torch.precoding.budget import LinkBudget, checked_budget
 from zosga_torch.precoding.inputs import as_channel
 from zosga_torch.tracking import has_tangent
 
@@ -54,6 +55,28 @@ def hermitian_inverse(a: Tensor, shift: float) -> Tensor:
     return a
 
 
+def _inverse_by_rows(h: Tensor, rtol: float) -> Tensor:
+    """Return the pseudo-inverse by Greville's recursion, which a recording can follow."""
+    if h.shape[-2] > h.shape[-1]:
+        return _inverse_by_rows(h.mH, rtol).mH
+    least = rtol**2 * squared(h).sum((-2, -1), keepdim=True)
+    first = squared(h[..., :1, :]).sum(-1, keepdim=True)
+    w = torch.where(first > least, h[..., :1, :].mH / positive(first), 0)
+    for k in range(1, h.shape[-2]):
+        earlier = h[..., :k, :]
+        row = h[..., k : k + 1, :]
+        shares = row @ w
+        rest = row - shares @ earlier
+        again = rest @ w  # what rounding has left of the earlier rows
+        shares = shares + again
+        rest = rest - again @ earlier
+        size = squared(rest).sum(-1, keepdim=True)
+        of_dependent = w @ shares.mH / (1 + squared(shares).sum(-1, keepdim=True))
+        beam = torch.where(size > least, rest.mH / positive(size), of_dependent)
+        w = torch.cat([w - beam * shares, beam], -1)
+    return w
+
+
 def regularized_inverse(h: Tensor, d: Tensor, b: Tensor, multiplier: Tensor | None = None) -> Tensor:
     """W = (Hᴴ diag(d) H + λ I)⁻¹ Hᴴ diag(b), solved in the smaller of user and antenna space.
 
@@ -75,8 +98,13 @@ def _precode(
     direction: Callable[[Tensor], Tensor], h: Array, power: Array, noise: Array, equal_power: bool, check: bool
 ) -> Array:
     """Return a linear precoder at full power. `direction` maps the channel at unit power and noise to W, unscaled."""
-    channel = as_channel(h, check)
-    budget = checked_budget(power, noise, None, channel, check)
+    is_recorded = recorder.get() is not None  # then there are no values to check, and there is one precision
+    channel = as_channel(h, check and not is_recorded)
+    if is_recorded:
+        levels = (torch.as_tensor(x, dtype=channel.dtype.to_real(), device=channel.device) for x in (power, noise, 1))
+        budget = LinkBudget(*levels)
+    else:
+        budget = checked_budget(power, noise, None, channel, check)
     w = direction(channel * budget.gains()[..., None])
     if equal_power:
         w = w * positive(squared(w).sum(-2, keepdim=True)).rsqrt()
@@ -108,7 +136,8 @@ def zero_forcing(h: Array, power: Array, noise: Array = 1.0, *, equal_power: boo
     resolution = torch.finfo(as_channel(h, check=False).dtype).eps
 
     def direction(unit: Tensor) -> Tensor:
-        w = torch.linalg.pinv(unit, rtol=max(unit.shape[-2:]) * resolution)
+        invert = torch.linalg.pinv if recorder.get() is None else _inverse_by_rows
+        w = invert(unit, rtol=max(unit.shape[-2:]) * resolution)
         return w * (squared(unit).sum(-1) > 0)[..., None, :]
 
     return _precode(direction, h, power, noise, equal_power, check)
@@ -120,6 +149,10 @@ def regularized_zero_forcing(
     """W ∝ Hᴴ (H Hᴴ + (K σ²/P) I)⁻¹. The arguments are those of `matched_filter`."""
 
     def direction(unit: Tensor) -> Tensor:
+        if recorder.get() is not None:
+            users, antennas = unit.shape[-2:]
+            loading = users**0.5 * torch.eye(users, dtype=unit.dtype, device=unit.device).expand(*unit.shape[:-1], -1)
+            return _inverse_by_rows(torch.cat([unit, loading], -1), rtol=0)[..., :antennas, :]
         ones = torch.ones_like(unit[..., 0].real)
         return regularized_inverse(unit, ones, ones)
 

@@ -272,8 +272,8 @@ class Mimo(Problem):
 
     def auto_starts(self, case: Case) -> Iterator[Case]:
         """With fewer streams than antennas, `matched` would take a decomposition, which no replay follows."""
+        yield case._replace(start="greedy")  # it wins a tie, as it is exact for one user
         yield case._replace(start="first_antennas")
-        yield case._replace(start="greedy")
 
     def unit_start(self, init: Tensor, case: Case, h: Tensor) -> Tensor:
         owners = self.ownership(h)

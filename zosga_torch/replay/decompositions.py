@@ -1,26 +1,54 @@
 """torch's common functions, written in the few that a recording follows directly (symbols.py).
 
-A function here may return `NotImplemented`, to leave its arguments to the direct rule of the same name. In a
-recording, a truth is the number 0 or 1.
+A function here may return `NotImplemented`, to leave its arguments to the direct rule of the same name.
 """
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import squared
-
 Axes = Any
 """One axis or several, as torch's `dim`."""
 MOST_MULTIPLIED_POWER = 8
+RECORDER = Path(__file__).parent
 
 
 class WholeBatchError(Exception):
-    """A reduction has no `dim`."""
+    """A reduction takes in the axis of simulations, of which a recording sees only one."""
+
+
+def require_own_axes(a: Tensor, axes: Sequence[int]) -> None:
+    """Refuse a user's reduction that leaves no axis of length 1, as one of those counts the simulations."""
+    single = {axis for axis, length in enumerate(a.shape) if length == 1}
+    if single and single <= {axis % a.ndim for axis in axes}:
+        files = (Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(None))
+        caller = next(file for file in files if not {RECORDER, Path(torch.__file__).parent} & {*file.parents})
+        if RECORDER.parent not in caller.parents:  # our own code may have flattened that axis into another
+            raise WholeBatchError
+
+
+def with_slope(y: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    """Return y, with this derivative in x and no other."""
+    return y if type(x) is Tensor else type(x).__torch_function__(with_slope, (), (y, x, slope))
+
+
+def _given_slope(function: Callable[[Tensor], Tensor], slope: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Any]:
+    """Return a real function with torch's derivative `slope(x, y)`. That of its formula could be NaN or a wrong 0."""
+
+    def differentiable(x: Tensor) -> Any:
+        if x.is_complex():
+            return NotImplemented
+        y = function(x.detach())
+        return with_slope(y, x, slope(x.detach(), y))
+
+    return differentiable
 
 
 def _is_complex(value: Any) -> bool:
@@ -37,20 +65,21 @@ def _polar(size: Any, angle: Tensor) -> Tensor:
 
 
 def _angle(z: Tensor) -> Tensor:
-    return torch.atan2(z.imag, z.real) if z.is_complex() else (z < 0) * math.pi
+    return torch.atan2(z.imag, z.real) if z.is_complex() else torch.where(z < 0, math.pi, z.detach().clamp(0, 0))
 
 
 def _sgn(z: Tensor) -> Tensor:
     if not z.is_complex():
         return z.sign()
     size = z.abs()
-    return z / torch.where(size > 0, size, 1)
+    return torch.where(size == 0, 0, z / torch.where(size == 0, 1, size))
 
 
 def _divide(a: Any, b: Any) -> Tensor:
     if not isinstance(b, Tensor):
         return a * (1 / b)
-    return a * b.conj() / squared(b)
+    size = b.abs()
+    return a * (b / size).conj() / size
 
 
 def _add(a: Tensor, b: Any, alpha: Any = None) -> Any:
@@ -68,39 +97,53 @@ def _addcmul(a: Tensor, b: Tensor, c: Tensor, value: Any = None) -> Any:
 
 def _floor(x: Tensor) -> Tensor:
     nearest = x.round()
-    return nearest - (x < nearest)
+    return torch.where(x < nearest, nearest - 1, nearest)
 
 
 def _trunc(x: Tensor) -> Tensor:
     return x.sign() * x.abs().floor()
 
 
-def _remainder(a: Any, b: Any) -> Tensor:
-    return a - (a / b).floor() * b
+def _remainder(a: Tensor, b: Any) -> Tensor:
+    rest = torch.fmod(a, b)
+    return torch.where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
+
+
+def _floor_divide(a: Tensor, b: Any) -> Tensor:
+    return torch.where(_like(a, b) == 0, a / b, ((a - a % b) / b).round())
+
+
+def _like(a: Tensor, value: Any) -> Tensor:
+    return torch.zeros_like(a) + value
+
+
+def _real_power(base: Tensor, exponent: Tensor) -> Tensor:
+    size = torch.where(base.abs() == 1, 1, (exponent * base.abs().log()).exp())
+    parity = exponent % 2
+    of_negative = torch.where(parity == 0, size, torch.where(parity == 1, -size, math.nan))
+    return torch.where(exponent == 0, 1, torch.where(base < 0, of_negative, size))
 
 
 def _pow(base: Any, exponent: Any) -> Any:
     if isinstance(exponent, int | float):
-        if exponent < 0:
-            return 1 / base**-exponent
-        if exponent == int(exponent) and exponent <= MOST_MULTIPLIED_POWER:
-            return math.prod([base] * int(exponent)) if exponent else base * 0 + 1
+        if exponent in range(1, MOST_MULTIPLIED_POWER + 1):
+            return math.prod([base] * int(exponent))
         if exponent == 0.5:
             return base.sqrt()
-    if not isinstance(base, Tensor):
-        return (exponent * math.log(base)).exp() if isinstance(base, int | float) and base > 0 else NotImplemented
-    if base.is_complex() or _is_complex(exponent):
-        return (exponent * base.log()).exp()
-    size = (exponent * torch.where(base != 0, base.abs(), 1).log()).exp()
-    parity = torch.zeros_like(base) + exponent % 2
-    # A negative base has a real power only for a whole exponent.
-    of_negative = torch.where(parity == 0, 1, torch.where(parity == 1, -1, math.nan))
-    of_zero = torch.where(torch.zeros_like(base) + exponent < 0, math.inf, (exponent == 0) * 1.0)
-    return torch.where(base != 0, size * torch.where(base < 0, of_negative, 1), of_zero)
-
-
-def _sigmoid(x: Tensor) -> Tensor:
-    return 1 / (1 + (-x).exp())
+        if exponent == -1:
+            return 1 / base
+    if isinstance(base, int | float) and base > 0:
+        return (exponent * math.log(base)).exp()
+    if _is_complex(base) or _is_complex(exponent):
+        return NotImplemented
+    like = base + exponent
+    base = _like(like, base)
+    exponent = _like(like, exponent)
+    a = base.detach()
+    b = exponent.detach()
+    y = _real_power(a, b)
+    through_base = with_slope(y, base, torch.where(b == 0, 0, b * _real_power(a, b - 1)))
+    return through_base + with_slope(torch.zeros_like(y), exponent, torch.where((a == 0) & (b >= 0), 0, y * a.log()))
 
 
 def _expm1(x: Tensor) -> Tensor:
@@ -111,19 +154,20 @@ def _expm1(x: Tensor) -> Tensor:
     return torch.where(is_near, near, torch.where(power != 1, power - 1, x))
 
 
+def _other_side(a: Tensor) -> Tensor:
+    return ((1 - a) * (1 + a)).sqrt()
+
+
 def _tanh(x: Tensor) -> Tensor:
     less_one = (-2 * x.abs()).expm1()
     return torch.where(x < 0, less_one, -less_one) / (less_one + 2)
 
 
-def _sinc(x: Tensor) -> Tensor:
-    angle = math.pi * x
-    return torch.where(x != 0, angle.sin() / torch.where(x != 0, angle, 1), 1)
-
-
-def _not_equal(a: Any, b: Any) -> Tensor:
+def _equal(a: Tensor, b: Any) -> Any:
+    if not (_is_complex(a) or _is_complex(b)):
+        return NotImplemented
     difference = a - b
-    return (difference.real.abs() + difference.imag.abs() if difference.is_complex() else difference.abs()) > 0
+    return (difference.real == 0) & (difference.imag == 0)
 
 
 def _reduction(along_last: Callable[[Tensor], Tensor]) -> Callable[..., Any]:
@@ -131,9 +175,10 @@ def _reduction(along_last: Callable[[Tensor], Tensor]) -> Callable[..., Any]:
 
     def reduce(a: Tensor, dim: Axes = None, keepdim: bool = False, *, axis: Axes = None) -> Any:
         dim = axis if dim is None else dim
-        if dim is None:  # it would take in the axis of simulations, which a recording does not see
+        if dim in (None, (), []):
             raise WholeBatchError
         axes = sorted(each % a.ndim for each in ([dim] if isinstance(dim, int) else dim))
+        require_own_axes(a, axes)
         result = along_last(a.movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes)))
         for each in axes if keepdim else []:
             result = result.unsqueeze(each)
@@ -160,30 +205,50 @@ def _sum(a: Tensor, dim: Axes = None, keepdim: bool = False, *, axis: Axes = Non
     return _reduction(lambda x: x.sum(-1))(a, dim, keepdim, axis=axis)
 
 
+def _extreme_of_last(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Return `amax` or `amin` along the last axis. Ties share the derivative evenly."""
+
+    def extreme(a: Tensor) -> Tensor:
+        value = _pairwise(combine)(a.detach())
+        shares = (a == value[..., None]).to(a.dtype)
+        return with_slope(value, torch.where(shares > 0, a, 0).sum(-1), 1 / shares.sum(-1))
+
+    return extreme
+
+
 def _extreme(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Any]:
-    """Return `torch.max` or `torch.min`, which take a second tensor or an axis."""
-    reduce = _reduction(_pairwise(combine))
+    """Return `torch.max` or `torch.min`, which take a second tensor or an axis. The first tie has the derivative."""
 
     def extreme(a: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
         if isinstance(dim, Tensor):
             return combine(a, dim)
-        values = reduce(a, dim, True)
-        last = a.shape[dim] - 1
-        places = torch.arange(last + 1, dtype=a.dtype, device=a.device)
-        first = torch.where((a == values).movedim(dim, -1), places, last).amin(-1, keepdim=True).movedim(-1, dim)
+        values = _reduction(_pairwise(combine))(a.detach(), dim, True)
+        numbers = torch.arange(a.shape[dim], dtype=a.dtype, device=a.device).view(
+            -1, *[1] * (a.ndim - 1 - dim % a.ndim)
+        )
+        first = torch.where((a == values) | (a != a), numbers, math.inf).amin(dim, keepdim=True)
+        values = with_slope(values, torch.where(numbers == first, a, 0).sum(dim, True), torch.ones_like(values))
         return torch.return_types.max((values, first) if keepdim else (values.squeeze(dim), first.squeeze(dim)))
 
     return extreme
+
+
+_root = _given_slope(torch.sqrt, lambda _, y: torch.where(y == 0, 0, 0.5 / y))
+"""The square root in a norm or a standard deviation, which has no slope at 0."""
+
+
+def _squared(a: Tensor) -> Tensor:
+    return a.real.square() + a.imag.square() if a.is_complex() else a.square()
 
 
 def _norm(a: Tensor, p: Any = 2, dim: Axes = None, keepdim: bool = False, **others: Any) -> Any:
     if any(value is not None for value in others.values()):
         return NotImplemented
     if p in (2, "fro", None):
-        return (squared(a) if a.is_complex() else a.square()).sum(dim, keepdim).sqrt()
+        return _root(_squared(a).sum(dim, keepdim))
     if p == math.inf:
         return a.abs().amax(dim, keepdim)
-    return (a.abs() ** p).sum(dim, keepdim) ** (1 / p) if isinstance(p, int | float) and p > 0 else NotImplemented
+    return a.abs().sum(dim, keepdim) if p == 1 else NotImplemented
 
 
 def _vector_norm(a: Tensor, ord: Any = 2, dim: Axes = None, keepdim: bool = False) -> Any:
@@ -198,20 +263,23 @@ def _linalg_norm(a: Tensor, ord: Any = None, dim: Axes = None, keepdim: bool = F
 def _variance(a: Tensor, dim: Axes = None, *, correction: int = 1, keepdim: bool = False) -> Tensor:
     mean = a.mean(dim, keepdim=True)
     count = a.numel() // mean.numel()
-    return (a - mean).abs().square().sum(dim, keepdim) / (count - correction)
+    return _squared(a - mean).sum(dim, keepdim) / (count - correction)
 
 
-def _softmax(a: Tensor, dim: int, **_: Any) -> Tensor:
+def _softmax(a: Tensor, dim: int, _stacklevel: int = 0, dtype: Any = None) -> Tensor:
+    a = a.to(dtype or a.dtype)
     powers = (a - a.amax(dim, keepdim=True).detach()).exp()
     return powers / powers.sum(dim, keepdim=True)
 
 
 def _logsumexp(a: Tensor) -> Tensor:
     largest = a.amax(-1).detach()
+    largest = torch.where(largest.abs() == math.inf, 0, largest)
     return largest + (a - largest[..., None]).exp().sum(-1).log()
 
 
 def _cumsum(a: Tensor, dim: int) -> Tensor:
+    require_own_axes(a, [dim])
     totals = a.movedim(dim, -1)
     reach = 1
     while reach < totals.shape[-1]:
@@ -263,21 +331,18 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "positive": lambda a: a,
     "pow": _pow,
     "rpow": lambda a, b: _pow(b, a),
-    "ipow": _pow,
     "rsqrt": lambda a: 1 / a.sqrt(),
-    "hypot": lambda a, b: (a * a + b * b).sqrt(),
     "exp2": lambda a: (a * math.log(2)).exp(),
-    "expm1": _expm1,
+    "expm1": _given_slope(_expm1, lambda _, y: y + 1),
     "log2": lambda a: a.log() / math.log(2),
     "log10": lambda a: a.log() / math.log(10),
     "tan": lambda a: a.sin() / a.cos(),
     "atan": lambda a: torch.atan2(a, torch.ones_like(a)),
-    "asin": lambda a: torch.atan2(a, ((1 - a) * (1 + a)).sqrt()),
-    "acos": lambda a: torch.atan2(((1 - a) * (1 + a)).sqrt(), a),
-    "sinc": _sinc,
-    "tanh": _tanh,
-    "sigmoid": _sigmoid,
-    "relu": lambda a, inplace=False: NotImplemented if inplace else a.clamp(min=0),
+    "asin": _given_slope(lambda a: torch.atan2(a, _other_side(a)), lambda a, _: 1 / _other_side(a)),
+    "acos": _given_slope(lambda a: torch.atan2(_other_side(a), a), lambda a, _: -1 / _other_side(a)),
+    "tanh": _given_slope(_tanh, lambda _, y: 1 - y * y),
+    "sigmoid": _given_slope(lambda a: 1 / (1 + (-a).exp()), lambda _, y: y * (1 - y)),
+    "relu": lambda a, inplace=False: NotImplemented if inplace else torch.where(a <= 0, 0, a),
     "deg2rad": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
     "floor": _floor,
@@ -286,17 +351,17 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "frac": lambda a: a - a.trunc(),
     "remainder": _remainder,
     "mod": _remainder,
-    "floordiv": lambda a, b: (a / b).floor(),
-    "floor_divide": lambda a, b: (a / b).floor(),
+    "floordiv": _floor_divide,
+    "floor_divide": _floor_divide,
     "clip": lambda a, min=None, max=None: a.clamp(min, max),
     "clamp_min": lambda a, min: a.clamp(min=min),
     "clamp_max": lambda a, max: a.clamp(max=max),
     "copy": lambda a, source: source.expand(a.shape),
-    "fill": lambda a, value: torch.zeros_like(a) + value,
+    "fill": _like,
     "zero": torch.zeros_like,
 }
 COMPLEX: dict[str, Callable[..., Any]] = {
-    "abs": _for_complex(lambda z: squared(z).sqrt()),
+    "abs": _for_complex(lambda z: torch.hypot(z.real, z.imag)),
     "angle": _angle,
     "sgn": _sgn,
     "polar": _polar,
@@ -307,32 +372,27 @@ COMPLEX: dict[str, Callable[..., Any]] = {
     "adjoint": lambda a: a.conj().mT,
 }
 LOGICAL: dict[str, Callable[..., Any]] = {
-    "le": lambda a, b: 1 - (a > b),
-    "ge": lambda a, b: 1 - (a < b),
-    "ne": _not_equal,
-    "eq": lambda a, b: 1 - (a != b),
-    "invert": lambda a: 1 - a,
-    "and": lambda a, b: a * b,
-    "or": lambda a, b: torch.maximum(a, b),
+    "eq": _equal,
+    "ne": lambda a, b: ~(a == b),
     "logical_not": lambda a: a == 0,
-    "logical_and": lambda a, b: (a != 0) * (b != 0),
-    "logical_or": lambda a, b: torch.maximum(a != 0, b != 0),
+    "logical_and": lambda a, b: (a != 0) & (b != 0),
+    "logical_or": lambda a, b: (a != 0) | (b != 0),
 }
 REDUCING: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": _reduction(lambda a: a.sum(-1) / a.shape[-1]),
     "prod": _reduction(_pairwise(torch.mul)),
-    "amax": _reduction(_pairwise(torch.maximum)),
-    "amin": _reduction(_pairwise(torch.minimum)),
-    "any": _reduction(lambda a: (a != 0).sum(-1) > 0),
-    "all": _reduction(lambda a: (a == 0).sum(-1) < 1),
+    "amax": _reduction(_extreme_of_last(torch.maximum)),
+    "amin": _reduction(_extreme_of_last(torch.minimum)),
+    "any": _reduction(lambda a: _pairwise(operator.or_)(a != 0)),
+    "all": _reduction(lambda a: _pairwise(operator.and_)(a != 0)),
     "max": _extreme(torch.maximum),
     "min": _extreme(torch.minimum),
     "norm": _norm,
     "linalg_vector_norm": _vector_norm,
     "linalg_norm": _linalg_norm,
     "var": _variance,
-    "std": lambda *arguments, **keywords: _variance(*arguments, **keywords).sqrt(),
+    "std": lambda *arguments, **keywords: _root(_variance(*arguments, **keywords)),
     "softmax": _softmax,
     "logsumexp": _reduction(_logsumexp),
     "cumsum": _cumsum,
@@ -344,14 +404,12 @@ CONVERTING: dict[str, Callable[..., Any]] = {
     "float": lambda a: a.to(torch.float32),
     "double": lambda a: a.to(torch.float64),
     "cfloat": lambda a: a.to(torch.complex64),
-    "long": _trunc,
-    "int": _trunc,
     "bool": lambda a: a != 0,
     "type_as": lambda a, other: a.to(other.dtype),
     "expand_as": lambda a, other: a.expand(other.shape),
     "view_as": lambda a, other: a.view(other.shape),
     "reshape_as": lambda a, other: a.reshape(other.shape),
-    "full_like": lambda a, value: torch.zeros_like(a) + value,
+    "full_like": _like,
     "concat": lambda tensors, dim=0: torch.cat(tensors, dim),
     "concatenate": lambda tensors, dim=0: torch.cat(tensors, dim),
     "diag_embed": _diag_embed,

@@ -30,9 +30,17 @@ def value_and_gradient(
     return y.detach(), gradient
 
 
+def _over(x: Tensor, size: Tensor) -> Tensor:
+    return x / torch.where(size == 0, 1, size)
+
+
+def _if_chosen(g: Tensor, loses: Tensor, ties: Tensor) -> Tensor:
+    return torch.where(loses, 0, torch.where(ties, g / 2, g))
+
+
 def _operand_gradients(operation: str, x: Tensor, y: Tensor, g: Tensor) -> Tensor | None:
     """Return the gradients `[count, operands]` in the operands x, from the gradient g `[count]` in the results y."""
-    if operation in ("sign", "round", "lt"):
+    if operation in ("sign", "round", "lt", "le", "eq"):
         return None
     if operation in ("copy", "add", "sum"):
         return g[:, None].expand(x.shape)
@@ -43,18 +51,21 @@ def _operand_gradients(operation: str, x: Tensor, y: Tensor, g: Tensor) -> Tenso
     rules: dict[str, Callable[[], list[Tensor]]] = {
         "neg": lambda: [-g],
         "sub": lambda: [g, -g],
-        "div": lambda: [g / b, -g * y / b],
-        "sqrt": lambda: [torch.where(y > 0, g / (2 * y), 0)],
+        "div": lambda: [g / b, -g * (y / b)],
+        "sqrt": lambda: [g / (2 * y)],
         "abs": lambda: [g * a.sign()],
         "exp": lambda: [g * y],
         "log": lambda: [g / a],
         "log1p": lambda: [g / (1 + a)],
         "cos": lambda: [-g * a.sin()],
         "sin": lambda: [g * a.cos()],
-        "atan2": lambda: [g * b / (a * a + b * b), -g * a / (a * a + b * b)],
-        "maximum": lambda: [torch.where(a < b, 0, g), torch.where(a < b, g, 0)],
-        "minimum": lambda: [torch.where(b < a, 0, g), torch.where(b < a, g, 0)],
-        "where": lambda: [torch.zeros_like(g), torch.where(a, g, 0), torch.where(a, 0, g)],
+        "atan2": lambda: [g * _over(_over(side, a.hypot(b)), a.hypot(b)) for side in (b, -a)],
+        "hypot": lambda: [g * _over(a, y), g * _over(b, y)],
+        "fmod": lambda: [g, -g * ((a - y) / b).round()],
+        "maximum": lambda: [_if_chosen(g, a < b, a == b), _if_chosen(g, b < a, a == b)],
+        "minimum": lambda: [_if_chosen(g, b < a, a == b), _if_chosen(g, a < b, a == b)],
+        "where": lambda: [torch.zeros_like(g), torch.where(a == 0, 0, g), torch.where(a == 0, g, 0)],
+        "with_slope": lambda: [torch.zeros_like(g), g * b, torch.zeros_like(g)],
         "addcmul": lambda: [g, g * b, g * x[:, 1]],
     }
     return torch.stack(rules[operation](), 1)

@@ -31,7 +31,7 @@ from zosga_torch.kernels.signature import (
 from zosga_torch.replay.layout import Layout
 from zosga_torch.replay.recording import Call, Recording, TensorMaking, flat_places, reals_in
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
-from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY, places_of
+from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY, NotRecordableError, is_whole, places_of
 
 ELEMENTWISE = Signature(
     "elementwise",
@@ -62,7 +62,9 @@ def _operands_to_check(name: str, sources: Tensor) -> Tensor:
         return sources[1:3, [0]]  # these are above 0
     if name in ("sqrt", "log1p"):
         return sources[:, [0]]
-    if name == "where":
+    if name == "eq":
+        return torch.cat([sources[:, [1, 1]], sources[:, [1, 2]]])
+    if name in ("where", "with_slope"):
         return sources
     counts = dict.fromkeys(UNARY, 1) | dict.fromkeys(BINARY, 2) | {"addcmul": 3, "dot": 4, "sum": 5}
     return sources[:, [1, 2, 0, 2, 1][: counts[name]]]
@@ -75,6 +77,7 @@ def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     equations: dict[str, Any] = {name: getattr(torch, name, torch.clone) for name in (*UNARY, *BINARY)} | {
         "where": lambda a, b, c: torch.where(a != 0, b, c),
         "addcmul": torch.addcmul,
+        "with_slope": lambda y, *_: y,
         "sum": lambda *terms: sum(terms),
         "dot": lambda a, b, c, d: a * c + b * d,
     }
@@ -160,6 +163,8 @@ class Program:
         symbols = {}
         self._inputs = {}
         for name, tensor in inputs.items():
+            if tensor.dtype not in (self._dtype, self._dtype.to_complex()):
+                raise NotRecordableError(f"{name} in {tensor.dtype} beside {next(iter(inputs))} in {example.dtype}")
             place, symbols[name] = recording.input((1, *tensor.shape[1:]), tensor.is_complex())
             self._inputs[name] = _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
         with recorded_by(recording):
@@ -197,9 +202,12 @@ class Program:
             is_input = recording.buffer_of(place) < len(self._inputs)
             return copied(tensor) if is_input else _Port(place, tuple(tensor.shape[1:]), tensor.dtype)
 
+        for name, tensor in {"a result": outputs.each_step, **outputs.state}.items():
+            if is_whole(tensor) or tensor.dtype not in (self._dtype, self._dtype.to_complex()):
+                raise NotRecordableError(f"{name} that is not real or complex, in {self._dtype}")
         self._each_step = port(outputs.each_step)
         self._state = {name: port(tensor) for name, tensor in outputs.state.items()}
-        self._repeats = all(new.shape == self._inputs[name].shape for name, new in self._state.items())
+        self._repeats = all(new[1:] == self._inputs[name][1:] for name, new in self._state.items())
         if self._repeats:
             for name, new in self._state.items():
                 recording.add_arithmetic("copy", new.place + np.arange(new.length)[:, None], self._inputs[name].place)
@@ -253,7 +261,7 @@ class Program:
 
     def serves(self, inputs: Mapping[str, Tensor], first_step: int, steps: int) -> int:
         """Return how many of these steps it can take before a shape or a branch changes."""
-        if any(tuple(inputs[name].shape[1:]) != port.shape for name, port in self._inputs.items()):
+        if any((inputs[name].shape[1:], inputs[name].dtype) != port[1:] for name, port in self._inputs.items()):
             return 0
         wanted = range(first_step, first_step + (steps if self._repeats else 1))
         changes = (step for step in wanted for formula, truth in self._conditions if formula(step) != truth)

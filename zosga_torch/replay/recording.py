@@ -13,8 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 from zosga_torch.kernels.launch import Kernel, aligned, dense
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Shapes, Step
-from zosga_torch.replay.steps import Carry, as_tensors
-from zosga_torch.replay.symbols import NotRecordableError, Symbol, as_symbol, places_of
+from zosga_torch.replay.steps import Carry, as_tensors, require_real_arithmetic
+from zosga_torch.replay.symbols import VIEWING, NotRecordableError, Symbol, as_symbol, name_of, places_of
 
 MOST_PLACES = 2**24
 """Single precision counts exactly up to here."""
@@ -65,7 +65,7 @@ class Recording:
 
     def __init__(self, elementwise: Kernel, step: int) -> None:
         self._elementwise = elementwise
-        self._step = step
+        self.step = step
         self.dtype = elementwise.build.dtype
         self.device = elementwise.device
         self.calls: list[Call] = []
@@ -77,8 +77,8 @@ class Recording:
         self.conditions: list[tuple[Callable[[int], Any], bool]] = []
         """The branches on the step, each with the way that this recording took."""
         self.is_differentiating = False
-        self.made_in_step: list[Tensor] = []
-        """Tensors such as `torch.zeros(...)`, which the step may fill in place."""
+        self.made_in_step: dict[int, Tensor] = {}
+        """By their ids, tensors such as `torch.zeros(...)` that have no views, which the step may fill in place."""
         self._constant_places: dict[bytes, int] = {}
         self._scheduled: dict[Callable[[int], Any], Tensor] = {}
 
@@ -114,7 +114,7 @@ class Recording:
 
         A truth is fixed, and the program ends where it would change.
         """
-        value = formula(self._step)
+        value = formula(self.step)
         if isinstance(value, bool):
             self.conditions.append((formula, value))
             return value
@@ -143,8 +143,10 @@ class Recording:
     def constant(self, value: Any) -> Tensor:
         """Return the places of a number or a tensor that is the same for all problems and steps."""
         reals, tensor = self._as_reals(value)
-        distinct, index = np.unique(reals, return_inverse=True)
-        places = torch.as_tensor(self._constant_buffer(distinct) + index, dtype=self.dtype, device=self.device)
+        bits, index = np.unique(reals.view(f"i{reals.itemsize}"), return_inverse=True)  # −0 is not 0 to an angle
+        places = torch.as_tensor(
+            self._constant_buffer(bits.view(reals.dtype)) + index, dtype=self.dtype, device=self.device
+        )
         return (
             torch.view_as_complex(places.view(*tensor.shape, 2)) if tensor.is_complex() else places.view(tensor.shape)
         )
@@ -273,18 +275,22 @@ class TensorMaking(TorchFunctionMode):
         self._recording = recording
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        name = function.__name__
-        if name == "__get__":  # an attribute such as `shape`, which most calls are
+        name = name_of(function)
+        if name in VIEWING and arguments:
+            self._recording.made_in_step.pop(id(arguments[0]), None)
+        if function.__name__ == "__get__":  # an attribute such as `shape`, which most calls are
             return function(*arguments)
+        require_real_arithmetic(name, arguments)
         arguments = as_tensors(arguments)
         keywords = {key: as_tensors(value) for key, value in keywords.items()} if keywords else {}
         if name in ("tensor", "as_tensor", "new_tensor", "full") and arguments:
             value = arguments[-1]
             if isinstance(value, Symbol):
+                value = value.to(keywords.get("dtype") or value.dtype)
                 return value.expand(arguments[0]).clone() if name == "full" else value
             if type(value) in (list, tuple) and any(isinstance(item, Symbol) for item in value):
                 raise NotRecordableError(f"torch.{name} of a list that changes with the step; use torch.stack")
         result = function(*arguments, **keywords)
         if name in self.FILLED:
-            self._recording.made_in_step.append(result)
+            self._recording.made_in_step[id(result)] = result
         return result

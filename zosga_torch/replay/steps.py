@@ -1,7 +1,7 @@
 """The step's number, and loops, in a form that can be recorded once and replayed at every step."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ StepNumber = Any
 Carry = tuple[Tensor, ...]
 Round = Callable[[Carry], tuple[Carry, Tensor]]
 """One round of a loop. It returns the next round's tensors, and whether each problem wants another round."""
+WHOLE_ARITHMETIC = ("add", "sub", "rsub", "mul", "floordiv", "floor_divide", "mod", "remainder", "pow")
 
 
 class SymbolicStep:
@@ -44,6 +45,12 @@ class SymbolicStep:
 
     __float__ = __complex__ = __index__
 
+    def __hash__(self) -> int:
+        raise NotRecordableError("the step in a set, or as a key")
+
+    def __str__(self) -> str:
+        raise NotRecordableError("the step as text")
+
     def __array_ufunc__(self, function: Any, method: str, *operands: Any) -> Any:
         return _apply(getattr(function, method), *operands)
 
@@ -60,9 +67,20 @@ def as_tensors(value: Any) -> Any:
     return value.as_tensor() if isinstance(value, SymbolicStep) else value
 
 
+def require_real_arithmetic(name: str, operands: Sequence[Any]) -> None:
+    """Refuse arithmetic on a whole step and whole tensors. torch does that exactly, and a replay would round."""
+    steps = [x for x in operands if isinstance(x, SymbolicStep)]
+    if not steps or name.strip("_") not in WHOLE_ARITHMETIC:
+        return
+    is_real = any(isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex()) for x in operands)
+    if not is_real and isinstance(steps[0].formula(current_recording().step), int):
+        raise NotRecordableError("arithmetic on the step and a tensor of integers")
+
+
 def _apply(function: Callable[..., Any], *operands: Any) -> Any:
     """Apply a Python operator to operands of which at least one is a `SymbolicStep`."""
     if any(isinstance(operand, Tensor) for operand in operands):
+        require_real_arithmetic(function.__name__, operands)
         return function(*as_tensors(operands))
     formulas = [x.formula if isinstance(x, SymbolicStep) else lambda step, x=x: x for x in operands]
     result = SymbolicStep(lambda step: function(*[formula(step) for formula in formulas]))

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from zosga_torch.kernels.launch import recorder
-from zosga_torch.replay.decompositions import DECOMPOSITIONS, WholeBatchError
+from zosga_torch.replay.decompositions import DECOMPOSITIONS, WholeBatchError, require_own_axes
 
 UNARY = ("copy", "neg", "sqrt", "sign", "abs", "round", "exp", "log", "log1p", "cos", "sin")
-BINARY = ("add", "sub", "mul", "div", "atan2", "maximum", "minimum", "lt")
-OPERATIONS = (*UNARY, *BINARY, "where", "addcmul", "sum", "dot")
+BINARY = ("add", "sub", "mul", "div", "atan2", "hypot", "fmod", "maximum", "minimum", "lt", "le", "eq")
+OPERATIONS = (*UNARY, *BINARY, "where", "addcmul", "with_slope", "sum", "dot")
 MOST_OPERANDS = 2**24
 """Of one operation. Python's share of a larger one is nothing."""
 
@@ -28,12 +28,26 @@ CONSTANT_MAKING = {
     *("new_zeros", "new_ones", "new_empty", "new_full", "new_tensor"),
     *("zeros_like", "ones_like", "empty_like", "full_like"),
 }
-REARRANGING = {
-    *("__getitem__", "index_select", "gather", "narrow", "select", "diagonal", "real", "imag", "view_as_real"),
+COPYING = {"index_select", "gather", "roll", "flip", "repeat", "tile", "repeat_interleave", "clone"}
+REARRANGING = COPYING | {
+    *("__getitem__", "narrow", "select", "diagonal", "real", "imag", "view_as_real"),
     *("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "expand", "broadcast_to"),
-    *("movedim", "moveaxis", "permute", "transpose", "swapaxes", "mT", "T", "t", "roll", "flip"),
-    *("unbind", "chunk", "split", "repeat", "tile", "repeat_interleave", "clone", "contiguous", "resolve_conj"),
+    *("movedim", "moveaxis", "permute", "transpose", "swapaxes", "mT", "T", "t"),
+    *("unbind", "chunk", "split", "contiguous", "resolve_conj"),
 }
+CONVERTING = {"to", "float", "double", "cfloat", "type_as"}
+VIEWING = (
+    (REARRANGING - COPYING)
+    | CONVERTING
+    | {
+        *("conj", "mH", "adjoint", "view_as_complex", "detach", "positive", "expand_as", "view_as", "reshape_as"),
+        *("data", "numpy", "einsum"),
+    }
+)
+"""In torch, the results of these may share their operand's memory."""
+COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "any", "all", "bool", "logical_not", "logical_and", "logical_or"}
+BITWISE = {"__and__", "__or__", "__invert__"}
+KEEPING_TRUTHS = REARRANGING | BITWISE | {"cat", "stack", "where", "expand_as", "detach"}
 
 
 class NotRecordableError(Exception):
@@ -57,6 +71,8 @@ def places_of(value: Any) -> Tensor:
     """Return the places of a `Symbol`, or give places to a constant number or tensor."""
     if not isinstance(value, Symbol):
         return current_recording().constant(value)
+    if value.viewed is not None and value.viewed[0].writes != value.viewed[1]:
+        raise NotRecordableError("a view of a tensor that has been changed in place since")
     return value.as_subclass(Tensor)
 
 
@@ -168,6 +184,7 @@ def _matmul(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _sum(a: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    require_own_axes(places_of(a), [dim])
     terms = places_of(a).movedim(dim, -1)
     if a.is_complex():
         total = torch.view_as_complex(current_recording().compute("sum", torch.view_as_real(terms).mT))
@@ -178,9 +195,13 @@ def _sum(a: Tensor, dim: int, keepdim: bool = False) -> Tensor:
 
 def _clamp(a: Tensor, min: Any = None, max: Any = None) -> Tensor:
     places = places_of(a)
-    if min is not None:
-        places = _compute("maximum", places, places_of(min))
-    return places if max is None else _compute("minimum", places, places_of(max))
+    for operation, bound in (("maximum", min), ("minimum", max)):
+        if bound is not None:
+            clamped = _compute(operation, places, places_of(bound))
+            if current_recording().is_differentiating:  # at the bound, the whole derivative goes to `a`
+                clamped = _compute("where", _compute("eq", places, clamped), places, clamped)
+            places = clamped
+    return places
 
 
 def _where(condition: Tensor, a: Any, b: Any) -> Tensor:
@@ -199,13 +220,9 @@ def _join(function: Callable[..., Tensor], values: Sequence[Any], *arguments: An
 def _to(a: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
     places = places_of(a)
     converted = places.to(*arguments, **keywords)
-    is_float = converted.is_floating_point() or converted.is_complex()
-    is_wider = is_float and converted.dtype.to_real().itemsize > places.dtype.to_real().itemsize
-    if not is_float or is_wider or (places.is_complex() and not converted.is_complex()):
-        raise NotRecordableError(f"a conversion to {converted.dtype}")
-    if converted.is_complex() and not places.is_complex():
-        return torch.complex(*_parts(a))
-    return places if converted is places else places.clone()
+    if converted.dtype not in (places.dtype, places.dtype.to_complex()) or converted.device != places.device:
+        raise NotRecordableError(f"a conversion to {converted.dtype} on {converted.device}")
+    return places if converted.dtype == places.dtype else torch.complex(*_parts(a))
 
 
 def _detach(a: Tensor) -> Tensor:
@@ -215,16 +232,25 @@ def _detach(a: Tensor) -> Tensor:
         return _each_part("copy", a)
 
 
+def _with_slope(y: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    is_needed = current_recording().is_differentiating
+    return _compute("with_slope", *map(places_of, (y, x, slope))) if is_needed else places_of(y)
+
+
 def _assign(target: Tensor, index: Any, value: Any) -> Tensor:
-    """Record `target[index] = value`. A view shares its places with its base, so both change, as in torch."""
+    """Record `target[index] = value`. The target gets new places, so nothing that shares its old ones changes."""
+    recording = current_recording()
     if _holds_a_symbol(index):
         raise NotRecordableError("an assignment at a computed index or mask; use torch.where")
-    if not isinstance(target, Symbol):
-        if not any(target is made for made in current_recording().made_in_step):
-            raise NotRecordableError("a change in place to a tensor that is no part of the state")
-        target.data = places_of(target)
-        target.__class__ = Symbol
-    places_of(target)[index] = torch.complex(*_parts(value)) if target.is_complex() else places_of(value).clone()
+    if is_whole(target) or target.dtype not in (recording.dtype, recording.dtype.to_complex()):
+        raise NotRecordableError(f"a change in place to a tensor that is not real or complex, in {recording.dtype}")
+    if not (target.viewed is None if isinstance(target, Symbol) else id(target) in recording.made_in_step):
+        raise NotRecordableError("a change in place that also changes another tensor, such as through a view")
+    places = places_of(target).clone()
+    places[index] = torch.complex(*_parts(value)) if target.is_complex() else places_of(value)
+    target.data = places
+    target.__class__ = Symbol
+    target.writes += 1  # type: ignore[attr-defined]
     return target
 
 
@@ -232,7 +258,7 @@ def _real_operation(operation: str) -> Callable[..., Tensor]:
     return lambda *values: _compute(operation, *map(places_of, values))
 
 
-REAL_OPERATIONS = (*UNARY[2:], "atan2", "maximum", "minimum", "lt")
+REAL_OPERATIONS = (*UNARY[2:], *BINARY[4:])
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _real_operation(name) for name in REAL_OPERATIONS},
     "add": lambda a, b: _each_part("add", a, b),
@@ -245,11 +271,16 @@ RULES: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda a: _scale("div", 1, a),
     "square": lambda a: _mul(a, a),
     "gt": lambda a, b: _compute("lt", places_of(b), places_of(a)),
+    "ge": lambda a, b: _compute("le", places_of(b), places_of(a)),
+    "invert": lambda a: _compute("sub", places_of(1), places_of(a)),
+    "and": lambda a, b: _compute("mul", places_of(a), places_of(b)),
+    "or": lambda a, b: _compute("maximum", places_of(a), places_of(b)),
     "matmul": _matmul,
     "linalg_vecdot": _vecdot,
     "conj": _conj,
     "addcmul": _addcmul,
     "sum": _sum,
+    "with_slope": _with_slope,
     "clamp": _clamp,
     "where": _where,
     "masked_fill": lambda a, mask, value: _where(mask, value, a),
@@ -268,50 +299,130 @@ def _holds_a_symbol(value: Any) -> bool:
     return isinstance(value, Symbol) or (isinstance(value, tuple | list) and any(map(_holds_a_symbol, value)))
 
 
-def _as_symbols(places: Any) -> Any:
-    return tuple(map(as_symbol, places)) if isinstance(places, tuple) else as_symbol(places)
+def _operands(arguments: Any, keywords: Any) -> list[Any]:
+    values = (*arguments, *keywords.values())
+    return [x for value in values for x in (value if type(value) in (tuple, list) else [value])]
+
+
+def _stand_in(value: Any) -> Any:
+    """Return an ordinary tensor in place of a symbol, from which torch can tell a result's type."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_stand_in, value))
+    if not isinstance(value, Symbol):
+        return value
+    return torch.ones_like(places_of(value), dtype=value.stands_for)
+
+
+def _kind_of_result(name: str, function: Any, arguments: Any, keywords: Any) -> type["Symbol"]:
+    """Return `Truth` or `Symbol`. Refuse what torch would compute in integers, or in another precision."""
+    if name.strip("_") in COMPARING:
+        return Truth
+    real = current_recording().dtype
+    tensors = [x for x in _operands(arguments, keywords) if isinstance(x, Tensor)]
+    is_wider = (not isinstance(x, Symbol) and x.dtype.to_real().itemsize > real.itemsize for x in tensors)
+    if not any(map(is_whole, tensors)) and not any(is_wider) and name not in BITWISE:
+        return Symbol
+    result = function(*_stand_in(arguments), **{key: _stand_in(x) for key, x in keywords.items()})
+    dtype = (result[0] if isinstance(result, tuple) else result).dtype
+    if dtype == torch.bool and name in KEEPING_TRUTHS:
+        return Truth
+    # A truth times a plain number has torch's default precision, and is exact but for that number's rounding.
+    if not (dtype.is_floating_point or dtype.is_complex) or dtype.to_real().itemsize > real.itemsize:
+        raise NotRecordableError(f"{_title(function, name)} with a result in {dtype}, where the rest is in {real}")
+    return Symbol
+
+
+def _as_result(result: Any, kind: type["Symbol"], base: Any) -> Any:
+    """Make new symbols of a rule's places or of a decomposition's symbols. With a `base` they are views of it."""
+    if isinstance(result, torch.return_types.max):
+        return type(result)([_as_result(result.values, kind, base), _as_result(result.indices, Index, base)])
+    if isinstance(result, tuple):
+        return type(result)([_as_result(each, kind, base) for each in result])
+    if current_recording().is_differentiating and not torch.is_grad_enabled():
+        result = _as_plain(_detach, as_symbol(result))
+    symbol = (places_of(result) if isinstance(result, Symbol) else result).as_subclass(kind)
+    if isinstance(base, Symbol):
+        symbol.viewed = base.viewed or (base, base.writes)
+    return symbol
+
+
+def _computed(name: str, function: Any, arguments: Any, keywords: Any) -> Any:
+    if name in REARRANGING:
+        is_constant = not _holds_a_symbol([*arguments[1:], *keywords.values()])
+        return function(places_of(arguments[0]), *arguments[1:], **keywords) if is_constant else NotImplemented
+    operation = name.strip("_")
+    if operation in DECOMPOSITIONS:
+        result = DECOMPOSITIONS[operation](*arguments, **keywords)
+        if result is not NotImplemented:
+            return result if _holds_a_symbol(result) else as_symbol(places_of(result))
+    return _as_plain(RULES[operation], *arguments, **keywords) if operation in RULES else NotImplemented
 
 
 def _follow(name: str, function: Any, arguments: Any, keywords: Any) -> Any:
     """Record a call of torch's function `name`. Return `NotImplemented` if there is no rule for it."""
-    if name in DESCRIBING:
-        return _as_plain(function, *arguments, **keywords)
-    has_constant_options = not _holds_a_symbol([*arguments[1:], *keywords.values()])
-    if name in CONSTANT_MAKING and has_constant_options:
-        return _as_plain(function, *arguments, **keywords)
-    if name in REARRANGING and has_constant_options:
-        return _as_symbols(function(places_of(arguments[0]), *arguments[1:], **keywords))
+    is_of_whole = is_whole(next(iter(arguments), None))
+    if name in DESCRIBING or (name in CONSTANT_MAKING and not _holds_a_symbol([*arguments[1:], *keywords.values()])):
+        return _as_plain(function, *(_stand_in(arguments) if is_of_whole else arguments), **keywords)
+    if name in ("__bool__", "__float__", "__int__", "__complex__"):
+        return NotImplemented
     if name == "__setitem__":
         return _as_plain(_assign, *arguments)
-
-    operation = name.strip("_")
     if name.endswith("_") and not name.startswith("__"):
-        result = _follow(operation, None, arguments, keywords) if operation not in REARRANGING else NotImplemented
-        return result if result is NotImplemented else _as_plain(_assign, arguments[0], ..., result)
-    if operation in DECOMPOSITIONS and name not in ("__bool__", "__float__", "__int__", "__complex__"):
-        result = DECOMPOSITIONS[operation](*arguments, **keywords)
-        if result is not NotImplemented:
-            return result
-    if operation in RULES:
-        return _as_symbols(_as_plain(RULES[operation], *arguments, **keywords))
-    return NotImplemented
+        result = NotImplemented if name[:-1] in REARRANGING else _computed(name[:-1], None, arguments, keywords)
+        return result if result is NotImplemented else _as_plain(_assign, arguments[0], ..., as_symbol(result))
+
+    result = _computed(name, function, arguments, keywords)
+    if result is NotImplemented:
+        return result
+    kind = _kind_of_result(name, function, arguments, keywords)
+    is_view = name in VIEWING and not (is_of_whole and kind is Symbol)
+    return _as_result(result, kind, next(iter(arguments[name == "einsum" :]), None) if is_view else None)
+
+
+def name_of(function: Any) -> str:
+    """Return the name of a torch function, or of an attribute."""
+    return function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
 
 
 class Symbol(Tensor):
     """One problem's tensor in a recording. Its axis of problems has length 1."""
 
+    writes = 0
+    """How often it has been changed in place."""
+    viewed: tuple["Symbol", int] | None = None
+    """Of a view: its base, and the writes which that had then."""
+    stands_for: torch.dtype | None = None
+    """torch's type, where that is not the tape's."""
+
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
+        name = name_of(function)
         try:
             result = _follow(name, function, arguments, keywords or {})
         except WholeBatchError as error:
-            raise NotRecordableError("a reduction without dim, which takes in all simulations") from error
+            raise NotRecordableError("a reduction over the simulations; give it the dim of another axis") from error
         except TypeError as error:
             raise NotRecordableError(f"{_title(function, name)} with these arguments") from error
         if result is NotImplemented:
             raise NotRecordableError(_title(function, name))
         return result
+
+
+class Truth(Symbol):
+    """A tensor of booleans, which the tape holds as 0 and 1."""
+
+    stands_for = torch.bool
+
+
+class Index(Symbol):
+    """The places of maxima or minima. They can be compared, or become real."""
+
+    stands_for = torch.int64
+
+
+def is_whole(value: Any) -> bool:
+    """Tell whether this is a symbol for booleans or integers."""
+    return isinstance(value, Symbol) and value.stands_for is not None
 
 
 def _title(function: Any, name: str) -> str:

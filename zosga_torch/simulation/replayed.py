@@ -1,8 +1,6 @@
 """Whole blocks of steps as one kernel. The parts' own code is recorded once, held to Python's result, and replayed."""
 
 import contextlib
-import itertools
-import math
 import os
 import time
 import traceback
@@ -23,6 +21,7 @@ from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import state_names
 from zosga_torch.objectives.objective import State
 from zosga_torch.plugins import is_ours, is_traceable
+from zosga_torch.replay.agreement import COMPARED_PROBLEMS, require_agreement
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.steps import StepNumber
 from zosga_torch.replay.symbols import NotRecordableError
@@ -30,13 +29,13 @@ from zosga_torch.simulation.fingerprint import generators_kept
 from zosga_torch.simulation.hidden_state import is_state_complete
 from zosga_torch.simulation.pace import Pace
 from zosga_torch.simulation.parts import Chunk, Parts
-from zosga_torch.simulation.plan import TRIED_SIMULATIONS, RunPlan
+from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.side_effects import SideEffectError, without_side_effects
 
 DRAWS_AT_ONCE = 20
 TRIED_STEPS = 3
-TOLERANCE = 1e-2
-ROUNDINGS = 64
+CHECKS_APART = 8
+"""A user's classes are held to Python again whenever a run has become so many times as long."""
 LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__, np.__file__))
 FAILURES = (NotRecordableError, SideEffectError, KernelUnavailableError, OverflowError)
 """After one of these, a run goes on step by step."""
@@ -110,12 +109,17 @@ def _recorded(parts: Parts, learns: bool, call: Callable[[], Outputs]) -> Output
 
 
 class Replay:
-    """One kind of step, for all chunks of a run. It records another program where the step takes another branch."""
+    """One kind of step, for all chunks of a run. It records another program where the step takes another branch.
+
+    `check` holds a step of a few simulations to Python. It is called for each program, and now and then again.
+    """
 
     def __init__(self, step: Callable[[State, StepNumber], Outputs]) -> None:
         self._step = step
+        self.check: Callable[[State, range, int], Any] | None = None
         self.pace = Pace()
         self.programs: list[Program] = []
+        self._checked_until: dict[Program, int] = {}
 
     def program_for(self, inputs: State, step: int) -> Program:
         program = next((program for program in self.programs if program.serves(inputs, step, 1)), None)
@@ -124,34 +128,22 @@ class Replay:
             self.programs.append(program)
         return program
 
+    def one_step(self, inputs: State, simulations: range, step: int) -> Outputs:
+        each_step, state = self.program_for(inputs, step).run(inputs, len(simulations), simulations.start, step, 1)
+        return Outputs(each_step[0], state)
+
     def run(self, inputs: State, simulations: range, first: int, steps: int) -> Outputs:
         """Take at least one of these steps."""
         program = self.program_for(inputs, first)
+        if self.check and first >= self._checked_until.get(program, first):
+            with generators_kept():
+                self.check(
+                    {key: x[:COMPARED_PROBLEMS] for key, x in inputs.items()}, simulations[:COMPARED_PROBLEMS], first
+                )
+            self._checked_until[program] = CHECKS_APART * max(first, CHECKS_APART)
         steps = program.serves(inputs, first, min(steps, self.pace.steps(len(simulations))))
         with self.pace.timing(steps * len(simulations), next(iter(inputs.values())).device):
             return program.run(inputs, len(simulations), simulations.start, first, steps)
-
-
-def _require_agreement(replayed: Tensor, expected: Tensor, before: Tensor | None = None) -> None:
-    """Hold a replay to Python's result, or to the change that this made from `before`.
-
-    It takes the median over simulations, as rounding may put one on the other side of a threshold.
-    """
-
-    def largest(x: Tensor) -> Tensor:
-        return x.detach().abs().reshape(len(x), -1).amax(1)
-
-    if not expected.numel():
-        return
-    size = largest(expected)
-    if before is not None and before.shape == expected.shape:
-        size = torch.minimum(
-            size, largest(expected - before) + ROUNDINGS * torch.finfo(size.dtype).eps * size / TOLERANCE
-        )
-    errors = largest(replayed - expected) / size.clamp(min=torch.finfo(size.dtype).tiny)
-    error = float(errors.nan_to_num(math.inf).median())
-    if error > TOLERANCE:
-        raise KernelUnavailableError(f"a replayed step differs from Python's by {error:.2g}")
 
 
 def _require_shared_constants(several: Parts, one: Parts) -> None:
@@ -189,7 +181,9 @@ class ReplayedLearning:
         except FAILURES as error:
             warn_of_step_by_step(error)
             return None
-        return trial if trial._plan is plan else cls(plan)
+        learning = trial if trial._plan is plan else cls(plan)
+        learning.replay.check = trial._hold_to_python if plan.users_groups else None
+        return learning
 
     @classmethod
     def compile_ahead(cls, plan: RunPlan) -> None:
@@ -216,37 +210,42 @@ class ReplayedLearning:
             parts = parts.with_data(symbols)
         return _recorded(parts, True, lambda: Outputs(*parts.step(state, step)))
 
+    def _hold_to_python(self, inputs: State, simulations: range, step: int) -> State:
+        """Compare one step, and return Python's state after it."""
+        parts = self._plan.parts(simulations)
+        objects = _users_objects(parts, learns=True)
+        before = {name: inputs[name] for name in parts.first_state()}
+        own = {name: x.clone() for name, x in before.items()}  # a user's method may change them in place
+        parts.load(own, step)
+        with without_side_effects(objects):
+            metrics, after = parts.step(own, step)
+        for tensor in (*before.values(), *after.values()):
+            if not (tensor.is_floating_point() or tensor.is_complex()) or tensor.shape[:1] != (len(simulations),):
+                raise NotRecordableError("a state that is not real or complex, with a row for each simulation")
+        replayed = self.replay.one_step(before | parts.data, simulations, step)
+        require_agreement(replayed.each_step.nan_to_num(), metrics.nan_to_num())
+        for name, tensor in after.items():
+            require_agreement(replayed.state[name], tensor, before[name] if objects else None)
+        return after
+
     def _try_out(self) -> None:
         """Hold a user's classes to their promise, and the first replayed steps to Python's."""
-        parts = self._plan.parts(range(TRIED_SIMULATIONS))
-        objects = _users_objects(parts, learns=True)
+        simulations = range(COMPARED_PROBLEMS)
+        parts = self._plan.parts(simulations)
+        state = parts.first_state()
         is_users_method = not is_ours(type(parts.method))
         if is_users_method:
             _require_shared_constants(parts, self._plan.parts(range(1)))
-        stepped = Chunk(parts)
-        replayed = Chunk(parts)
-        outline = None if objects else self.replay.program_for(replayed.state | parts.data, 0).outline
+        has_users_class = bool(_users_objects(parts, learns=True))
+        outline = None if has_users_class else self.replay.program_for(state | parts.data, 0).outline
         if outline in passed_trials:
             return
-        states = [stepped.snapshot()]
-        metrics = []
-        for _ in range(TRIED_STEPS):
-            with without_side_effects(objects):
-                metrics.append(stepped.step())
-            states.append(stepped.snapshot())
-        for tensor in [tensor for state in states for tensor in state.values()]:
-            if not (tensor.is_floating_point() or tensor.is_complex()) or tensor.shape[:1] != (TRIED_SIMULATIONS,):
-                raise NotRecordableError("a state that is not real or complex, with a row for each simulation")
+        for step in range(TRIED_STEPS):
+            state = self._hold_to_python(state, simulations, step)
         if is_users_method and not is_state_complete(self._plan, steps=TRIED_STEPS):
             raise SideEffectError(
                 f"{type(parts.method).__name__} is traceable, but its steps depend on more than what it lists in state"
             )
-
-        for expected, (before, after) in zip(metrics, itertools.pairwise(states), strict=True):
-            replayed.state = before
-            _require_agreement(self.advance(replayed, 1)[0].nan_to_num(), expected.nan_to_num())
-            for name, tensor in after.items():
-                _require_agreement(replayed.state[name], tensor, before[name] if objects else None)
         if outline is not None:
             passed_trials.add(outline)
 
@@ -292,10 +291,12 @@ class ReplayedDraws:
             if self._is_possible is None:
                 self._is_possible = _may_replay(self._plan, learns=False)
                 if self._is_possible:
+                    trial = self._for_trial()
                     with generators_kept():
-                        self._for_trial()._try_out(inputs["c"].shape[1])  # noqa: SLF001
+                        trial._try_out(inputs["c"].shape[1])  # noqa: SLF001
+                    self._replay.check = trial._hold_to_python if self._plan.users_groups else None  # noqa: SLF001
             if self._is_possible:
-                return self._replayed(parts, inputs, draws.start, min(len(draws), DRAWS_AT_ONCE))
+                return self._replay.run(inputs | parts.data, parts.simulations, draws.start, len(draws[:DRAWS_AT_ONCE]))
         except FAILURES as error:
             warn_of_step_by_step(error)
             self._is_possible = False
@@ -309,8 +310,8 @@ class ReplayedDraws:
         keywords = {"stride": self._stride, "offset": self._offset, "age": self._age}
         return ReplayedDraws(plan, self._purpose, first_step=self._first_step, **keywords)
 
-    def _parts(self, simulations: int) -> Parts:
-        parts = self._plan.parts(range(simulations))
+    def _parts(self, simulations: range) -> Parts:
+        parts = self._plan.parts(simulations)
         return parts if self._purpose == Purpose.LEARNING else parts.for_scoring(self._purpose, 1)[0]
 
     def _draw(self, parts: Parts, inputs: State, draw: StepNumber) -> Outputs:
@@ -327,27 +328,27 @@ class ReplayedDraws:
 
     def _record(self, symbols: State, draw: StepNumber) -> Outputs:
         with recorded_by(None):
-            parts = self._parts(1).with_data(symbols)
+            parts = self._parts(range(1)).with_data(symbols)
         return _recorded(parts, False, lambda: self._draw(parts, symbols, draw))
 
-    def _replayed(self, parts: Parts, inputs: State, first: int, draws: int) -> Outputs:
-        return self._replay.run(inputs | parts.data, parts.simulations, first, draws)
+    def _hold_to_python(self, inputs: State, simulations: range, draw: int) -> None:
+        parts = self._parts(simulations)
+        with without_side_effects(_users_objects(parts, learns=False)):
+            expected = self._draw(parts, inputs, draw)
+        replayed = self._replay.one_step(inputs | parts.data, simulations, draw)
+        require_agreement(replayed.each_step, expected.each_step)
+        for name, tensor in expected.state.items():
+            require_agreement(replayed.state[name], tensor)
 
     def _try_out(self, settings: int) -> None:
         """Hold one draw to Python's, on the same simulations in every shard, so that all take the same path."""
-        parts = self._parts(TRIED_SIMULATIONS)
+        parts = self._parts(range(COMPARED_PROBLEMS))
         network = parts.network
         c = torch.stack([network.start_coefficients.roll(shift * network.width, 1) for shift in range(settings)], 1)
         inputs = {"c": c} | parts.first_schedule(settings)
-        objects = _users_objects(parts, learns=False)
-        outline = None if objects else self._replay.program_for(inputs | parts.data, 1).outline
-        if outline in passed_trials:
-            return
-        with without_side_effects(objects):
-            expected = self._draw(parts, inputs, 1)
-        metrics, schedule = self._replayed(parts, inputs, 1, 1)
-        _require_agreement(metrics[0], expected.each_step)
-        for name, tensor in expected.state.items():
-            _require_agreement(schedule[name], tensor)
+        has_users_class = bool(_users_objects(parts, learns=False))
+        outline = None if has_users_class else self._replay.program_for(inputs | parts.data, 1).outline
+        if outline not in passed_trials:
+            self._hold_to_python(inputs, parts.simulations, 1)
         if outline is not None:
             passed_trials.add(outline)

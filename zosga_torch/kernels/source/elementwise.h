@@ -1,5 +1,25 @@
 // One arithmetic operation of a recorded step, on numbers from anywhere on the tape. Equations: torch's own.
 
+constexpr Lane<Real>::Word SIGN_BIT = Lane<Real>::Word(1) << (8 * sizeof(Scalar) - 1);
+
+INLINE Real magnitude(Real x) { return bit_cast<Real>(bit_cast<Bits>(x) & ~SIGN_BIT); }
+INLINE Real with_sign_of(Real x, Real size) { return bit_cast<Real>(bit_cast<Bits>(size) | (bit_cast<Bits>(x) & SIGN_BIT)); }
+INLINE Real infinity() { return bit_cast<Real>(Bits{} + ((2 * Lane<Real>::Word(Lane<Real>::bias) + 1) << Lane<Real>::mantissa)); }
+
+INLINE Real hypotenuse(Real a, Real b) {
+  const Real x = magnitude(a), y = magnitude(b), longer = larger(x, y), ratio = smaller(y, x) / positive(longer);
+  return longer * root(1 + ratio * ratio);
+}
+
+// The remainder with the sign of `a`. In long division every subtraction is exact.
+INLINE Real remainder_of(Real a, Real b) {
+  const Real unit = magnitude(b);
+  Real rest = unit > 0 ? magnitude(a) + (a - a) : root(splat<Real>(-1)), part = unit;
+  while (lane_bits<Real>(2 * part <= rest)) part = 2 * part <= rest ? 2 * part : part;
+  while (lane_bits<Real>(rest >= unit)) rest = rest >= larger(part, unit) ? rest - part : rest, part = part * Scalar(0.5);
+  return with_sign_of(a, rest);
+}
+
 INLINE Real rounded(Real x) {  // to the nearest even, as torch does
   const Real shift = x < 0 ? splat<Real>(-rounder<Real> / 1.5) : splat<Real>(rounder<Real> / 1.5);
   return larger(x, -x) < rounder<Real> / Scalar(1.5) ? (x + shift) - shift : x;
@@ -11,13 +31,12 @@ template <int N, int Last> INLINE Real arctangent_series(Real square) {
 }
 
 INLINE Real angle_of(Real y, Real x) {
-  const Real across = larger(x, -x), up = larger(y, -y);
-  Real t = smaller(up, across) / positive(larger(across, up));
+  const Real across = magnitude(x), up = magnitude(y);
+  Real t = smaller(up, across) / positive(larger(across, up)) + (x == x ? Real{} : x);
   for (int i = 0; i < 2; ++i) t = t / (1 + root(1 + t * t));  // halves the angle
   Real angle = 4 * t * arctangent_series<1, is_single<Real> ? 9 : 23>(t * t);
   angle = up > across ? Scalar(PI / 2) - angle : angle;
-  angle = x < 0 ? Scalar(PI) - angle : angle;
-  return y < 0 ? -angle : angle;
+  return with_sign_of(y, with_sign_of(x, splat<Real>(1)) < 0 ? Scalar(PI) - angle : angle);
 }
 
 template <int N, int Last> INLINE Real exponential_series(Real x) {
@@ -32,26 +51,34 @@ INLINE Real logarithm(Real x) {
   return x > 0 ? finite : x == 0 ? -1 / (x * x) : root(x);
 }
 
+INLINE Real log_one_plus(Real x) {  // the second term restores what 1 + x rounds away
+  const Real sum = x + 1, lost = (x - (sum - 1)) / sum;
+  return logarithm(sum) + (lost == lost ? lost : Real{});
+}
+
 // Results below the normal numbers are 0.
 INLINE Real exponential(Real x) {
   typedef Lane<Real> F;
   constexpr Scalar limit = Scalar((F::bias - 1) * LN2);
   const Real shifted = x * Scalar(1 / LN2) + rounder<Real>, rest = x - (shifted - rounder<Real>) * Scalar(LN2);
-  const Real power = bit_cast<Real>((bit_cast<Bits>(shifted) + F::Word(F::bias)) << F::mantissa);
-  const Real infinity = bit_cast<Real>(Bits{} + ((2 * F::Word(F::bias) + 1) << F::mantissa));
-  return x > limit ? infinity : x < -limit ? Real{} : power * exponential_series<1, is_single<Real> ? 7 : 13>(rest);
+  const Real half_power = bit_cast<Real>((bit_cast<Bits>(shifted) + F::Word(F::bias - 1)) << F::mantissa);
+  const Real value = half_power * (2 * exponential_series<1, is_single<Real> ? 7 : 13>(rest));
+  return x > limit + Scalar(2 * LN2) ? infinity() : x < -limit ? Real{} : value;
 }
 
 // The cosine or the sine. Whole half turns only change the sign.
 template <bool Sine> INLINE Real circular(Real x) {
   constexpr Scalar pi_high = Scalar(PI);
   constexpr Scalar pi_low = is_single<Real> ? Scalar(PI - pi_high) : Scalar(1.2246467991473532e-16);
+  constexpr Scalar far = rounder<Real> / 4;  // beyond it, rounding has left x no phase
+  x = larger(x, -x) > far ? x - x : x;
   const Real shifted = x * Scalar(1 / PI) + rounder<Real>, half_turns = shifted - rounder<Real>;
   const Real rest[1] = {x - half_turns * pi_high - half_turns * pi_low};
   Complex<Real> turn[1];
   half_circles(rest, turn);
   const Bits sign = bit_cast<Bits>(shifted) << (8 * sizeof(Scalar) - 1);
-  return bit_cast<Real>(bit_cast<Bits>(Sine ? turn[0].im : turn[0].re) ^ sign);
+  const Real value = larger(smaller(Sine ? turn[0].im : turn[0].re, splat<Real>(1)), splat<Real>(-1));
+  return bit_cast<Real>(bit_cast<Bits>(value) ^ sign);
 }
 
 #ifdef ONE_LANE
@@ -88,7 +115,8 @@ INLINE void run(const Arguments& a, const Group& group) {
   const int count = a.count, operands = a.operands;
   Real* values = group[a.values];
   switch (a.operation) {
-    case COPY: EACH(A);
+    case COPY:
+    case WITH_SLOPE: EACH(A);
     case ADD: EACH(A + B);
     case SUB: EACH(A - B);
     case MUL: EACH(A * B);
@@ -96,17 +124,21 @@ INLINE void run(const Arguments& a, const Group& group) {
     case NEG: EACH(-A);
     case SQRT: EACH(root(A));
     case SIGN: EACH(A > 0 ? one : A < 0 ? -one : zero);
-    case ABS: EACH(larger(A, -A));
+    case ABS: EACH(magnitude(A));
     case ROUND: EACH(rounded(A));
     case EXP: EACH(exponential(A));
     case LOG: EACH(logarithm(A));
-    case LOG1P: EACH(log2_one_plus(A) * Scalar(LN2));
+    case LOG1P: EACH(log_one_plus(A));
     case COS: EACH(circular<false>(A));
     case SIN: EACH(circular<true>(A));
     case ATAN2: EACH(angle_of(A, B));
-    case MAXIMUM: EACH(larger(A, B));
-    case MINIMUM: EACH(smaller(A, B));
+    case HYPOT: EACH(hypotenuse(A, B));
+    case FMOD: EACH(remainder_of(A, B));
+    case MAXIMUM: EACH(B == B ? larger(A, B) : B);
+    case MINIMUM: EACH(B == B ? smaller(A, B) : B);
     case LT: EACH(A < B ? one : zero);
+    case LE: EACH(A <= B ? one : zero);
+    case EQ: EACH(A == B ? one : zero);
     case WHERE: EACH(A != 0 ? B : C);
     case ADDCMUL: EACH(A + B * C);
     case SUM: EACH(summed<false>(tape, from, operands));

@@ -283,6 +283,7 @@ template <class V> struct Solver {
     FOR_ITEMS(i, N) {
       for (int m = 0; m < M; ++m) work[i][m] = Z{};
       for (int j = 0; j < N; ++j) {
+        if (j != i && j / S == i / S) continue;
         Z overlap = {};
         for (int m = 0; m < M; ++m) add_product_conj(overlap, final_beams[i][m], final_beams[j][m]);
         for (int m = 0; m < M; ++m) add_product(work[i][m], scaled(overlap, per_energy[j]), final_beams[j][m]);
