@@ -16,7 +16,7 @@ shards: 1                  # split the simulations into this many contiguous ran
 shard: 0                   # ...and run this one
 
 estimation_error_db: null  # error power of channel estimates against the channel's; null is exact
-evaluation_draws: 100      # fresh realizations per simulation behind the final rates
+evaluation_draws: null     # fresh realizations per simulation behind the final rates; null is 100, or for max_min 300 per user
 
 device: auto               # auto, cpu or cuda:N
 precision: single          # or double

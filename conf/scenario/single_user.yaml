@@ -6,6 +6,7 @@ defaults:
 
 name: single_user
 fixed_part: steering
+distances: centres   # that model has one path loss for each link
 antennas: 8
 irs_shape: [5, 10]
 

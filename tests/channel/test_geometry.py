@@ -26,15 +26,39 @@ def cascade(user=(3000, 4000, 0), **settings):
     return links.irs_user[0, 0] * links.ap_irs[0, :, 0]
 
 
-def test_the_line_of_sight_follows_each_pairs_distance():
+@pytest.mark.parametrize("distances", ["own", "centres"])
+def test_the_line_of_sight_follows_each_pairs_distance(distances):
     surface = {"irs1": {"position_m": [5, 0, 1], "spacing": 2, "along_row": [0, 3, 0], "across_rows": [-1, 0, 0]}}
     arrays = {"antennas": 2, "ap_axis": [0, 0, 1], "ap_spacing": 4, "irs_shape": [2, 3], "carrier_ghz": 0.3}
-    links = drawn(**ONE_PATH, **arrays, surfaces=surface, ap_irs={"reference_gain_db": -20})
+    links = drawn(**ONE_PATH, **arrays, surfaces=surface, ap_irs={"reference_gain_db": -20}, distances=distances)
     metres = 299_792_458 / 3e8
     antennas = [(0, 0, z * metres) for z in (-2, 2)]
     elements = [(5 - x * metres, y * metres, 1) for x in (-1, 1) for y in (-2, 0, 2)]
-    phases = np.array([[math.dist(a, b) / metres for b in antennas] for a in elements])
-    np.testing.assert_allclose(links.ap_irs[0], np.exp(-2j * np.pi * phases) * 0.1 * 26**-0.55, rtol=1e-9)
+    lengths = np.array([[math.dist(a, b) for b in antennas] for a in elements])
+    amplitudes = 0.1 * (lengths if distances == "own" else 26**0.5) ** -1.1
+    np.testing.assert_allclose(links.ap_irs[0], np.exp(-2j * np.pi * lengths / metres) * amplitudes, rtol=1e-9)
+
+
+def test_scattered_parts_and_the_link_between_surfaces_have_their_own_distances_too():
+    arrays = {"antennas": 2, "ap_spacing": 3, "ap_axis": [1, 0, 0], "irs_shape": [1, 3], "carrier_ghz": 0.299792458}
+    surfaces = {"irs1": {"position_m": [5, 0, 0], "spacing": 2}, "irs2": {"position_m": [14, 0, 0], "spacing": 1}}
+    users = {"user_positions_m": [[9, 0, 0]], "irs_user": {"correlation": 0}, "irs_irs": {"blocked": False}}
+    scenario = Scenario.load("two_irs", fixed_part="steering", rician_db=-300, surfaces=surfaces, **arrays, **users)
+    links = scenario.channel(4000).draw(0)
+    places = np.array([3, 5, 7, 13, 14, 15.0])
+    np.testing.assert_allclose(abs(links.irs_user[:, 0]).square().mean(0), 1e-3 * abs(places - 9) ** -3, rtol=0.08)
+    from_antennas = abs(places[:, None] - [-1.5, 1.5])
+    np.testing.assert_allclose(abs(links.ap_irs).square().mean(0), 1e-3 * from_antennas**-2.2, rtol=0.08)
+    np.testing.assert_allclose(abs(links.irs_irs[0, 3:, :3]), 10**-1.5 / (places[3:, None] - places[:3]), rtol=1e-5)
+
+
+def test_a_large_passive_surface_nearby_does_not_amplify():
+    free_space = {"exponent": 2, "reference_gain_db": -48, "correlation": 0}
+    near = {"ap_position_m": [0, 1, 0], "user": (0.1, 1, 0), "ap_irs": free_space, "irs_user": free_space}
+    assert abs(cascade(irs_shape=[300, 300], **near)).sum() < 0.4
+    assert abs(cascade(irs_shape=[300, 300], distances="centres", **near)).sum() > 1
+    with pytest.raises(ValueError, match="stands on an element"):
+        cascade(irs_shape=[1, 3], user=(0.5, 0, 0), carrier_ghz=0.299792458)
 
 
 @pytest.mark.slow

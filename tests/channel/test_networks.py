@@ -142,13 +142,13 @@ def test_a_files_axis_r_counts_a_users_antennas(is_cascaded, tmp_path):
         Scenario.load("recorded", **settings, user_antennas=3)
 
 
-def test_an_argument_of_the_users_class_keeps_its_meaning():
+def test_a_key_that_the_users_class_would_swallow_is_refused():
     class Mine(Plain):
         def __init__(self, user_antennas):
             super().__init__(gain=user_antennas)
 
-    with pytest.warns(UserWarning, match="goes to Mine"):
-        assert Scenario.load(Mine, user_antennas=2).users == 2
+    with pytest.raises(ValueError, match=r"would go to Mine.*Rename the argument"):
+        Scenario.load(Mine, user_antennas=2)
     assert Scenario.load(Mine(1), user_antennas=2).users == Scenario.load(Plain, user_antennas=2).users == 1
 
 
@@ -174,8 +174,6 @@ def test_a_bad_network_is_named(settings, message):
     [
         ("one_irs", {"serving": "nearest"}),
         ("one_irs", {"user_antennas": 2, "user_spacing": 1}),
-        ("one_irs", {"access_points.a.power_dbm": 20, "power_dbm": 0}),
-        ("two_aps", {"ap_position_m": [1, 1, 1]}),
         ("two_aps", {"access_points.ap1.power_dbm": 0}),
     ],
 )

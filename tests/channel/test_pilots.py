@@ -69,7 +69,7 @@ def test_the_errors_of_least_squares_are_the_closed_forms(kind, count, errors):
     np.testing.assert_allclose(found.mean((0, 3)), variance * errors, rtol=0.05)
 
 
-@pytest.mark.parametrize("count", [3, 7, 12])
+@pytest.mark.parametrize("count", [3, 7, 12, 300])
 def test_the_error_of_lmmse_is_the_closed_form_with_any_number_of_pilots(count):
     rng = np.random.default_rng(0)
     roots = gaussian(rng, 2, 7, 7) * 0.5 ** np.arange(7) * np.array([1e-6, 3e-7])[:, None, None]  # of each row's C

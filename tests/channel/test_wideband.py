@@ -116,7 +116,7 @@ def test_a_file_may_have_subcarriers_and_antennas_in_any_order(tmp_path):
     direct, irs_user, ap_irs = channels(6, 3, 2, 2, 4), channels(6, 3, 2, 2, 5, seed=1), channels(5, 4, seed=2)
     np.savez(path := tmp_path / "a.npz", H_d=np.moveaxis(direct, 1, -1), H_r=irs_user.swapaxes(2, 3), G=ap_irs)
     axes = {"direct": {"axes": "bkrmf"}, "irs_user": {"axes": "bfrkn"}}
-    stored = Scenario.load("recorded", file=path, **axes)
+    stored = Scenario.load("recorded", file=path, noise_dbm=5, **axes)
     given = Scenario.from_links(
         direct.reshape(6, 3, 4, 4), irs_user.reshape(6, 3, 4, 5), ap_irs, user_antennas=2, noise_dbm=5
     )

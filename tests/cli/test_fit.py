@@ -151,3 +151,42 @@ def test_it_prints_the_best_setting_in_the_logs_notation_and_draws_the_fit(line,
         20 * np.log10(RIG.best_amplitude()[0]) - 60, abs=0.05
     )
     assert (tmp_path / "log_fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def write_s21(folder, head, line):
+    s21 = 10 ** (POWERS / 20) * np.exp(1j * np.arange(len(POWERS)))
+    rows = [line.format(s=s, size=abs(s), **fields(bits, 0)) for s, bits in zip(s21, BITS, strict=True)]
+    (folder / "log.csv").write_text("\n".join([*head.splitlines(), *rows]))
+    return folder / "log.csv"
+
+
+@pytest.mark.parametrize(
+    ("head", "line", "choices", "refused"),
+    [
+        ("bits,abs_s21", "{digits},{size}", Choices(magnitude=True), [Choices(), Choices(linear=True)]),
+        ("", "{digits},{size}", Choices(magnitude=True), [Choices(), Choices(power="2")]),
+        ("bits,re,im", "{digits},{s.real},{s.imag}", Choices(power="re:im"), [Choices(), Choices(power="re")]),
+        ("", "{digits},{s.real},{s.imag}", Choices(power="2:3"), [Choices(power="3")]),
+        ("bits,mag,phase", "{digits},{size},{angle}", Choices(power="mag", magnitude=True), [Choices(power="2:3")]),
+    ],
+)
+def test_a_magnitude_and_a_complex_s21_are_read_and_never_taken_for_db(head, line, choices, refused, tmp_path):
+    path = write_s21(tmp_path, head, line)
+    np.testing.assert_allclose(read_power_log(path, choices).powers, POWERS)
+    for wrong in refused:
+        with pytest.raises(ValueError, match=r"--magnitude|RE:IM|only the magnitude"):
+            read_power_log(path, wrong)
+
+
+@pytest.mark.parametrize(
+    ("line", "setting", "copies", "written"),
+    [
+        ("0x{hex[0]},0x{hex[1]}{hex[2]},{power}", "1:2", 1, "0xf,0xff"),
+        ("{digits},{digits},{power}", "1:2", 2, "111111111111,111111111111"),
+        ("!0x{hex},{power}", None, 1, "0xfff"),
+    ],
+)
+def test_a_setting_may_be_spread_over_boards_or_follow_a_serial_prefix(line, setting, copies, written, tmp_path):
+    log = read_power_log(write(tmp_path, "", line), Choices(setting=setting))
+    np.testing.assert_array_equal(log.settings, np.tile(BITS, copies))
+    assert log.notation.write(np.ones(12 * copies, int)) == written

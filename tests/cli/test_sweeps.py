@@ -223,7 +223,7 @@ def test_a_job_that_ran_in_another_folder_than_was_planned_is_not_repeated(comma
 @pytest.mark.slow
 def test_optuna_goes_on_after_a_failed_trial_and_keeps_its_study(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
-    sweeper = ["direction=maximize", "n_trials=6", "n_jobs=1", "sampler.seed=1", "storage=sqlite:///study.db"]
+    sweeper = ["n_trials=6", "n_jobs=1", "sampler.seed=1", "storage=sqlite:///study.db"]
     arguments = ["-m", "hydra/sweeper=optuna", *[f"hydra.sweeper.{each}" for each in sweeper], "hydra.sweep.dir=sweep"]
     arguments += [*SMALL, "method.step_size=choice(-1,0.4)"]
     ended = subprocess.run(

@@ -6,7 +6,7 @@ from zosga_torch.channel import realization, recorded, rician_kernel, streams, w
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.methods import rank_one
-from zosga_torch.precoding import beams, duality, greedy, mimo, powers, unrolled
+from zosga_torch.precoding import beams, duality, greedy, greedy_streams, mimo, powers, unrolled
 from zosga_torch.replay import program
 from zosga_torch.surface import feasible, phasor
 
@@ -22,6 +22,7 @@ CASES = {
     "rician": (lambda dtype: rician_kernel.rician_build(4, 6, dtype), rician_kernel.check_rician),
     "rician_users": (lambda dtype: rician_kernel.rician_build(3, 7, dtype, 2, False), rician_kernel.check_rician),
     "rician_odd": (lambda dtype: rician_kernel.rician_build(3, 7, dtype, aps=3), rician_kernel.check_rician),
+    "rician_own": (lambda dtype: rician_kernel.rician_build(3, 5, dtype, 2, True, True), rician_kernel.check_rician),
     "effective": (
         lambda dtype: realization.sized_build(realization.EFFECTIVE, 4, 6, dtype),
         realization.check_effective,
@@ -32,6 +33,11 @@ CASES = {
     ),
     "wmmse": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form"), beams.check_wmmse),
     "wmmse_pooled": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form", True), beams.check_wmmse),
+    "wmmse_racing": (lambda dtype: beams.wmmse_build(4, 6, dtype, "closed_form", races=True), beams.check_wmmse),
+    "greedy_streams": (
+        lambda dtype: greedy_streams.greedy_streams_build((3, 2, 4), 2, 2, True, dtype),
+        greedy_streams.check_greedy_streams,
+    ),
     "mimo_pooled": (lambda dtype: mimo.mimo_build((2, 2, 4), 2, 2, True, dtype, "closed_form", True), mimo.check_mimo),
     "responses": (lambda dtype: rank_one.responses_build(6, dtype), rank_one.check_responses),
     "greedy": (lambda dtype: greedy.greedy_build(4, 6, dtype), greedy.check_greedy),
@@ -52,6 +58,8 @@ CASES = {
 VARIANTS = {
     "rician_odd",
     "rician_users",
+    "rician_own",
+    "wmmse_racing",
     "wmmse_pooled",
     "wmmse_bisection",
     "wmmse_backward_few_antennas",

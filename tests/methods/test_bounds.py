@@ -71,7 +71,7 @@ def test_an_explicit_step_size_keeps_the_first_releases_rule():
 
 def test_instantaneous_runs_until_it_has_converged():
     scenario = Scenario.load("one_irs", irs_shape=[10, 10], power_dbm=30, rician_db=20, ap_user={"blocked": True})
-    methods = [{"name": "instantaneous", "rounds": rounds} for rounds in (20, None, 400)]
+    methods = [{"name": "instantaneous", "rounds": rounds} for rounds in (2, None, 1000)]
     early, converged, long = (
         small(scenario, method=method, steps=1, simulations=8).sum_rate.mean for method in methods
     )

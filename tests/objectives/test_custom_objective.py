@@ -63,7 +63,7 @@ def test_a_faulty_one_is_refused(function, message):
 def test_what_it_cannot_honour_is_refused_or_named():
     with pytest.raises(ValueError, match=r"estimation_error_db.* needs a precoder"):
         small(objective=ZeroForcing, estimation_error_db=-20)
-    with pytest.warns(UserWarning, match="wmmse settings have no effect"):
+    with pytest.raises(ValueError, match="would ignore the wmmse settings"):
         small(objective=ZeroForcing, wmmse={"iterations": 5}, steps=1)
     detached = objective_of(lambda h, power, noise: sinr(h, zero_forcing(h.detach(), power, noise), noise).log1p())
     with pytest.warns(UserWarning, match="not the slope of its values"):

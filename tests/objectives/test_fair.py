@@ -150,3 +150,14 @@ def test_jains_index_leaves_out_a_user_of_weight_zero():
     rates = result.user_rates[:, [0, 2, 3]]
     jain = rates.sum(1) ** 2 / (3 * rates.square().sum(1))
     assert result._rates["jain_index"]["mean"] == pytest.approx(float(jain.mean()))
+
+
+@pytest.mark.parametrize("users", [4, pytest.param(10, marks=pytest.mark.slow)])
+def test_max_min_is_within_a_per_cent_at_its_default_number_of_draws(users):
+    drop = {"count": users, "centre_m": [50, 0, 0], "radius_m": 20}
+    scenario = {"user_drop": drop, "irs_shape": [2, 2]}
+    default, long = (
+        small(scenario, objective="max_min", method="random", steps=1, simulations=16, evaluation_draws=draws)
+        for draws in (None, 15_000)
+    )
+    assert default.utility.mean == pytest.approx(long.utility.mean, rel=0.01)

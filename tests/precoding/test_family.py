@@ -125,6 +125,11 @@ def test_best_never_ends_below_a_named_start(solver):
     assert (solve(h, 100.0, weights=weights, init="best").sum_rate >= np.max(ends, 0)).all()
 
 
+def test_a_billion_restarts_are_refused():
+    with pytest.raises(ValueError, match="restarts"):
+        wmmse(np.ones((2, 2)), 1.0, restarts=10**9)
+
+
 def test_a_masked_entry_is_refused():
     h = np.ma.masked_array(channels(2, 3))
     assert wmmse(h, 1.0).sum_rate == wmmse(h.data, 1.0).sum_rate

@@ -144,3 +144,35 @@ def test_numpy_arrays_and_batch_axes_in_watts():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(channels(3, 4, 6))
+
+
+@pytest.mark.parametrize("users", [4, 6])
+def test_users_on_one_line_share_an_sinr_of_one_at_any_snr_or_are_refused(users, backend):
+    h = torch.as_tensor(channels(60, users, 4))
+    h[:, 1] = (0.5 + 0.2j) * h[:, 0]
+    for snr_db in (80, 100, 110):
+        solution = max_min_sinr(h, 10 ** (snr_db / 10), backend=backend)
+        np.testing.assert_allclose(solution.sinr.amin(-1), 1, rtol=2e-3)
+    with pytest.raises(ValueError, match="past double precision"):
+        max_min_sinr(h, 1e15, backend=backend)
+    unchecked = max_min_sinr(h, 1e15, backend=backend, check=False)
+    assert (unchecked.sinr[unchecked.feasible] > 0.98).all()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda h: min_power(h, [2.0, 0.5], [1.0, 3.0]).power,
+        lambda h: min_power(h, 2.0).precoder.abs(),
+        lambda h: max_min_sinr(h, 10.0).sinr,
+        lambda h: max_min_sinr(h, 10.0, weights=[1.0, 3.0]).precoder.abs(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_forward_mode_and_second_derivatives_are_finite_differences(function):
+    symmetric = [[1, 0.5, 0.2], [0.5, 1, 0.2]]  # its start is its optimum
+    h = torch.tensor(np.stack([np.asarray(channels(2, 3)), symmetric]), requires_grad=True)
+    assert torch.autograd.gradcheck(function, h, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, h, fast_mode=True)
+    (expected,) = torch.autograd.grad(function(h).sum(), h)
+    torch.testing.assert_close(torch.func.grad(lambda x: function(x).sum())(h.detach()), expected)

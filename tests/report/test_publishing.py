@@ -109,7 +109,7 @@ def test_the_outage_rates_interval_covers_the_true_one():
 def test_a_baseline_is_a_level_and_a_recorded_surface_has_its_shape():
     frozen = small(method="random", steps=300)
     np.testing.assert_allclose(plot(frozen)[0].lines[0].get_ydata(), frozen.sum_rate.mean)
-    recorded = small(Scenario.from_links(None, channels(1, 6), channels(6, 1), irs_shape=[2, 3]), steps=1)
+    recorded = small(Scenario.from_links(None, channels(1, 6), channels(6, 1), irs_shape=[2, 3], noise_dbm=5), steps=1)
     picture = plot(recorded, "phases")[0].images[0].get_array()
     np.testing.assert_allclose(picture, np.degrees(recorded.theta[0].numpy()).reshape(2, 3), atol=1e-3)
 

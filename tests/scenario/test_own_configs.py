@@ -87,10 +87,10 @@ def test_a_yml_file_is_found(write, zosga):
 
 
 @pytest.mark.parametrize("name", ["one_irs.yaml", "hall.yml"])
-def test_a_file_that_hydra_would_ignore_gets_a_warning(name, write, command):
+def test_a_file_that_hydra_would_ignore_is_refused(name, write, command):
     write("mine/scenario/hall.yaml", b"antennas: 3\n")
     write(f"mine/scenario/{name}", b"antennas: 2\n")
-    assert f"{name} is ignored" in command("zosga", "--config-dir", "mine", "--cfg", "job").err
+    assert f"{name} would be ignored" in command("zosga", "--config-dir", "mine", "--cfg", "job").err
 
 
 def test_an_element_model_and_a_method_plug_in_through_config(write, zosga, command, tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ from matlab_files import save_mat73
 from matplotlib.figure import Figure
 from reference import channels
 from scipy import stats
+from scipy.io import savemat
 
 from zosga_torch import Scenario, load_run, simulate, wmmse
 from zosga_torch.compat.links import FirstReleaseReader
@@ -89,17 +90,30 @@ def test_the_direct_link_is_found_in_any_of_the_files_or_asked_about(tmp_path, m
     assert torch.equal(apart.channel(3).draw(0).direct, recorded(file="all.npz").channel(3).draw(0).direct)
     with pytest.raises(ValueError, match="both have H_d"):
         recorded(irs_user={"file": "all.npz"}, ap_irs={"file": "copy.npz"})
-    with pytest.warns(UserWarning, match="no direct link in this run.*but it has direct"):  # as release 0.1 read it
-        assert (
-            not recorded(irs_user={"file": "other.npz"}, ap_irs={"file": "other.npz"}).channel(3).draw(0).direct.any()
-        )
+    with pytest.raises(ValueError, match="has no H_d, but it has direct"):
+        recorded(irs_user={"file": "other.npz"}, ap_irs={"file": "other.npz"})
+    savemat("struct.mat", {"H_r": LINKS["H_r"][0], "G": LINKS["G"], "s": {"H_d": LINKS["H_d"][0]}})
+    with pytest.raises(ValueError, match=r"but it has s.H_d.*scenario.direct.variable=NAME"):
+        recorded(file="struct.mat")
+    assert recorded(file="struct.mat", direct={"variable": "s.H_d"}).channel(1).draw(0).direct.all()
 
 
-def test_two_batch_axes_are_read_as_the_first_release_did(tmp_path):
+def test_normalized_links_need_their_levels(tmp_path, command):
+    np.savez("links.npz", **LINKS)
+    for levels in ({}, {"power_dbm": 20}):
+        with pytest.raises(ValueError, match=r"give scenario.power_dbm and scenario.noise_dbm"):
+            Scenario.from_links(*LINKS.values(), **levels)
+    assert "as normalized ones do" in command("zosga", "scenario=recorded", "scenario.file=links.npz").err
+    assert Scenario.from_links(*LINKS.values(), noise_dbm=-80).noise[0] == pytest.approx(1e-11)
+    assert Scenario.from_links(*[1e-3 * link for link in LINKS.values()]).power == pytest.approx(10**-2.5)
+
+
+def test_two_batch_axes_must_be_named(tmp_path):
     np.savez(tmp_path / "flat.npz", **LINKS)
     np.savez(tmp_path / "two.npz", **{k: x.reshape(5, 2, *x.shape[1:]) if x.ndim == 3 else x for k, x in LINKS.items()})
-    with pytest.warns(UserWarning, match=r"is read as bbk.: 10 sample.*scenario\.\w+\.axes="):
-        nested = recorded(file=tmp_path / "two.npz")
+    with pytest.raises(ValueError, match=r"name its axes, such as scenario.irs_user.axes=bbkn"):
+        recorded(file=tmp_path / "two.npz")
+    nested = recorded(file=tmp_path / "two.npz", irs_user={"axes": "bbkn"}, direct={"axes": "bbkm"})
     torch.testing.assert_close(nested.channel(9).draw(0), recorded(file=tmp_path / "flat.npz").channel(9).draw(0))
 
 

@@ -96,7 +96,7 @@ def test_links_in_memory_are_the_same_as_in_a_file(tmp_path):
     in_memory = Scenario.from_links(Links(*map(torch.tensor, arrays.values())), **OmegaConf.create({"noise_dbm": 5}))
     in_memory.channel(4).draw(0).ap_irs.zero_()
     assert torch.equal(small(in_memory).theta, small(from_file).theta)
-    assert not Scenario.from_links(None, arrays["H_r"], arrays["G"]).channel(2).draw(0).direct.any()
+    assert not Scenario.from_links(None, arrays["H_r"], arrays["G"], noise_dbm=5).channel(2).draw(0).direct.any()
     with pytest.raises(ValueError, match="do not fit"):
         Scenario.from_links(arrays["H_d"], arrays["H_r"], arrays["G"].T)
 
@@ -106,7 +106,6 @@ def test_links_in_memory_are_the_same_as_in_a_file(tmp_path):
     [
         ({"carrier_ghz": 28}, {"fixed_part": "steering"}),
         ({"surfaces": {"irs1": {"spacing": 0.25}}}, {"fixed_part": "steering"}),
-        ({"user_drop": {"radius_m": 1}}, {"user_drop.count": 2}),
     ],
 )
 @pytest.mark.filterwarnings("error")

@@ -83,7 +83,7 @@ def test_a_blocked_user_in_the_street_gains_and_the_scene_stays_as_it_was(rt, tm
     scene = scene_of(rt, rt.scene.simple_street_canyon)
     scene.add(own := rt.Receiver("mine", [1, 2, 3]))
     levels = {"power_dbm": 20, "noise_dbm": -90}
-    street = trace(scene, **STREET, samples=10, jitter_m=0.1, max_depth=1, refraction=False, progress=True, **levels)
+    street = trace(scene, **STREET, samples=10, jitter_m=0.1, max_depth=1, progress=True, **levels)
     assert (scene.receivers, scene.transmitters, scene.tx_array) == ({"mine": own}, {}, None)
     assert "21/21" in capsys.readouterr().err
     result = small(street, method={"name": "response_fit", "adaptive": True}, steps=300, simulations=4)
@@ -191,17 +191,18 @@ def test_a_missing_extra_is_named(monkeypatch):
         trace(None)
 
 
-def test_a_saved_scenario_keeps_its_axes_and_says_which_levels_it_lost(tmp_path, zosga):
+def test_a_saved_scenario_keeps_its_axes_and_its_levels(tmp_path, zosga):
     links = channels(10, 3, 4, 2), channels(10, 3, 4, 6, seed=1), channels(6, 2, seed=2)
     kept = {"user_antennas": 2, "bandwidth_mhz": 20, "irs_shape": [2, 3], "user_sides": ["back", "front"]}
-    scenario = Scenario.from_links(*links, power_dbm=-70, **kept)
+    kept |= {"power_dbm": 40, "noise_dbm": [30, 33], "weights": [1, 2], "held_out": 0.5, "streams": 1}
+    scenario = Scenario.from_links(*links, **kept)
     scenario.save(path := tmp_path / "links.npz")
-    run = zosga("scenario=recorded", f"scenario.file={path}", "scenario.power_dbm=-70", "amplitude=star")
+    run = zosga("scenario=recorded", f"scenario.file={path}", "amplitude=star")
     assert run.summary["gain"]["mean"] == small(scenario, amplitude="star").gain.mean
     assert kept.items() <= run.summary["config"]["scenario"].items()
-    assert "H_r" not in np.load(path)
-    with pytest.warns(UserWarning, match="saved with scenario.power_dbm=-70"):
-        Scenario.load("recorded", file=path)
+    louder = Scenario.load("recorded", file=path, power_dbm=5)
+    assert (louder.power, louder.weights.tolist()) == (pytest.approx(10**-2.5), [1, 2])
+    assert Scenario.load("recorded", file=path, saved_levels=False, noise_dbm=5).weights.tolist() == [1, 1]
     with pytest.raises(ValueError, match="has no recorded links"):
         Scenario.load("one_irs").save(path)
     with pytest.raises(ValueError, match="does not hold the links' 6 elements"):

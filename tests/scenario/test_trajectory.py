@@ -38,7 +38,7 @@ def test_memory_follows_a_walk():
 
 
 def test_shards_and_a_resume_give_the_whole_and_the_report_has_its_mean(tmp_path, command):
-    Scenario.from_links(*LINKS).save(tmp_path / "walk.npz")
+    Scenario.from_links(*LINKS, **LEVELS).save(tmp_path / "walk.npz")
     walk = Scenario.load("recorded", file=str(tmp_path / "walk.npz"), steps_per_sample=4, pilot_power_dbm=50, **LEVELS)
     settings = {"method": "zosga_adaptive", "simulations": 6, "precision": "double"}
     whole = small(walk, steps=18, **settings)
@@ -55,5 +55,5 @@ def test_shards_and_a_resume_give_the_whole_and_the_report_has_its_mean(tmp_path
 
 
 def test_held_out_samples_have_no_place_on_a_walk():
-    with pytest.warns(UserWarning, match="held_out has no effect"):
+    with pytest.raises(ValueError, match="held_out would be ignored"):
         Scenario.from_links(*LINKS, steps_per_sample=1, held_out=0.5)

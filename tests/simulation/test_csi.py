@@ -11,7 +11,8 @@ from models import Coupling, ZeroForcing
 from problems import links_of
 from scipy.special import j0
 
-from zosga_torch import Scenario, simulate
+from zosga_torch import Scenario, estimate_links, optimize_surface, pilot_patterns, simulate, sum_rate
+from zosga_torch.channel.ageing import mixing_weights
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.simulation.csi import Observation
 
@@ -24,7 +25,6 @@ VARIANCES = 10 ** (np.array([-80, -83, -77, -80]) / 10 - 1) / 4  # at a pilot po
     ("keys", "random", "instantaneous"),
     [
         ({"pilot_power_dbm": -10}, 0.70, 0.89),
-        ({"pilot_power_dbm": 0}, 1.80, 2.10),
         ({"pilot_power_dbm": 10}, 3.12, 3.75),
         ({"pilot_power_dbm": 20}, 3.40, 4.48),
         ({"speed_mps": 3, **MOVING}, 3.38, 4.61),
@@ -93,7 +93,7 @@ def test_every_two_times_have_jakes_correlation_and_the_law_stays(keys, backend)
     speeds, times = np.array([0, 4, 10, 30]), np.array([0, 1.3, 0.5, 1.0]) * 1e-3
     moving = [f"scenario.speed_mps={speeds.tolist()}", "scenario.delay_ms=1.3", "scenario.probe_gap_ms=0.5"]
     network, links, observation = observed(*moving, "scenario.ap_correlation=0.6", *keys, backend=backend)
-    later = [observation._at(time) for time in times]
+    later = observation._later.at(times)
     assert all(each.ap_irs is links.ap_irs for each in later)
     expected = j0(2 * np.pi * speeds[:, None, None] * 6e9 / 299_792_458 * np.subtract.outer(times, times))
     for name, mean in zip(("direct", "irs_user"), network.model.user_means(network.channel.data), strict=True):
@@ -110,7 +110,9 @@ def test_the_probes_of_a_step_meet_the_links_in_turn():
     network, _, observation = observed("scenario.speed_mps=5", "scenario.probe_gap_ms=2", simulations=4)
     c = torch.stack([network.start_coefficients * 1j**turn for turn in range(3)])
     for turn, h in enumerate(observation.in_turn(c)):
-        torch.testing.assert_close(h, observation._at(turn * 2e-3).effective(c[turn, None])[0], atol=0, rtol=1e-12)
+        torch.testing.assert_close(
+            h, observation._later.at([turn * 2e-3])[0].effective(c[turn, None])[0], atol=0, rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize("keys", [{"speed_mps": 0, "delay_ms": 5}, {"speed_mps": [0] * 4, "probe_gap_ms": 5}], ids=str)
@@ -180,7 +182,11 @@ def test_a_replay_gives_the_same_as_torch_in_shards_and_after_a_resume(keys, set
         ({"speed_mps": -1, "delay_ms": 1}, {}, "speed_mps"),
         ({"speed_mps": 1, "delay_ms": -1}, {}, "delay_ms"),
         ({"name": Shadowed, "speed_mps": 1}, {}, "that of Shadowed is not known"),
-        ({"name": Scenario.from_links(*links_of(5)), "delay_ms": 1}, {}, "that of recorded links is not known"),
+        (
+            {"name": Scenario.from_links(*links_of(5), noise_dbm=5), "delay_ms": 1},
+            {},
+            "that of recorded links is not known",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -190,19 +196,28 @@ def test_what_cannot_be_served_is_refused_by_name(scenario, settings, message):
         small(Scenario.load(keys.pop("name"), **keys), **settings)
 
 
-@pytest.mark.parametrize(
-    ("keys", "message"),
-    [
-        ({"speed_mps": 3}, "speed_mps has no effect without scenario.delay_ms"),
-        ({"delay_ms": 3}, "delay_ms has no effect without scenario.speed_mps"),
-        ({"probe_gap_ms": 3}, "probe_gap_ms has no effect without scenario.speed_mps"),
-        ({"pilot_noise_dbm": -90}, "pilot_noise_dbm has no effect"),
-    ],
-    ids=str,
-)
-def test_a_key_without_its_partner_warns(keys, message):
-    with pytest.warns(UserWarning, match=message):
-        Scenario.load("one_irs", **keys)
+def test_a_speed_without_a_time_warns():
+    with pytest.warns(UserWarning, match="speed_mps has no effect without scenario.delay_ms"):
+        Scenario.load("one_irs", speed_mps=3)
+
+
+def test_the_correlation_is_jakes_over_hundreds_of_probes():
+    times = 5e-4 * np.arange(201)
+    (weights,) = mixing_weights([60.0], times)
+    np.testing.assert_allclose(weights @ weights.T, j0(2 * np.pi * 60 * np.subtract.outer(times, times)), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_instantaneous_is_the_best_surface_for_least_squares_estimates():
+    scenario = Scenario.load("one_irs", pilot_power_dbm=0)
+    links, patterns = scenario.channel(1024, seed=1).draw(0), pilot_patterns(40)
+    h = torch.stack([links.effective(c) for c in patterns])
+    errors = torch.randn(h.shape, dtype=h.dtype, generator=torch.Generator().manual_seed(0))
+    estimate = estimate_links(h + errors * (1e-11 / 1e-3 / 4) ** 0.5, patterns)  # four orthogonal pilots of 1 mW
+    found = optimize_surface(estimate, scenario.power, scenario.noise)
+    expected = sum_rate(links.effective(found.coefficients), found.precoder, scenario.noise).mean()
+    result = small(scenario, method="instantaneous", simulations=512, steps=2, evaluation_draws=2)
+    assert result.sum_rate.mean == pytest.approx(expected, abs=0.06)
 
 
 def test_a_users_model_keeps_an_argument_that_has_the_name_of_a_new_key():

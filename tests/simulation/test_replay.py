@@ -154,3 +154,22 @@ def test_a_stop_among_chunks_leaves_them_all_at_one_step(monkeypatch):
     expected, advance, answers = small(), learning.Learning.advance, iter([False] * 4 + [True] + [False] * 999)
     monkeypatch.setattr(learning.Learning, "advance", lambda self, should_stop: advance(self, lambda: next(answers)))
     assert torch.equal(small(chunk=7).theta, expected.theta)
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        {"user_antennas": 2},
+        {"user_antennas": 3, "streams": 1},
+        {"name": "two_aps", "serving": "nearest", "shared_budget": False},
+        {"subcarriers": 2, "delay_spread_ns": 30, "shared_power": True},
+        {"name": "line_of_sight"},
+    ],
+    ids=str,
+)
+@pytest.mark.sampled(2)
+def test_the_defaults_are_replayed_for_every_kind_of_network(scenario, monkeypatch):
+    steps, step = [], Chunk.step
+    monkeypatch.setattr(Chunk, "step", lambda chunk: steps.append(1) or step(chunk))
+    assert small(scenario | {"irs_shape": [2, 2]}, steps=50).sum_rate.mean > 0
+    assert len(steps) < 10

@@ -1,6 +1,7 @@
 """zosga-precode on files of the kinds that users have."""
 
 import pickle
+import re
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -243,14 +244,9 @@ def test_any_two_real_arrays_can_be_joined_by_name(command):
 
 
 @pytest.mark.parametrize(("axis", "axes"), list(enumerate(["pbkm", "bpkm", "bkpm", "bkmp"])))
-@pytest.mark.filterwarnings("ignore:h is real")
 def test_a_real_axis_of_length_two_is_the_users_to_name(axis, axes, command):
     np.save("h.npy", np.stack([H.real, H.imag], axis))
-    if axes.endswith("p"):
-        assert f"--axes {axes} " in refusal(command, "h.npy")
-    else:
-        with pytest.warns(UserWarning, match=f"could hold real and imaginary parts.*--axes {axes} "):
-            precoded(command, "h.npy")
+    assert f"--axes {axes} " in refusal(command, "h.npy")
     np.testing.assert_allclose(precoded(command, "h.npy", "--axes", axes)[0], EXPECTED)
     np.save("h.npy", H.real[0, :2])
     assert "length 2 of a real array" in refusal(command, "h.npy", "--axes", "kp")
@@ -365,33 +361,31 @@ def test_the_other_problems_are_offered_too(command):
 @pytest.mark.parametrize(
     "above", ["# SNR 10 dB", "Channels at 10 dB", "a,b,c", "### NOTE! ###", "#N/A is not used", "% 1,2,3"]
 )
-@pytest.mark.filterwarnings("ignore:h is real")
 def test_titles_and_comments_stay_what_they_are(above, command):
     np.savetxt("h.csv", H.real[0, :3, :3], delimiter=",", header=above, comments="", footer="# 50% done")
     expected = wmmse(H.real[0, :3, :3], 10, 0.5).precoder
-    np.testing.assert_allclose(precoded(command, "h.csv")[0], expected)
+    np.testing.assert_allclose(precoded(command, "h.csv", "--parts", "real")[0], expected)
 
 
 @pytest.mark.parametrize(
-    ("h", "reading"),
+    ("h", "options"),
     [
-        (channels(5, 3, 4, 6), "bbkm: 15 sample.s. of 4 users and 6 antennas"),
-        (channels(10, 2, 6).real, "bkm: 10 sample.s. of 2 users and 6 antennas"),
-        (channels(2, 4, 6).real, "bkm: 2 sample.s. of 4 users"),
-        (channels(4, 2).real, "km: 1 sample.s. of 4 users and 2 antennas"),
+        (channels(5, 3, 4, 6), ["--axes", "bbkm"]),
+        (channels(10, 2, 6).real, ["--parts", "real"]),
+        (channels(4, 2).real, ["--parts", "real"]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:h is real")
-def test_the_first_releases_default_order_is_read_with_a_warning(h, reading, command):
+def test_four_axes_and_real_arrays_are_not_guessed_at(h, options, command):
     np.save("h.npy", h)
-    with pytest.warns(UserWarning, match=f"is read as {reading}.*--axes"):
-        np.testing.assert_allclose(precoded(command, "h.npy")[0], wmmse(h, 10, 0.5).precoder)
+    assert "name its axes" in refusal(command, "h.npy")
+    np.testing.assert_allclose(precoded(command, "h.npy", *options)[0], wmmse(h, 10, 0.5).precoder)
 
 
-def test_the_only_plain_complex_array_is_read_as_the_first_release_did(command):
+def test_arrays_in_structs_and_ragged_cells_are_asked_about(command):
     savemat("h.mat", {"H": H[0], "setup": {"positions": np.ones((4, 3))}})
-    with pytest.warns(UserWarning, match="H is read from h.mat, and not setup.positions.*--variable"):
-        np.testing.assert_allclose(precoded(command, "h.mat")[0], EXPECTED[0])
+    assert "holds several arrays; choose with --variable" in refusal(command, "h.mat")
+    savemat("h.mat", {"packets": np.array([H[0, :1], H[0], H[1]], object)})
+    assert "entries of packets in h.mat differ in shape" in refusal(command, "h.mat", "--variable", "packets")
 
 
 def test_a_variable_for_each_user_is_stacked(command):
@@ -453,15 +447,17 @@ def test_an_axis_splits_into_halves_or_alternating_parts(parts, command):
     np.testing.assert_allclose(precoded(command, "alternating.npy", "--axes", "bk(mp)", "--parts", parts)[0], EXPECTED)
 
 
-def test_a_real_channel_and_doubtful_parts_warn(command):
+def test_a_real_channel_and_doubtful_parts_must_be_named(command):
     np.save("h.npy", np.concatenate([H.real, H.imag], -1))
-    with pytest.warns(UserWarning, match=r"read as a real channel.*'bk\(pm\)'.*'bk\(mp\)'.*--parts magnitude_radians"):
-        precoded(command, "h.npy")
+    for options in ([], ["--axes", "bkm"]):
+        assert re.search(
+            r"'bk\(pm\)'.*'bk\(mp\)'.*magnitude_radians.*--parts real$", refusal(command, "h.npy", *options)
+        )
+    assert "leave out --parts real" in refusal(command, "h.npy", "--axes", "bk(pm)", "--parts", "real")
     assert "finds a magnitude of -" in refusal(command, "h.npy", "--axes", "bk(pm)", "--parts", "magnitude_radians")
     assert "may split one axis" in refusal(command, "h.npy", "--axes", "b(km)")
     np.save("h.npy", np.concatenate(POLAR["magnitude_degrees"], -1))
-    with pytest.warns(UserWarning, match="may be magnitudes and phases"):
-        precoded(command, "h.npy", "--axes", "bk(pm)", "--init", "best")
+    assert "may be magnitudes and phases" in refusal(command, "h.npy", "--axes", "bk(pm)")
     with pytest.warns(UserWarning, match="you may mean --parts magnitude_degrees"):
         precoded(command, "h.npy", "--axes", "bk(pm)", "--parts", "magnitude_radians", "--init", "best")
 

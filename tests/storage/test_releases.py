@@ -1,5 +1,6 @@
 """Everything that a release stored still opens, and continues to the numbers that it got itself."""
 
+import contextlib
 import importlib
 import re
 import shutil
@@ -21,6 +22,8 @@ FIRST, SECOND, THIRD, FOURTH = RELEASES = sorted(STORED.glob("release_?"))
 RUNS = sorted(STORED.glob("release_?/runs/*"))
 LINKS_KEY = dict.fromkeys(RELEASES, "scenario.file") | {SECOND: "scenario.cascaded.file"}
 LINKS_FILE = {"recorded": "links.npz", "recorded_trajectory": "links.npz", "guessed": "guessed.npz"}
+WITH_SUCCESSOR = {"instantaneous", "alternating", "quasi_newton", "best_start"}
+"""The runs whose algorithm is gone. They keep what they had done, and end no worse."""
 CYCLE = {"parameters": [Parameter(0, 3, levels=3)]}
 OPTIMISERS = {
     "release_1/ZoSGA": {"output": "sampled"},
@@ -50,8 +53,7 @@ def stored_plugins(monkeypatch):
 
 
 @pytest.mark.parametrize("run", RUNS, ids=name_of)
-@pytest.mark.filterwarnings("ignore:scenario.streams goes to Hall")
-@pytest.mark.filterwarnings("ignore:.*was saved with", "ignore:.*is read as", "ignore:running step by step")
+@pytest.mark.filterwarnings("ignore:running step by step")
 @pytest.mark.sampled(3)
 def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path):
     release, is_finished = run.parents[1], run.name.endswith("finished")
@@ -63,11 +65,24 @@ def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path)
         for key in ("curve", "theta", "coefficients", "user_rates"):
             np.testing.assert_array_equal(getattr(result, key), stored.results[key])
 
-    links = LINKS_FILE.get(run.name.partition("-")[0])
+    name = run.name.partition("-")[0]
+    links = LINKS_FILE.get(name)
     moved = [f"+{LINKS_KEY[release]}={release / links}"] if links else []
-    ended = command("zosga", f"resume={folder}", *moved, *["steps=20"] * is_finished)
+    notice = "goes on with today's" if name in WITH_SUCCESSOR else "as they were first read" * (name == "guessed")
+    with pytest.warns(UserWarning, match=notice) if notice else contextlib.nullcontext():
+        ended = command("zosga", f"resume={folder}", *moved, *["steps=20"] * is_finished)
     assert ended.code == 0, ended.err
     results, tolerance = read_run(folder).results, 1e-9 if is_finished else 5e-4  # double and single precision
+    if (
+        name == "ageing"
+    ):  # release 0.4 loaded each probe's correlations by another 1e-12, which moved its weights by 3e-7
+        tolerance = max(tolerance, 1e-6)
+    if name in WITH_SUCCESSOR:
+        expected = np.load(release / "resumed" / f"{run.name}.npz")
+        np.testing.assert_allclose(results["curve"][:6], expected["curve"][:6], rtol=0, atol=tolerance)
+        np.testing.assert_array_equal(results["initial_theta"], expected["initial_theta"])
+        assert results["sum_rate"].mean() > 0.99 * expected["sum_rate"].mean()
+        return
     for key, expected in np.load(release / "resumed" / f"{run.name}.npz").items():
         if key == "format":
             continue

@@ -1,7 +1,7 @@
 """Channel ageing: the scattered parts of the users' links move on, with the correlation J₀(2π f_D τ) of Jakes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,27 +59,29 @@ class AgeingLinks:
         self._by_time = {0.0: links}
         self._draws: list[tuple[Tensor, ...]] = [(links.direct, links.irs_user)]
 
-    def at(self, time: float) -> Realization:
-        time = round(time, 15)  # so that a delay may coincide with a probe
-        if time not in self._by_time:
-            self._by_time[time] = self._drawn_at(time)
-        return self._by_time[time]
+    def at(self, times: Sequence[float]) -> list[Realization]:
+        times = [round(time, 15) for time in times]  # so that a delay may coincide with a probe
+        new = [time for time in dict.fromkeys(times) if time not in self._by_time]
+        if new:
+            self._by_time.update(zip(new, self._drawn_at(new), strict=True))
+        return [self._by_time[time] for time in times]
 
-    def _drawn_at(self, time: float) -> Realization:
+    def _drawn_at(self, times: list[float]) -> Iterator[Realization]:
         model = self._ageing.model
         channel = self._channel
-        purpose = self._purpose + PURPOSES * STREAMS_PER_DRAW * len(self._draws)
-        self._draws.append(model.user_links(channel.data, channel.streams, purpose, self._counter))
-        weights = mixing_weights(self._ageing.dopplers, [*self._by_time, time])[:, -1]
+        for _ in times:
+            purpose = self._purpose + PURPOSES * STREAMS_PER_DRAW * len(self._draws)
+            self._draws.append(model.user_links(channel.data, channel.streams, purpose, self._counter))
+        weights = mixing_weights(self._ageing.dopplers, [*self._by_time, *times])[:, -len(times) :]
         # Every draw holds the fixed part, which must come out once.
-        weights = np.column_stack([weights, 1 - weights.sum(1)])
-        by_row = torch.tensor(weights.T[..., None], dtype=channel.streams.dtype, device=channel.streams.device)
+        weights = np.concatenate([weights, 1 - weights.sum(-1, keepdims=True)], -1)
+        by_row = torch.tensor(weights, dtype=channel.streams.dtype, device=channel.streams.device)
         directs, irs_users = zip(*self._draws, model.user_means(channel.data), strict=True)
-        return replace(self._by_time[0.0], direct=_mixed(directs, by_row), irs_user=_mixed(irs_users, by_row))
+        for direct, irs_user in zip(_mixed(directs, by_row), _mixed(irs_users, by_row), strict=True):
+            yield replace(self._by_time[0.0], direct=direct, irs_user=irs_user)
 
 
 def _mixed(links: Sequence[Tensor], weights: Tensor) -> Tensor:
-    total = links[0] * weights[0]
-    for link, weight in zip(links[1:], weights[1:], strict=True):
-        total = total + link * weight
-    return total
+    """Return `[T, ..., rows, columns]` from J links `[..., rows, columns]`, with the weights `[rows, T, J]`."""
+    parts = torch.view_as_real(torch.stack([link.expand(links[1].shape) for link in links], -2)).flatten(-2)
+    return torch.view_as_complex((weights @ parts).movedim(-2, 0).unflatten(-1, (-1, 2)).contiguous())

@@ -25,8 +25,8 @@ def _between(law: RicianLaw, streams: Streams, s: int, t: int) -> Tensor:
         unit = unit.unflatten(1, (first.elements, second.elements))
     else:
         unit = law.line_of_sight(first.points(device), second.points(device))
-    distance = distances(as_points([first.centre], device), as_points([second.centre], device))
-    amplitude, _ = law.irs_irs.amplitudes(distance)
+    ends = (x.points(device) if law.has_own_distances else as_points([x.centre], device) for x in (first, second))
+    amplitude, _ = law.irs_irs.amplitudes(distances(*ends))
     link = unit.to(streams.dtype.to_complex()) * amplitude.to(streams.dtype)
     return in_bands(link) if len(law.offsets) > 1 else link
 

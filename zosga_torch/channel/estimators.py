@@ -67,8 +67,11 @@ def lmmse(z: Tensor, y: Tensor, variance: Tensor, samples: Tensor) -> Tensor:
     covariance = deviations @ deviations.mH / freedom
     z_by_row = z[..., None, :, :]
     seen = z_by_row @ covariance
-    identity = torch.eye(z.shape[-2], dtype=z.dtype, device=z.device)
-    gain = torch.linalg.solve(seen @ z_by_row.mH + variance[..., None, None] * identity, seen).mH
+    loading = variance[..., None, None] * torch.eye(min(z.shape[-2:]), dtype=z.dtype, device=z.device)
+    if z.shape[-2] <= z.shape[-1]:
+        gain = torch.linalg.solve(seen @ z_by_row.mH + loading, seen).mH
+    else:  # the same from a system of N + 1: (C Zᴴ Z + v I)⁻¹ C Zᴴ
+        gain = torch.linalg.solve(seen.mH @ z_by_row + loading, seen.mH)
     surprise = y - torch.einsum("...tn,...knm->...ktm", z, mean)
     return mean + torch.einsum("...knt,...ktm->...knm", gain, surprise)
 

@@ -23,13 +23,24 @@ def white_links(law: RicianLaw, streams: Streams, purpose: int, step: int) -> Li
     return Links(direct, reflected[..., :rows].mT, ap_irs)
 
 
+def _points(law: RicianLaw, streams: Streams) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the positions of all receive antennas, elements and transmit antennas, each `[B or 1, count, 3]`."""
+    device = streams.device
+    rows = (law.user_points(streams)[:, :, None] + law.user_array.points(device)[:, None]).flatten(1, 2)
+    elements = torch.cat([surface.points(device) for surface in law.surfaces], 1)
+    return rows, elements, torch.cat([ap.points(device) for ap in law.aps], 1)
+
+
 def amplitudes(law: RicianLaw, streams: Streams) -> tuple[Links, Links]:
-    """Return the amplitudes of each entry's fixed part and of its scattered part, by the distance between centres."""
+    """Return the amplitudes of each entry's fixed part and of its scattered part."""
     device = streams.device
     surface_of = [s for s, surface in enumerate(law.surfaces) for _ in range(surface.elements)]
-    rows = law.user_points(streams).repeat_interleave(law.user_array.elements, 1)
-    aps = as_points([law.aps[t].centre for t in law.transmitters], device)
-    surfaces = as_points([surface.centre for surface in law.surfaces], device)[:, surface_of]
+    if law.has_own_distances:
+        rows, surfaces, aps = _points(law, streams)
+    else:
+        rows = law.user_points(streams).repeat_interleave(law.user_array.elements, 1)
+        aps = as_points([law.aps[t].centre for t in law.transmitters], device)
+        surfaces = as_points([surface.centre for surface in law.surfaces], device)[:, surface_of]
     reaches_users = [s not in law.hidden for s in range(len(law.surfaces))]
     is_lit = [[(s, t) not in law.unlit for t in law.transmitters] for s in range(len(law.surfaces))]
     parts = [
@@ -43,10 +54,7 @@ def amplitudes(law: RicianLaw, streams: Streams) -> tuple[Links, Links]:
 
 
 def _line_of_sight(law: RicianLaw, streams: Streams) -> Links:
-    device = streams.device
-    antennas = torch.cat([ap.points(device) for ap in law.aps], 1)
-    elements = torch.cat([surface.points(device) for surface in law.surfaces], 1)
-    rows = (law.user_points(streams)[:, :, None] + law.user_array.points(device)[:, None]).flatten(1, 2)
+    rows, elements, antennas = _points(law, streams)
     return Links(
         direct=law.line_of_sight(rows, antennas),
         irs_user=law.line_of_sight(rows, elements),

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.checks import InputError
+from zosga_torch.tracking import has_values
 
 Position = Sequence[float]
 SPEED_OF_LIGHT = 299_792_458.0
 EXPONENTIAL_TAPS = 8
+LEAST_DISTANCE = 1e-3
 
 
 def from_db(decibels: float) -> float:
@@ -87,6 +90,8 @@ class Propagation:
 
         Both are 0 where `is_open` is false, as for a surface that an access point does not reach.
         """
+        if has_values(distance) and distance.amin() < LEAST_DISTANCE:
+            raise InputError("an antenna stands on an element or an antenna, where path loss is undefined; move it")
         reference_gain = 0.0 if self.blocked else from_db(self.reference_gain_db)
         gain = reference_gain * (distance.log() * -self.exponent).exp() * is_open
         factor = from_db(self.rician_db)
@@ -156,6 +161,8 @@ class RicianLaw:
     """r between neighbouring elements, in each user's IRS→user link."""
     wavelength: float | None = None
     """In metres, if the fixed part is the line of sight. With None, that part is Gaussian."""
+    has_own_distances: bool = False
+    """Whether each entry has the path loss of its own distance, and not that of the arrays' centres."""
     user_array: PlanarArray = PlanarArray((0, 0, 0), (1, 1))
     """Each user's antennas, about its place."""
     unlit: Collection[tuple[int, int]] = ()

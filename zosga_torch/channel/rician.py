@@ -54,7 +54,9 @@ class Rician(ChannelModel):
 
     def _draw(self, precomputed: Mapping[str, Tensor], streams: Streams, purpose: int, counter: StepNumber) -> Links:
         law = self.law
-        build = rician_build(law.rows, law.antennas, streams.dtype, len(law.aps), law.draws_ap_irs)
+        build = rician_build(
+            law.rows, law.antennas, streams.dtype, len(law.aps), law.draws_ap_irs, law.has_own_distances
+        )
         kernel = kernel_for(build, check_rician, streams.backend, streams.device)
         if not kernel:
             scattered = scattered_part(law, streams, purpose, counter)

@@ -23,11 +23,11 @@ RICIAN = Signature(
     "rician",
     **COUNTER,
     columns=int,  # the most of any surface
-    places=shares(INDEX, "elements", 3),  # each element's surface, row and column
+    places=shares(INDEX, "elements", 3),  # each element's patch, row and column
     memory=shares(REAL, "CORRELATIONS", 2),  # r and √(1−r²): along a surface for K + M entries, then along the antennas
     transmitters=shares(INDEX, "ANTENNAS"),
-    direct_spread=reads(REAL, PROBLEMS, "USERS", "APS"),
-    reflected_spread=reads(REAL, PROBLEMS, "surfaces", "SPREADS"),  # to each user, and then from each access point
+    direct_spread=reads(REAL, PROBLEMS, "USERS", "SOURCES"),
+    reflected_spread=reads(REAL, PROBLEMS, "patches", "SPREADS"),  # to each user, and then from each source
     **{f"fixed_{name}": operand for name, operand in READS_LINKS.items()},
     **{name: writes(COMPLEX, *axes) for name, axes in LINK_AXES.items()},
     white=scratch(COMPLEX, "WHITE"),
@@ -38,7 +38,16 @@ OWN_OPERANDS = [name for name, operand in RICIAN.operands.items() if operand.rol
 
 
 @functools.cache
-def rician_build(users: int, antennas: int, dtype: torch.dtype, aps: int = 1, draws_ap_irs: bool = True) -> Build:
+def rician_build(
+    users: int,
+    antennas: int,
+    dtype: torch.dtype,
+    aps: int = 1,
+    draws_ap_irs: bool = True,
+    has_own_distances: bool = False,
+) -> Build:
+    """A source is the antennas that share a path loss, and a patch the elements that do."""
+    sources = antennas if has_own_distances else aps
     width = users + antennas if draws_ap_irs else users
     constants = {
         "USERS": users,
@@ -47,7 +56,8 @@ def rician_build(users: int, antennas: int, dtype: torch.dtype, aps: int = 1, dr
         "WHITE": max(users * antennas, ELEMENTS_AT_ONCE * width) + 4,
         "CORRELATIONS": width + 1,
         "APS": aps,
-        "SPREADS": users + aps,
+        "SOURCES": sources,
+        "SPREADS": users + sources,
         "DRAWS_G": int(draws_ap_irs),
     }
     return Build(RICIAN, dtype, tuple(constants.items()))
@@ -58,6 +68,8 @@ def shared_operands(law: RicianLaw, streams: Streams) -> dict[str, Any]:
     places = []
     for s, surface in enumerate(law.surfaces):
         places += [(s, *divmod(n, surface.shape[1])) for n in range(surface.elements)]
+    if law.has_own_distances:
+        places = [(n, row, column) for n, (_, row, column) in enumerate(places)]
     of_ap_irs = [law.irs_correlation] * law.antennas if law.draws_ap_irs else []
     correlations = [*law.row_correlations, *of_ap_irs, law.ap_correlation]
     memory = [[r, math.sqrt(1 - r * r)] for r in correlations]
@@ -70,9 +82,12 @@ def shared_operands(law: RicianLaw, streams: Streams) -> dict[str, Any]:
 
 
 def own_operands(law: RicianLaw, fixed: Links, spread: Links) -> dict[str, Tensor]:
-    """Return each simulation's operands. The kernel takes one spread for each surface and each access point."""
+    """Return each simulation's operands. The kernel takes one spread for each patch and each source."""
     first_elements = [span.start for span in spans_of(surface.elements for surface in law.surfaces)]
     first_antennas = [span.start for span in spans_of(ap.elements for ap in law.aps)]
+    if law.has_own_distances:
+        first_elements = list(range(law.elements))
+        first_antennas = list(range(law.antennas))
     to_users = spread.irs_user.mT[:, first_elements]
     from_aps = spread.ap_irs[:, first_elements][..., first_antennas].expand(len(to_users), -1, -1)
     return {
@@ -85,8 +100,9 @@ def own_operands(law: RicianLaw, fixed: Links, spread: Links) -> dict[str, Tenso
 def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     users, antennas, aps = (int(dict(kernel.build.constants)[name]) for name in ("USERS", "ANTENNAS", "APS"))
     law = RicianLaw(
-        aps=[PlanarArray((-t, 0, 1), (1, (antennas + t) // aps)) for t in range(aps)],
-        surfaces=[PlanarArray((2, 0, 1), (3, 5)), PlanarArray((1, 2, 1), (2, 1))],
+        aps=[PlanarArray((-t, 0, 1), (1, (antennas + t) // aps), 0.5 / antennas) for t in range(aps)],
+        surfaces=[PlanarArray((2, 0, 1), (3, 5), 0.3), PlanarArray((1, 2, 1), (2, 1), 0.3)],
+        has_own_distances=dict(kernel.build.constants)["SOURCES"] == antennas,
         user_places=UserDrop(users, (1, 1, 0), 2),
         ap_user=Propagation(0, 1, rician_db=-2),
         irs_user=Propagation(0, 1, rician_db=1),

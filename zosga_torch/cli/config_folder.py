@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from hydra.core.plugins import Plugins
 
+from zosga_torch.checks import InputError
 from zosga_torch.cli.surface_alias import has_own_surface_group, renamed_in_file
 from zosga_torch.config.config_files import SUFFIXES, builtin_folder, yaml_text
 from zosga_torch.config.schema import (
@@ -49,6 +50,9 @@ def register_options() -> None:
     for choices in CHOICES.values():
         for name, entry in choices.items():
             store.store(f"options_of_{name}", dataclasses.asdict(entry.options(name=name)))
+    Plugins.instance()  # the sweepers store their defaults as they load
+    if "optuna.yaml" in store.list("hydra/sweeper"):  # a job returns its gain, and Optuna would minimize that
+        store.repo["hydra"]["sweeper"]["optuna.yaml"].node.direction = "maximize"
 
 
 def _config_files(folder: Path) -> list[Path]:
@@ -66,8 +70,8 @@ def _config_files(folder: Path) -> list[Path]:
 def readable_copy(folder: Path, scratch: Path) -> Path:
     """Return the config folder to give Hydra: `folder` itself, or a converted copy in `scratch`.
 
-    Hydra reads only .yaml files in UTF-8, and knows `surface` only as `amplitude`. This also warns of the files that
-    it would ignore in silence.
+    Hydra reads only .yaml files in UTF-8, and knows `surface` only as `amplitude`. A file that it would ignore in
+    silence is refused.
     """
     renames = not has_own_surface_group(folder)
     converted = {}
@@ -76,15 +80,14 @@ def readable_copy(folder: Path, scratch: Path) -> Path:
         if name.parent == Path("surface"):
             name = "amplitude" / name.relative_to("surface")
         if path != folder / name and (folder / name).exists() and not path.samefile(folder / name):
-            print(f"warning: {path} is ignored, as {name} comes first; rename it", file=sys.stderr)
-        elif (builtin_folder() / name).exists() and folder.resolve() != builtin_folder():
-            print(f"warning: {path} is ignored, as the built-in {name} comes first; rename it", file=sys.stderr)
-        else:
-            text = yaml_text(path)
-            if renames:
-                text = renamed_in_file(text, is_in_a_group=path.parent != folder)
-            if text.encode() != path.read_bytes() or not (folder / name).exists():
-                converted[name] = text
+            raise InputError(f"{path} would be ignored, as {name} comes first; rename it")
+        if (builtin_folder() / name).exists() and folder.resolve() != builtin_folder():
+            raise InputError(f"{path} would be ignored, as the built-in {name} comes first; rename it")
+        text = yaml_text(path)
+        if renames:
+            text = renamed_in_file(text, is_in_a_group=path.parent != folder)
+        if text.encode() != path.read_bytes() or not (folder / name).exists():
+            converted[name] = text
     if not converted:
         return folder
     for path in folder.rglob("*.yaml"):

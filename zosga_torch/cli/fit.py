@@ -33,13 +33,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("log", type=Path, metavar="LOG", help="a text file with one row for each reading, in the order of measuring")
-    add("--setting", metavar="COLUMN", help="where the setting is; FIRST:LAST for a column for each element")
-    add("--power", metavar="COLUMN", help="where the received power is")
+    add("--setting", metavar="COLUMN", help="where the setting is; FIRST:LAST for a column for each element or board")
+    add("--power", metavar="COLUMN", help="where the received power is; RE:IM for a complex S21")
     add("--notation", choices=("hex", "digits"), help="of a setting in one column")
     add("--levels", type=int, metavar="L", help="of each element, such as 4 for two bits (default for hex: 2)")
     add("--elements", type=int, metavar="N", help="their number, where leading zeros were dropped")
     add("--shape", type=_shape, metavar="ROWSxCOLUMNS", help="of the surface, row by row; it tries coupling too")
-    add("--linear", action="store_true", help="the powers are in watts or the like, and not in dB")
+    unit = parser.add_mutually_exclusive_group().add_argument
+    unit("--linear", action="store_true", help="the readings are powers in watts or the like, and not in dB")
+    unit("--magnitude", action="store_true", help="the readings are amplitudes, such as |S21| or volts")
     add("--loss", action="store_true", help="the log has a loss, so lower is better; it is shown as a gain")
     add("-o", "--output", type=Path, metavar="FIGURE", help="a .png, .pdf or .svg (default: LOG's name + _fit.png)")
     return parser
@@ -56,7 +58,9 @@ def _check(arguments: argparse.Namespace, figure: Path) -> None:
 
 def _in_the_logs_words(message: object, log: PowerLog) -> str:
     text = re.sub(r"power_db\[(\d+)\]", lambda row: f"line {log.line_numbers[int(row[1])]}", str(message))
-    return text.replace("give 10 · log10 of", "say --linear, or give 10 log10 of").replace("power_db", "the power")
+    return text.replace("give 10 · log10 of", "say --linear or --magnitude, or give 10 log10 of").replace(
+        "power_db", "the power"
+    )
 
 
 def _describe(log: PowerLog, model: "PowerModel") -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from zosga_torch.checks import InputError, require_count, require_number, require_positive
 from zosga_torch.precoding.options import POWER_CONTROL_ITERATIONS, POWER_CONTROL_STARTS, STARTS, WmmseOptions
-from zosga_torch.storage.readers.parts import PARTS
+from zosga_torch.storage.readers.parts import PARTS, REAL
 
 
 def _numbers(text: str) -> list[float]:
@@ -56,7 +56,7 @@ def _make_parser() -> argparse.ArgumentParser:
         "axes of length 1 may be left out. 'bk(pm)' splits an axis into halves, and 'bk(mp)' into alternating "
         "entries. Default: km or bkm",
     )
-    add("--parts", choices=PARTS, help="what the two numbers along p are (default: real and imaginary)")
+    add("--parts", choices=(*PARTS, REAL), help="what the numbers along p are (default: real_imag), or real for none")
     add("--conjugate", action="store_true", help="the file follows y = h^H w")
     add("--weights", type=_numbers, metavar="A...", help="one weight for each user (default: all 1)")
     add("--streams", type=int, metavar="N", help="per user, where --axes has r (default: as many as there can be)")

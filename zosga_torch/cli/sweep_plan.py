@@ -138,9 +138,9 @@ def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
             settings = parse(job.settings.tree)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the job will say it
-                key = json.dumps(stored_form(settings.scenario))
+                key = json.dumps(stored_form(job.settings.tree["scenario"]))
                 if key not in built:
-                    built = {key: build_source(literal(settings.scenario))}
+                    built = {key: build_source(literal(job.settings.tree["scenario"]))}
                 check_settings(settings, built[key], runs_here)
         except Exception as error:  # a plug-in may fail in any way
             print(f"job {job.folder} will fail: {error}", file=sys.stderr, flush=True)

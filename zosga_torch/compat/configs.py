@@ -17,9 +17,13 @@ LATER_METHOD_KEYS: dict[str, Tree] = {
 
 
 def _scenario(scenario: Tree) -> Tree:
-    """Add the keys that releases after 0.1 gave to a custom scenario, or to each surface. Parsing would not."""
+    """Add the keys of later releases, where parsing would not, or would give them another meaning."""
     if "_target_" in scenario:
         return scenario | {key: scenario.get(key) for key in SHARED_KEYS}
+    if scenario.get("kind") == "recorded":
+        return scenario | {"saved_levels": False}
+    if scenario.get("fixed_part") == "steering":
+        scenario = scenario | {"distances": "centres"}
     surfaces = scenario.get("surfaces")
     later = {key: getattr(SurfaceSettings, key) for key in LATER_SURFACE_KEYS}
     if isinstance(surfaces, dict) and all(isinstance(surface, dict) for surface in surfaces.values()):

@@ -123,6 +123,11 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
+    if getattr(value, "requires_grad", False):
+        raise InputError(
+            "a setting, such as a position, requires a gradient, and would get none; detach it, or compute the links "
+            "from it in a ChannelModel of your own"
+        )
     if _is_array(value):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -14,6 +14,7 @@ from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, Tree, flatten, merged,
 from zosga_torch.config.schema import (
     CHOICES,
     GROUPS,
+    RECORDED_DEFAULTS,
     SCENARIO_KEYS,
     SCENARIO_KINDS,
     RecordedSettings,
@@ -87,10 +88,10 @@ def _with_absolute_paths(settings: RecordedSettings) -> RecordedSettings:
 
 
 def _with_saved(settings: RecordedSettings) -> RecordedSettings:
-    """Fill in the keys that are None from the header of a file that `scenario.save` wrote."""
-    saved = flatten(read_header(settings.file).get("settings") or {})
-    if not saved:
-        return settings
+    """Fill in the keys that are None from the header of a file that `scenario.save` wrote, or else by default."""
+    header = read_header(settings.file)
+    levels = header.get("levels", {}) if settings.saved_levels else {}
+    saved = RECORDED_DEFAULTS | levels | flatten(header.get("settings") or {})
     tree = dataclasses.asdict(settings)
     filled = {}
     for key, value in flatten(tree).items():

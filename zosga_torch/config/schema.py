@@ -20,6 +20,9 @@ GROUPS = ("scenario", *CHOICES)
 
 
 MOST_USER_ANTENNAS = 64
+DRAWS = 100
+DRAWS_PER_USER = 300
+"""Where `evaluation_draws` is None: for most objectives, and for max_min."""
 MOST_SUBCARRIERS = 2**14
 MOST_DROPPED_USERS = 1024
 
@@ -188,6 +191,8 @@ class RicianSettings(SharedSettings):
     ap_user: DirectLinkSettings
     fixed_part: Annotated[str, one_of("gaussian", "steering")] = "gaussian"
     """`steering` is the line of sight. Only then do the carrier, the spacings and the orientations count."""
+    distances: Annotated[str, one_of("own", "centres")] = "own"
+    """With `steering`, path loss follows each antenna's and element's `own` distance, or the arrays' centres."""
     carrier_ghz: Gigahertz = 6.0
     ap_spacing: float = 0.5
     ap_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
@@ -235,12 +240,17 @@ class RecordedSettings(SharedSettings):
 
     kind: str = "recorded"
     file: str | None = None
+    power_dbm: Decibels | None = None  # type: ignore[assignment]
+    noise_dbm: Any = None
+    weights: Any = None
+    saved_levels: bool = True
+    """Whether a file from `scenario.save` fills in the levels that are None. The others get their defaults."""
     has_direct: bool | None = None
     direct: StoredLink = field(default_factory=StoredLink)
     irs_user: StoredLink = field(default_factory=StoredLink)
     ap_irs: StoredLink = field(default_factory=StoredLink)
     cascaded: StoredCascade = field(default_factory=StoredCascade)
-    held_out: Share = 0.2
+    held_out: Share | None = None
     steps_per_sample: Count | None = None
     """Take the samples in their order, each for so many steps. None draws them at random."""
     irs_shape: list[int] | None = None
@@ -253,6 +263,7 @@ class RecordedSettings(SharedSettings):
     """For a varactor's response over the band. None is 6."""
 
 
+RECORDED_DEFAULTS = {"power_dbm": 5.0, "noise_dbm": -80, "weights": 1, "held_out": 0.2}
 SCENARIO_KINDS = {
     "rician": Entry(RicianSettings, "scenario.rician:RicianSource"),
     "recorded": Entry(RecordedSettings, "scenario.recorded:RecordedSource"),
@@ -290,7 +301,7 @@ class RunSettings:
     shards: int
     shard: int
     estimation_error_db: Annotated[float, between(-MOST_DECIBELS, 20)] | None
-    evaluation_draws: Count
+    evaluation_draws: Count | None
     device: str
     precision: Annotated[str, one_of("single", "double")]
     backend: Annotated[str, one_of(*BACKENDS)]

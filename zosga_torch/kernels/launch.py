@@ -181,3 +181,8 @@ class Kernel:
         if problems:
             self.module.launch(problems, layout.length, loads, stores, packed)
         return [transfer.tensor for transfer in stores]
+
+
+def is_recording() -> bool:
+    """Whether a step is being recorded for a replay. Its tensors then have no values, and one precision."""
+    return recorder.get() is not None

@@ -14,7 +14,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.network import Network
-from zosga_torch.objectives.checking import check_objective
+from zosga_torch.objectives.checking import check_objective, require_no_wmmse_settings
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective, State
 from zosga_torch.precoding.budget import LinkBudget
@@ -78,6 +78,7 @@ class Context:
             batch = list(downlink.batch_of(h))
             raise InputError(f"power, noise, weights, serving and init must add no batch axes to theta's {batch}")
         if self.check and not self.has_checked_objective:
+            require_no_wmmse_settings(self.objective, downlink)
             check_objective(self.objective, h, downlink, is_noisy=False)
             self.has_checked_objective = True
         return downlink

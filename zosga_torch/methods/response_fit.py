@@ -93,7 +93,7 @@ class ResponseFit(Method):
             sizes = network.tuned_sizes
         recency = BOUNCING_RECENCY if len(sizes) > 1 else 1
         options: Any = {"memory": memory, "aligns": context.aligns, "recency": recency}
-        self.__new_fit = functools.partial(SurfaceFit, feasible.parameters[0], **options)
+        self.__new_fit: Any = functools.partial(SurfaceFit, feasible.parameters[0], **options)
         self.__follows_state = adaptive is None
 
         # Each surface's places in θ, and its own feasible set.
@@ -138,7 +138,7 @@ class ResponseFit(Method):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         is_plain = any(name.endswith("covariance_noise") for name in state)
-        fits_theta = np.shape(state.get("theta")) == self.theta.shape  # or it is refused, and nothing may be lost
+        fits_theta = np.shape(state.get("theta", ())) == self.theta.shape  # or it is refused, and nothing may be lost
         if self.__follows_state and is_plain == self.__is_adaptive and fits_theta:
             self.__begin(not is_plain, [fit.elements for fit in self.__fits])
         super().load_state_dict(state)

@@ -38,9 +38,6 @@ def check_objective(objective: Objective, h: Tensor, downlink: Downlink, is_nois
             f"{IMPERFECT_CSI} needs a precoder to score on the true channel, and {name} gives none; write "
             "precode(h, power, noise, weights)"
         )
-    # The textbook's settings pass, as the paper's experiments and stored runs have them.
-    if downlink.options not in (WmmseOptions.of(downlink.transmitters), WmmseOptions(init="matched")):
-        warnings.warn(f"the wmmse settings have no effect on {name}", stacklevel=2)
     solution = objective.solve(h, downlink)
     if not (solution.rates.isfinite().all() and solution.d.isfinite().all()):
         raise InputError(f"{name} or its derivative is NaN or infinite on this scenario's channels")
@@ -54,6 +51,13 @@ def check_objective(objective: Objective, h: Tensor, downlink: Downlink, is_nois
                 "other rates than those two; write score(h, w, noise) too, and leave rates() out"
             )
     _warn_of_wrong_slope(objective, h, downlink, solution.d)
+
+
+def require_no_wmmse_settings(objective: Objective, downlink: Downlink) -> None:
+    """Refuse them beside a user's own precoder. The textbook's pass, as the paper's experiments name those."""
+    is_default = downlink.options in (WmmseOptions.of(downlink.transmitters), WmmseOptions(init="matched"))
+    if not is_default and not overrides(objective, Objective, "solve"):
+        raise InputError(f"{name_of(objective)} would ignore the wmmse settings; give them to your own call of wmmse")
 
 
 def _are_close(rates: Tensor, expected: Tensor) -> bool:

@@ -21,7 +21,7 @@ from zosga_torch.arrays import squared
 from zosga_torch.backends import fall_back
 from zosga_torch.checks import InputError
 from zosga_torch.precoding import fused
-from zosga_torch.precoding.linear import positive
+from zosga_torch.precoding.linear import positive, solve_system
 from zosga_torch.precoding.rates import signal_and_interference
 from zosga_torch.precoding.solver import ENTRIES_AT_ONCE, MOST_ENTRIES, MOST_KERNEL_ENTRIES, MOST_SYSTEM_SIZE, MOST_WORK
 from zosga_torch.tracking import has_values
@@ -33,6 +33,8 @@ DEFAULT_LIMIT = 1e6
 """Without a power limit, a problem may take so many times the power that it would need without interference."""
 MARGIN = 1e-14
 """It keeps Z positive definite where rounding hides the noise."""
+LOADING = 2e-15
+"""Each user's gain rises by this share. Rounding could otherwise make G Gᴴ indefinite for users on one line."""
 
 
 class Balanced(NamedTuple):
@@ -89,7 +91,7 @@ class Uplink(NamedTuple):
     def solve(self, level: Tensor, right: Tensor) -> Tensor:
         """Return Z⁻¹ `right`. All its entries have one sign, which rounding may turn where Z is all but singular."""
         z = torch.diag_embed(self.diagonal(level)) - self.leaks
-        return torch.linalg.solve_ex(z, right[..., None]).result[..., 0].abs()
+        return solve_system(z, right[..., None])[..., 0].abs()
 
 
 def _root(x: Tensor) -> Tensor:
@@ -101,15 +103,28 @@ def _total(x: Tensor) -> Tensor:
     return x.sum(-1, keepdim=True)
 
 
+def _balanced_and_tangent(uplink: Uplink, duals: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the λ that bring all users to the level with the uplink's beams, and their derivative in its logarithm."""
+    factors = uplink.solve(level, uplink.norms)
+    return duals * factors, duals * uplink.solve(level, factors * uplink.diagonal(level))
+
+
+def _with_derivatives(gram: Tensor, duals: Tensor, targets: Tensor, limit: Tensor, meets_targets: Tensor) -> Tensor:
+    """Return the optimal λ again. Each step from there doubles the order to which it follows the problem."""
+    for _ in range(2):
+        uplink = Uplink.at(gram, duals, targets)
+        balanced, tangent = _balanced_and_tangent(uplink, duals, torch.where(meets_targets, 1, uplink.least))
+        duals = balanced + tangent * ~meets_targets * (limit - _total(balanced)) / positive(_total(tangent))
+    return duals
+
+
 def _improved(uplink: Uplink, duals: Tensor, limit: Tensor, minimises: bool) -> Tensor:
     """Return λ after one step: balance all users at the least level, then follow the tangent towards a higher one.
 
     This converges quadratically. The usual λ_k ← λ_k γ_k / SINR_k oscillates between users with similar channels.
     """
     level = uplink.least.clamp(max=1) if minimises else uplink.least
-    factors = uplink.solve(level, uplink.norms)
-    tangent = duals * uplink.solve(level, factors * uplink.diagonal(level))
-    balanced = duals * factors
+    balanced, tangent = _balanced_and_tangent(uplink, duals, level)
     rise = (limit - _total(balanced)).clamp(min=0) / positive(_total(tangent))
     if minimises:
         rise = torch.minimum(rise, 1 / positive(level) - 1)
@@ -159,18 +174,27 @@ def limit_of(g: Tensor, targets: Tensor, limit: Tensor | None) -> Tensor:
     return DEFAULT_LIMIT * _total(targets / positive(squared(g).sum(-1)))
 
 
-def in_torch(h: Tensor, gains: Tensor, wanted: Tensor, limit: Tensor | None, minimises: bool) -> Balanced:
-    """Solve a flat batch in double precision. Single misjudges the feasibility of problems near the limit."""
+def in_torch(
+    h: Tensor, gains: Tensor, wanted: Tensor, limit: Tensor | None, minimises: bool, is_differentiated: bool = False
+) -> Balanced:
+    """Solve a flat batch in double precision. Single misjudges the feasibility of problems near the limit.
+
+    With `is_differentiated`, torch gets the right derivatives from it, up to the third.
+    """
     g = h.to(torch.complex128) * gains[..., None]
     targets = reachable(g, wanted.double())
     most_power = limit_of(g, targets, limit)
     gram = g @ g.mH
-    duals, counts = optimal_duals(gram, targets, most_power, minimises)
+    gram = gram + LOADING * gram.diagonal(0, -2, -1).diag_embed()
+    duals, counts = optimal_duals(gram.detach(), targets.detach(), most_power.detach(), minimises)
 
     uplink = Uplink.at(gram, duals, targets)
-    level = uplink.least
-    meets_targets = ((level >= 1 - TOLERANCE) | (_total(targets) == 0)) & minimises
-    level = torch.where(meets_targets, 1, level)
+    meets_targets = (uplink.least >= 1 - TOLERANCE) | (_total(targets) == 0)
+    meets_targets = meets_targets if minimises else torch.zeros_like(meets_targets)
+    if is_differentiated:
+        duals = _with_derivatives(gram, duals, targets, most_power, meets_targets)
+        uplink = Uplink.at(gram, duals, targets)
+    level = torch.where(meets_targets, 1, uplink.least)
     w = downlink_precoder(g, uplink, duals, level)
     power = _total(squared(w).sum(-1))
     filling = torch.where(meets_targets, 1, most_power / positive(power))
@@ -187,7 +211,7 @@ def in_torch(h: Tensor, gains: Tensor, wanted: Tensor, limit: Tensor | None, min
     scale = gains * reaches_all / positive(torch.where(meets_targets, power, _total(slopes)))
     d = (received * factors) @ w.mH * scale[..., None]
 
-    real = h.dtype.to_real()
+    real = h.real.dtype
     reals = [signal / interference, power[:, 0], (level * reaches_all)[:, 0], slopes, counts]
     return Balanced._make([w.to(h.dtype), *[x.to(real) for x in reals], d.to(h.dtype)])
 
@@ -205,6 +229,7 @@ def duality_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
         TOLERANCE=TOLERANCE,
         DEFAULT_LIMIT=DEFAULT_LIMIT,
         MARGIN=MARGIN,
+        LOADING=LOADING,
     )
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.launch import Kernel, recorder
+from zosga_torch.kernels.launch import Kernel, is_recording
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, select
 from zosga_torch.kernels.ready import ReadyLaunch
 from zosga_torch.kernels.signature import (
@@ -227,7 +227,7 @@ def bound(
 
 def as_counts(counts: Tensor) -> Tensor:
     """Return a kernel's counts as integers. A recording has none, and keeps them real."""
-    return counts.long() if recorder.get() is None else counts
+    return counts if is_recording() else counts.long()
 
 
 def as_precoding(outputs: list[Tensor], wants_d: bool) -> Precoding:

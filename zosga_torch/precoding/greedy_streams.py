@@ -217,7 +217,7 @@ def greedy_streams_build(
         "TURN_SHARE": TURN_SHARE,
     }
     length = users * of_candidate + of_problem + of_steps + 8
-    return fused.solver_build(fused.GREEDY_STREAMS, dtype, users, length, **constants)
+    return fused.solver_build(fused.GREEDY_STREAMS, dtype, users, length, pools=False, **constants)
 
 
 def check_greedy_streams(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:

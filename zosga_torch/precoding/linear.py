@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, like, squared
-from zosga_torch.kernels.launch import recorder
+from zosga_torch.kernels.launch import is_recording
 from zosga_torch.precoding.budget import LinkBudget, checked_budget
 from zosga_torch.precoding.inputs import as_channel
 from zosga_torch.tracking import has_tangent
@@ -98,9 +98,8 @@ def _precode(
     direction: Callable[[Tensor], Tensor], h: Array, power: Array, noise: Array, equal_power: bool, check: bool
 ) -> Array:
     """Return a linear precoder at full power. `direction` maps the channel at unit power and noise to W, unscaled."""
-    is_recorded = recorder.get() is not None  # then there are no values to check, and there is one precision
-    channel = as_channel(h, check and not is_recorded)
-    if is_recorded:
+    channel = as_channel(h, check and not is_recording())
+    if is_recording():
         levels = (torch.as_tensor(x, dtype=channel.dtype.to_real(), device=channel.device) for x in (power, noise, 1))
         budget = LinkBudget(*levels)
     else:
@@ -136,7 +135,7 @@ def zero_forcing(h: Array, power: Array, noise: Array = 1.0, *, equal_power: boo
     resolution = torch.finfo(as_channel(h, check=False).dtype).eps
 
     def direction(unit: Tensor) -> Tensor:
-        invert = torch.linalg.pinv if recorder.get() is None else _inverse_by_rows
+        invert = _inverse_by_rows if is_recording() else torch.linalg.pinv
         w = invert(unit, rtol=max(unit.shape[-2:]) * resolution)
         return w * (squared(unit).sum(-1) > 0)[..., None, :]
 
@@ -149,7 +148,7 @@ def regularized_zero_forcing(
     """W ∝ Hᴴ (H Hᴴ + (K σ²/P) I)⁻¹. The arguments are those of `matched_filter`."""
 
     def direction(unit: Tensor) -> Tensor:
-        if recorder.get() is not None:
+        if is_recording():
             users, antennas = unit.shape[-2:]
             loading = users**0.5 * torch.eye(users, dtype=unit.dtype, device=unit.device).expand(*unit.shape[:-1], -1)
             return _inverse_by_rows(torch.cat([unit, loading], -1), rtol=0)[..., :antennas, :]

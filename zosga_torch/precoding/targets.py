@@ -5,26 +5,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from zosga_torch.arrays import Array, as_real, like, real_product, require_all, require_finite, squared
+from zosga_torch.arrays import Array, as_real, like, real_product, require_all, require_finite
 from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.duality import (
-    Balanced,
-    Uplink,
-    balance,
-    downlink_precoder,
-    limit_of,
-    optimal_duals,
-    reachable,
-)
+from zosga_torch.precoding.duality import Balanced, balance, in_torch
 from zosga_torch.precoding.inputs import as_channel, common_batch
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.solution import SinrSolution
 from zosga_torch.precoding.solver import flat_batch
-from zosga_torch.tracking import requires_grad, without_autocast
+from zosga_torch.tracking import has_tangent, has_values, is_traced, requires_grad, without_autocast
+
+LEAST_SHARE = 0.99
+"""Of the level that the dual uplink promises. A precoder that gives a user less has been lost to rounding."""
 
 
 def balance_any_batch(
@@ -41,29 +35,15 @@ def balance_any_batch(
         flat_batch(targets, batch, users),
         None if limit is None else flat_batch(limit, batch),
     )
-    solve = _Differentiable.apply if requires_grad(*inputs) else balance
-    return Balanced(*[x.reshape((*batch, *x.shape[1:])) for x in solve(*inputs, minimises, backend)])
-
-
-def _precoder_with_graph(g: Tensor, wanted: Tensor, limit: Tensor | None, minimises: bool, level: Tensor) -> Tensor:
-    """Return the optimal W at the level t `[B, 1]`, in a form that autograd can follow.
-
-    At the optimum, a step of λ does not depend on λ to first order. One step from there has the exact derivative.
-    """
-    targets = reachable(g, wanted)
-    gram = g @ g.mH
-    with torch.no_grad():
-        duals, _ = optimal_duals(gram, targets, limit_of(g, targets, limit), minimises)
-    uplink = Uplink.at(gram, duals, targets)
-    duals = duals * uplink.solve(level, uplink.norms)
-    w = downlink_precoder(g, Uplink.at(gram, duals, targets), duals, level)
-    if minimises or limit is None:
-        return w
-    return w * (positive(limit).sqrt() * positive(squared(w).sum((-2, -1))).rsqrt())[:, None, None]
+    if is_traced() or has_tangent(*inputs):
+        solution = in_torch(*inputs, minimises, is_differentiated=True)
+    else:
+        solution = (_Differentiable.apply if requires_grad(*inputs) else balance)(*inputs, minimises, backend)
+    return Balanced(*[x.reshape((*batch, *x.shape[1:])) for x in solution])
 
 
 class _Differentiable(torch.autograd.Function):
-    """`balance` with first derivatives. Those of the power and the level come from the duals, at no further solve."""
+    """`balance` with derivatives. The first of the power and the level come from the duals, at no further solve."""
 
     @staticmethod
     def forward(ctx: Any, h: Tensor, gains: Tensor, targets: Tensor, limit: Any, minimises: bool, backend: str) -> Any:
@@ -75,17 +55,23 @@ class _Differentiable(torch.autograd.Function):
         return tuple(solution)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *of_outputs: Tensor | None) -> Any:
+        if all(grad is None for grad in of_outputs):
+            return (None,) * 6
         saved = ctx.saved_tensors
-        solution = Balanced(*saved[4:])
+        solution = Balanced(*[x.detach() for x in saved[4:]])
+        outputs: tuple[Tensor, ...]
+        keeps_graph = torch.is_grad_enabled()
         with torch.enable_grad():
-            inputs = [x if x is None else x.detach().requires_grad_() for x in saved[:4]]
-            outputs = _to_first_order(solution, inputs, ctx.minimises, wants_precoder=of_outputs[0] is not None)
+            inputs = [x if x is None or x.requires_grad else x.detach().requires_grad_() for x in saved[:4]]
+            if keeps_graph or of_outputs[0] is not None:
+                outputs = in_torch(*inputs, ctx.minimises, is_differentiated=True)[:3]  # type: ignore[call-arg, misc]
+            else:
+                outputs = _to_first_order(solution, inputs, ctx.minimises)
         pairs = [(x, grad.to(x.dtype)) for x, grad in zip(outputs, of_outputs, strict=False) if grad is not None]
         leaves = [x for x in inputs if x is not None]
         tensors, cotangents = zip(*pairs, strict=True)
-        gradients = torch.autograd.grad(tensors, leaves, cotangents, allow_unused=True)
+        gradients = torch.autograd.grad(tensors, leaves, cotangents, allow_unused=True, create_graph=keeps_graph)
         return (*gradients, *[None] * (6 - len(gradients)))
 
 
@@ -94,8 +80,8 @@ def _log_change(x: Tensor) -> Tensor:
     return (x - x.detach()) / positive(x.detach())
 
 
-def _to_first_order(solution: Balanced, inputs: list[Any], minimises: bool, wants_precoder: bool) -> list[Tensor]:
-    """Return the precoder, the SINRs and the power, as functions of the inputs that are exact to first order."""
+def _to_first_order(solution: Balanced, inputs: list[Any], minimises: bool) -> tuple[Tensor, ...]:
+    """Return the precoder, and the SINRs and the power as functions of the inputs that are exact to first order."""
     h, gains, targets, limit = inputs
     in_rows = 2 * real_product(solution.d, h.detach()).sum(-1)
     by_channel = 2 * real_product(solution.d, h - h.detach()).sum((-2, -1)) + (in_rows * _log_change(gains)).sum(-1)
@@ -111,11 +97,7 @@ def _to_first_order(solution: Balanced, inputs: list[Any], minimises: bool, want
         change = by_channel + (by_limit - by_targets) / positive(solution.slopes.sum(-1))
         level = (solution.level * (1 + change))[:, None]
         targets = targets * (solution.level > 0)[:, None]
-    sinr = level * targets
-    if not wants_precoder:
-        return [h, sinr, power]
-    g = h.to(torch.complex128) * gains[..., None]
-    return [_precoder_with_graph(g, targets, limit, minimises, level.double()), sinr, power]
+    return solution.precoder, level * targets, power
 
 
 def _per_user(name: str, value: Array, h: Tensor, check: bool) -> Tensor:
@@ -133,13 +115,21 @@ def _per_user(name: str, value: Array, h: Tensor, check: bool) -> Tensor:
     return level
 
 
-def _solve(h: Array, channel: Tensor, budget: LinkBudget, limit: Tensor | None, minimises: bool, backend: str) -> Any:
+def _solve(
+    h: Array, channel: Tensor, budget: LinkBudget, limit: Tensor | None, minimises: bool, backend: str, check: bool
+) -> Any:
     """Return the public solution. The budget's weights are the targets."""
     require_choice("backend", backend, BACKENDS)
     budget.batch(common_batch(channel.shape[:-2], budget.power.shape, "power"), channel.shape[-2])
     with without_autocast(channel.device):
         solution = balance_any_batch(channel, budget.noise, budget.weights, limit, minimises, backend)
-    feasible = solution.level == 1 if minimises else solution.level >= 0
+    is_lost = ~(solution.sinr >= LEAST_SHARE * solution.level[..., None] * budget.weights).all(-1)
+    feasible = (solution.level == 1 if minimises else solution.level >= 0) & ~is_lost
+    if check and not minimises and has_values(is_lost) and is_lost.any():
+        raise InputError(
+            f"{int(is_lost.sum())} problem(s) are past double precision, as users lie on nearly one line at so high an "
+            "SNR; check the units of power and noise, or with check=False find them by `feasible`"
+        )
     precoder = solution.precoder
     sinr = solution.sinr
     power = solution.power
@@ -157,7 +147,7 @@ def min_power(
 ) -> SinrSolution:
     """Minimize ‖W‖_F², subject to SINR_k ≥ γ_k for each user. It finds the global optimum.
 
-    The precoder, the power and the SINRs have first derivatives. An infeasible problem has an infinite `power`, and
+    The precoder, the power and the SINRs are differentiable. An infeasible problem has an infinite `power`, and
     gradients of 0.
 
     Args:
@@ -182,7 +172,7 @@ def min_power(
         budget = budget._replace(power=limit)
     if check:
         budget.check()
-    return _solve(h, channel, budget, limit, True, backend)
+    return _solve(h, channel, budget, limit, True, backend, check)
 
 
 def max_min_sinr(
@@ -190,7 +180,7 @@ def max_min_sinr(
 ) -> SinrSolution:
     """Maximize the least SINR_k / α_k over W, subject to ‖W‖_F² ≤ P. It finds the global optimum.
 
-    The precoder and the SINRs have first derivatives. A user whose channel is 0 gets an SINR of 0, and the others share
+    The precoder and the SINRs are differentiable. A user whose channel is 0 gets an SINR of 0, and the others share
     the power; that problem has gradients of 0.
 
     Args:
@@ -205,4 +195,4 @@ def max_min_sinr(
     budget = LinkBudget.of(power, noise, weights, channel.device)
     if check:
         budget.check()
-    return _solve(h, channel, budget, budget.power, False, backend)
+    return _solve(h, channel, budget, budget.power, False, backend, check)

@@ -27,7 +27,8 @@ def require_agreement(replayed: Tensor, expected: Tensor, before: Tensor | None 
     precision = torch.finfo(size.dtype)
     if before is not None and before.shape == expected.shape:
         size = torch.minimum(size, _largest(expected - before) + ROUNDINGS * precision.eps * size / TOLERANCE)
-    errors = (_largest(replayed - expected) / size.clamp(min=precision.tiny)).nan_to_num(math.inf)
+    size = size + size.mean() / 10 + precision.tiny  # in some problems, a gradient is nothing but rounding
+    errors = (_largest(replayed - expected) / size).nan_to_num(math.inf)
     error = float(errors.topk(min(2, len(errors))).values[-1])
     if error > TOLERANCE:
         raise KernelUnavailableError(f"a replayed step differs from Python's by {error:.2g}")

@@ -335,7 +335,7 @@ def _kind_of_result(name: str, function: Any, arguments: Any, keywords: Any) -> 
 def _as_result(result: Any, kind: type["Symbol"], base: Any) -> Any:
     """Make new symbols of a rule's places or of a decomposition's symbols. With a `base` they are views of it."""
     if isinstance(result, torch.return_types.max):
-        return type(result)([_as_result(result.values, kind, base), _as_result(result.indices, Index, base)])
+        return type(result)((_as_result(result.values, kind, base), _as_result(result.indices, Index, base)))
     if isinstance(result, tuple):
         return type(result)([_as_result(each, kind, base) for each in result])
     if current_recording().is_differentiating and not torch.is_grad_enabled():

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from zosga_torch.checks import InputError
+from zosga_torch.config.schema import DRAWS
 from zosga_torch.objectives.catalogue import SUM_RATE
 from zosga_torch.report.comparison import varying_keys
 from zosga_torch.report.output import RunOutput, in_a_sentence
@@ -21,6 +22,11 @@ from zosga_torch.report.statistics import counted_users
 MOST_STAIRS = 1000
 LEAST_SHOWN_SHARE = 1e-4
 """A logarithmic axis of rates goes down to this share of the highest. WMMSE switches users off altogether."""
+
+
+def _draws_of(result: RunOutput) -> int | None:
+    """Return the realizations behind each final rate, unless the objective may have chosen their number."""
+    return result.settings["evaluation_draws"] or (None if "utility" in result.arrays else DRAWS)
 
 
 def _stairs(values: np.ndarray, shows_tail: bool = False) -> Series:
@@ -81,8 +87,8 @@ def draw_distribution(results: Sequence[RunOutput], canvas: Canvas, array: str) 
 
     panels = small_multiples(results, varying_keys(results), canvas, draw)
     if array == "sum_rate":
-        draws = {result.settings["evaluation_draws"] for result in results if not result.digest}
-        count = f"{draws.pop():,} realizations" if len(draws) == 1 else "realizations"
+        draws = {_draws_of(result) for result in results if not result.digest}
+        count = f"{draws.pop():,} realizations" if len(draws) == 1 and None not in draws else "realizations"
         label = rate_label(results, f", mean over {count}")
         return canvas.finish(panels, label, "Share of simulations (CDF)")
     if array == "realization_sum_rate":

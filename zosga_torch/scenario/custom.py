@@ -1,7 +1,5 @@
 """A scenario whose links come from the user's `ChannelModel`."""
 
-import warnings
-
 from zosga_torch.channel.model import ChannelModel
 from zosga_torch.channel.traits import describe
 from zosga_torch.checks import InputError, require_count
@@ -32,13 +30,6 @@ class CustomSource(Source):
 
         if "bandwidth_mhz" in theirs and found.subcarriers > 1:
             ours["bandwidth_mhz"] = theirs["bandwidth_mhz"]
-        for key in theirs:
-            if key not in (*OF_THE_LINKS, *AGEING_KEYS):
-                warnings.warn(
-                    f"scenario.{key} goes to {kind.__name__}, which takes an argument of that name, and is not the "
-                    "scenario's own setting. To set that, rename the argument, or give Scenario.load an instance",
-                    stacklevel=2,
-                )
         surfaces = dict(model.surfaces or {"irs1": found.elements})
         for count in surfaces.values():
             require_count("each of a ChannelModel's surfaces", count)
@@ -59,3 +50,9 @@ class CustomSource(Source):
             )
         warn_of_wideband_keys(ours, self.subcarriers)
         self.traits = found.traits
+        self.refusals += [
+            f"scenario.{key} would go to {kind.__name__}, which takes an argument of that name, and the scenario would "
+            "ignore it. Rename the argument and give both, or give Scenario.load an instance"
+            for key in theirs
+            if key not in (*OF_THE_LINKS, *AGEING_KEYS)
+        ]

@@ -59,6 +59,9 @@ class LinkReader(ExitStack):
             return link.variable or None, link.axes
         return usual_name, link.axes
 
+    def _parts(self, key: str, letters: str, is_complex: bool) -> str | None:
+        return getattr(self._settings, key).parts
+
     def _read(self, key: str, found_in: str | None = None) -> np.ndarray:
         """Return one link, with all its samples along the first axis."""
         link = getattr(self._settings, key)
@@ -75,7 +78,8 @@ class LinkReader(ExitStack):
             own_axes = "f" + own_axes
         has_receivers = "k" in own_axes and "r" in stored_axes
         wanted = own_axes.replace("k", "kr") if has_receivers else own_axes
-        array, _, notes = file.read(name, Axes(letters, wanted, f"scenario.{key}.axes=", link.parts))
+        parts = self._parts(key, stored_axes, is_complex=getattr(file.find(name), "is_complex", False))
+        array, _, notes = file.read(name, Axes(letters, wanted, f"scenario.{key}.axes=", parts))
         if has_receivers:  # the users and their antennas become one axis of rows
             at = wanted.index("r") - len(wanted)
             self.user_antennas[f"scenario.{key}.axes={letters}"] = array.shape[at]
@@ -135,20 +139,15 @@ class LinkReader(ExitStack):
         return None
 
     def _ask_about_unused(self, path: str, file: ArrayFile) -> None:
-        """Refuse, or warn of, a file with an unused array that may be the direct link under another name."""
+        """Refuse a file with an unused array that may be the direct link under another name."""
         used = {"H_r", "G"} | {name for place, name in self._used_variables if place == path}
         unused = [name for name in file.candidates if name not in used]
         if not unused:
             return
-        question = (
+        raise InputError(
             f"{path} has no H_d, but it has {file.describe(unused)}. Name the direct link with "
             "scenario.direct.variable=NAME, or say scenario.has_direct=false"
         )
-        # Release 0.1 looked only at the plain arrays of scenario.file, and what it read must still be read.
-        was_always_refused = path == self._settings.file and set(unused) & set(file.plain_candidates)
-        if "cascaded" in self._batch_shapes or was_always_refused:
-            raise InputError(question)
-        warnings.warn(f"there is no direct link in this run: {question}", stacklevel=2)
 
     def _require_clear_samples(self, links: dict[str, np.ndarray]) -> None:
         """Refuse a link that is read as stored once, though one of its axes is as long as the others' samples."""

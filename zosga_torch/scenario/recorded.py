@@ -2,25 +2,29 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex, require_finite
+from zosga_torch.arrays import Array, as_complex, require_finite, squared
 from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
 from zosga_torch.channel.recorded import MOST_SAMPLES, Recorded, Trajectory
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.keys import Tree
-from zosga_torch.config.schema import RecordedSettings
+from zosga_torch.config.schema import RECORDED_DEFAULTS, RecordedSettings
 from zosga_torch.scenario.arrays import grid_shape, vector
 from zosga_torch.scenario.link_reader import LinkReader, fitted_together
-from zosga_torch.scenario.saving import LINKS, axes_of, warn_of_lost_levels
+from zosga_torch.scenario.saving import LINKS, axes_of
 from zosga_torch.scenario.source import Source, require_no_ageing
 from zosga_torch.scenario.unused_keys import warn_of_wideband_keys
+
+MOST_PHYSICAL_GAIN = 1e-3
+"""That of a link of one metre."""
+MOST_DEFAULT_SNR = 1e5
 
 
 def require_no_reading(keys: Iterable[str]) -> None:
@@ -76,9 +80,7 @@ def split_off(links: Links | CascadedLinks, share: float) -> Recorded:
 
 def _model_of(links: Links | CascadedLinks, settings: RecordedSettings) -> Recorded:
     if settings.steps_per_sample is None:
-        return split_off(links, settings.held_out)
-    if settings.held_out not in (0, RecordedSettings.held_out):
-        warnings.warn("scenario.held_out has no effect beside scenario.steps_per_sample", stacklevel=2)
+        return split_off(links, settings.held_out or 0)
     return Trajectory(split_off(links, 0), settings.steps_per_sample)
 
 
@@ -111,7 +113,6 @@ class RecordedSource(Source):
                 found = ", ".join(f"{count} by {key}" for key, count in counts.items())
                 raise InputError(f"a user's antennas number {found}; make them agree")
             settings = replace(settings, user_antennas=next(iter(counts.values()), None))
-            warn_of_lost_levels(tree)
         if settings.carrier_ghz is not None:
             self.carrier = settings.carrier_ghz * 1e9
         self.links = links
@@ -129,6 +130,20 @@ class RecordedSource(Source):
         self.traits = Traits(has_separate_links=model.cascaded_rows is None)
         warn_of_wideband_keys(tree, self.subcarriers)
         _check_pictures(settings, self.users, self.elements)
+        if settings.steps_per_sample and settings.held_out not in (0, RECORDED_DEFAULTS["held_out"]):
+            self.refusals.append("scenario.held_out would be ignored beside scenario.steps_per_sample; leave it out")
+
+    def require_physical_units(self) -> None:
+        """Refuse links that are too strong for the default noise to be meant."""
+        direct, *hops = (squared(link.to(torch.complex128)).mean() for link in self.links)
+        gain = float(direct + self.elements * math.prod(hops))
+        snr = gain * np.sum(self.power) / max(self.noise)
+        if gain > MOST_PHYSICAL_GAIN and snr > MOST_DEFAULT_SNR:
+            raise InputError(
+                f"these links have a gain of {10 * math.log10(gain):.0f} dB, as normalized ones do, and the default "
+                f"levels would give an SNR of {10 * math.log10(snr):.0f} dB; give scenario.power_dbm and "
+                "scenario.noise_dbm, whose difference is the SNR for a gain of 1"
+            )
 
     def model_for(self, steps: int) -> Recorded:
         return self.model.ending_after(steps) if isinstance(self.model, Trajectory) else self.model

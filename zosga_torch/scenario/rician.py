@@ -10,6 +10,7 @@ from torch import Tensor
 from zosga_torch.channel.ageing import Ageing
 from zosga_torch.channel.bouncing import Bouncing
 from zosga_torch.channel.geometry import (
+    LEAST_DISTANCE,
     SPEED_OF_LIGHT,
     PlanarArray,
     Position,
@@ -38,7 +39,7 @@ from zosga_torch.config.keys import Tree
 from zosga_torch.config.schema import AccessPointSettings, RicianSettings
 from zosga_torch.scenario.arrays import linear_array, surface_array, vector
 from zosga_torch.scenario.source import Source, offsets_of, per_user
-from zosga_torch.scenario.unused_keys import warn_of_seconds, warn_of_unused_keys
+from zosga_torch.scenario.unused_keys import ignored_keys, warn_of_unused_keys
 
 MOST_ANTENNAS = 4096
 MOST_ENTRIES = 2**24
@@ -47,7 +48,6 @@ MOST_ACCESS_POINTS = 256
 MOST_TAPS = 64
 MOST_DELAY_NS = 1e6
 MOST_SPEED = 1e5
-LEAST_DISTANCE = 1e-3
 INVERSE_DIRECT_GAIN = "inverse_direct_gain"
 
 
@@ -231,6 +231,7 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         irs_correlation=settings.ap_irs.correlation,
         user_correlations=_user_correlations(settings.irs_user.correlation, users, isinstance(places, UserDrop)),
         wavelength=wavelength if settings.fixed_part == "steering" else None,
+        has_own_distances=settings.fixed_part == "steering" and settings.distances == "own",
         unlit=_unlit(settings),
         hidden={s for s, surface in enumerate(settings.surfaces.values()) if not surface.reaches_users},
         offsets=offsets or [0.0],
@@ -275,7 +276,6 @@ class RicianSource(Source):
     def __init__(self, settings: RicianSettings, tree: Tree) -> None:
         law = rician_law(settings)
         warn_of_unused_keys(tree)
-        warn_of_seconds(tree)
         if settings.weights == INVERSE_DIRECT_GAIN:
             settings = replace(settings, weights=inverse_direct_gains(law))
         self.law = law
@@ -291,6 +291,7 @@ class RicianSource(Source):
             has_dropped_users=isinstance(law.user_places, UserDrop),
         )
         self.traits = Traits(is_linear=law.irs_irs is None, bounces=law.irs_irs is not None)
+        self.refusals += ignored_keys(tree)
         self.ageing = _ageing(settings, law)
         self._serves_nearest = settings.serving == "nearest" and len(law.aps) > 1
         if settings.access_points and not settings.shared_budget:

@@ -1,14 +1,12 @@
-"""What `scenario.save` stores of a recorded scenario, and what a run that reads it must not get wrong."""
+"""What `scenario.save` stores of a recorded scenario."""
 
-import warnings
 from pathlib import Path
 
 from torch import Tensor
 
 from zosga_torch.channel.links import CascadedLinks, Links
-from zosga_torch.config.config_files import builtin_scenarios, scenario_tree
 from zosga_torch.config.keys import Tree
-from zosga_torch.storage.links_file import read_header, write_links
+from zosga_torch.storage.links_file import write_links
 
 LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
 """Each link's usual variable name, and its own axes."""
@@ -20,7 +18,6 @@ LEVELS = (
     *("power_dbm", "noise_dbm", "weights", "held_out", "streams", "shared_power", "coherence_symbols"),
     *("pilot_power_dbm", "pilot_noise_dbm", "steps_per_sample"),
 )
-"""They are each run's own choice, so the file only remembers them."""
 
 
 def axes_of(key: str, link: Tensor) -> str:
@@ -39,13 +36,3 @@ def save(path: Path, links: Links | CascadedLinks, tree: Tree) -> None:
         settings[key] = {"variable": name, "axes": axes}
         arrays[name] = link.numpy(force=True)
     write_links(path, arrays, {"settings": settings, "levels": {key: tree[key] for key in LEVELS}})
-
-
-def warn_of_lost_levels(tree: Tree) -> None:
-    """Warn where a run has a default level, such as the power, and its file was saved with another."""
-    saved = read_header(tree["file"]).get("levels", {})
-    defaults = scenario_tree(builtin_scenarios()["recorded"])
-    lost = [key for key in LEVELS if key in saved and saved[key] != tree[key] == defaults[key]]
-    if lost:
-        wanted = " ".join(f"scenario.{key}={saved[key]}".replace(" ", "") for key in lost)
-        warnings.warn(f"{tree['file']} was saved with {wanted}, and this run has the defaults instead", stacklevel=2)

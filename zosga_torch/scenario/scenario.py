@@ -21,7 +21,7 @@ from zosga_torch.config.compute import Compute, choose_device, choose_dtype
 from zosga_torch.config.config_files import builtin_scenarios, run_defaults
 from zosga_torch.config.keys import Tree, merged
 from zosga_torch.config.parsing import parse_scenario
-from zosga_torch.config.schema import SCENARIO_KINDS
+from zosga_torch.config.schema import RECORDED_DEFAULTS, SCENARIO_KINDS
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.scenario.precode import precode
 from zosga_torch.scenario.recorded import RecordedSource, links_in_memory, require_no_reading
@@ -29,11 +29,20 @@ from zosga_torch.scenario.saving import save
 from zosga_torch.scenario.source import Source
 
 
-def build_source(tree: Tree, links: Links | CascadedLinks | None = None) -> Source:
-    """Parse a scenario's settings, and build its kind of `Source`. `links` stand in for a recorded one's files."""
-    settings, tree = parse_scenario(resolved_scenario(tree))
+def build_source(tree: Tree, links: Links | CascadedLinks | None = None, is_stored: bool = False) -> Source:
+    """Parse a scenario's settings, and build its kind of `Source`. `links` stand in for a recorded one's files.
+
+    A run that `is_stored` goes on with settings for which a new one would be refused.
+    """
+    given = resolved_scenario(tree)
+    settings, tree = parse_scenario(given)
     kind = SCENARIO_KINDS[settings.kind].load()
-    return kind(settings, tree) if links is None else kind(settings, tree, links)
+    source = kind(settings, tree) if links is None else kind(settings, tree, links)
+    if source.refusals and not is_stored:
+        raise InputError(source.refusals[0])
+    if given.get("noise_dbm") is None and settings.noise_dbm == RECORDED_DEFAULTS["noise_dbm"]:
+        source.require_physical_units()
+    return source
 
 
 def _is_loadable(name: Any) -> bool:
@@ -136,7 +145,7 @@ class Scenario:
             jitter_m: In each, a user is somewhere on a level disc of this radius.
             settings: Those of `from_links`; `subcarriers` and `bandwidth_mhz`; `ap_axis`, `ap_spacing`, `user_axis`
                 and `user_spacing`; `progress`; and the options of Sionna's path solver, such as `max_depth`. Its
-                `seed` also places the users.
+                `seed` also places the users, and `refraction` is off by default.
         """
         from zosga_torch.scenario.traced import SceneTracer
 
@@ -150,7 +159,7 @@ class Scenario:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write recorded links to an .npz file, for `scenario=recorded scenario.file=PATH`.
 
-        It keeps their axes and geometry. Power, noise and weights are each run's own, and must be given again.
+        It keeps their axes, their geometry, and the levels, such as the power, the noise and the weights.
         """
         source = self._source
         if not isinstance(source, RecordedSource):

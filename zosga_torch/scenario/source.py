@@ -1,7 +1,6 @@
 """What every kind of scenario comes to: its sizes, its levels, and its channel model."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -98,6 +97,8 @@ class Source:
         has_dropped_users: bool = False,
     ) -> None:
         self.model = model
+        self.refusals: list[str] = []
+        """Each says that a setting would be ignored or misread."""
         self.tree = tree
         self.rows = rows
         self.columns = columns
@@ -149,7 +150,9 @@ class Source:
         if settings.pilot_power_dbm is not None:
             return pilot_variances(self._by_row(noise), from_dbm(settings.pilot_power_dbm))
         if given is not None:
-            warnings.warn("scenario.pilot_noise_dbm has no effect without scenario.pilot_power_dbm", stacklevel=2)
+            self.refusals.append(
+                "scenario.pilot_noise_dbm would be ignored without scenario.pilot_power_dbm; give both"
+            )
         return None
 
     def model_for(self, steps: int) -> ChannelModel:

@@ -59,7 +59,7 @@ class ArraySettings:
 
 def _placements(positions: Array, samples: int, jitter_m: float, seed: int) -> Tensor:
     """Return the users' positions `[samples, K, 3]`, each uniform on a level disc about the given one."""
-    places = as_real("user_positions_m", positions).detach().to(CPU, torch.float64)
+    places = as_real("user_positions_m", plain(positions)).to(CPU, torch.float64)
     if places.ndim not in (2, 3) or places.shape[-1] != 3 or not places.numel():
         raise InputError(f"user_positions_m must be [K, 3] or [samples, K, 3]; got {list(places.shape)}")
     require_finite("user_positions_m", places)
@@ -97,7 +97,8 @@ class SceneTracer:
             raise InputError(f"scene must come from sionna.rt.load_scene(); got {type(scene).__name__}")
         if "carrier_ghz" in rest:
             raise InputError("the scene sets the carrier; assign scene.frequency, in Hz, in place of carrier_ghz")
-        self._options = {key: rest.pop(key) for key in solver_options(self._rt) if key in rest}
+        # Sionna's buildings are empty shells of thin walls, so a refracted ray would cross a whole block.
+        self._options = {"refraction": False} | {key: rest.pop(key) for key in solver_options(self._rt) if key in rest}
         array_keys = [setting.name for setting in fields(ArraySettings)]
         known = [setting.name for setting in fields(RecordedSettings)] + array_keys + solver_options(self._rt)
         unknown = sorted(rest.keys() - {*known, "progress"})

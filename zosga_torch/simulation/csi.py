@@ -88,10 +88,7 @@ class Observation:
         self._counter = counter
         self._later = csi.ageing and AgeingLinks(csi.ageing, network.channel, links, purpose, counter)
         # It is drawn before the probes' links, so that it does not depend on their number.
-        self._when_sent = self._at(csi.ageing.delay if csi.ageing else 0)
-
-    def _at(self, time: float) -> Any:
-        return self._later.at(time) if self._later else self._links
+        self._when_sent = self._later.at([csi.ageing.delay])[0] if self._later and csi.ageing else links
 
     def when_sent(self, c: Tensor, h: Tensor) -> Tensor:
         """Return the true H `[P, B, ...]` after the delay. `h` is that at the first measurement."""
@@ -100,10 +97,10 @@ class Observation:
     def in_turn(self, c: Tensor) -> Tensor:
         """Return the true H at each of a step's settings, which are measured one after the other."""
         ageing = self._csi.ageing
-        if ageing is None or not ageing.probe_gap:
+        if not (self._later and ageing and ageing.probe_gap):
             return self._network.effective_of_all(self._links, c)
-        times = [turn * ageing.probe_gap for turn in range(len(c))]
-        return torch.cat([self._network.effective_of_all(self._at(t), c[i, None]) for i, t in enumerate(times)])
+        later = self._later.at([turn * ageing.probe_gap for turn in range(len(c))])
+        return torch.cat([self._network.effective_of_all(links, c[i, None]) for i, links in enumerate(later)])
 
     def with_errors(self, c: Tensor, h: Tensor) -> Tensor:
         """Return the estimates of the channels `[P, B, ...]`, each with errors of its own."""

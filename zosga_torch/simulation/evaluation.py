@@ -54,7 +54,7 @@ class Evaluator:
             )
         warn_of_infeasible(results)
         if "scenario" in self._plan.users_groups:  # built-in realizations are independent
-            warn_of_slow_fading(results["realization_sum_rate"], self._plan.settings.evaluation_draws)
+            warn_of_slow_fading(results["realization_sum_rate"], self._plan.evaluation_draws)
         trajectory = self._plan.trajectory
         if trajectory is not None:
             results["trajectory_samples"] = np.array([[trajectory.visited, trajectory.total]])
@@ -138,7 +138,7 @@ class Evaluator:
 
     def _mean_scores(self, parts: Parts, purpose: Purpose, c: Tensor) -> State:
         """Return the means of `Parts.scores` in double, and the result's rates on the first few realizations."""
-        parts, draws = parts.for_scoring(purpose, self._plan.settings.evaluation_draws)
+        parts, draws = parts.for_scoring(purpose, self._plan.evaluation_draws)
         settling, scoring = self._draws_for(parts, purpose)
         schedule = parts.first_schedule(len(c))
         if schedule:

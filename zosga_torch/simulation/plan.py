@@ -11,10 +11,11 @@ from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
-from zosga_torch.config.schema import GROUPS, RunSettings, WmmseSettings
+from zosga_torch.config.schema import DRAWS, DRAWS_PER_USER, GROUPS, RunSettings, WmmseSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective
+from zosga_torch.objectives.fair import MaxMin
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.precoding.options import WmmseOptions
@@ -145,6 +146,12 @@ class RunPlan:
         if self._is_instantaneous and isinstance(objective, SumRate) and settings.wmmse == WmmseSettings():
             return THOROUGH
         return WmmseOptions.of(self.source.transmitters, **vars(settings.wmmse))
+
+    @property
+    def evaluation_draws(self) -> int:
+        """The least of noisy means is biased low, and more so the more users there are."""
+        is_least = isinstance(build_objective(self.settings.objective), MaxMin)
+        return self.settings.evaluation_draws or (DRAWS_PER_USER * self.source.users if is_least else DRAWS)
 
     @property
     def _is_instantaneous(self) -> bool:

@@ -93,15 +93,15 @@ def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:
     return settings
 
 
-def continued_source(settings: RunSettings, stored: StoredRun | None) -> Source:
-    """Build the scenario of a run. Recorded links are read in the way that gives the checkpoint's digest."""
+def continued_source(settings: RunSettings, stored: StoredRun) -> Source:
+    """Build the scenario of a stored run. Recorded links are read in the way that gives the checkpoint's digest."""
     tree = literal(settings.scenario)
-    digest = stored.checkpoint.header["data"] if stored and stored.checkpoint else ""
+    digest = stored.checkpoint.header["data"] if stored.checkpoint else ""
     if not digest:
-        return build_source(tree)
+        return build_source(tree, is_stored=True)
     dtype = choose_dtype(settings.precision)
     with contextlib.suppress(InputError):
-        source = build_source(tree)
+        source = build_source(tree, is_stored=True)
         if source.digest(dtype) == digest:
             return source
     if not any(value for key, value in flatten(settings.scenario, "scenario.").items() if is_file_key(key)):
@@ -109,7 +109,7 @@ def continued_source(settings: RunSettings, stored: StoredRun | None) -> Source:
             "this run's links were given in memory; give them again, as in simulate(scenario, resume=FOLDER), or save "
             "them and add +scenario.file=PATH"
         )
-    return source_as_first_read(settings.scenario, dtype, digest) or build_source(tree)
+    return source_as_first_read(settings.scenario, dtype, digest) or build_source(tree, is_stored=True)
 
 
 def continued_start(settings: RunSettings, stored: StoredRun | None) -> Start | None:

@@ -7,18 +7,20 @@ from pathlib import Path
 
 from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.keys import LostObjectError, Tree, stored_form
-from zosga_torch.config.parsing import parse
+from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import GROUPS, RunSettings
 from zosga_torch.methods.instantaneous import Instantaneous
+from zosga_torch.objectives.checking import require_no_wmmse_settings
 from zosga_torch.progress import Progress
 from zosga_torch.report.output import RunOutput, utility_of
-from zosga_torch.scenario.scenario import source_of
+from zosga_torch.scenario.scenario import build_source, source_of
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
 from zosga_torch.simulation.fingerprint import fingerprint_of, generators_kept, require_same_classes
 from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
+from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.replayed import working_seconds
@@ -62,8 +64,8 @@ def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = 
         if 0 < header["steps_done"] < learning.goal:
             require_complete_state(plan, header["steps_done"])
         learning.restore(stored.checkpoint)
-        if header["format"] < FORMAT and isinstance(learning.parts.method, Instantaneous):
-            warnings.warn("this run began with an earlier search, and goes on with today's", stacklevel=2)
+        if header["format"] < FORMAT:
+            _warn_of_successor(learning.parts)
     if request.shows_progress:
         print(
             f"{settings.method['name']} on {settings.scenario['name']} ({plan.source}, "
@@ -97,15 +99,32 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
     return RunOutput(learning.config, learning.results(), learning.digest, folders)
 
 
+def _warn_of_successor(parts: Parts) -> None:
+    """Say so if a run of an earlier release goes on with another algorithm."""
+    downlink = parts.downlink
+    has_greedy_streams = downlink.user_antennas > 1 or downlink.transmitters or downlink.serving is not None
+    if isinstance(parts.method, Instantaneous):
+        warnings.warn("this run began with an earlier search, and goes on with today's", stacklevel=3)
+    elif downlink.options.init in ("greedy", "best") and has_greedy_streams:
+        warnings.warn("this run began with an earlier greedy start of WMMSE, and goes on with today's", stacklevel=3)
+
+
 def _settings_of(request: Request) -> RunSettings:
     return parse(request.tree, has_parsed_scenario=request.scenario is not None)
 
 
 def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> RunPlan:
-    source = source_of(request.scenario) if request.scenario else continued_source(settings, stored)
+    if request.scenario:
+        source = source_of(request.scenario)
+    else:
+        source = continued_source(settings, stored) if stored else build_source(literal(request.tree["scenario"]))
     start = continued_start(settings, stored) or start_of(settings, source)
     with generators_kept():
-        return make_plan(settings, source, start, request.auto_device)
+        plan = make_plan(settings, source, start, request.auto_device)
+        if not stored and "objective" in plan.users_groups:
+            parts = plan.parts(range(1))
+            require_no_wmmse_settings(parts.objective, parts.downlink)
+        return plan
 
 
 def _start_in(folder: RunFolder, request: Request) -> tuple[Result, Tree]:

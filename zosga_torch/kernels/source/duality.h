@@ -99,7 +99,7 @@ template <class V> struct Solver {
         Z sum = {};
         for (int m = 0; m < M; ++m) add_product_conj(sum, g[k][m], g[j][m]);
         if (j < k) gram.below(k, j) = sum;
-        else gram.diagonal[k] = sum.re;
+        else gram.diagonal[k] = sum.re + sum.re * LOADING;
       }
       const V wanted = widened<V>(group[a.targets][k], lane);
       target[k] = gram.diagonal[k] > 0 ? wanted : V{};

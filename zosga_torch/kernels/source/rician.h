@@ -8,6 +8,7 @@ constexpr int K = USERS, M = ANTENNAS, DIRECT = K * M, WIDTH = DRAWS_G ? K + M :
 static_assert(SLICE % 4 == 0 && WHITE >= DIRECT + 3 && WHITE >= SLICE * WIDTH + 4);
 
 INLINE int access_point_of(const Arguments& a, int antenna) { return APS == 1 ? 0 : a.transmitters[antenna]; }
+INLINE int source_of(const Arguments& a, int antenna) { return SOURCES == APS ? access_point_of(a, antenna) : antenna; }
 
 // x_i <- r x_(i-1) + sqrt(1 - r^2) x_i
 INLINE Entry follow(Entry previous, Entry white, Scalar r, Scalar fresh) {
@@ -31,14 +32,14 @@ INLINE void finish_entry(const Arguments& a, const Group& group, const Entry* wh
   const int first = is_user ? entry * int(a.elements) : entry - K, stride = is_user ? 1 : M;
   const Entry* fixed = (is_user ? group[a.fixed_irs_user] : group[a.fixed_ap_irs]) + first;
   Entry* link = (is_user ? group[a.irs_user] : group[a.ap_irs]) + first;
-  const Real* spreads = group[a.reflected_spread] + (is_user ? entry : K + access_point_of(a, entry - K));
+  const Real* spreads = group[a.reflected_spread] + (is_user ? entry : K + source_of(a, entry - K));
   const Table<i64> places = a.places;
   Entry *above = group[a.above] + entry * a.columns, left = group[a.left][entry];
   for (int n = begin; n < end; ++n, white += WIDTH) {
-    const int surface = places[3 * n], row = places[3 * n + 1], column = places[3 * n + 2];
+    const int patch = places[3 * n], row = places[3 * n + 1], column = places[3 * n + 2];
     left = column ? follow(left, *white, r, fresh) : *white;
     const Entry scattered = above[column] = row ? follow(above[column], left, r, fresh) : left;
-    link[n * stride] = scaled(scattered, spreads[surface * SPREADS]) + fixed[n * stride];
+    link[n * stride] = scaled(scattered, spreads[patch * SPREADS]) + fixed[n * stride];
   }
   group[a.left][entry] = left;
 }
@@ -49,7 +50,7 @@ INLINE void run(const Arguments& a, const Group& group) {
   draw_gaussians(philox, group, 0, (DIRECT + 3) / 4, white);
   correlate_antennas(a, group, white, K, M);
   FOR_ITEMS(i, DIRECT) {
-    const Real spread = group[a.direct_spread][i / M * APS + access_point_of(a, i % M)];
+    const Real spread = group[a.direct_spread][i / M * SOURCES + source_of(a, i % M)];
     group[a.direct][i] = scaled(white[i], spread) + group[a.fixed_direct][i];
   }
   FOR_ITEMS(entry, WIDTH) group[a.left][entry] = Entry{};

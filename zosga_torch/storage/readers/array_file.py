@@ -182,17 +182,6 @@ class ArrayFile(ExitStack):
         """Return the names of the listed arrays that `name` reads."""
         return [self._follow_links(part.lstrip("/")) for part in [name, *_split_names(name)]]
 
-    @property
-    def plain_candidates(self) -> list[str]:
-        """The candidates that are arrays outside any cell or struct. Commands for release 0.1 expect only these."""
-        names = []
-        for name in self.candidates:
-            item = self.listing[name]
-            is_nested = self.is_matlab and ("." in name or "{" in name)
-            if isinstance(item, Stored) and not item.stacked_axes and not is_nested:
-                names.append(name)
-        return names
-
     def _stacked(self, names: list[str]) -> Stored | None:
         """Return the named arrays stacked along a new first axis, or None if one is missing."""
         parts = [part for part in map(self.find, names) if part is not None]
@@ -235,12 +224,12 @@ class ArrayFile(ExitStack):
         chosen = candidates[0] if name is None and len(candidates) == 1 else name
         if chosen is not None and self.find(chosen):
             return chosen
-        plain = self.plain_candidates
-        only = self.find(plain[0]) if name is None and len(plain) == 1 else None
-        if only is not None and only.is_complex:
-            others = self.describe(other for other in candidates if other != plain[0])
-            warnings.warn(f"{plain[0]} is read from {self.path}, and not {others}; choose with {option}", stacklevel=2)
-            return plain[0]
+        entries = [other for other in self.listing if name and re.match(rf"{re.escape(name)}[{{(]", other)]
+        if entries:
+            raise InputError(
+                f"the entries of {name} in {self.path} differ in shape, so they are no batch; choose one, or several "
+                f"that are alike with commas between them, with {option} from: {self.describe(entries)}"
+            )
         if name:
             problem = f"has no array {name}"
         elif len(candidates) > 1:
@@ -285,6 +274,6 @@ class ArrayFile(ExitStack):
         arranged = axes.arrange(array, letters)
         if is_channel and arranged.dtype.kind != "c" and arranged.any():
             stored_order = "".join(letters).replace(UNNAMED, "")
-            axes._replace(given=stored_order).warn_of_real_channel(name)
+            axes._replace(given=stored_order).require_named_real(name)
         arranged = arranged.astype(np.complex64 if is_single else np.complex128, copy=False)
         return Loaded(arranged, stored.shape, stored.notes)

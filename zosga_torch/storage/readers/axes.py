@@ -3,14 +3,13 @@
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.storage.readers.parts import PARTS, REAL_IMAG, as_complex_numbers
+from zosga_torch.storage.readers.parts import PARTS, REAL, REAL_IMAG, as_complex_numbers
 from zosga_torch.storage.readers.stored import Stored
 
 MEANINGS = {
@@ -29,15 +28,6 @@ SPLIT_AXIS = re.compile(r"\((p[a-oq-z]|[a-oq-z]p)\)")
 """One stored axis that holds both parts, in einops' notation: (pm) for halves, and (mp) for alternating entries."""
 
 
-def _had_a_default(stored: Stored, is_matlab: bool) -> bool:
-    """Return whether the last two axes may be taken for the matrix, as release 0.1 promised."""
-    ndim = len(stored.shape)
-    may_be_pairs = not stored.is_complex and ndim > 2 and stored.shape[-1] == 2
-    if stored.stacked_axes or stored.ambiguity or may_be_pairs:
-        return False
-    return ndim == 2 or (ndim > 2 and not is_matlab)
-
-
 def _padded(shape: tuple[int, ...]) -> Iterator[int]:
     """Return the lengths of the axes, followed by ones without end."""
     return itertools.chain(shape, itertools.repeat(1))
@@ -53,7 +43,7 @@ class Axes(NamedTuple):
     option: str
     """The option with which a user gives the stored order, such as "--axes ", for the messages."""
     parts: str | None = None
-    """What the two numbers along p are. None is real and imaginary."""
+    """What the two numbers along p are. None is real and imaginary, and `real` says that there is no p."""
 
     @property
     def _parts_option(self) -> str:
@@ -70,12 +60,12 @@ class Axes(NamedTuple):
             f"magnitudes and phases also {self._parts_option}magnitude_radians or magnitude_degrees"
         )
 
-    def warn_of_real_channel(self, name: str) -> None:
-        warnings.warn(
-            f"{name} is real, and is read as a real channel. If an axis holds both parts of complex numbers, "
-            f"{self._advice_on_parts}",
-            stacklevel=2,
-        )
+    def require_named_real(self, name: str) -> None:
+        if self.parts != REAL:
+            raise InputError(
+                f"{name} is real. If an axis holds both parts of complex numbers, {self._advice_on_parts}. If the "
+                f"channel is real, say {self._parts_option}{REAL}"
+            )
 
     @property
     def _legend(self) -> str:
@@ -84,22 +74,23 @@ class Axes(NamedTuple):
     def _default(self, what: str, stored: Stored, is_matlab: bool, is_text: bool) -> str:
         """Return the letters of an array whose axes the user did not name: the batch first, then `wanted`.
 
-        If another order is plausible, this warns or refuses, with the cause and an example of the option.
+        If another order is plausible, this refuses, with the cause and an example of the option.
         """
         ndim = len(stored.shape)
         entry_shape = stored.shape[stored.stacked_axes :]  # of one entry, if a cell's entries were stacked
         usual = "b" * (ndim - len(self.wanted)) + self.wanted
         example = usual
         cause = ""
+        may_hold_parts = not stored.is_complex and self.parts != REAL
         if stored.ambiguity:
             cause = f" {stored.ambiguity}"
             example = self.wanted[0] + usual.replace(self.wanted[0], "")
-        elif not stored.is_complex and 2 in stored.shape:
+        elif may_hold_parts and 2 in stored.shape:
             cause = " It is real, so its axis of length 2 could hold real and imaginary parts."
             rest = usual[-(ndim - 1) :] if ndim > 1 else ""
             at = stored.shape.index(2)
             example = f"{rest[:at]}p{rest[at:]} or {self.option}{usual[-ndim:]}"
-        elif is_text and not stored.is_complex and stored.shape[-1] % 2 == 0:
+        elif is_text and may_hold_parts and stored.shape[-1] % 2 == 0:
             advice = self._replace(given=usual)._advice_on_parts  # noqa: SLF001
             cause = f" It is real. If its columns hold the two parts of complex numbers, {advice}."
         elif len(entry_shape) < 2:
@@ -114,23 +105,16 @@ class Axes(NamedTuple):
                 cause = " Tools differ in their order of so many axes."
         else:
             return usual
-        if is_text or len(self.wanted) != 2 or not _had_a_default(stored, is_matlab):
-            raise InputError(f"{what}; name its axes, such as {self.option}{example} ({self._legend}).{cause}")
-        sizes = " and ".join(f"{n} {MEANINGS[letter]}" for letter, n in zip(self.wanted, entry_shape[-2:], strict=True))
-        samples = math.prod(entry_shape[:-2])
-        warnings.warn(
-            f"{what}, and is read as {usual}: {samples} sample(s) of {sizes}.{cause} Confirm or correct "
-            f"that with {self.option}{example} ({self._legend})",
-            stacklevel=2,
-        )
-        return usual
+        raise InputError(f"{what}; name its axes, such as {self.option}{example} ({self._legend}).{cause}")
 
     def _require_parts(self, what: str, stored: Stored) -> None:
         """Refuse a reading that the array's own headings, or the named parts, contradict."""
         names_parts = "p" in (self.given or "").lower()
         if self.parts is not None:
-            require_choice(self._parts_option.rstrip("= "), self.parts, PARTS)
-        is_polar = self.parts not in (None, REAL_IMAG)
+            require_choice(self._parts_option.rstrip("= "), self.parts, (*PARTS, REAL))
+        if self.parts == REAL and (stored.is_complex or names_parts):
+            raise InputError(f"{what}, and holds complex numbers; leave out {self._parts_option}{REAL}")
+        is_polar = self.parts not in (None, REAL, REAL_IMAG)
         if stored.unit_heading and not is_polar:
             raise InputError(
                 f"{what}, and real numbers under the heading {stored.unit_heading!r}, so they are no amplitudes. If "

@@ -63,6 +63,9 @@ def _cells(line: str, separator: str) -> list[str]:
     except csv.Error:
         cells = line.split(separator)
     cells = [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]  # as spreadsheets mark text
+    cells = [
+        cell[1:] if cell.startswith("!") and WORD.fullmatch(cell[1:]) else cell for cell in cells
+    ]  # a serial command
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -110,9 +113,10 @@ def read_table(path: Path) -> Table:
     content = [(number, line) for number, line in lines if not line.lstrip().startswith(COMMENTS)]
     separator = _separator([line for _, line in content])
     if separator is None:
+        example = f", and not like {content[len(content) // 2][1][:60]!r}" if content else ""
         raise InputError(
             f"{path} does not look like a log; each row needs a setting and a power as plain numbers, parted by a "
-            "comma, a semicolon, a tab or a space"
+            f"comma, a semicolon, a tab or a space{example}"
         )
     rows = [(number, _cells(line, separator)) for number, line in content]
     kinds = [tuple(map(_is_datum, cells)) for _, cells in rows[: 10 * SAMPLED_LINES]]

@@ -146,8 +146,7 @@ class Columns:
     @classmethod
     def read(cls, rows: Sequence[Sequence[str]], levels: int | None) -> tuple["Columns", np.ndarray]:
         numbers = {cell: number_in(cell) for cell in {cell for row in rows for cell in row}}
-        for cell in [cell for cell, number in numbers.items() if number is None]:
-            row = next(i for i, cells in enumerate(rows) if cell in cells)
+        for row, cell in ((i, cell) for i, cells in enumerate(rows) for cell in cells if numbers[cell] is None):
             raise CellError(row, f"an element's value is {cell[:40]!r}, and no number; mend or remove that line")
         table = np.array([[numbers[cell] for cell in row] for row in rows], float)
         values = np.unique(table)
@@ -172,4 +171,28 @@ class Columns:
         return (";" if "," in "".join(self.values) else ",").join(self.values[level] for level in setting)
 
 
-Notation = Hexadecimal | Digits | Columns
+@dataclass(frozen=True)
+class Boards:
+    """Several columns, each with the word for some of the elements."""
+
+    words: tuple[Hexadecimal | Digits, ...]
+    ends: tuple[int, ...]
+    name = "a word for each board"
+
+    @property
+    def levels(self) -> int:
+        return self.words[0].levels
+
+    @classmethod
+    def read(cls, boards: Sequence[tuple[Hexadecimal | Digits, np.ndarray]]) -> tuple["Boards", np.ndarray]:
+        words, settings = zip(*boards, strict=True)
+        if len({word.levels for word in words}) > 1:
+            raise InputError("the setting's columns differ in their number of levels; give --levels")
+        return cls(words, tuple(np.cumsum([part.shape[1] for part in settings]))), np.hstack(settings)
+
+    def write(self, setting: np.ndarray) -> str:
+        parts = np.split(np.asarray(setting), self.ends[:-1])
+        return ",".join(word.write(part) for word, part in zip(self.words, parts, strict=True))
+
+
+Notation = Hexadecimal | Digits | Columns | Boards

@@ -7,6 +7,7 @@ import numpy as np
 
 from zosga_torch.checks import InputError
 
+REAL = "real"
 REAL_IMAG = "real_imag"
 PARTS = (REAL_IMAG, "magnitude_radians", "magnitude_degrees", "db_radians", "db_degrees")
 ENOUGH_VALUES = 16
@@ -28,10 +29,9 @@ def _warn_of_wrong_unit(phase: np.ndarray, parts: str, option: str) -> None:
 def as_complex_numbers(first: np.ndarray, second: np.ndarray, parts: str | None, option: str) -> np.ndarray:
     """Join the two `parts`, which by default are real and imaginary. `option` is how a user names them."""
     if parts is None and first.size >= ENOUGH_VALUES and first.min() >= 0 and np.ptp(second) > math.pi:
-        warnings.warn(
+        raise InputError(
             f"no real part is negative, so these may be magnitudes and phases; say {option}magnitude_radians or "
-            f"{option}magnitude_degrees, or confirm with {option}{REAL_IMAG}",
-            stacklevel=2,
+            f"{option}magnitude_degrees, or confirm with {option}{REAL_IMAG}"
         )
     if parts in (None, REAL_IMAG):
         return np.asarray(first + 1j * second)

@@ -12,18 +12,33 @@ import numpy as np
 
 from zosga_torch.checks import InputError
 from zosga_torch.storage.readers.log_table import MISSING, WORD, Table, number_in, read_table
-from zosga_torch.storage.readers.notations import USUAL_LEVELS, CellError, Columns, Digits, Hexadecimal, Notation
+from zosga_torch.storage.readers.notations import (
+    USUAL_LEVELS,
+    Boards,
+    CellError,
+    Columns,
+    Digits,
+    Hexadecimal,
+    Notation,
+)
 
 POWER_NAME = re.compile(r"power|pwr|rss|rsrp|snr|sinr|s21|(?<![a-z])dbm?(?![a-z])", re.IGNORECASE)
 OTHER_POWER_NAME = re.compile(r"(?<![a-z])tx|transmit|best|max|noise", re.IGNORECASE)
 """Such a column is taken for the reading only if no other could be."""
 LINEAR_NAME = re.compile(r"(?<![a-z])([munpμ]?w|watts?|lin|linear)(?![a-z])", re.IGNORECASE)
+MAGNITUDE_NAME = re.compile(
+    r"(?<![a-z])(abs|mag|magnitude|amp|ampl|amplitude|[mμ]?v|volts?)(?![a-z])|\|", re.IGNORECASE
+)
+PART_NAME = re.compile(r"(?<![a-z])(re|im|real|imag|imaginary|i|q)(?![a-z])", re.IGNORECASE)
 LOSS_NAME = re.compile(r"loss|atten", re.IGNORECASE)
 SETTING_NAME = re.compile(r"setting|pattern|config|code|state|mask|bits|word", re.IGNORECASE)
-SETTING_FLAG = "--setting COLUMN, or for a column for each element --setting FIRST:LAST"
+SETTING_FLAG = "--setting COLUMN, or for several columns --setting FIRST:LAST"
 SAMPLED_ROWS = 2000
 LEAST_DIGITS = 4
 MOSTLY = 0.8
+MOST_LEVELS = 256
+LEAST_SPAN_DB = 1.0
+"""Any surface moves the power by more. Readings that span less are likelier to be linear."""
 
 
 class Choices(NamedTuple):
@@ -36,6 +51,7 @@ class Choices(NamedTuple):
     elements: int | None = None
     linear: bool = False
     loss: bool = False
+    magnitude: bool = False
 
 
 class PowerLog(NamedTuple):
@@ -60,6 +76,9 @@ class _Columns:
 
     def title(self, column: int) -> str:
         return f"{column + 1} ({self.names[column]})" if self.names and self.names[column] else str(column + 1)
+
+    def span(self, columns: list[int]) -> str:
+        return " to ".join(map(self.title, dict.fromkeys((columns[0], columns[-1]))))
 
     def named(self, flag: str, text: str) -> list[int]:
         """Return the columns that a flag names: by a name, a number from 1, or FIRST:LAST of those."""
@@ -151,32 +170,88 @@ def _notation_of(cells: Sequence[str], choices: Choices) -> type[Hexadecimal] | 
     return Digits
 
 
-def _with_readings(table: Table, column: int, path: Path) -> tuple[Table, np.ndarray]:
-    """Return the rows that have a reading, and those readings."""
-    readings = [number_in(row[column]) for row in table.rows]
-    skipped = []
+def _with_readings(table: Table, columns: list[int], path: Path) -> tuple[Table, np.ndarray]:
+    """Return the rows that have a reading, and those readings `[rows, columns]`."""
+    readings = [[number_in(row[column]) for column in columns] for row in table.rows]
     for row, number, reading in zip(table.rows, table.line_numbers, readings, strict=True):
-        if reading is None and row[column].lower() not in MISSING:
-            raise InputError(f"line {number} of {path}: the power {row[column][:40]!r} is no number; mend or remove it")
-        if reading is None:
-            skipped.append(number)
+        for cell in [row[column] for column, value in zip(columns, reading, strict=True) if value is None]:
+            if cell.lower() not in MISSING:
+                raise InputError(f"line {number} of {path}: the power {cell[:40]!r} is no number; mend or remove it")
+    skipped = [number for number, reading in zip(table.line_numbers, readings, strict=True) if None in reading]
     if skipped:
         warnings.warn(f"left out {len(skipped)} line(s) without a reading, first line {skipped[0]}", stacklevel=2)
-    kept = [i for i, reading in enumerate(readings) if reading is not None]
+    kept = [i for i, reading in enumerate(readings) if None not in reading]
     rest = Table(table.names, [table.rows[i] for i in kept], [table.line_numbers[i] for i in kept])
     return rest, np.array([readings[i] for i in kept], float)
 
 
-def _in_decibels(readings: np.ndarray, name: str, choices: Choices) -> np.ndarray:
-    """Return the readings as powers in dB. A heading that says otherwise needs a flag, or a column by --power."""
-    if not choices.linear and not choices.power and LINEAR_NAME.search(name) and "db" not in name.lower():
-        raise InputError(f"{name!r} sounds like a linear power; say --linear, or if it is in dB, name it with --power")
+def _require_known_unit(readings: np.ndarray, name: str, choices: Choices) -> None:
+    """Ask where a column may hold something else than a power in dB, or than what the flags say."""
+    says_db = "db" in name.lower()
+    is_tiny = np.ptp(readings) < LEAST_SPAN_DB and not says_db
+    has_both_signs = readings.min() < 0 < readings.max()
+    if has_both_signs and (is_tiny or (PART_NAME.search(name) and not says_db)):
+        raise InputError(
+            f"{name or 'the reading'} looks like one part of a complex number; name both with --power RE:IM, or if it "
+            "is in dB, say so in its heading"
+        )
+    if choices.linear and MAGNITUDE_NAME.search(name):
+        raise InputError(f"{name!r} sounds like a magnitude, which is no power; say --magnitude, or rename it")
+    if not (choices.linear or choices.magnitude or says_db):
+        sounds_linear = not choices.power and (
+            LINEAR_NAME.search(name) or (MAGNITUDE_NAME.search(name) and readings.min() > 0)
+        )
+        if sounds_linear or (is_tiny and readings.min() > 0):
+            raise InputError(
+                f"{name or 'the reading'} does not look like dB; say --linear for a power such as watts, or "
+                "--magnitude for an amplitude such as |S21|. If it is in dB, say so in its heading"
+            )
     if not choices.loss and not choices.power and LOSS_NAME.search(name):
         raise InputError(f"{name!r} sounds like a loss; say --loss, or if higher is better, name it with --power")
-    if choices.linear and (readings <= 0).any():
-        raise InputError(f"with --linear, the powers must be above 0, and one is {readings.min():g}")
-    decibels = 10 * np.log10(readings) if choices.linear else readings
+
+
+def _in_decibels(readings: np.ndarray, names: list[str], choices: Choices) -> np.ndarray:
+    """Return the readings `[rows, 1]`, or the two parts of complex ones `[rows, 2]`, as powers in dB."""
+    values = readings[:, 0]
+    if len(names) == 1:
+        _require_known_unit(values, names[0], choices)
+    elif choices.linear or not ((readings < 0).any() or all(map(PART_NAME.search, names))) or _has_unit(names):
+        raise InputError(
+            "two columns for --power must be the real and the imaginary part, without --linear; of a magnitude and a "
+            "phase, name only the magnitude"
+        )
+    else:
+        values = np.hypot(*readings.T)
+    factor = 20 if choices.magnitude or len(names) == 2 else 10 if choices.linear else None
+    if factor and (values <= 0).any():
+        raise InputError(f"readings that are not in dB must be above 0, and one is {values.min():g}")
+    decibels = factor * np.log10(values) if factor else values
     return -decibels if choices.loss else decibels
+
+
+def _has_unit(names: list[str]) -> bool:
+    return any(MAGNITUDE_NAME.search(name) or re.search("db|phase|deg|rad|ang", name, re.IGNORECASE) for name in names)
+
+
+def _read_setting(
+    rows: list[list[str]], columns: _Columns, setting: list[int], choices: Choices
+) -> tuple[Notation, np.ndarray]:
+    """Read one word, a word for each board, or a column for each element."""
+    cells = [[row[column] for row in rows] for column in setting]
+    if len(setting) == 1:
+        return _notation_of(cells[0], choices).read(cells[0], choices.levels, choices.elements)
+    are_words = any(
+        not columns.is_numeric(i) or len(columns.values[i]) > MOST_LEVELS or columns.share(i, r"0\d+") for i in setting
+    )
+    notation: Notation
+    if are_words or choices.notation:
+        kind = _notation_of([cell for column in cells for cell in column], choices)
+        notation, settings = Boards.read([kind.read(column, choices.levels, None) for column in cells])
+    else:
+        notation, settings = Columns.read(list(zip(*cells, strict=True)), choices.levels)
+    if choices.elements not in (None, settings.shape[1]):
+        raise InputError(f"the setting's columns have {settings.shape[1]} elements, not --elements {choices.elements}")
+    return notation, settings
 
 
 def read_power_log(path: Path, choices: Choices) -> PowerLog:
@@ -188,24 +263,16 @@ def read_power_log(path: Path, choices: Choices) -> PowerLog:
         numeric = [i for i in range(len(columns.cells)) if i not in setting and columns.is_numeric(i)]
         varying = [i for i in numeric if len(columns.values[i]) > 1 and not columns.counts_rows(i)]
         is_named = columns.names and any(POWER_NAME.search(columns.names[i]) for i in numeric)
-        power = [columns.choose(varying or (numeric if is_named else []), POWER_NAME, "the power", "--power COLUMN")]
-    if len(power) > 1 or power[0] in setting:
-        raise InputError(f"--power {choices.power} must name one column, which is not the setting's")
-    table, powers = _with_readings(table, power[0], path)
+        flag = "--power COLUMN, or for a complex S21 --power RE:IM"
+        power = [columns.choose(varying or (numeric if is_named else []), POWER_NAME, "the power", flag)]
+    if len(power) > 2 or set(power) & set(setting):
+        raise InputError(f"--power {choices.power} must name one column, or two for RE:IM, and none of the setting's")
+    table, readings = _with_readings(table, power, path)
     if not table.rows:
         raise InputError(f"column {columns.title(power[0])} of {path} has no reading; name another with --power")
-
-    notation: Notation
     try:
-        if len(setting) > 1:
-            notation, settings = Columns.read([row[setting[0] : setting[-1] + 1] for row in table.rows], choices.levels)
-            if choices.elements not in (None, len(setting)):
-                raise InputError(f"the setting has {len(setting)} columns, not --elements {choices.elements}")
-        else:
-            cells = [row[setting[0]] for row in table.rows]
-            notation, settings = _notation_of(cells, choices).read(cells, choices.levels, choices.elements)
+        notation, settings = _read_setting(table.rows, columns, setting, choices)
     except CellError as error:
         raise InputError(f"line {table.line_numbers[error.row]} of {path}: {error}") from None
-    span = " to ".join(columns.title(i) for i in dict.fromkeys((setting[0], setting[-1])))
-    powers = _in_decibels(powers, columns.names[power[0]] if columns.names else "", choices)
-    return PowerLog(settings, powers, table.line_numbers, notation, span, columns.title(power[0]))
+    powers = _in_decibels(readings, [columns.names[i] if columns.names else "" for i in power], choices)
+    return PowerLog(settings, powers, table.line_numbers, notation, columns.span(setting), columns.span(power))
