@@ -22,6 +22,7 @@ class LossyStepByStep(Lossy):
 
 SIMULATIONS = (16, 128, 2000)
 ROUNDS = 3
+PAPERS = {"method": "zosga", "wmmse": {"init": "matched"}}
 SIMULATION_STEPS = 600_000
 BUILT_IN = "The built-in parts, in µs per simulation-step"
 CASES: dict[str, dict[str, Any]] = {
@@ -42,7 +43,7 @@ def microseconds(settings: dict[str, Any], simulations: int) -> float:
     sizes = {"simulations": simulations, "steps": steps, "evaluation_draws": 1, "log_every": 101}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "θ has hardly moved")
-        simulate(**settings, **sizes, device="cpu", folder=folder, progress=False)
+        simulate(**PAPERS | settings, **sizes, device="cpu", folder=folder, progress=False)
         return 1e6 / json.loads(Path(folder, "summary.json").read_text())["steps_per_second"]
 
 

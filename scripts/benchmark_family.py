@@ -28,8 +28,26 @@ def plain_power_control(gains: np.ndarray) -> None:
         v = np.clip(m * u * own / np.einsum("bj,bji->bi", m * u * u, gains), 0, 1)
 
 
-def with_gradient(h: Tensor, gradient: str) -> None:
-    wmmse(h.detach().requires_grad_(), 10.0, gradient=gradient, backend="fused").sum_rate.sum().backward()
+def with_gradient(h: Tensor, gradient: str, init: str = "auto") -> None:
+    wmmse(h.detach().requires_grad_(), 10.0, gradient=gradient, init=init, backend="fused").sum_rate.sum().backward()
+
+
+def over_the_textbook() -> dict[tuple[str, str], tuple[Work, Work]]:
+    wide = channels(2000, 4, 8)
+    two = {"transmitters": [0, 0, 0, 0, 1, 1, 1, 1]}
+    calls = {
+        "`wmmse`, 4 × 6": partial(wmmse, channels(2000, 4, 6), 10.0),
+        "The same, forward and backward": partial(with_gradient, channels(2000, 4, 6), "unrolled"),
+        "Two access points, 4 × 8": partial(wmmse, wide, 5.0, **two),
+        "Two cells, 4 × 8": partial(wmmse, wide, 5.0, serving=[[1, 1, 0, 0], [0, 0, 1, 1]], **two),
+        "A limit per antenna, 4 × 8": partial(wmmse, wide, 10 / 8, transmitters=range(8)),
+        "`wmmse_mimo`, 4 users × 2 × 8": partial(wmmse_mimo, channels(2000, 4, 2, 8), 10.0),
+        "`power_control`, K = 10": partial(power_control, channels(2000, 10, 10).abs().square(), 1.0),
+    }
+    return {
+        (name, "its textbook start"): (call, partial(call, init="full" if "power_control" in name else "matched"))
+        for name, call in calls.items()
+    }
 
 
 def pairs() -> dict[tuple[str, str], tuple[Work, Work]]:
@@ -61,8 +79,8 @@ def pairs() -> dict[tuple[str, str], tuple[Work, Work]]:
         ("The same in `wmmse_mimo`, 4 users × 2 × 8", "equal shares"): tuple(
             partial(wmmse_mimo, channels(128, 16, 4, 2, 8), 10.0, shared_power=shares) for shares in (True, False)
         ),
-        ("`power_control`, K = 10, 100 iterations", "batched NumPy in double"): (
-            partial(power_control, gains, 1.0),
+        ("`power_control` from full power, K = 10, 100 iterations", "batched NumPy in double"): (
+            partial(power_control, gains, 1.0, init="full"),
             partial(plain_power_control, gains.double().numpy()),
         ),
         ("64 problems of 64 × 64", "those of 32 × 64"): (default(64, 64, 64), default(64, 32, 64)),
@@ -73,7 +91,7 @@ def pairs() -> dict[tuple[str, str], tuple[Work, Work]]:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_known_args()
     print_header("Call", "Over", "Time ratio", "Range")
-    for names, (work, reference) in pairs().items():
+    for names, (work, reference) in (over_the_textbook() | pairs()).items():
         work(), reference()
         ratios = [seconds(work) / seconds(reference) for _ in range(ROUNDS)]
         print_row(*names, statistics.median(ratios), f"{min(ratios):.3g}–{max(ratios):.3g}")

@@ -18,10 +18,10 @@ from pathlib import Path
 import torch
 from timing import print_header, print_row, seconds
 
-from zosga_torch import simulate, wmmse
+from zosga_torch import optimize_surface, simulate, wmmse
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-RELEASE_0_3 = "2e8ea9c"
+RELEASE_0_4 = "7870f97"
 STEPS = 1000
 Measure = Callable[[], float]
 
@@ -42,9 +42,9 @@ def small_run() -> float:
     return 1e3 * seconds(partial(simulate, simulations=16, steps=10, progress=False))
 
 
-def default_step() -> float:
+def step(**settings: object) -> float:
     """The difference between a long run and a short one leaves out what every run takes."""
-    run = partial(simulate, simulations=2000, evaluation_draws=1, progress=False)
+    run = partial(simulate, simulations=2000, evaluation_draws=1, progress=False, **settings)
     return 1e6 * (seconds(partial(run, steps=10 + STEPS)) - seconds(partial(run, steps=10))) / (2000 * STEPS)
 
 
@@ -52,6 +52,9 @@ def measures() -> dict[str, Measure]:
     one = channels(4, 6)
     many = channels(2000, 4, 6)
     plain = partial(wmmse, many, 10.0)
+    search = partial(
+        optimize_surface, (many[:100], channels(100, 4, 32) / 2, channels(100, 32, 6) / 2), 10.0, progress=False
+    )
     return {
         "Forward and backward, over the forward call": ratio(partial(with_gradient, many), plain),
         "One problem, over `torch.linalg.pinv` of it": ratio(
@@ -61,7 +64,9 @@ def measures() -> dict[str, Measure]:
         "The same with a power for each problem": ratio(partial(wmmse, many, torch.full((2000,), 10.0)), plain),
         '`init="best"`, over the default start': ratio(partial(wmmse, many, 10.0, init="best"), plain),
         "A run of 16 simulations × 10 steps from Python (ms)": small_run,
-        "The default step (µs per simulation)": default_step,
+        "The default step (µs per simulation)": step,
+        "The paper's step (µs per simulation)": partial(step, method="zosga", wmmse={"init": "matched"}),
+        "`optimize_surface`, 100 problems of 32 elements (ms)": lambda: 1e3 * seconds(search),
     }
 
 
@@ -117,7 +122,7 @@ def compare(commit: str, rounds: int, rows: list[int] | None) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default=RELEASE_0_3, help="what to compare with (default: release 0.3)")
+    parser.add_argument("--commit", default=RELEASE_0_4, help="what to compare with (default: release 0.4)")
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--rows", type=int, nargs="+", help="only these, counted from 0")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)

@@ -29,15 +29,20 @@ class Case(NamedTuple):
     copies: int = 1
 
 
-ROWS_BETWEEN_DEFAULTS = 8
-"""The default is timed again and again, as one slow run of it would lower every ratio of a round."""
+PAPERS = "the paper's run"
+ROWS_BETWEEN_PAPERS = 8
+"""That run is timed again and again, as one slow run of it would lower every ratio of a round."""
+DEFAULTS = "method=zosga_adaptive wmmse.init=auto"
 WIDE = "scenario.delay_spread_ns=50 scenario.subcarriers="
 AGAINST_BASELINE = {
-    "default": Case("steps=2000"),
+    PAPERS: Case("steps=2000"),
     "128 simulations": Case("simulations=128 steps=20000"),
     "1 simulation": Case("simulations=1 steps=80000"),
 }
 MAIN = AGAINST_BASELINE | {
+    "the defaults": Case(f"{DEFAULTS} steps=1500"),
+    "the defaults, with two antennas for each user": Case(f"{DEFAULTS} scenario.user_antennas=2 steps=200"),
+    "the defaults, on `two_aps`": Case(f"{DEFAULTS} scenario=two_aps steps=50"),
     "two runs at once, each": Case("steps=2000", copies=2),
     "recorded links": Case("scenario=recorded scenario.file={links} steps=2000"),
     "two antennas for each user": Case("scenario.user_antennas=2 steps=500"),
@@ -60,10 +65,10 @@ MAIN = AGAINST_BASELINE | {
     "`min_power`": Case("objective=min_power steps=1000"),
     "`zosga_adaptive`": Case("method=zosga_adaptive steps=1500"),
     "`response_fit`": Case("method=response_fit steps=1500"),
-    "the same with `adaptive`": Case("method=response_fit method.adaptive=true steps=1500"),
+    "the same without `adaptive`": Case("method=response_fit method.adaptive=false steps=1500"),
     "`first_order`": Case("method=first_order steps=1500"),
     "`tts_ssco`, while it learns": Case("method=tts_ssco steps=200"),
-    "`instantaneous`": Case("method=instantaneous steps=40"),
+    "`instantaneous`": Case("method=instantaneous wmmse.init=auto steps=5"),
     "`backend=torch`": Case("backend=torch steps=30"),
 }
 if torch.cuda.is_available():
@@ -100,7 +105,8 @@ def run(case: Case, links: Path | None = None) -> Measured:
             return max(pool.map(run, [case._replace(copies=1)] * case.copies))
     with tempfile.TemporaryDirectory() as folder:
         own = [word.format(links=links) for word in case.overrides.split()]
-        overrides = ["device=cpu", "evaluation_draws=1", "log_every=101", f"hydra.run.dir={folder}", *own]
+        shared = ["device=cpu", "method=zosga", "wmmse.init=matched", "evaluation_draws=1", "log_every=101"]
+        overrides = {word.partition("=")[0]: word for word in (*shared, f"hydra.run.dir={folder}", *own)}.values()
         start, quiet = time.time(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         process = subprocess.Popen(
             [sys.executable, "-m", "zosga_torch", *overrides], env=os.environ | (case.environment or {}), **quiet
@@ -123,16 +129,16 @@ def compare_runs(cases: dict[str, Case], rounds: int, baseline: str | None, link
         repeats = []
         for row, (name, case) in enumerate(cases.items(), 1):
             measured[name].append(run(case, links))
-            if row % ROWS_BETWEEN_DEFAULTS == 0:
-                repeats.append(run(cases["default"]))
-        measured["default"][-1] = statistics.median_low([measured["default"][-1], *repeats])
-    default = [m.microseconds for m in measured["default"]]
-    print_header("Run", "Time per simulation-step, over the default's", "Range", "Peak memory (MB)")
+            if row % ROWS_BETWEEN_PAPERS == 0:
+                repeats.append(run(cases[PAPERS]))
+        measured[PAPERS][-1] = statistics.median_low([measured[PAPERS][-1], *repeats])
+    papers = [m.microseconds for m in measured[PAPERS]]
+    print_header("Run", "Time per simulation-step, over the paper's", "Range", "Peak memory (MB)")
     for name, results in measured.items():
-        ratios = [m.microseconds / usual for m, usual in zip(results, default, strict=True)]
+        ratios = [m.microseconds / usual for m, usual in zip(results, papers, strict=True)]
         spread = "–".join(f"{x:.3g}" if x < 999 else f"{x:,.0f}" for x in (min(ratios), max(ratios)))
         print_row(name, statistics.median(ratios), spread, max(m.megabytes for m in results))
-    print(f"\nThe default takes {statistics.median(default):.3g} µs per simulation-step.")
+    print(f"\nThe paper's run takes {statistics.median(papers):.3g} µs per simulation-step.")
     for name in AGAINST_BASELINE if baseline else ():
         print_ratios(name, [theirs / ours.microseconds for theirs, ours in zip(baselines, measured[name], strict=True)])
 
@@ -148,7 +154,7 @@ def time_start() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="also other sizes, precisions and builds, and the start-up")
-    parser.add_argument("--only", metavar="REGEX", default="", help="only these rows, beside the default")
+    parser.add_argument("--only", metavar="REGEX", default="", help="only these rows, beside the paper's run")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--baseline", metavar="SCRIPT", help=BASELINE_HELP)
     arguments = parser.parse_args()
@@ -157,7 +163,7 @@ def main() -> None:
         links, samples = Path(folder) / "links.npz", Scenario.load("one_irs").channel(1000).draw(0)
         np.savez(links, H_d=samples.direct, H_r=samples.irs_user, G=samples.ap_irs)
         cases = MAIN | VARIANTS if arguments.all or arguments.only else MAIN
-        cases = {name: case for name, case in cases.items() if re.search(f"default|{arguments.only}", name)}
+        cases = {name: case for name, case in cases.items() if re.search(f"{PAPERS}|{arguments.only}", name)}
         compare_runs(cases, arguments.rounds, arguments.baseline, links)
     if arguments.all:
         time_start()

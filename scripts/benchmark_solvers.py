@@ -75,10 +75,10 @@ def adam(links: tuple[np.ndarray, ...]) -> float:
     return float(rates.detach().mean())
 
 
-def alternating(links: tuple[np.ndarray, ...]) -> tuple[float, float]:
+def instantaneous(links: tuple[np.ndarray, ...]) -> tuple[float, float]:
     """Return the seconds that `instantaneous` takes for these problems within a full batch, and its rate."""
     scenario = Scenario.from_links(*links, power_dbm=40, noise_dbm=30, held_out=0)
-    sizes = {"simulations": 512, "steps": 8, "evaluation_draws": 1}
+    sizes = {"simulations": 512, "steps": 3, "evaluation_draws": 1}
     with tempfile.TemporaryDirectory() as folder:
         result = simulate(scenario, method="instantaneous", device="cpu", folder=folder, progress=False, **sizes)
         speed = json.loads(Path(folder, "summary.json").read_text())["steps_per_second"]
@@ -95,8 +95,8 @@ def surfaces() -> None:
         call = partial(plain, **keywords)
         rate = float(call().sum_rate.mean())
         print_row(name, f"{rate:.2f}", statistics.median(seconds(call) / seconds(plain) for _ in range(ROUNDS)))
-    ratios = [alternating(links)[0] / seconds(plain) for _ in range(ROUNDS)]
-    print_row("`instantaneous` on `unit`, in a full batch", f"{alternating(links)[1]:.2f}", statistics.median(ratios))
+    ratios = [instantaneous(links)[0] / seconds(plain) for _ in range(ROUNDS)]
+    print_row("`instantaneous` on `unit`, in a full batch", f"{instantaneous(links)[1]:.2f}", statistics.median(ratios))
     ratios = [seconds(partial(adam, links)) / seconds(plain) for _ in range(ROUNDS)]
     print_row(f"{ADAM_STEPS} Adam steps on `unit`", f"{adam(links):.2f}", statistics.median(ratios))
 

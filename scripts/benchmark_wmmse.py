@@ -47,8 +47,9 @@ def numpy_loop(batch: Tensor) -> None:
 def contenders() -> dict[str, tuple[Callable[[Tensor], object], int | None, str]]:
     """Each with the most problems that it is given, and its device."""
     found = {
-        "`auto`": (partial(wmmse, power=POWER), None, "cpu"),
-        "`torch`": (partial(wmmse, power=POWER, backend="torch"), PIECE, "cpu"),
+        "The default": (partial(wmmse, power=POWER), None, "cpu"),
+        "The textbook": (partial(wmmse, power=POWER, init="matched"), None, "cpu"),
+        "The same in `torch`": (partial(wmmse, power=POWER, init="matched", backend="torch"), PIECE, "cpu"),
         "NumPy loop": (numpy_loop, 50, "cpu"),
     }
     if importlib.util.find_spec("sionna"):
@@ -103,7 +104,9 @@ def main() -> None:
         print(f"\nSeconds to compile: {compile_seconds}")
     if arguments.baseline:
         h = channels(2000, 4, 6)
-        ratios = [run_baseline(arguments.baseline)["wmmse"] / microseconds(racers["`auto`"][0], h) for _ in range(5)]
+        ratios = [
+            run_baseline(arguments.baseline)["wmmse"] / microseconds(racers["The textbook"][0], h) for _ in range(5)
+        ]
         print_ratios("wmmse", ratios)
 
 

@@ -1,4 +1,4 @@
-"""The figure and the tables of docs/reference/methods.md: every method on the same channels."""
+"""The figure and the tables of docs/reference/methods.md: every method on the same channels and textbook WMMSE."""
 
 import argparse
 import math
@@ -16,18 +16,18 @@ from zosga_torch.report import plotting
 from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.result import Estimate
 
-ADAPTIVE_FIT = {"name": "response_fit", "adaptive": True}
+PLAIN_FIT = {"name": "response_fit", "adaptive": False}
 LEARNERS = {
     "`zosga`": "zosga",
     "`zosga_adaptive`": "zosga_adaptive",
     "`response_fit`": "response_fit",
-    "With `adaptive`": ADAPTIVE_FIT,
+    "Without `adaptive`": PLAIN_FIT,
 }
 ZERO_MEAN = {"rician_db": -300, "ap_user": {"rician_db": -300}}
 
 
 def gain(scenario: Any, method: Any, steps: int, simulations: int, **settings: Any) -> Estimate:
-    sizes = {"steps": steps, "simulations": simulations, "log_every": steps}
+    sizes = {"steps": steps, "simulations": simulations, "log_every": steps, "wmmse": {"init": "matched"}}
     return simulate(scenario, method=method, progress=False, **sizes, **settings).gain
 
 
@@ -40,9 +40,9 @@ def against_probes(folder: Path) -> None:
     steps, simulations = [2**power for power in range(3, 15)], 256
     axes = (figure := plotting.new_figure()).add_subplot()
     lines: list[tuple[Any, Any, str]] = [
-        (ADAPTIVE_FIT, "unit", "Adaptive response fit"),
-        *[(ADAPTIVE_FIT, {"name": "discrete", "bits": n}, f"The same, {n}-bit phases") for n in (2, 1)],
-        ("response_fit", "unit", "Plain response fit"),
+        ("response_fit", "unit", "Adaptive response fit"),
+        *[("response_fit", {"name": "discrete", "bits": n}, f"The same, {n}-bit phases") for n in (2, 1)],
+        (PLAIN_FIT, "unit", "Plain response fit"),
         *[(method, "unit", METHODS[method].look.label) for method in ("zosga_adaptive", "zosga")],
     ]
     for method in ("first_order", "tts_ssco", "random"):
@@ -59,10 +59,10 @@ def against_probes(folder: Path) -> None:
 
 
 def headline() -> None:
-    print_header("Phases", "Steps", "`response_fit`", "With `adaptive`")
+    print_header("Phases", "Steps", "`response_fit`", "Without `adaptive`")
     cases = [("Continuous", "unit", steps) for steps in (128, 256, 512)]
     for name, amplitude, steps in cases + [(f"{n}-bit", {"name": "discrete", "bits": n}, 1000) for n in (2, 1)]:
-        gains = [gain("one_irs", m, steps, 2000, amplitude=amplitude) for m in ("response_fit", ADAPTIVE_FIT)]
+        gains = [gain("one_irs", m, steps, 2000, amplitude=amplitude) for m in ("response_fit", PLAIN_FIT)]
         print_row(name, f"{steps:,}", *[f"{one.mean:.3f} ± {one.ci95:.3f}" for one in gains])
 
 

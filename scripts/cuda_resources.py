@@ -20,7 +20,7 @@ from zosga_torch.kernels.ready import ReadyLaunch
 
 SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (128, 512), (1024, 4)]
 STEPS = {
-    "The default step": {"name": "one_irs"},
+    "The paper's step": {"name": "one_irs"},
     "15 × 15 elements": {"name": "one_irs", "irs_shape": [15, 15]},
     "Two antennas": {"name": "one_irs", "user_antennas": 2},
     "`two_aps`": {"name": "two_aps"},
@@ -77,10 +77,13 @@ def main() -> None:
         "Warps (problems) at once",
     )
     for size in SIZES:
-        solve = partial(wmmse, torch.randn(1, *size, dtype=torch.complex64), 1.0, check=False)
+        solve = partial(wmmse, torch.randn(1, *size, dtype=torch.complex64), 1.0, init="matched", check=False)
         report(f"WMMSE, {size[0]} × {size[1]}", *tape_on_a_gpu("wmmse", solve), target)
     for title, scenario in STEPS.items():
-        run = partial(simulate, scenario, simulations=1, steps=1, evaluation_draws=1, device="cpu", progress=False)
+        papers = {"method": "zosga", "wmmse": {"init": "matched"}}
+        run = partial(
+            simulate, scenario, **papers, simulations=1, steps=1, evaluation_draws=1, device="cpu", progress=False
+        )
         report(title, *tape_on_a_gpu("program", run), target)
 
 

@@ -67,9 +67,10 @@ def gain_of(like: Result, folder: Path, **changes: Any) -> Estimate:
     if (folder / "summary.json").exists():
         return simulate(resume=folder, progress=False).gain
     settings = {key: like.settings[key] for key in ("simulations", "seed", "start")} | {
-        "amplitude": like.settings["amplitude.name"]
+        "amplitude": like.settings["amplitude.name"],
+        "wmmse": {"init": like.settings["wmmse.init"]},
     }
-    method = {key: like.settings[f"method.{key}"] for key in ("tune", "step_size")} | changes.pop("method", {})
+    method = {key: like.settings[f"method.{key}"] for key in ("name", "tune", "step_size")} | changes.pop("method", {})
     scenario = {"name": like.settings["scenario.name"], "irs_shape": like.settings["scenario.irs_shape"]}
     return simulate(scenario, method=method, folder=folder, progress=False, **settings | changes).gain
 

@@ -14,10 +14,11 @@ from zosga_torch.methods.context import network_of
 from zosga_torch.methods.tts_ssco import TtsSsco
 
 SCENARIO, SIMULATIONS = Scenario.load("one_irs"), 1000
+PAPERS = {"method": {"name": "tts_ssco", "tau": 0.01}, "wmmse": {"init": "matched"}}
 
 
 def d_at(h: Tensor, conjugate: bool) -> Tensor:
-    w = wmmse(h, SCENARIO.power, SCENARIO.noise).precoder
+    w = wmmse(h, SCENARIO.power, SCENARIO.noise, init="matched").precoder
     return d_matrix(h, w.conj() if conjugate else w, SCENARIO.noise)
 
 
@@ -25,7 +26,7 @@ def cosine(conjugate: bool) -> float:
     """The gradient's mean cosine with finite differences."""
     links = SCENARIO.channel(SIMULATIONS, precision="double").draw(0)
     c = torch.ones(SCENARIO.elements, dtype=torch.complex128)
-    w = wmmse(links.effective(c), SCENARIO.power, SCENARIO.noise).precoder
+    w = wmmse(links.effective(c), SCENARIO.power, SCENARIO.noise, init="matched").precoder
     shifts = 1e-5 * torch.view_as_complex(torch.eye(2 * len(c)).double().unflatten(1, (-1, 2)))[:, None]
     above, below = (sum_rate(links.effective(c + shift), w, SCENARIO.noise) for shift in (shifts, -shifts))
     gradient = coefficient_gradient(links, d_at(links.effective(c), conjugate))
@@ -42,5 +43,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "running step by step")
     for place, gradient in (("W", TtsSsco.sample_gradient), ("conj(W)", slipped_gradient)):
         with mock.patch.object(TtsSsco, "sample_gradient", gradient):
-            gain = simulate(SCENARIO, method="tts_ssco", simulations=SIMULATIONS, progress=False).gain
+            gain = simulate(SCENARIO, **PAPERS, simulations=SIMULATIONS, progress=False).gain
         print(f"gradient at {place:7}: cosine with finite differences {cosine(place != 'W'):.2f}, gain {gain}")

@@ -18,6 +18,11 @@ plotting.save = writing.save = lambda *arguments, **options: None
 """
 """Code that spares a released page Hydra's rereading and the saving of figures. Today's pages run without it."""
 
+UPGRADE_STEPS = {
+    '"random", "response_fit", "zosga",': '"random", {"name": "response_fit", "adaptive": False}, "zosga",'
+}
+"""Those of upgrading.md, for the pages that rest on an old default."""
+
 
 @pytest.fixture
 def examples(monkeypatch):
@@ -28,7 +33,11 @@ def examples(monkeypatch):
 @pytest.mark.examples
 @pytest.mark.parametrize("page", DISTINCT_PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
 def test_a_released_page_runs(page, examples, tmp_path):
-    assert examples.run_page(page, tmp_path, SHORTCUTS) > 0
+    text = page.read_text(encoding="utf-8")
+    for old, new in UPGRADE_STEPS.items():
+        text = text.replace(old, new)
+    (upgraded := tmp_path / page.name).write_text(text, encoding="utf-8")
+    assert examples.run_page(upgraded, tmp_path, SHORTCUTS) > 0
 
 
 @pytest.mark.examples

@@ -215,7 +215,7 @@ def test_instantaneous_is_the_best_surface_for_least_squares_estimates():
     errors = torch.randn(h.shape, dtype=h.dtype, generator=torch.Generator().manual_seed(0))
     estimate = estimate_links(h + errors * (1e-11 / 1e-3 / 4) ** 0.5, patterns)  # four orthogonal pilots of 1 mW
     found = optimize_surface(estimate, scenario.power, scenario.noise)
-    expected = sum_rate(links.effective(found.coefficients), found.precoder, scenario.noise).mean()
+    expected = sum_rate(links.effective(found.coefficients), found.precoder, scenario.noise).mean().item()
     result = small(scenario, method="instantaneous", simulations=512, steps=2, evaluation_draws=2)
     assert result.sum_rate.mean == pytest.approx(expected, abs=0.06)
 

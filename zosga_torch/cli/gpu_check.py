@@ -15,7 +15,7 @@ from zosga_torch.config.compute import choose_device
 
 WMMSE_SIZES = ((4, 6), (8, 4), (16, 16), (40, 64))
 RUNS: dict[str, dict[str, Any]] = {
-    "zosga": {},
+    "zosga": {"method": "zosga", "wmmse": {"init": "matched"}},
     "zosga_adaptive, noisy": {"method": "zosga_adaptive", "estimation_error_db": -20},
     "first_order, varactor": {"method": "first_order", "amplitude": "varactor"},
     "tts_ssco, two surfaces": {"method": "tts_ssco", "scenario": "two_irs"},

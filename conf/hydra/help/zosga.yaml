@@ -6,8 +6,9 @@ template: |
 
   Usage: zosga [-m] [--config-dir DIR] [KEY=VALUE ...]
 
-    zosga                                         the paper's experiment, 5000 steps
-    zosga method=zosga_adaptive steps=2000        choose from a group, or set any key below
+    zosga                                         adaptive ZoSGA on the paper's network, 5000 steps
+    zosga method=zosga wmmse.init=matched         the paper's own run
+    zosga method=response_fit steps=2000          choose from a group, or set any key below
     zosga 'scenario.irs_shape=[8,10]'             quote brackets for the shell
     zosga -m scenario.power_dbm=0,5,10            a sweep; compare it with zosga-report DIR
     zosga +experiment=fig3a                       the sweep behind a figure of the paper
