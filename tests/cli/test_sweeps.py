@@ -225,12 +225,12 @@ def test_optuna_goes_on_after_a_failed_trial_and_keeps_its_study(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     sweeper = ["n_trials=6", "n_jobs=1", "sampler.seed=1", "storage=sqlite:///study.db"]
     arguments = ["-m", "hydra/sweeper=optuna", *[f"hydra.sweeper.{each}" for each in sweeper], "hydra.sweep.dir=sweep"]
-    arguments += [*SMALL, "method.step_size=choice(-1,0.4)"]
+    arguments += [*SMALL, "method=zosga", "method.step_size=choice(-1,0.4)"]
     ended = subprocess.run(
         [sys.executable, "-m", "zosga_torch", *arguments], cwd=tmp_path, capture_output=True, text=True
     )
     assert (ended.returncode, "step_size must be" in ended.stderr) == (1, True), ended.stderr
     best = yaml.safe_load((tmp_path / "sweep/optimization_results.yaml").read_text())
     assert best["best_params"] == {"method.step_size": 0.4}
-    assert best["best_value"] == pytest.approx(small().gain.mean)
+    assert best["best_value"] == pytest.approx(small(method="zosga").gain.mean)
     assert (tmp_path / "study.db").exists()

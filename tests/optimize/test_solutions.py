@@ -89,8 +89,9 @@ def test_the_result_is_feasible_and_its_rates_are_those_of_its_coefficients_and_
 @pytest.mark.parametrize("name", ["unit", "discrete", "star", "connected", "budget"])
 @pytest.mark.sampled(3)
 def test_from_its_own_result_it_never_falls_and_hardly_rises(name):
-    first = solve(name)
-    again = solve(name, start=first.theta, iterations=3)
+    links = links_of(48, elements=8, seed=3)  # under a budget, three in ten hop, so a median needs many
+    first = solve(name, links)
+    again = solve(name, links, start=first.theta, iterations=3)
     assert (again.sum_rate >= first.sum_rate * (1 - 1e-9)).all()
     assert np.median(again.sum_rate / first.sum_rate) < 1.0001  # a few may hop to another local optimum
 

@@ -91,8 +91,9 @@ def test_narrow_vectors_change_no_bit(monkeypatch):
     monkeypatch.setattr(program, "STEPS_BEFORE_NARROWING", 0)
     plan = plan_of(backend="fused")
     chunk, engine = Chunk(plan.parts(range(3))), replayed.ReplayedLearning(plan)
+    engine.advance(chunk, 1)  # the state gets its shapes, and the later steps have a program of their own
     engine.advance(chunk, 1)
-    (used,) = engine.replay.programs
+    used = engine.replay.programs[-1]
     if used._narrowing is None:
         pytest.skip("this CPU's vectors are narrow already")
     used._narrowing.join()

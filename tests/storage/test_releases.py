@@ -73,12 +73,11 @@ def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path)
         ended = command("zosga", f"resume={folder}", *moved, *["steps=20"] * is_finished)
     assert ended.code == 0, ended.err
     results, tolerance = read_run(folder).results, 1e-9 if is_finished else 5e-4  # double and single precision
-    if (
-        name == "ageing"
-    ):  # release 0.4 loaded each probe's correlations by another 1e-12, which moved its weights by 3e-7
+    if name == "ageing":  # release 0.4 loaded each probe's correlations anew, which moved its weights by 3e-7
         tolerance = max(tolerance, 1e-6)
     if name in WITH_SUCCESSOR:
-        expected = np.load(release / "resumed" / f"{run.name}.npz")
+        with np.load(release / "resumed" / f"{run.name}.npz") as file:
+            expected = dict(file)
         np.testing.assert_allclose(results["curve"][:6], expected["curve"][:6], rtol=0, atol=tolerance)
         np.testing.assert_array_equal(results["initial_theta"], expected["initial_theta"])
         assert results["sum_rate"].mean() > 0.99 * expected["sum_rate"].mean()

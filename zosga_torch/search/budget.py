@@ -23,7 +23,7 @@ from zosga_torch.surface.active import AdjustableGains
 
 SHARPNESS = 32
 """The gains are scaled by min(1, 1/√use), with the corner rounded off over about 1/SHARPNESS of the use."""
-STAGES = 3
+STAGES = 5
 SLACK = 1e-4
 """The share of the budget that may be left over."""
 ROUNDS_UPWARDS = 6
