@@ -31,8 +31,8 @@ PACKAGES = ["filelock", "fsspec", "jinja2", "networkx", "sympy", "typing-extensi
 MICROSOFTS_LIBRARIES = "ucrtbase,vcruntime140,vcruntime140_1,msvcp140"
 """Wine's own lack what NumPy calls, and corrupt the heap when torch throws an exception."""
 SHORT_TESTS = ["tests/precoding/test_quick.py", "tests/precoding/test_unrolled.py", "tests/storage/test_hparams.py"]
-DEFAULT_GAIN = 0.26
-"""Of 1000 steps of the default job, as in the paper."""
+DEFAULT_GAIN = 0.40
+"""Of 1000 steps of the default job on Linux."""
 
 
 def call(*command: object) -> None:
