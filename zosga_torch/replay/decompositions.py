@@ -14,6 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import squared
+
 Axes = Any
 """One axis or several, as torch's `dim`."""
 MOST_MULTIPLIED_POWER = 8
@@ -223,9 +225,8 @@ def _extreme(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Any]:
         if isinstance(dim, Tensor):
             return combine(a, dim)
         values = _reduction(_pairwise(combine))(a.detach(), dim, True)
-        numbers = torch.arange(a.shape[dim], dtype=a.dtype, device=a.device).view(
-            -1, *[1] * (a.ndim - 1 - dim % a.ndim)
-        )
+        later_axes = [1] * (a.ndim - 1 - dim % a.ndim)
+        numbers = torch.arange(a.shape[dim], dtype=a.dtype, device=a.device).view(-1, *later_axes)
         first = torch.where((a == values) | (a != a), numbers, math.inf).amin(dim, keepdim=True)
         values = with_slope(values, torch.where(numbers == first, a, 0).sum(dim, True), torch.ones_like(values))
         return torch.return_types.max((values, first) if keepdim else (values.squeeze(dim), first.squeeze(dim)))
@@ -238,7 +239,7 @@ _root = _given_slope(torch.sqrt, lambda _, y: torch.where(y == 0, 0, 0.5 / y))
 
 
 def _squared(a: Tensor) -> Tensor:
-    return a.real.square() + a.imag.square() if a.is_complex() else a.square()
+    return squared(a) if a.is_complex() else a.square()
 
 
 def _norm(a: Tensor, p: Any = 2, dim: Axes = None, keepdim: bool = False, **others: Any) -> Any:

@@ -376,7 +376,8 @@ def _follow(name: str, function: Any, arguments: Any, keywords: Any) -> Any:
         return result
     kind = _kind_of_result(name, function, arguments, keywords)
     is_view = name in VIEWING and not (is_of_whole and kind is Symbol)
-    return _as_result(result, kind, next(iter(arguments[name == "einsum" :]), None) if is_view else None)
+    tensors = arguments[1:] if name == "einsum" else arguments
+    return _as_result(result, kind, next(iter(tensors), None) if is_view else None)
 
 
 def name_of(function: Any) -> str:

@@ -136,10 +136,9 @@ class Replay:
         """Take at least one of these steps."""
         program = self.program_for(inputs, first)
         if self.check and first >= self._checked_until.get(program, first):
+            compared = {name: x[:COMPARED_PROBLEMS] for name, x in inputs.items()}
             with generators_kept():
-                self.check(
-                    {key: x[:COMPARED_PROBLEMS] for key, x in inputs.items()}, simulations[:COMPARED_PROBLEMS], first
-                )
+                self.check(compared, simulations[:COMPARED_PROBLEMS], first)
             self._checked_until[program] = CHECKS_APART * max(first, CHECKS_APART)
         steps = program.serves(inputs, first, min(steps, self.pace.steps(len(simulations))))
         with self.pace.timing(steps * len(simulations), next(iter(inputs.values())).device):
