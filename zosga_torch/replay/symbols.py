@@ -153,6 +153,8 @@ def _vecdot(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
     """Record Σ conj(a) b along an axis."""
     if dim != -1:
         a, b = (as_symbol(places.movedim(dim, -1)) for places in _broadcast(places_of(a), places_of(b)))
+    if not (a.is_complex() or b.is_complex()):
+        return _real_dot(places_of(a), places_of(b))
     pairs = torch.stack(_parts(a), -1).flatten(-2)
     real, imag = _parts(b)
     rights = [torch.stack(pair, -1).flatten(-2) for pair in ((real, imag), (imag, _compute("neg", real)))]
