@@ -1,9 +1,7 @@
 """Prints the CUDA kernels' registers, spills and occupancy, by ptxas's report. It needs NVRTC, but no GPU."""
 
 import argparse
-import contextlib
 import re
-import warnings
 from collections.abc import Callable
 from functools import partial
 from unittest import mock
@@ -14,34 +12,53 @@ from timing import print_header, print_row
 from zosga_torch import simulate, wmmse
 from zosga_torch.kernels import cuda, loader, nvrtc
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.cpu import CpuModule
+from zosga_torch.kernels.launch import Module
 from zosga_torch.kernels.mapping import Mapping, mapping_of, stride_of
-from zosga_torch.kernels.ready import ReadyLaunch
+from zosga_torch.replay import program
 
-SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (128, 512), (1024, 4)]
+SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (64, 256), (1024, 4)]
 STEPS = {
     "The paper's step": {"name": "one_irs"},
-    "15 × 15 elements": {"name": "one_irs", "irs_shape": [15, 15]},
+    "32 × 32 elements": {"name": "one_irs", "irs_shape": [32, 32]},
     "Two antennas": {"name": "one_irs", "user_antennas": 2},
     "`two_aps`": {"name": "two_aps"},
 }
-SHARED_BYTES, RESERVED_BYTES, REGISTERS = 164 * 1024, 1024, 65536
-"""Of an A100's multiprocessor. It keeps some shared memory for each block."""
+SHARED_BYTES, RESERVED_BYTES, REGISTERS = 228 * 1024, 1024, 65536
+"""Of an H100's multiprocessor. It keeps some shared memory for each block."""
+
+
+class Launched(BaseException):
+    """Ends the work at the launch that is wanted, with its build and the length of its tape."""
+
+
+class IdleGpu(Module):
+    """Takes a GPU's launches, and runs none."""
+
+    is_gpu = True
+
+    def __init__(self, wanted: str, build: Build, _: torch.device) -> None:
+        self._build = build
+        self._is_wanted = build.name == wanted
+
+    def prepared(self, problems: int, tape_length: int, *_: object) -> Callable[[list[int]], None]:
+        if self._is_wanted:
+            raise Launched(self._build, tape_length)
+        return lambda _: None
 
 
 def tape_on_a_gpu(name: str, work: Callable[[], object]) -> tuple[Build, int]:
-    """The build and the tape's length of the first launch of that kernel. Nothing runs."""
+    """The build and the tape's length of the first launch of that kernel."""
     with (
-        mock.patch.object(CpuModule, "has_scratch", property(lambda module: module.build.team != 1)),
-        mock.patch.object(CpuModule, "launch", autospec=True) as launch,
-        mock.patch.object(ReadyLaunch, "serves", return_value=False),  # it would run the CPU's kernel on a GPU's tape
+        mock.patch.object(loader, "load_module", partial(IdleGpu, name)),
+        mock.patch.object(program, "_module", lambda build, device, _: IdleGpu(name, build, device)),
+        mock.patch.object(loader, "_loaded", {}),
         mock.patch.object(loader, "verify"),
-        contextlib.suppress(ValueError),  # it finds that nothing has run
-        warnings.catch_warnings(),
     ):
-        warnings.simplefilter("ignore")
-        work()
-    return next((call.args[0].build, call.args[2]) for call in launch.call_args_list if call.args[0].build.name == name)
+        try:
+            work()
+        except Launched as launched:
+            return launched.args
+    raise LookupError(f"the {name} kernel was never launched")
 
 
 def compiled(build: Build, mapping: Mapping, target: str) -> list[int]:
@@ -65,7 +82,7 @@ def report(title: str, build: Build, tape_length: int, target: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", nargs="?", default="sm_80")
+    parser.add_argument("target", nargs="?", default="sm_90")
     target = parser.parse_args().target
     print_header(
         "Kernel",

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import quick_hydra
 import torch
+from emulated_gpu import driver, emulated_gpu  # noqa: F401
 from hypothesis import settings
 
 from zosga_torch import backends, simulate

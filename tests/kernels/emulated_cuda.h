@@ -13,11 +13,21 @@ static struct { unsigned x; } threadIdx, blockIdx, gridDim;
 double shared_tapes[164 * 1024 / 8];
 static ucontext_t scheduler, fibres[1024];
 static bool waits_for_block[1024];
+static unsigned waits_for_lanes[1024];
 static void __syncthreads() { waits_for_block[threadIdx.x] = true, swapcontext(&fibres[threadIdx.x], &scheduler); }
 static void __syncwarp(unsigned mask) {
   if (!(mask >> threadIdx.x % 32 & 1)) __builtin_trap();
-  swapcontext(&fibres[threadIdx.x], &scheduler);
+  waits_for_lanes[threadIdx.x] = mask, swapcontext(&fibres[threadIdx.x], &scheduler);
 }
+static double offered[1024];
+static double __shfl_xor_sync(unsigned mask, double value, int distance) {
+  offered[threadIdx.x] = value, __syncwarp(mask);
+  value = offered[threadIdx.x ^ distance], __syncwarp(mask);
+  return value;
+}
+#define __log2f log2f
+#define __sinf sinf
+#define __cosf cosf
 
 #include "kernel_under_test"
 
@@ -25,6 +35,20 @@ static const Launch* current;
 static bool ended[1024];
 static char stacks[BLOCK][1 << 16];
 static void fibre() { zosga_launch(*current), ended[threadIdx.x] = true; }
+
+// Opens each barrier at which all of its threads wait.
+static void release(unsigned block) {
+  unsigned waiting = 0;
+  for (unsigned t = 0; t < block; ++t) {
+    waiting += waits_for_block[t];
+    unsigned *warp = waits_for_lanes + t / 32 * 32, mask = waits_for_lanes[t], present = 0;
+    if (!mask || t % 32 != __builtin_ctz(mask)) continue;
+    for (int lane = 0; lane < 32; ++lane) present |= unsigned(warp[lane] == mask) << lane;
+    for (int lane = 0; lane < 32 && present == mask; ++lane)
+      if (mask >> lane & 1) warp[lane] = 0;
+  }
+  if (waiting == block) __builtin_memset(waits_for_block, 0, sizeof waits_for_block);
+}
 
 extern "C" __attribute__((visibility("default"))) void emulate(unsigned grid, unsigned block, void** parameters) {
   current = (const Launch*)parameters[0];
@@ -36,16 +60,16 @@ extern "C" __attribute__((visibility("default"))) void emulate(unsigned grid, un
       fibres[t].uc_link = &scheduler, ended[t] = false;
       makecontext(&fibres[t], fibre, 0);
     }
-    for (bool running = true; running;) {
-      unsigned waiting = 0, left = 0;
-      for (unsigned t = 0; t < block; ++t) waiting += waits_for_block[t], left += !ended[t];
-      if (waiting == left && left % block) __builtin_trap();  // some never came to the barrier
-      if (waiting == left) __builtin_memset(waits_for_block, 0, sizeof waits_for_block);
-      running = left;
+    for (unsigned left = block; left;) {
+      bool has_run = false;
       for (unsigned turn = 0; turn < block; ++turn) {
-        threadIdx.x = blockIdx.x % 2 ? turn : block - 1 - turn;  // both orders
-        if (!ended[threadIdx.x] && !waits_for_block[threadIdx.x]) swapcontext(&scheduler, &fibres[threadIdx.x]);
+        const unsigned t = threadIdx.x = blockIdx.x % 2 ? turn : block - 1 - turn;  // both orders
+        if (ended[t] || waits_for_block[t] || waits_for_lanes[t]) continue;
+        swapcontext(&scheduler, &fibres[t]);
+        has_run = true, left -= ended[t];
       }
+      if (!has_run) __builtin_trap();  // some never came to a barrier
+      release(block);
     }
   }
 }

@@ -7,7 +7,7 @@ from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.methods import rank_one
 from zosga_torch.precoding import beams, duality, greedy, greedy_streams, mimo, powers, unrolled
-from zosga_torch.replay import program
+from zosga_torch.replay import arithmetic
 from zosga_torch.surface import feasible, phasor
 
 CPU = torch.device("cpu")
@@ -16,7 +16,7 @@ CASES = {
     "gaussian": (lambda dtype: Build(streams.GAUSSIAN, dtype), streams.check_gaussian),
     "phasor": (lambda dtype: phasor.phasor_build(2, dtype), phasor.check_phasor),
     "project": (lambda dtype: Build(feasible.PROJECT, dtype), feasible.check_project),
-    "elementwise": (lambda dtype: Build(program.ELEMENTWISE, dtype), program.check_elementwise),
+    "elementwise": (lambda dtype: Build(arithmetic.ELEMENTWISE, dtype), arithmetic.check_elementwise),
     "sample": (lambda dtype: Build(recorded.SAMPLE, dtype), recorded.check_sample),
     "taps": (lambda dtype: Build(wideband.TAPS, dtype), wideband.check_taps),
     "rician": (lambda dtype: rician_kernel.rician_build(4, 6, dtype), rician_kernel.check_rician),

@@ -2,12 +2,10 @@
 
 import collections
 import contextlib
-import ctypes
 import itertools
 import re
 import sys
 import threading
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,7 +18,7 @@ from reference import channels
 from zosga_torch import KernelUnavailableError, wmmse
 from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
-from zosga_torch.kernels import compiler, cpu, cuda, loader, nvrtc
+from zosga_torch.kernels import cpu, cuda, loader, nvrtc
 from zosga_torch.kernels.build import headers
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.kernels.mapping import Mapping, mapping_of
@@ -103,69 +101,6 @@ def test_every_kernel_compiles_to_cubin(name, dtype, capability):
     assert b"zosga_launch" in cubin
 
 
-class EmulatedDriver:
-    """Stands in for cuda.bindings.driver, with its signatures and its status-first results."""
-
-    def __init__(self):
-        self.contexts, self.launches, self.status, self.shared_limits = [], [], 0, {}
-
-    def cuInit(self, flags):
-        return (0,)
-
-    def cuDeviceGet(self, ordinal):
-        return 0, f"device {ordinal}"
-
-    def cuDevicePrimaryCtxRetain(self, device):
-        return 0, f"context of {device}"
-
-    def cuCtxPushCurrent(self, context):
-        self.contexts.append(context)
-        return (0,)
-
-    def cuCtxPopCurrent(self):
-        return 0, self.contexts.pop()
-
-    def cuModuleLoadData(self, source):
-        assert self.contexts
-        shim = (Path(__file__).parent / "emulated_cuda.h").read_text()
-        return 0, compiler.load_library("emulated", shim.replace('#include "kernel_under_test"', source))
-
-    def cuModuleGetFunction(self, module, name):
-        assert name == b"zosga_launch"
-        return 0, module.emulate
-
-    CUfunction_attribute = SimpleNamespace(CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES=8)
-
-    def cuFuncSetAttribute(self, function, attribute, value):
-        assert attribute == 8
-        self.shared_limits[id(function)] = value
-        return (0,)
-
-    def CUstream(self, handle):
-        return f"stream {handle}"
-
-    def cuLaunchKernel(self, f, gx, gy, gz, bx, by, bz, shared_bytes, stream, parameters, extra):
-        assert (gy, gz, by, bz, extra) == (1, 1, 1, 1, 0)
-        assert shared_bytes <= self.shared_limits.get(id(f), 48 * 1024)
-        self.launches.append((self.contexts[-1], stream, gx * bx, shared_bytes))
-        f(gx, bx, ctypes.c_void_p(parameters))
-        return (self.status,)
-
-
-@pytest.fixture
-def driver(monkeypatch):
-    if sys.platform != "linux":
-        pytest.skip("the emulation needs ucontext")
-    emulated = EmulatedDriver()
-    monkeypatch.setattr(cuda, "bindings", lambda name: emulated)
-    monkeypatch.setattr(cuda, "build_image", lambda name, source, capability: source)
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: emulated.properties)
-    emulated.properties = SimpleNamespace(shared_memory_per_block_optin=163 * 1024)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=7))
-    return emulated
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_the_cuda_source_and_launch_code_match_the_equations(name, dtype, driver):
     assert_matches_equation(name, dtype, lambda build: cuda.CudaModule(build, torch.device("cpu", 0)))
@@ -197,72 +132,6 @@ def test_a_gpu_kernel_is_vetted_once_at_first_use(fault, driver, environment, mo
     assert not driver.contexts
 
 
-@pytest.fixture
-def emulated_gpu(driver, environment, monkeypatch):
-    """A switch: from then on, every kernel runs as CUDA source, through the launch code."""
-
-    def switch():
-        environment()
-        monkeypatch.setattr(loader, "_loaded", {})
-        monkeypatch.setattr(loader, "verify", lambda *_: None)  # other tests do that
-        monkeypatch.setattr(loader, "CpuModule", lambda build: cuda.CudaModule(build, torch.device("cpu", 0)))
-
-    return switch
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize(
-    ("overrides", "shared_bytes"),
-    [
-        ("estimation_error_db=-20", 163 * 1024),
-        (
-            "method=instantaneous scenario.user_antennas=2 scenario.user_drop.count=2 scenario.irs_shape=[1,3]",
-            48 * 1024,
-        ),
-        pytest.param("", 0, marks=pytest.mark.cross),
-        pytest.param(
-            "scenario=two_irs scenario.irs_irs.blocked=false scenario.irs_shape=[2,3] scenario.subcarriers=2 "
-            "scenario.delay_spread_ns=30 scenario.shared_power=true method=response_fit method.adaptive=true",
-            163 * 1024,
-            marks=pytest.mark.cross,
-        ),
-        pytest.param("scenario=two_aps scenario.serving=nearest", 163 * 1024, marks=pytest.mark.cross),
-        pytest.param(
-            "scenario.user_drop.count=33 scenario.antennas=2 precision=double", 48 * 1024, marks=pytest.mark.cross
-        ),
-    ],
-)
-def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(
-    overrides, shared_bytes, emulated_gpu, driver, monkeypatch
-):
-    def learn():
-        plan = plan_of("scenario.irs_shape=[4,10]", "wmmse.iterations=3", *overrides.split(), backend="fused")
-        chunk, learning = Chunk(plan.parts(range(2, 11))), ReplayedLearning(plan)
-        for _ in range(2):  # a state may grow with the first step, which takes a second recording
-            learning.advance(chunk, 1)
-        learning.replay.pace.work, launches = 100, len(driver.launches)
-        return learning.advance(chunk, 2).nan_to_num(), chunk.state["theta"], len(driver.launches) - launches
-
-    expected = learn()
-    emulated_gpu()
-    driver.properties.shared_memory_per_block_optin = shared_bytes
-    monkeypatch.setattr(cuda, "GLOBAL_TAPE_BYTES", 1)  # one block then serves all problems in turn
-    torch.testing.assert_close(learn(), (*expected[:2], 1), rtol=1e-3, atol=1e-3)
-    assert shared_bytes / 4 <= driver.launches[-1][3] <= shared_bytes or "user" in overrides
-    assert driver.launches[-1][3] == driver.launches[-2][3]  # the tape does not depend on the block's length
-
-
-def test_a_team_hands_a_hard_problem_to_double_and_stops_on_its_own(emulated_gpu):
-    h, options = (
-        channels(9, 4, 6).astype(np.complex64),
-        {"power": np.logspace(0, 8, 9), "tol": 1e-2, "backend": "fused"},
-    )
-    expected = wmmse(h, **options)
-    emulated_gpu()
-    np.testing.assert_array_equal(wmmse(h, **options).iterations, expected.iterations)
-    np.testing.assert_allclose(wmmse(h, **options).rates, expected.rates, atol=1e-3)
-
-
 def test_a_large_batch_goes_in_several_launches_with_the_same_values_and_gradients(monkeypatch):
     def solve():
         h = torch.tensor(channels(11, 4, 6), requires_grad=True)
@@ -282,8 +151,8 @@ def test_a_large_batch_goes_in_several_launches_with_the_same_values_and_gradien
 @pytest.mark.parametrize(
     ("size", "options", "has_backward", "expected"),
     [
-        ((4, 6), {}, False, 2**30 // (96 * 20)),
-        ((4, 6), {"iterations": 100}, True, 2**30 // (96 * 100 * 16)),
+        ((4, 6), {}, False, 40 * (2**27 // (96 * 20))),
+        ((4, 6), {"iterations": 100}, True, 40 * (2**27 // (96 * 100 * 16))),
         ((128, 512), {}, False, 40),
     ],
 )
@@ -340,7 +209,7 @@ def test_scoring_takes_the_kernel_that_learning_has_built(monkeypatch):
 
 
 @pytest.mark.nvrtc
-@pytest.mark.parametrize("size", [(4, 6), (16, 16), (128, 512), (1024, 4)], ids=str)
+@pytest.mark.parametrize("size", [(4, 6), (16, 16), (32, 128), (1024, 4)], ids=str)
 def test_wmmse_spills_nothing_and_has_a_small_stack(size, monkeypatch):
     build, sources = wmmse_build(*size, torch.float32, "closed_form"), headers()
     if build.team == 1:  # only the rare call of the solver in double saves registers
@@ -356,7 +225,7 @@ def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
     plan = plan_of("method=instantaneous", backend="fused")
     learning = ReplayedLearning(plan)
     learning.advance(Chunk(plan.parts(range(1))), 1)
-    source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(16, 8, True))
+    source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(8, True, 12))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
         rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S
@@ -405,6 +274,7 @@ def test_a_gpus_memory_is_not_capped_by_the_hosts(monkeypatch):
 
 def test_auto_prefers_the_cpus_kernels_to_a_gpu_without_any(monkeypatch):
     monkeypatch.setattr(devices, "choose_device", lambda *_: META)
+    monkeypatch.setattr(devices, "SMALL_PYTHON_STEP", 0)
     with pytest.warns(RuntimeWarning, match="device=auto uses the CPU, as the GPU has no kernels"):
         result = small(steps=2)
     monkeypatch.undo()

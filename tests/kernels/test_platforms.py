@@ -93,9 +93,11 @@ class ForeignModule(launch.Module):
     def __init__(self, command, tensors):
         self._command, self._tensors = command, tensors
 
+    prepared = None
+
     def launch(self, problems, tape_length, loads, stores, arguments):
         words = [0, problems, 16, tape_length, len(loads), len(stores), 0, 0]
-        words += [word for transfer in (*loads, *stores) for word in transfer.words()]
+        words += [word for transfer in (*loads, *stores) for word in (transfer.tensor.data_ptr(), *transfer[1:])]
         memories = {t.data_ptr(): t.view(-1).view(torch.uint8).numpy() for t in self._tensors}
         blocks = [(0, np.array(words).tobytes()), (0, arguments), *[(old, m.tobytes()) for old, m in memories.items()]]
         request = b"".join(struct.pack("qq", old, len(content)) + content for old, content in blocks)

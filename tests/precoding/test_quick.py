@@ -111,6 +111,6 @@ def test_threads_may_share_a_prepared_call():
 
 
 def test_a_ready_launch_refuses_tensors_of_another_size():
-    prepared = quick.prepare(torch.Size([3, 4, 6]), torch.complex64, False, "fused")
+    prepared = quick.prepare(torch.Size([3, 4, 6]), torch.complex64, torch.device("cpu"), False, "fused")
     with pytest.raises(ValueError, match="other sizes"):
         prepared.launch(torch.zeros(2, 4, 6, dtype=torch.complex64), torch.ones(4), torch.ones(4), torch.ones(1))

@@ -119,3 +119,18 @@ def test_each_problem_leaves_a_loop_on_its_own(dtype):
     expected = [[1, 0.5, 1], [2, 0.75, 0], [3, 0.875, -7], [5, 3.125, 100]] * 5
     assert halvings(given, 0).each_step.tolist() == expected
     assert Program(halvings, given, 0).run(given, 20, 0, 0, 2).each_step.tolist() == [expected] * 2
+
+
+def test_a_loop_may_pass_its_tensors_on_to_each_other():
+    def fibonacci(symbols, _=None):
+        def one_round(carry):
+            count, a, b = carry
+            return (count + 1, b, a + b), b[:, 0] < 20
+
+        x = symbols["x"]
+        return Outputs(repeat(one_round, (x[:, 0] * 0, x, x.flip(1)), most=9)[1], {})
+
+    inputs = {"x": torch.tensor([[1.0, 1.0], [0.0, 0.1], [30.0, 2.0]])}
+    (replayed,), _ = Program(fibonacci, inputs, 0).run(inputs, 3, 0, 0, 1)
+    torch.testing.assert_close(replayed, torch.tensor([[21.0, 21.0], [3.4, 2.1], [32.0, 32.0]]))
+    torch.testing.assert_close(replayed, fibonacci(inputs).each_step)

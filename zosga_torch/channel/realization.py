@@ -31,7 +31,7 @@ LINK_AXES = {
     "irs_user": (PROBLEMS, "USERS", "elements"),
     "ap_irs": (PROBLEMS, "elements", "ANTENNAS"),
 }
-READS_LINKS = {name: reads(COMPLEX, *axes) for name, axes in LINK_AXES.items()}
+READS_LINKS = {name: reads(COMPLEX, *axes, anywhere=True) for name, axes in LINK_AXES.items()}
 EFFECTIVE = Signature(
     "effective",
     **READS_LINKS,

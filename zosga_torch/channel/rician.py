@@ -63,6 +63,6 @@ class Rician(ChannelModel):
             return rician_links(links_named("fixed", precomputed), links_named("spread", precomputed), scattered)
         key = (streams.dtype, streams.device)
         if key not in self._shared_operands:
-            self._shared_operands[key] = shared_operands(law, streams)
+            self._shared_operands[key] = shared_operands(law, streams, kernel.module.is_gpu)
         operands = self._shared_operands[key] | {name: precomputed[name] for name in OWN_OPERANDS}
         return Links(*kernel(streams.count, **streams.counter(purpose, counter), **operands))

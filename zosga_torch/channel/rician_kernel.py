@@ -1,9 +1,10 @@
 """The kernel rician.h: its signature, its operands and its self-check. The equations are in fading.py."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,29 +12,71 @@ from torch import Tensor
 from zosga_torch.channel.fading import amplitudes, fixed_part, rician_links, scattered_part
 from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw, UserDrop
 from zosga_torch.channel.links import Links
-from zosga_torch.channel.realization import LINK_AXES, READS_LINKS, spans_of
+from zosga_torch.channel.realization import EFFECTIVE, LINK_AXES, READS_LINKS, spans_of
 from zosga_torch.channel.streams import COUNTER, Purpose, Streams, streams_to_check
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.kernels.loader import CHECKED_PROBLEMS
-from zosga_torch.kernels.signature import COMPLEX, INDEX, PROBLEMS, REAL, Signature, reads, scratch, shares, writes
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, select
+from zosga_torch.kernels.signature import (
+    COMPLEX,
+    INDEX,
+    PROBLEMS,
+    REAL,
+    Field,
+    Signature,
+    reads,
+    scratch,
+    shares,
+    writes,
+)
 
 ELEMENTS_AT_ONCE = 12
-RICIAN = Signature(
-    "rician",
+"""On a CPU."""
+TILE_ROWS = 4
+TILE_ENTRIES = 1280
+"""A GPU draws a tile at a time: so many rows of a surface at most, with so many entries of H_r and G."""
+
+
+class Tile(NamedTuple):
+    """Consecutive elements: whole rows of a surface, or part of one row."""
+
+    begin: int
+    rows: int
+    columns: int
+    row: int
+    """Of its first element, like the next two."""
+    column: int
+    patch: int
+    patch_stride: int
+
+
+class Drawing(Signature):
+    def joined_with(self, kernel: Kernel, reader: Kernel) -> Kernel | None:
+        """Where a step needs the links only for H, they are never stored. Its replay is held to Python as a whole."""
+        if reader.build.signature is not EFFECTIVE:
+            return None
+        return select(kernel.build._replace(signature=RICIAN_EFFECTIVE), kernel.device, "fused", lambda _: ())
+
+
+DRAWING: dict[str, Field] = {
     **COUNTER,
-    columns=int,  # the most of any surface
-    places=shares(INDEX, "elements", 3),  # each element's patch, row and column
-    memory=shares(REAL, "CORRELATIONS", 2),  # r and √(1−r²): along a surface for K + M entries, then along the antennas
-    transmitters=shares(INDEX, "ANTENNAS"),
-    direct_spread=reads(REAL, PROBLEMS, "USERS", "SOURCES"),
-    reflected_spread=reads(REAL, PROBLEMS, "patches", "SPREADS"),  # to each user, and then from each source
+    "columns": int,  # the most of any surface, or 0 if no row is kept for later
+    "drawn": int,  # the most white numbers at a time
+    "places": shares(INDEX, "elements", 3),  # each element's patch, row and column
+    "tiles": shares(INDEX, "tile_count", "TILE_FIELDS"),
+    "memory": shares(REAL, "CORRELATIONS", 2),  # r and √(1−r²): along a surface for K + M entries, then the antennas
+    "transmitters": shares(INDEX, "ANTENNAS"),
+    "direct_spread": reads(REAL, PROBLEMS, "USERS", "SOURCES", anywhere=True),
+    "reflected_spread": reads(REAL, PROBLEMS, "patches", "SPREADS", anywhere=True),  # to each user, from each source
     **{f"fixed_{name}": operand for name, operand in READS_LINKS.items()},
-    **{name: writes(COMPLEX, *axes) for name, axes in LINK_AXES.items()},
-    white=scratch(COMPLEX, "WHITE"),
-    left=scratch(COMPLEX, "CORRELATIONS"),
-    above=scratch(COMPLEX, "CORRELATIONS", "columns"),
+    "white": scratch(COMPLEX, "drawn"),
+    "left": scratch(COMPLEX, "CORRELATIONS"),
+    "above": scratch(COMPLEX, "CORRELATIONS", "columns"),
+}
+RICIAN = Drawing(
+    "rician", **DRAWING, **{name: writes(COMPLEX, *axes, anywhere=True) for name, axes in LINK_AXES.items()}
 )
+RICIAN_EFFECTIVE = Signature("rician_effective", **DRAWING, c=EFFECTIVE.fields["c"], h=EFFECTIVE.fields["h"])
 OWN_OPERANDS = [name for name, operand in RICIAN.operands.items() if operand.role == "reads"]
 
 
@@ -53,7 +96,8 @@ def rician_build(
         "USERS": users,
         "ANTENNAS": antennas,
         "SLICE": ELEMENTS_AT_ONCE,
-        "WHITE": max(users * antennas, ELEMENTS_AT_ONCE * width) + 4,
+        "TILE_ROWS": TILE_ROWS,
+        "TILE_FIELDS": len(Tile._fields),
         "CORRELATIONS": width + 1,
         "APS": aps,
         "SOURCES": sources,
@@ -63,7 +107,21 @@ def rician_build(
     return Build(RICIAN, dtype, tuple(constants.items()))
 
 
-def shared_operands(law: RicianLaw, streams: Streams) -> dict[str, Any]:
+def _tiles(law: RicianLaw, most_elements: int) -> list[Tile]:
+    tiles = []
+    begin = 0
+    for s, surface in enumerate(law.surfaces):
+        rows, columns = surface.shape
+        rows_at_once = min(TILE_ROWS, max(1, most_elements // columns))
+        for row, column in itertools.product(range(0, rows, rows_at_once), range(0, columns, most_elements)):
+            shape = min(rows_at_once, rows - row), min(most_elements, columns - column)
+            patch = (begin, 1) if law.has_own_distances else (s, 0)
+            tiles.append(Tile(begin, *shape, row, column, *patch))
+            begin += math.prod(shape)
+    return tiles
+
+
+def shared_operands(law: RicianLaw, streams: Streams, is_gpu: bool) -> dict[str, Any]:
     """Return the operands that all simulations share."""
     places = []
     for s, surface in enumerate(law.surfaces):
@@ -73,9 +131,15 @@ def shared_operands(law: RicianLaw, streams: Streams) -> dict[str, Any]:
     of_ap_irs = [law.irs_correlation] * law.antennas if law.draws_ap_irs else []
     correlations = [*law.row_correlations, *of_ap_irs, law.ap_correlation]
     memory = [[r, math.sqrt(1 - r * r)] for r in correlations]
+    width = len(correlations) - 1
+    tiles = _tiles(law, max(1, TILE_ENTRIES // width))
+    at_once = max(tile.rows * tile.columns for tile in tiles) if is_gpu else ELEMENTS_AT_ONCE
+    keeps_rows = not is_gpu or any(tile.row for tile in tiles)
     return {
         "transmitters": torch.tensor(law.transmitters, device=streams.device),
-        "columns": max(surface.shape[1] for surface in law.surfaces),
+        "columns": max(surface.shape[1] for surface in law.surfaces) if keeps_rows else 0,
+        "drawn": max(law.rows * law.antennas, at_once * width) + 6,  # a stretch may begin and end within a block
+        "tiles": torch.tensor(tiles, device=streams.device),
         "places": torch.tensor(places, device=streams.device),
         "memory": torch.tensor(memory, dtype=streams.dtype, device=streams.device),
     }
@@ -115,7 +179,7 @@ def check_rician(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     streams = streams_to_check(kernel)
     sizes, spread = amplitudes(law, streams)
     fixed = fixed_part(law, streams, sizes)
-    operands = shared_operands(law, streams) | own_operands(law, fixed, spread)
+    operands = shared_operands(law, streams, kernel.module.is_gpu) | own_operands(law, fixed, spread)
     links = kernel(CHECKED_PROBLEMS, **streams.counter(Purpose.MODEL, 4), **operands)
     expected = rician_links(fixed, spread, scattered_part(law, streams, Purpose.MODEL, 4))
     yield from zip(links[: 3 if law.draws_ap_irs else 2], expected, strict=False)

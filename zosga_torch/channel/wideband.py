@@ -28,7 +28,7 @@ REPLAYED_BANDS = 4
 TAPS = Deferred(
     "taps",
     weights=shares(COMPLEX, "subcarriers", "count"),
-    fixed=reads(COMPLEX, PROBLEMS, "parts", "entries"),  # one part, or one for each subcarrier
+    fixed=reads(COMPLEX, PROBLEMS, "parts", "entries", anywhere=True),  # one part, or one for each subcarrier
     taps=reads(COMPLEX, PROBLEMS, "count", "entries"),
     link=writes(COMPLEX, PROBLEMS, "subcarriers", "entries"),
 )

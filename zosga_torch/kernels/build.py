@@ -21,22 +21,28 @@ class Build(NamedTuple):
     constants: tuple[tuple[str, int | float], ...] = ()
     """The names, in capitals, and the values of its macros."""
     team: int = 0
-    """The CUDA threads that share one problem: a power of two, or 0 if any number serves."""
+    """The CUDA threads that share one problem: a power of two for a solver, or 0 if any number serves."""
     callees: tuple["Build", ...] = ()
     """The kernels that it calls, which CUDA must compile together with it."""
+    gpu_constants: tuple[tuple[str, int], ...] = ()
+    """Those that differ on a GPU."""
 
     @property
     def name(self) -> str:
         return self.signature.name
 
-    def text(self, namespace: str, team: int = 1) -> str:
+    def constants_on(self, is_gpu: bool) -> dict[str, int | float]:
+        return dict(self.constants + self.gpu_constants if is_gpu else self.constants)
+
+    def text(self, namespace: str, gpu_team: int | None = None) -> str:
         """Return the kernel's C++ source in `namespace`, with its constants defined only around it."""
-        constants = (*self.constants, ("OWN_TEAM", team))
+        constants = (*self.constants_on(gpu_team is not None).items(), ("OWN_TEAM", gpu_team or 1))
+        is_in_step = gpu_team is None or not self.team  # a solver branches on its own problem
         return "\n".join(
             [
                 *[f"#define {name} {value}" for name, value in constants],
                 f"namespace {namespace} {{",
-                "typedef GroupOf<OWN_TEAM> Group;",
+                f"typedef GroupOf<OWN_TEAM, {int(is_in_step)}> Group;",
                 self.signature.declaration(),
                 f'#include "{self.name}.h"',
                 "}",
@@ -48,7 +54,7 @@ class Build(NamedTuple):
 
 def preamble(dtype: torch.dtype, **defines: int | str) -> str:
     """Return the C++ source that precedes every kernel: the precision, `defines`, and the common headers."""
-    defines = {"SCALAR": "float" if dtype == torch.float32 else "double", **defines}
+    defines = {"SCALAR": "float" if dtype == torch.float32 else "double", "SCALAR_BYTES": dtype.itemsize, **defines}
     lines = [f"#define {name} {value}" for name, value in defines.items()]
     return "\n".join([*lines, *[f'#include "{header}"' for header in COMMON_HEADERS], ""])
 

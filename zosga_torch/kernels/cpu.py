@@ -2,15 +2,14 @@
 
 import ctypes
 import functools
-import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 from zosga_torch.kernels.build import Build, preamble
 from zosga_torch.kernels.compiler import load_library
-from zosga_torch.kernels.launch import Module, Transfer
+from zosga_torch.kernels.launch import Module, Transfer, packed_words, with_addresses
 from zosga_torch.kernels.threads import run_on_threads
 
 CLAIMS_PER_THREAD = 32
@@ -53,30 +52,23 @@ class CpuModule(Module):
     def __init__(self, build: Build, vector_bytes: int | None = None) -> None:
         self._library = load_library(build.name, cpu_source(build, vector_bytes))
         runner = _runner(build.dtype, vector_bytes)
-        self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value
+        self.address = ctypes.cast(self._library.zosga_run, ctypes.c_void_p).value or 0
         self.lanes = runner.zosga_lanes()
         self._work = runner.zosga_work
         self.vector_bytes = self.lanes * build.dtype.itemsize
         self.build = build
         self._takes_long = build.name == "program"
 
-    def launch(
+    def prepared(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
-    ) -> None:
+    ) -> Callable[[list[int]], None]:
         packed = ctypes.create_string_buffer(arguments)
-        self.run(self.words(problems, tape_length, loads, stores, packed))
+        head = [0, problems, 0, tape_length, len(loads), len(stores), self.address, ctypes.addressof(packed)]
+        return functools.partial(self._run, packed_words(head, [*loads, *stores]), packed)
 
-    def words(
-        self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: Any
-    ) -> Any:
-        """Return the struct that runner_cpu.h reads. It points to the buffer `arguments`, which must outlive it."""
-        words = [0, problems, 0, tape_length, len(loads), len(stores), self.address, ctypes.addressof(arguments)]
-        for transfer in (*loads, *stores):
-            words += transfer.words()
-        return (ctypes.c_int64 * len(words)).from_buffer_copy(struct.pack(f"{len(words)}q", *words))
-
-    def run(self, words: Any) -> None:
-        """Carry out a launch. That uses up its `words`."""
+    def _run(self, template: Any, _arguments: Any, addresses: list[int]) -> None:
+        """Carry out a launch. `template` points to the arguments, which must outlive it."""
+        words = with_addresses(template, FIRST_TRANSFER, addresses)
         problems = words[PROBLEMS]
         groups = -(-problems // self.lanes)  # rounded up
         threads = min(torch.get_num_threads(), groups)

@@ -1,8 +1,7 @@
 """Kernels on a GPU, launched on torch's current stream."""
 
 import ctypes
-import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 
 from zosga_torch.kernels.build import Build, preamble
-from zosga_torch.kernels.launch import Module, Transfer
+from zosga_torch.kernels.launch import Module, Transfer, packed_words, with_addresses
 from zosga_torch.kernels.mapping import SHARED_BYTES, Mapping, mapping_of, stride_of
 from zosga_torch.kernels.nvrtc import bindings, build_image, checked
 
@@ -18,11 +17,19 @@ MOST_TRANSFERS = 90
 """With the arguments, they fill the 4 KB that a launch may pass. A step with more is not replayed."""
 GLOBAL_TAPE_BYTES = 2**28
 """Longer tapes lie in global memory. Once they fill this much, each serves several problems in turn."""
+# The places of two words in the struct Launch of runner_cuda.h.
+TAPES = 4
+FIRST_TRANSFER = 5
+
+
+def _transfers(build: Build) -> int:
+    """Return the transfers that a launch has room for. A short struct is passed more quickly."""
+    return MOST_TRANSFERS if build.callees else len(build.signature.operands)
 
 
 def cuda_source(build: Build, mapping: Mapping) -> str:
     """Return the CUDA source of a kernel, with the kernels that it calls and the runner."""
-    sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "MOST_TRANSFERS": MOST_TRANSFERS}
+    sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "RESIDENT": mapping.resident, "TRANSFERS": _transfers(build)}
     callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
     return "".join(
         [
@@ -37,6 +44,8 @@ def cuda_source(build: Build, mapping: Mapping) -> str:
 class CudaModule(Module):
     """A kernel on one GPU. It is compiled at its first launch with each mapping of problems to threads."""
 
+    is_gpu = True
+
     def __init__(self, build: Build, device: torch.device) -> None:
         self._build = build
         self._device = device
@@ -45,7 +54,6 @@ class CudaModule(Module):
         # torch works in each device's primary context, but makes it current only when it must.
         handle = checked(self._driver.cuDeviceGet(device.index))
         self._context = checked(self._driver.cuDevicePrimaryCtxRetain(handle))
-        self.has_scratch = build.team != 1
         self._functions: dict[Mapping, Any] = {}
         self._images: dict[Mapping, Future[bytes]] = {}
         properties = torch.cuda.get_device_properties(device)
@@ -88,32 +96,34 @@ class CudaModule(Module):
             self._functions[mapping] = function
         return self._functions[mapping]
 
-    def launch(
+    def prepared(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
-    ) -> None:
-        dtype = self._build.dtype
-        mapping = self._mapping(tape_length)
-        tape_length = stride_of(tape_length)
-        teams = mapping.teams
-        is_shared = mapping.is_shared
-        grid = -(-problems // teams)
-        block_bytes = teams * tape_length * dtype.itemsize
-        if not is_shared:
-            grid = min(grid, max(1, GLOBAL_TAPE_BYTES // block_bytes))
-        # torch's allocator reuses a freed block only later on the same stream, so this may be dropped.
-        tapes = torch.empty(0 if is_shared else grid * teams * tape_length, dtype=dtype, device=self._device)
-        words = [problems, tape_length, len(loads), len(stores), tapes.data_ptr()]
-        for transfer in (*loads, *stores):
-            words += transfer.words()
-        unused = MOST_TRANSFERS - len(loads) - len(stores)
+    ) -> Callable[[list[int]], None]:
+        unused = _transfers(self._build) - len(loads) - len(stores)
         if unused < 0:
             raise OverflowError(f"a kernel takes at most {MOST_TRANSFERS} tensors")
-        words += [0] * (unused * len(Transfer._fields))
-        launch = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words) + arguments)
-        parameters = (ctypes.c_void_p * 1)(ctypes.addressof(launch))
+        dtype = self._build.dtype
+        mapping = self._mapping(tape_length)
+        stride = stride_of(tape_length)
+        grid = -(-problems // mapping.teams)
+        block_bytes = mapping.teams * stride * dtype.itemsize
+        if not mapping.is_shared:
+            grid = min(grid, max(1, GLOBAL_TAPE_BYTES // block_bytes))
+        shape = (grid, 1, 1, mapping.block, 1, 1, block_bytes if mapping.is_shared else 0)
+        head = [problems, stride, len(loads), len(stores), 0]
+        template = packed_words(head, [*loads, *stores], bytes(unused * 8 * len(Transfer._fields)) + arguments)
         function = self._function(mapping)
-        shared_bytes = block_bytes if is_shared else 0
-        shape = (grid, 1, 1, mapping.block, 1, 1, shared_bytes)
-        with self._current() as driver:
+        driver = self._driver
+
+        def launch(addresses: list[int]) -> None:
+            words = with_addresses(template, FIRST_TRANSFER, addresses)
+            if not mapping.is_shared:
+                # torch's allocator reuses a freed block only later on the same stream, so this may be dropped.
+                tapes = torch.empty(grid * mapping.teams * stride, dtype=dtype, device=self._device)
+                words[TAPES] = tapes.data_ptr()
+            parameters = ctypes.c_void_p(ctypes.addressof(words))
             stream = driver.CUstream(torch.cuda.current_stream(self._device).cuda_stream)
-            checked(driver.cuLaunchKernel(function, *shape, stream, ctypes.addressof(parameters), 0))
+            with self._current():
+                checked(driver.cuLaunchKernel(function, *shape, stream, ctypes.addressof(parameters), 0))
+
+        return launch

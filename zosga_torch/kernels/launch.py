@@ -1,5 +1,7 @@
 """Launching a kernel: its arguments are checked, laid out on the tape, and only then passed as pointers."""
 
+import ctypes
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,10 +15,16 @@ from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.signature import PROBLEMS, Shapes, require_plain
 
 MOST_LAYOUTS = 64
+TRANSFER_WORDS = 5
+ADDRESS_LENGTH = 2
+"""The places that an address takes on the tape."""
 
 
 class Transfer(NamedTuple):
-    """A dense tensor `[blocks, problems or 1, length]`, in real numbers, and its offset on the tape."""
+    """A dense tensor `[blocks, problems or 1, length]`, in real numbers, and its offset on the tape.
+
+    With 0 blocks, a GPU leaves the tensor in global memory, and puts the address of the problem's row at that offset.
+    """
 
     tensor: Tensor
     blocks: int
@@ -24,24 +32,45 @@ class Transfer(NamedTuple):
     length: int
     offset: int
 
-    def words(self) -> tuple[int, ...]:
-        """Return the integers that describe it to the C++ runner."""
-        return address_of(self.tensor), self.blocks, self.problems, self.length, self.offset
+
+def slot_of_address(offset: int, beyond: int = 0) -> int:
+    """Return the slot of an operand in global memory, which lies `beyond` the address that the tape has at `offset`."""
+    return beyond << 32 | ~offset & 0xFFFFFFFF
+
+
+def packed_words(head: Sequence[int], transfers: Sequence[Transfer], tail: bytes = b"") -> Any:
+    """Return a runner's struct `Launch`, with 0 for the address of each transfer's tensor."""
+    words = [*head, *[word for transfer in transfers for word in (0, *transfer[1:])]]
+    content = struct.pack(f"{len(words)}q", *words) + tail
+    return (ctypes.c_int64 * (len(content) // 8)).from_buffer_copy(content)
+
+
+def with_addresses(words: Any, first: int, addresses: list[int]) -> Any:
+    """Return a copy of `packed_words` with the addresses filled in, as another thread may be in the same launch."""
+    words = type(words).from_buffer_copy(words)
+    words[first : first + len(addresses) * TRANSFER_WORDS : TRANSFER_WORDS] = addresses
+    return words
 
 
 class Module(ABC):
     """A compiled kernel on one device."""
 
-    has_scratch = True
-    """Whether scratch operands lie on the tape. A CUDA thread that has a problem to itself uses its registers."""
+    is_gpu = False
 
     def compile_ahead(self, tape_length: int) -> None:  # noqa: B027
         """Begin to compile for such tapes in the background, where that would otherwise wait for the first launch."""
 
     @abstractmethod
+    def prepared(
+        self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
+    ) -> Callable[[list[int]], None]:
+        """Return the launch as a function of the addresses of the loads' tensors, and then of the stores'."""
+
     def launch(
         self, problems: int, tape_length: int, loads: Sequence[Transfer], stores: Sequence[Transfer], arguments: bytes
-    ) -> None: ...
+    ) -> None:
+        addresses = [address_of(transfer.tensor) for transfer in (*loads, *stores)]
+        self.prepared(problems, tape_length, loads, stores, arguments)(addresses)
 
 
 class Recorder(Protocol):
@@ -89,7 +118,7 @@ def aligned(length: int) -> int:
 class Layout:
     """Where the operands of checked arguments lie on the tape."""
 
-    def __init__(self, build: Build, shapes: Shapes, has_scratch: bool) -> None:
+    def __init__(self, build: Build, shapes: Shapes, is_gpu: bool) -> None:
         self.shapes = shapes
         self.places: dict[str, int] = {}
         self.length = 0
@@ -98,19 +127,19 @@ class Layout:
         self.stores: list[tuple[tuple[int, ...], torch.dtype, tuple[int, int, int, int]]] = []
         self.shared: list[str] = []
         for key, shape in shapes.operands.items():
-            role, number, _, _ = build.signature.operands[key]
+            role, number, _, _, is_anywhere = build.signature.operands[key]
             if role == "shares":
                 self.shared.append(key)
                 continue
-            extent = build.signature.extent(key, shape)
+            blocks, rows, length = build.signature.extent(key, shape)
+            stays = is_anywhere and is_gpu and build.team != 1  # lone threads would not read their rows together
+            place = (0 if stays else blocks, rows, length, self.length)
             if role == "reads":
-                self.loads[key] = (*extent, self.length)
+                self.loads[key] = place
             elif role == "writes":
-                self.stores.append((shape, number.dtype(build.dtype), (*extent, self.length)))
-            self.places[key] = self.length
-            if role != "scratch" or has_scratch:
-                blocks, _, length = extent
-                self.length += aligned(blocks * length)
+                self.stores.append((shape, number.dtype(build.dtype), place))
+            self.places[key] = slot_of_address(self.length) if stays else self.length
+            self.length += ADDRESS_LENGTH if stays else aligned(blocks * length)
 
 
 class Kernel:
@@ -167,9 +196,9 @@ class Kernel:
         if layout is None:
             if len(self._layouts) >= MOST_LAYOUTS:
                 self._layouts.clear()
-            known = dict(self.build.constants) | {PROBLEMS: problems}
+            known = self.build.constants_on(self.module.is_gpu) | {PROBLEMS: problems}
             shapes = signature.check(arguments, known, self.build.dtype, self.device)
-            layout = Layout(self.build, shapes, self.module.has_scratch)
+            layout = Layout(self.build, shapes, self.module.is_gpu)
             self._layouts[key] = layout
         return layout
 

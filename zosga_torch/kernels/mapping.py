@@ -1,18 +1,28 @@
-"""How a kernel's problems are spread over a GPU's threads."""
+"""How a kernel's problems are spread over a GPU's threads.
+
+A block is one warp with several teams, or one larger team. The mapping never depends on the number of problems, so
+neither do a problem's bits.
+"""
 
 from typing import NamedTuple
+
+import torch
 
 from zosga_torch.kernels.build import Build
 
 WARP = 32
-LEAST_TEAM = 16
-MOST_TEAM = 128
 SHARED_BYTES = 48 * 1024
 """What a block may have on every GPU, without asking for more."""
-MOST_PROGRAM_TEAMS = 8
-"""The most teams in a block of a kernel that calls others. Their solver's problems then share the lanes of a warp."""
-THREAD_BYTES = 1024
-"""A multiprocessor has registers for some 256 threads, so where it holds fewer tapes, each gets more of those."""
+LEAST_TEAM = 8
+SHORT_TAPE_BYTES = 8 * 1024
+"""A replay with such a tape has the least team, so that its solver fills several lanes of a warp."""
+THREAD_BYTES = 512
+"""A longer tape has a thread for so many bytes. A multiprocessor's memory and registers then run out together."""
+MOST_TEAM = 256
+RESIDENT_THREADS = 384
+"""So many threads of a replay must fit a multiprocessor's registers."""
+MOST_FRUGAL_TEAM = 16
+"""A solver with a larger team, or in double, needs more registers than that leaves."""
 
 
 class Mapping(NamedTuple):
@@ -20,10 +30,14 @@ class Mapping(NamedTuple):
 
     team: int
     """The threads that share one problem."""
-    teams: int
-    """The teams in a block."""
     is_shared: bool
     """Whether their tapes lie in shared memory, or else in global memory."""
+    resident: int = 1
+    """The blocks for which a multiprocessor must have registers."""
+
+    @property
+    def teams(self) -> int:
+        return max(1, WARP // self.team)
 
     @property
     def block(self) -> int:
@@ -51,15 +65,12 @@ def _power_of_two(least: int) -> int:
 
 def mapping_of(build: Build, tape_bytes: int, shared_bytes: int) -> Mapping:
     """Return the mapping for tapes of `tape_bytes`, where a block may have `shared_bytes` of shared memory."""
-    if not build.callees:
-        team = build.team or WARP
-        teams = max(1, WARP // team)
-        # A block that took more than SHARED_BYTES would leave the rest of its multiprocessor idle.
-        is_shared = teams * tape_bytes <= min(shared_bytes, SHARED_BYTES)
-        return Mapping(team, teams, is_shared)
-    widest = max(callee.team for callee in build.callees)
-    team = min(MOST_TEAM, max(LEAST_TEAM, widest, _power_of_two(tape_bytes // THREAD_BYTES)))
-    least = max(1, WARP // team)
-    most = 1 if widest > WARP else min(MOST_PROGRAM_TEAMS, 2 * MOST_TEAM // team)
-    fitting = min(most, shared_bytes // tape_bytes) // least * least
-    return Mapping(team, teams=fitting or most, is_shared=fitting > 0)
+    team = build.team or WARP
+    resident = 1
+    if build.callees:
+        widest = max(callee.team for callee in build.callees)
+        for_tape = _power_of_two(tape_bytes // THREAD_BYTES) if tape_bytes > SHORT_TAPE_BYTES else 0
+        team = min(MOST_TEAM, max(LEAST_TEAM, widest, for_tape))
+        if build.dtype == torch.float32 and widest <= MOST_FRUGAL_TEAM:
+            resident = -(-RESIDENT_THREADS // max(team, WARP))
+    return Mapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes, resident)

@@ -9,7 +9,13 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.build import headers
 from zosga_torch.kernels.cache import cached
 
-OPTIONS = (b"--std=c++17", b"--device-as-default-execution-space")
+OPTIONS = (
+    b"--std=c++17",
+    b"--device-as-default-execution-space",
+    b"--ftz=true",  # denormals are flushed, as on the CPU
+    b"--prec-div=false",  # two units in the last place, for an eighth of the instructions
+    b"--prec-sqrt=false",
+)
 OLDEST = 70
 """The oldest architecture that has `__grid_constant__`."""
 

@@ -1,13 +1,11 @@
-"""A launch on the CPU that is checked and laid out once, so that a call only fills in its tensors' addresses."""
+"""A launch that is checked and laid out once, so that a call only fills in its tensors' addresses."""
 
-import ctypes
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from zosga_torch.kernels.cpu import FIRST_TRANSFER, CpuModule
 from zosga_torch.kernels.launch import Kernel, Transfer, address_of, dense
 
 
@@ -15,16 +13,12 @@ class ReadyLaunch:
     """A kernel as a function of the operands that it reads, in the order of its signature.
 
     Args:
-        kernel: One for the CPU, with no shared operand.
+        kernel: One with no shared operand.
         problems: At least one.
         arguments: As for a call of `kernel`. Their tensors give only the shapes.
         batch: The axes that stand for that of the problems in the outputs.
         transposed: The operands `[problems, n]` that calls will give as `[n, problems]`.
     """
-
-    @staticmethod
-    def serves(kernel: Kernel) -> bool:
-        return isinstance(kernel.module, CpuModule)
 
     def __init__(
         self,
@@ -34,14 +28,13 @@ class ReadyLaunch:
         batch: Sequence[int],
         transposed: Collection[str] = (),
     ) -> None:
-        assert isinstance(kernel.module, CpuModule)
-        self._module = kernel.module
         layout = kernel.checked_layout(problems, dict(arguments))
         assert not layout.shared
         self._input_bytes = [arguments[key].nbytes for key in layout.loads]
         # One expanded number takes no memory, and `empty_like` is torch's quickest way to a new tensor.
         self._outputs = [
-            torch.empty((), dtype=dtype, device="cpu").expand((*batch, *shape[1:])) for shape, dtype, _ in layout.stores
+            torch.empty((), dtype=dtype, device=kernel.device).expand((*batch, *shape[1:]))
+            for shape, dtype, _ in layout.stores
         ]
         assert all(torch.empty_like(output).is_contiguous() for output in self._outputs)
 
@@ -53,16 +46,13 @@ class ReadyLaunch:
                 loads.append(Transfer(arguments[key], blocks, rows, length, offset))
         stores = [Transfer(output, *store[2]) for output, store in zip(self._outputs, layout.stores, strict=True)]
         packed = kernel.build.signature.pack(arguments, layout.shapes.sizes, layout.places)
-        self._arguments = ctypes.create_string_buffer(packed)
-        self._words = self._module.words(problems, layout.length, loads, stores, self._arguments)
+        self._launch = kernel.module.prepared(problems, layout.length, loads, stores, packed)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        """Return the operands that the kernel writes. The inputs are ordinary CPU tensors of the right dtypes."""
+        """Return the operands that the kernel writes. The inputs are ordinary tensors, as they were declared."""
         if [tensor.nbytes for tensor in inputs] != self._input_bytes:
             raise ValueError("a ready launch was given tensors of other sizes than it was laid out for")
         outputs = [*map(torch.empty_like, self._outputs)]
         tensors = [*map(dense, inputs), *outputs]
-        words = type(self._words).from_buffer_copy(self._words)  # another thread may be in this launch too
-        words[FIRST_TRANSFER :: len(Transfer._fields)] = [*map(address_of, tensors)]
-        self._module.run(words)
+        self._launch([*map(address_of, tensors)])
         return outputs

@@ -45,16 +45,18 @@ class Operand(NamedTuple):
     axes: tuple[Axis, ...]
     only_if: str | None = None
     """The flag that must be set, or the choice that must be made, for it to exist."""
+    is_anywhere: bool = False
+    """Whether a GPU may leave it in global memory. The kernel passes through it once, or reads it in long rows."""
 
 
-def reads(number: Number, *axes: Axis, only_if: str | None = None) -> Operand:
+def reads(number: Number, *axes: Axis, only_if: str | None = None, anywhere: bool = False) -> Operand:
     """Declare an input, which is copied onto the tape."""
-    return Operand("reads", number, axes, only_if)
+    return Operand("reads", number, axes, only_if, anywhere)
 
 
-def writes(number: Number, *axes: Axis, only_if: str | None = None) -> Operand:
+def writes(number: Number, *axes: Axis, only_if: str | None = None, anywhere: bool = False) -> Operand:
     """Declare an output, which is copied from the tape."""
-    return Operand("writes", number, axes, only_if)
+    return Operand("writes", number, axes, only_if, anywhere)
 
 
 def scratch(number: Number, *axes: Axis) -> Operand:
@@ -129,6 +131,13 @@ class Signature:
         codes = [_setting_types(kind)[1] for kind in self._settings.values()]
         self._layout = struct.Struct("".join(codes) + "q" * (len(self._lengths) + len(self.operands)))
 
+    def joined_with(self, kernel: Any, reader: Any) -> Any:
+        """Return a kernel that does the work of this one and of the only `reader` of its outputs, or None.
+
+        Those outputs are then never stored. The other arguments of both keep their names.
+        """
+        return None
+
     def declaration(self) -> str:
         """Return the C++ struct `Arguments`, in the order of `pack`. Every field takes whole eight-byte words."""
         enums = []
@@ -139,13 +148,14 @@ class Signature:
             cpp_type, _ = _setting_types(kind)
             members.append(f"{cpp_type} {key};")
         members += [f"i64 {length};" for length in self._lengths]
-        for key, (role, number, _, _) in self.operands.items():
+        for key, (role, number, _, _, is_anywhere) in self.operands.items():
+            slot = "Anywhere" if is_anywhere else "Slot"
             if role == "shares":
                 members.append(f"Table<{'i64' if number is INDEX else 'Scalar'}> {key};")
             elif role == "reads":
-                members.append(f"Slot<const {number.value}> {key};")
+                members.append(f"{slot}<const {number.value}> {key};")
             else:
-                members.append(f"Slot<{number.value}> {key};")
+                members.append(f"{slot}<{number.value}> {key};")
         return "\n".join([*enums, "struct Arguments {", *members, "};"])
 
     def _check_settings(self, arguments: Mapping[str, Any], sizes: dict[str, int]) -> set[str]:
@@ -197,7 +207,7 @@ class Signature:
         sizes = dict(known)
         shapes = {}
         conditions = self._check_settings(arguments, sizes)
-        for key, (role, number, axes, only_if) in self.operands.items():
+        for key, (role, number, axes, only_if, _) in self.operands.items():
             if only_if is not None and only_if not in conditions:
                 continue
             if role in ("writes", "scratch"):
@@ -232,7 +242,7 @@ class Signature:
 
     def extent(self, key: str, shape: tuple[int, ...]) -> tuple[int, int, int]:
         """Return an operand's shape as `[blocks, problems, reals]`, by merging the axes before and after `problems`."""
-        _, number, axes, _ = self.operands[key]
+        _, number, axes, *_ = self.operands[key]
         reals = 2 if number is COMPLEX else 1
         if PROBLEMS not in axes:
             return 1, 1, reals * math.prod(shape)
@@ -258,13 +268,13 @@ class Banded(Signature):
             if operand.role == "shares":
                 continue
             at = 0 if operand.role == "scratch" else 1  # after the axis of problems, which scratch lacks
-            fields[key] = operand._replace(axes=(*operand.axes[:at], "bands", *operand.axes[at:]))
+            fields[key] = operand._replace(axes=(*operand.axes[:at], "bands", *operand.axes[at:]), is_anywhere=False)
         super().__init__(plain.name, **fields)
 
     def declaration(self) -> str:
         """Return the struct, and the C++ function `of_band`, which moves its inputs and outputs to one band."""
         lines = [super().declaration(), "INLINE Arguments of_band(Arguments a, i64 band) {"]
-        for key, (role, number, axes, _) in self.operands.items():
+        for key, (role, number, axes, *_) in self.operands.items():
             if role in ("reads", "writes"):
                 reals = 2 if number is COMPLEX else 1
                 offset = " * ".join(map(str, ("band", reals, *axes[2:])))

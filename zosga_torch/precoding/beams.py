@@ -208,7 +208,8 @@ def wmmse_build(
 ) -> fused.Build:
     """Return the build of wmmse.h. With `pools`, subcarriers share a budget. One that `races` has only `auto`."""
     size = min(users, antennas)
-    length = 6 * users * antennas + 2 * size * size + 6 * size + 14 * users + 3 * (users if races else 1) + 4
+    of_system = 2 * size * size + 8 * size + 14 * users + 3 * (users if races else 1) + 4
+    length = of_system + 6 * users * (antennas + 1)
     constants = iteration_constants(update) | {"SWITCHED_OFF": SWITCHED_OFF, "UNHEARD": UNHEARD}
     constants |= {"RACES": int(races), "TRIAL_ITERATIONS": TRIAL_ITERATIONS, "TIE": TIE}
     build = fused.solver_build(
@@ -218,7 +219,11 @@ def wmmse_build(
     if users > antennas:
         entries *= 2
     fits_a_thread = entries <= MOST_THREAD_ENTRIES and dtype == torch.float32 and update == "closed_form" and not pools
-    return build._replace(team=1) if fits_a_thread else build
+    if fits_a_thread:
+        return build._replace(team=1, gpu_constants=(("SOLVER_LENGTH", 0),))
+    if users <= antennas:  # see wmmse_team.h
+        length = of_system + users * (2 * min(antennas, 8) + 3) + 6
+    return build._replace(gpu_constants=(("SOLVER_LENGTH", fused.with_room_for_double(length, dtype)),))
 
 
 def _bound(kernel: fused.Kernel, h: Tensor, case: Case, backend: str) -> Callable[[Tensor], list[Tensor]]:

@@ -34,7 +34,7 @@ __all__ = ["Build", "Kernel", "ReadyLaunch", "check_values", "select"]
 
 
 def _solver_signature(
-    name: str, h: tuple[Axis, ...], solution: tuple[Axis, ...], number: Number, **own: Field
+    name: str, h: tuple[Axis, ...], solution: tuple[Axis, ...], number: Number, anywhere: bool = False, **own: Field
 ) -> Signature:
     """Return a solver's signature. `h` and `solution` are the axes of one problem, and `own` are further fields."""
     return Signature(
@@ -44,16 +44,16 @@ def _solver_signature(
         tolerance=float,
         wants_d=bool,
         **own,
-        h=reads(number, PROBLEMS, *h),
+        h=reads(number, PROBLEMS, *h, anywhere=anywhere),
         gains=reads(REAL, PROBLEMS, "USERS"),
         weights=reads(REAL, PROBLEMS, "USERS"),
         amplitude=reads(REAL, PROBLEMS, "BUDGETS"),
-        given=reads(number, PROBLEMS, *solution, only_if="given"),
-        precoder=writes(number, PROBLEMS, *solution),
+        given=reads(number, PROBLEMS, *solution, only_if="given", anywhere=anywhere),
+        precoder=writes(number, PROBLEMS, *solution, anywhere=anywhere),
         rates=writes(REAL, PROBLEMS, "USERS"),
         sum_rate=writes(REAL, PROBLEMS),
         counts=writes(REAL, PROBLEMS),
-        d=writes(number, PROBLEMS, *h, only_if="wants_d"),
+        d=writes(number, PROBLEMS, *h, only_if="wants_d", anywhere=anywhere),
         solver=scratch(REAL, "SOLVER_LENGTH"),
     )
 
@@ -63,6 +63,7 @@ WMMSE = _solver_signature(
     h=("USERS", "ANTENNAS"),
     solution=("ANTENNAS", "USERS"),
     number=COMPLEX,
+    anywhere=True,
     start=("matched", "rzf", "uniform", "given", "auto"),
     priorities=reads(REAL, PROBLEMS, "USERS", only_if="rzf"),
     greedy_sinr=reads(REAL, PROBLEMS, "USERS", only_if="auto"),
@@ -118,7 +119,7 @@ POWER_CONTROL = _solver_signature(
 GREEDY = Signature(
     "greedy",
     wants_beams=bool,
-    h=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
+    h=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS", anywhere=True),
     gains=reads(REAL, PROBLEMS, "USERS"),
     weights=reads(REAL, PROBLEMS, "USERS"),
     sinr=writes(REAL, PROBLEMS, "USERS"),
@@ -161,12 +162,16 @@ CHECKED_POOL = 3
 """The number of such subcarriers in a self-check."""
 
 
+def with_room_for_double(length: int, dtype: torch.dtype) -> int:
+    """Return the length of a solver's scratch. A GPU thread's fallback to double takes two floats for each number."""
+    return 2 * length if dtype == torch.float32 else length
+
+
 def solver_build(
     signature: Signature, dtype: torch.dtype, rows: int, length: int, pools: bool = False, **constants: float
 ) -> Build:
     """Return the build of a solver whose linear systems have `rows` rows, and whose scratch holds `length` reals."""
-    if dtype == torch.float32:  # a GPU thread's fallback to double takes two floats for each number
-        length *= 2
+    length = with_room_for_double(length, dtype)
     constants |= {"SOLVER_LENGTH": length, "POOLS": int(pools)}
     if pools:
         signature = BANDED[signature]

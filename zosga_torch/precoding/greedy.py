@@ -74,9 +74,10 @@ def greedy_start(h: Tensor, weights: Tensor) -> Tensor:
 
 def greedy_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
     length = 2 * users * (antennas + users) + 10 * users
-    return fused.solver_build(
+    build = fused.solver_build(
         fused.GREEDY, dtype, rows=users, length=length, USERS=users, ANTENNAS=antennas, LEAST_RESIDUAL=LEAST_RESIDUAL
     )
+    return build._replace(gpu_constants=(("SOLVER_LENGTH", 2 * users * users + 10 * users),))  # with no copy of H
 
 
 def _starter(kernel: fused.Kernel | None, gains: Tensor, weights: Tensor, wants_beams: bool) -> Starter:

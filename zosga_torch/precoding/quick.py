@@ -1,4 +1,4 @@
-"""The commonest calls of `wmmse` on the CPU, prepared once for each shape and set of options.
+"""The commonest calls of `wmmse`, prepared once for each shape and set of options.
 
 For one problem, the general way through `solve` takes ten times as long as the kernel. Here a call either gives the
 same bits or declines, as it does for any bad input, so that the general way serves it or says what is wrong.
@@ -6,6 +6,7 @@ same bits or declines, as it does for any bad input, so that the general way ser
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,11 @@ from zosga_torch.precoding.best_start import best_build, check_best
 from zosga_torch.precoding.greedy import check_greedy, greedy_build
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Solution
+from zosga_torch.precoding.solver import most_per_launch
 from zosga_torch.tracking import is_traced
 
 MOST_SIZE = 128
 """Of users and of antennas. Every kernel takes that many."""
-CPU = torch.device("cpu")
 STARTS = ("auto", "matched", "rzf", "uniform", "best")
 COMPLEX_TYPES = (torch.complex64, torch.complex128)
 Level = float | tuple[float, ...]
@@ -33,15 +34,15 @@ Level = float | tuple[float, ...]
 
 
 def _is_ordinary(x: Any) -> bool:
-    """Whether this is a tensor in the CPU's memory, of which no gradient is wanted."""
-    if type(x) is not Tensor or not x.is_cpu or x.layout is not torch.strided or x.is_nested:
+    """Whether this is a tensor on a CPU or a GPU, of which no gradient is wanted."""
+    if type(x) is not Tensor or not (x.is_cpu or x.is_cuda) or x.layout is not torch.strided or x.is_nested:
         return False
     return not (x.requires_grad and torch.is_grad_enabled())
 
 
 def _as_array(x: Any) -> np.ndarray | None:
     """Return real numbers in single or double precision as a NumPy array, and None for anything else."""
-    if _is_ordinary(x) and x.dtype in (torch.float32, torch.float64):
+    if _is_ordinary(x) and x.is_cpu and x.dtype in (torch.float32, torch.float64):
         return x.numpy(force=True)
     is_array = type(x) in (np.ndarray, np.float32, np.float64) and x.dtype in (np.float32, np.float64)
     return np.asarray(x) if is_array else None
@@ -86,12 +87,14 @@ def _operands(power: np.ndarray, levels: UserLevels) -> tuple[Tensor, Tensor, Te
 
 @functools.lru_cache(maxsize=64)
 def _shared_operands(
-    power: float, noise: Level, weights: Level, users: int, dtype: torch.dtype
-) -> tuple[Tensor, Tensor, Tensor] | None:
+    power: float, noise: Level, weights: Level, users: int, dtype: torch.dtype, stream: torch.cuda.Stream | None
+) -> Sequence[Tensor] | None:
+    """Return `_operands` for one power. Each CUDA stream has its own, as streams do not wait for each other."""
     levels = _user_levels(noise, weights, users, dtype)
     if levels is None or not 0 <= power < math.inf:
         return None
-    return _operands(np.array(power, np.float64), levels)
+    operands = _operands(np.array(power, np.float64), levels)
+    return operands if stream is None else [x.to(stream.device, non_blocking=True) for x in operands]
 
 
 class Prepared(NamedTuple):
@@ -106,7 +109,9 @@ class Prepared(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64, typed=True)  # so that 20.0 and True do not pass for the counts 20 and 1
-def prepare(shape: torch.Size, dtype: torch.dtype, has_powers: bool, backend: str, *settings: Any) -> Prepared | None:
+def prepare(
+    shape: torch.Size, dtype: torch.dtype, device: torch.device, has_powers: bool, backend: str, *settings: Any
+) -> Prepared | None:
     """Return the launch for channels of this shape, or None. `settings` are the fields of `WmmseOptions`."""
     options = WmmseOptions(*settings)
     try:
@@ -123,17 +128,22 @@ def prepare(shape: torch.Size, dtype: torch.dtype, has_powers: bool, backend: st
     real = dtype.to_real()
     is_best = options.init == "best"
     is_auto = options.init == "auto"
+    problems = math.prod(batch)
+    if device.type == "cuda":
+        work = users * users * antennas * options.iterations
+        is_plain = options.init in ("auto", "matched", "uniform") and options.update == "closed_form"
+        if has_powers or not is_plain or problems > most_per_launch(work, dtype, device):
+            return None
     if is_best:
-        kernel = fused.select(best_build(users, antennas, real, options.update), CPU, backend, check_best)
+        kernel = fused.select(best_build(users, antennas, real, options.update), device, backend, check_best)
     else:
         build = wmmse_build(users, antennas, real, options.update, False, is_auto)
-        kernel = fused.select(build, CPU, backend, check_wmmse)
-    if kernel is None or not fused.ReadyLaunch.serves(kernel):
+        kernel = fused.select(build, device, backend, check_wmmse)
+    if kernel is None:
         return None
 
-    problems = math.prod(batch)
     rows = problems if has_powers else 1
-    one = torch.ones((), dtype=real, device=CPU)
+    one = torch.ones((), dtype=real, device=device)
     problem = {
         "h": one.to(dtype).expand(problems, users, antennas),
         "gains": one.expand(rows, users),
@@ -150,7 +160,7 @@ def prepare(shape: torch.Size, dtype: torch.dtype, has_powers: bool, backend: st
     priorities = (one.repeat(users),) if options.init in ("rzf", "best") else ()
     if not is_auto:
         return Prepared(launch, users, real, priorities, None)
-    kernel = fused.select(greedy_build(users, antennas, real), CPU, backend, check_greedy)
+    kernel = fused.select(greedy_build(users, antennas, real), device, backend, check_greedy)
     if kernel is None:
         return None
     greedy = fused.ReadyLaunch(kernel, problems, problem | {"wants_beams": False}, batch, transposed=["gains"])
@@ -169,6 +179,8 @@ def quick_wmmse(
     weights = 1.0 if weights is None else _as_level(weights)
     if not _is_ordinary(channel) or noise is None or weights is None:
         return None
+    if channel.is_cuda and torch.cuda.is_current_stream_capturing():  # a graph must own what it reads
+        return None
     has_powers = False
     if type(power) not in (int, float):
         power = _as_array(power)
@@ -176,23 +188,26 @@ def quick_wmmse(
             return None
         has_powers = power.ndim > 0
     try:
-        prepared = prepare(channel.shape, channel.dtype, has_powers, backend, *settings)
+        prepared = prepare(channel.shape, channel.dtype, channel.device, has_powers, backend, *settings)
     except TypeError:  # an option that cannot be a key
         return None
     if prepared is None:
         return None
 
+    operands: Sequence[Tensor] | None
     if has_powers:
         levels = _user_levels(noise, weights, prepared.users, prepared.dtype)
         operands = levels and _operands(power, levels)
     else:
-        operands = _shared_operands(float(power), noise, weights, prepared.users, prepared.dtype)
+        stream = torch.cuda.current_stream(channel.device) if channel.is_cuda else None
+        operands = _shared_operands(float(power), noise, weights, prepared.users, prepared.dtype, stream)
     if operands is None:
         return None
     of_start = prepared.greedy(channel, *operands[:2]) if prepared.greedy else prepared.priorities
     precoder, rates, sum_rate, counts, *_ = prepared.launch(*of_start, channel, *operands)
+    counts = counts.long()  # before the check, which waits for a GPU
     if check and not (is_finite(sum_rate) if sum_rate.ndim else math.isfinite(sum_rate.item())):
         return None
     if is_numpy:
-        return Solution(precoder.numpy(), rates.numpy(), sum_rate.numpy(), counts.long().numpy())
-    return Solution(precoder, rates, sum_rate, counts.long())
+        return Solution(precoder.numpy(), rates.numpy(), sum_rate.numpy(), counts.numpy())
+    return Solution(precoder, rates, sum_rate, counts)

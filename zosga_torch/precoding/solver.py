@@ -35,8 +35,8 @@ MOST_ENTRIES = 2**28
 MOST_WORK = 2**38
 ENTRIES_AT_ONCE = {"cpu": 2**18, "cuda": 2**24}
 MOST_PLANS = 16
-LAUNCH_WORK = {torch.complex64: 2**30, torch.float32: 2**30, torch.complex128: 2**28, torch.float64: 2**28}
-"""The most multiplications in one launch on a GPU. Windows resets a GPU whose launch takes two seconds."""
+LAUNCH_WORK = {torch.complex64: 2**27, torch.float32: 2**27, torch.complex128: 2**24, torch.float64: 2**24}
+"""The most multiplications of a multiprocessor in one launch. Windows resets a GPU whose launch takes two seconds."""
 BACKWARD_WORK = 16
 """About what a backward pass takes, over its forward pass."""
 
@@ -83,6 +83,11 @@ def _in_pieces(problem: Problem, case: Case, h: Tensor) -> Precoding:
     return Precoding(*whole)
 
 
+def most_per_launch(work: int, dtype: torch.dtype, device: torch.device) -> int:
+    """Return how many problems of so many multiplications a GPU gets at once."""
+    return torch.cuda.get_device_properties(device).multi_processor_count * max(1, LAUNCH_WORK[dtype] // work)
+
+
 def problems_per_launch(problem: Problem, h: Tensor, case: Case, has_backward: bool) -> int | None:
     """Return the most problems that a GPU gets at once, or None for a CPU. It needs no timing, and so no waiting."""
     if not h.is_cuda:
@@ -91,9 +96,7 @@ def problems_per_launch(problem: Problem, h: Tensor, case: Case, has_backward: b
     work = problem.size(h, case).work * case.pool * max(1, case.options.iterations) * updates
     if has_backward:
         work *= BACKWARD_WORK
-    # Fewer problems than multiprocessors would take just as long.
-    least = torch.cuda.get_device_properties(h.device).multi_processor_count
-    return case.pool * max(least, LAUNCH_WORK[h.dtype] // work)
+    return case.pool * most_per_launch(work, h.dtype, h.device)
 
 
 def _in_turn(launches: list[Launch], length: int, h: Tensor) -> Precoding:

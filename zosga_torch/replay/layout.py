@@ -1,11 +1,12 @@
 """Places a recording's buffers on the tape. Those that are no longer needed make room, so it stays in cache."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from zosga_torch.kernels.launch import aligned
+from zosga_torch.kernels.launch import ADDRESS_LENGTH, aligned, slot_of_address
 from zosga_torch.replay.recording import Call, Recording
 
 
@@ -23,6 +24,9 @@ class Layout:
     A place is an index through all of the recording's buffers, and an offset is an index into the tape, which is the
     replay's working memory. The constants and the schedule come first on it. `outputs` and `inputs` have a place in
     each buffer that outlives a step.
+
+    A GPU has little room for tapes. It leaves an input in global memory if all readers can take it from there, and
+    joins a kernel with the only reader of its outputs where that is possible.
     """
 
     def __init__(self, recording: Recording, outputs: Sequence[int], inputs: Sequence[int]) -> None:
@@ -30,6 +34,10 @@ class Layout:
         self._offsets = np.full_like(self._starts, -1)  # by buffer, and -1 until it is placed
         self._free: list[tuple[int, int]] = []  # the gaps on the tape, as (begin, end)
         uses = self._just_in_time(self._needed(recording.calls, self._buffers(outputs)))
+        self._global: set[int] = set()
+        if recording.is_gpu:
+            uses = self._joined(uses, self._buffers(outputs))
+            self._global = set(self._buffers(inputs)) - set(self._buffers(outputs)) - self._wanted_on_tape(uses)
         self.calls = [use.call for use in uses]
         self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])
         self.length = 0
@@ -49,6 +57,17 @@ class Layout:
         """Tell whether a place's buffer is on the tape."""
         return bool(self._offsets[self._buffers([place])[0]] >= 0)
 
+    def stays_global(self, place: int) -> bool:
+        """Tell whether the tape has only the address of a place's buffer."""
+        return self._buffers([place])[0] in self._global
+
+    def slot(self, place: int) -> int:
+        """Return the argument by which a kernel finds a place."""
+        (buffer,) = self._buffers([place])
+        if buffer in self._global:
+            return slot_of_address(int(self._offsets[buffer]), beyond=place - int(self._starts[buffer]))
+        return int(self.offset(place))
+
     def offset(self, places: int | np.ndarray) -> np.ndarray:
         """Return the offsets on the tape of some places."""
         buffers = np.searchsorted(self._starts, places, "right") - 1
@@ -59,7 +78,7 @@ class Layout:
         return list(dict.fromkeys((np.searchsorted(self._starts, places, "right") - 1).tolist()))
 
     def _length_of(self, buffer: int) -> int:
-        return int(self._starts[buffer + 1] - self._starts[buffer])
+        return ADDRESS_LENGTH if buffer in self._global else int(self._starts[buffer + 1] - self._starts[buffer])
 
     def _needed(self, calls: list[Call], outputs: list[int]) -> list[Use]:
         """Return the calls that the output buffers depend on."""
@@ -88,6 +107,50 @@ class Layout:
             else:
                 ordered.append(use)
         return ordered + [use for unread in waiting.values() for use in unread]
+
+    def _wanted_on_tape(self, uses: list[Use]) -> set[int]:
+        """Return the buffers that some call cannot reach in global memory."""
+        wanted = set()
+        for call, read, written in uses:
+            wanted.update(written)
+            if call.sources is not None:
+                wanted.update(self._buffers(call.sources.ravel()))
+            elif read:
+                operands = call.kernel.build.signature.operands
+                wanted.update(self._buffers([at for key, at in call.reads.items() if not operands[key].is_anywhere]))
+        return wanted
+
+    def _joined(self, uses: list[Use], outputs: list[int]) -> list[Use]:
+        """Join each call that can be with the only reader of its outputs. With a loop none is, as above."""
+        if any(use.call.repeats_if is not None for use in uses):
+            return uses
+        readers = defaultdict(set)
+        for index, use in enumerate(uses):
+            for buffer in use.read:
+                readers[buffer].add(index)
+        kept = dict(enumerate(uses))
+        for index, (call, _, written) in enumerate(uses):
+            indices = set().union(*[readers[buffer] for buffer in written])
+            if call.sources is None and len(indices) == 1 and not set(written) & set(outputs):
+                (later,) = indices
+                both = self._as_one(call, kept[later].call)
+                if both:
+                    kept[later] = Use(both, self._buffers(both.read_places()), self._buffers([*both.writes.values()]))
+                    del kept[index]
+        return [*kept.values()]
+
+    @staticmethod
+    def _as_one(call: Call, reader: Call) -> Call | None:
+        signature = call.kernel.build.signature
+        passed = [key for key in call.writes if signature.operands[key].role == "writes"]
+        if any(reader.reads.get(key) != call.writes[key] for key in passed):
+            return None
+        kernel = signature.joined_with(call.kernel, reader.kernel)
+        if kernel is None:
+            return None
+        reads = {key: at for key, at in (call.reads | reader.reads).items() if key not in passed}
+        writes = {key: at for key, at in (call.writes | reader.writes).items() if key not in passed}
+        return Call(kernel, call.arguments | reader.arguments, call.sizes | reader.sizes, reads, writes)
 
     def _place(self, buffer: int) -> None:
         """Give a buffer the first gap that fits it or that ends the tape, or else append it."""

@@ -4,8 +4,8 @@ import contextlib
 import functools
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,31 +15,24 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorded_by
-from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, load_module, select
+from zosga_torch.kernels.loader import load_module, select
 from zosga_torch.kernels.signature import (
     INDEX,
     PROBLEMS,
     REAL,
     Signature,
     Step,
-    reads,
     require_plain,
     scratch,
     shares,
-    writes,
 )
+from zosga_torch.replay.arithmetic import ELEMENTWISE, check_elementwise
+from zosga_torch.replay.encoding import Encoding
 from zosga_torch.replay.layout import Layout
-from zosga_torch.replay.recording import Call, Recording, TensorMaking, flat_places, reals_in
+from zosga_torch.replay.recording import Recording, TensorMaking, flat_places, reals_in
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
-from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY, NotRecordableError, is_whole, places_of
+from zosga_torch.replay.symbols import NotRecordableError, is_whole, places_of
 
-ELEMENTWISE = Signature(
-    "elementwise",
-    operation=OPERATIONS,
-    sources=shares(INDEX, "count", "operands"),
-    tape=reads(REAL, PROBLEMS, "length"),
-    values=writes(REAL, PROBLEMS, "count"),
-)
 PROGRAM = Signature(
     "program",
     first_simulation=int,
@@ -50,41 +43,9 @@ PROGRAM = Signature(
     scheduled=scratch(REAL, "columns"),
     latest=scratch(REAL, "width"),
 )
-JUMP = -1
 NARROW_BYTES = 32
 STEPS_BEFORE_NARROWING = 1000
 """Wide vectors are slower where few problems leave them half empty. A long run is worth building narrow ones."""
-
-
-def _operands_to_check(name: str, sources: Tensor) -> Tensor:
-    """Choose an operation's operands among the columns of `sources`. The first column is never negative."""
-    if name == "log":
-        return sources[1:3, [0]]  # these are above 0
-    if name in ("sqrt", "log1p"):
-        return sources[:, [0]]
-    if name == "eq":
-        return torch.cat([sources[:, [1, 1]], sources[:, [1, 2]]])
-    if name in ("where", "with_slope"):
-        return sources
-    counts = dict.fromkeys(UNARY, 1) | dict.fromkeys(BINARY, 2) | {"addcmul": 3, "dot": 4, "sum": 5}
-    return sources[:, [1, 2, 0, 2, 1][: counts[name]]]
-
-
-def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
-    tape = 3 * check_values(kernel, CHECKED_PROBLEMS, 30)
-    tape[:, :10] = tape[:, :10].abs() * (torch.arange(10, device=kernel.device) % 3)
-    sources = torch.arange(30, device=kernel.device).view(3, 10).T
-    equations: dict[str, Any] = {name: getattr(torch, name, torch.clone) for name in (*UNARY, *BINARY)} | {
-        "where": lambda a, b, c: torch.where(a != 0, b, c),
-        "addcmul": torch.addcmul,
-        "with_slope": lambda y, *_: y,
-        "sum": lambda *terms: sum(terms),
-        "dot": lambda a, b, c, d: a * c + b * d,
-    }
-    for name in OPERATIONS:
-        chosen = _operands_to_check(name, sources)
-        (values,) = kernel(CHECKED_PROBLEMS, operation=name, sources=chosen, tape=tape)
-        yield values, equations[name](*tape[:, chosen].unbind(-1)).to(values.dtype)
 
 
 class Outputs(NamedTuple):
@@ -179,11 +140,9 @@ class Program:
         self._columns = recording.columns
         self._conditions = recording.conditions
         self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
-        callees = tuple(dict.fromkeys(call.kernel.build for call in self._layout.calls))
-        self.build = _build_with(callees, self._dtype, self._device)
-        self._shared: list[Tensor] = []
-        """The tensors that the calls point to, which must stay alive."""
-        self._calls = {False: self._encode_all(is_narrow=False)}
+        self._encoding = Encoding(self._layout, self._device)
+        self.build = _build_with(self._encoding.callees, self._dtype, self._device)
+        self._calls = {False: self._calls_for(is_narrow=False)}
         """The calls as the kernel reads them, by whether they use narrow vectors."""
         self._steps_of_few = 0
         self._narrowing: threading.Thread | None = None
@@ -213,35 +172,12 @@ class Program:
                 recording.add_arithmetic("copy", new.place + np.arange(new.length)[:, None], self._inputs[name].place)
             self._state = {name: self._inputs[name] for name in self._state}
 
-    def _encode_all(self, is_narrow: bool) -> Tensor:
-        """Return the calls as the words that program.h reads. A loop's last call is followed by a jump back."""
-        words: list[int] = []
-        after_writing: dict[int | None, int] = {}
-        for call in self._layout.calls:
-            words += self._encode(call, is_narrow).tolist()
-            begin = after_writing.setdefault(call.writes.get("values"), len(words))
-            if call.repeats_if is not None:
-                words += [JUMP, 2, int(self._layout.offset(call.repeats_if)), begin]
-        return torch.tensor(words, dtype=torch.int64, device=self._device)
+    def _calls_for(self, is_narrow: bool) -> Tensor:
+        def target_of(kernel: Kernel) -> int:
+            module = _module(kernel.build, self._device, True) if is_narrow else kernel.module
+            return module.address if isinstance(module, CpuModule) else self.build.callees.index(kernel.build)
 
-    def _encode(self, call: Call, is_narrow: bool) -> np.ndarray:
-        """Return one call: its kernel, the length of its arguments, and those."""
-        kernel = call.kernel
-        signature = kernel.build.signature
-        places = {key: int(self._layout.offset(place)) for key, place in (call.reads | call.writes).items()}
-        shared = {
-            key: call.arguments.get(key) for key, operand in signature.operands.items() if operand.role == "shares"
-        }
-        if call.sources is not None:
-            shared["sources"] = torch.as_tensor(self._layout.offset(call.sources), device=self._device).contiguous()
-        for key, tensor in shared.items():
-            assert tensor is not None
-            self._shared.append(tensor)
-            places[key] = address_of(tensor)
-        words = np.frombuffer(signature.pack(call.arguments, call.sizes, places), np.int64)
-        module = _module(kernel.build, self._device, True) if is_narrow else kernel.module
-        target = module.address if isinstance(module, CpuModule) else self.build.callees.index(kernel.build)
-        return np.concatenate([np.array([target, len(words)], np.int64), words])
+        return self._encoding.words(target_of)
 
     @property
     def tape_length(self) -> int:
@@ -295,7 +231,7 @@ class Program:
         """Build the kernels for narrow vectors. The run goes on meanwhile, and without them if they fail."""
         with contextlib.suppress(KernelUnavailableError, OSError):
             _module(self.build, self._device, True)
-            self._calls[True] = self._encode_all(True)
+            self._calls[True] = self._calls_for(is_narrow=True)
 
     def _launch(
         self,
@@ -314,9 +250,9 @@ class Program:
                 raise ValueError(f"{name} of a program must have {problems} rows; got {len(inputs[name])}")
             if port.place in self._unused:
                 continue
-            loads.append(
-                Transfer(dense(inputs[name]), 1, len(inputs[name]), port.length, int(layout.offset(port.place)))
-            )
+            blocks = 0 if layout.stays_global(port.place) else 1
+            offset = int(layout.offset(port.place))
+            loads.append(Transfer(dense(inputs[name]), blocks, len(inputs[name]), port.length, offset))
 
         state = {
             name: _allocate((problems, *port.shape), port.dtype, self._device) for name, port in self._state.items()

@@ -19,6 +19,8 @@ from zosga_torch.replay.symbols import VIEWING, NotRecordableError, Symbol, as_s
 MOST_PLACES = 2**24
 """Single precision counts exactly up to here."""
 FEW_ROWS = 1000
+ABREAST_LENGTH = 2**12
+"""The scratch memory within which a GPU solves several problems of one simulation side by side."""
 
 
 class Call(NamedTuple):
@@ -36,6 +38,8 @@ class Call(NamedTuple):
     """Of a loop's last call, which overwrites what the call before the loop wrote: the place of the rounds left."""
     has_gradient: bool = True
     """False for arithmetic under `torch.no_grad`, and for a `detach`."""
+    is_abreast: bool = False
+    """Whether it may run beside the launch's problem before it."""
 
     def read_places(self) -> np.ndarray:
         own = np.array(list(self.reads.values()), np.int64)
@@ -68,6 +72,7 @@ class Recording:
         self.step = step
         self.dtype = elementwise.build.dtype
         self.device = elementwise.device
+        self.is_gpu = elementwise.module.is_gpu
         self.calls: list[Call] = []
         self.starts = [0]
         """Buffer i has the places from `starts[i]` to `starts[i + 1]`."""
@@ -201,20 +206,29 @@ class Recording:
                 return int(places[0])
         return self.add_arithmetic("copy", places[:, None])
 
-    def repeat(self, one_round: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        """Record a loop. The last tensor has the rounds left, and each round overwrites all in one buffer."""
-
-        def sources(tensors: Carry) -> np.ndarray:
-            return np.concatenate([flat_places(places_of(tensor)) for tensor in tensors])[:, None]
-
-        first = self.add_arithmetic("copy", sources(carry))
-        ends = first + np.cumsum([0, *[reals_in(tensor.shape, tensor.is_complex()) for tensor in carry]])
-        held = tuple(as_symbol(self._places(at, x.shape, x.is_complex())) for at, x in zip(ends, carry, strict=False))
+    def repeat(self, one_round: Callable[[Carry], tuple[Carry, Tensor]], carry: Carry) -> Carry:
+        """Record a loop. A round returns the next tensors, and whether they count. The last has the rounds left."""
+        held = tuple(map(self.copied, carry))
+        firsts = [call.writes["values"] for call in self.calls[-len(held) :]]
         begun = len(self.calls)
-        self.add_arithmetic("copy", sources(one_round(held)), first)
+        inside = self.starts[-1]
+        new, is_active = one_round(held)
+
+        # The tensors are overwritten in place, so a next one must not lie in any of them.
+        olds = [flat_places(places_of(tensor)) for tensor in held]
+        news = [flat_places(places_of(a).expand(b.shape)) for a, b in zip(new, held, strict=True)]
+        for i, places in enumerate(news):
+            if ((places >= firsts[0]) & (places < inside)).any():
+                news[i] = self.add_arithmetic("copy", places[:, None]) + np.arange(len(places))
+        condition = flat_places(places_of(is_active))
+        for first, next_places, old_places in zip(firsts, news, olds, strict=True):
+            self.add_arithmetic("where", np.stack(np.broadcast_arrays(condition, next_places, old_places), 1), first)
+
+        # What the loop reads from before it, and what it leaves behind, must last until its end.
         read = np.concatenate([call.read_places() for call in self.calls[begun:]])
-        outliving = {str(buffer): self.starts[buffer] for buffer in map(self.buffer_of, np.unique(read[read < first]))}
-        self.calls[-1] = self.calls[-1]._replace(reads=outliving, repeats_if=int(ends[-2]))
+        outliving = {str(buffer): self.starts[buffer] for buffer in map(self.buffer_of, np.unique(read[read < inside]))}
+        writes = {str(first): first for first in firsts} | {"values": firsts[-1]}
+        self.calls[-1] = self.calls[-1]._replace(reads=outliving, writes=writes, repeats_if=firsts[-1])
         return held
 
     def _rows(self, tensor: Tensor, count: int) -> list[int]:
@@ -239,8 +253,9 @@ class Recording:
         reads = {}
         writes = {}
         outputs = []
+        abreast = self._abreast(kernel, problems, shapes)
         for key, shape in shapes.operands.items():
-            role, number, axes, _ = signature.operands[key]
+            role, number, axes, *_ = signature.operands[key]
             at = axes.index(PROBLEMS) if PROBLEMS in axes else None
             if role == "shares":
                 if isinstance(arguments[key], Symbol):
@@ -249,7 +264,9 @@ class Recording:
             elif role == "reads":
                 reads[key] = self._rows(arguments[key][None] if at is None else arguments[key].movedim(at, 0), problems)
             elif at is None:
-                writes[key] = [self.input(shape if kernel.module.has_scratch else (), number is COMPLEX)[0]] * problems
+                length = aligned(reals_in(shape, number is COMPLEX))
+                first = self._allocate(abreast * length)
+                writes[key] = [first + problem % abreast * length for problem in range(problems)]
             else:
                 own = (*shape[:at], *shape[at + 1 :])
                 first, symbol = self.input((problems, *own), number is COMPLEX)
@@ -258,8 +275,17 @@ class Recording:
         for problem in range(problems):
             own_reads = {key: rows[problem] for key, rows in reads.items()}
             own_writes = {key: rows[problem] for key, rows in writes.items()}
-            self.calls.append(Call(kernel, arguments, shapes.sizes, own_reads, own_writes))
+            call = Call(kernel, arguments, shapes.sizes, own_reads, own_writes, is_abreast=problem % abreast > 0)
+            self.calls.append(call)
         return outputs
+
+    def _abreast(self, kernel: Kernel, problems: int, shapes: Shapes) -> int:
+        """Return how many problems of a launch run side by side. A GPU's solver leaves most of a team idle."""
+        if not (self.is_gpu and kernel.build.team):
+            return 1
+        operands = kernel.build.signature.operands
+        length = sum(math.prod(shape) for key, shape in shapes.operands.items() if operands[key].role == "scratch")
+        return max(1, min(problems, ABREAST_LENGTH // max(1, length)))
 
 
 class TensorMaking(TorchFunctionMode):

@@ -139,16 +139,15 @@ def repeat(one_round: Round, carry: Carry, most: int) -> Carry:
     if recorder.get() is not None:
         return current_recording().repeat(lambda held: _counted_round(one_round, held), carry)[:-1]
     for _ in range(most):
-        carry = _counted_round(one_round, carry)
+        new, is_active = _counted_round(one_round, carry)
+        carry = tuple(where_rows(is_active, a, b) for a, b in zip(new, carry, strict=True))
         if has_values(carry[-1]) and not carry[-1].any():
             break
     return carry[:-1]
 
 
-def _counted_round(one_round: Round, carry: Carry) -> Carry:
-    """Take a round for the problems that have some left. The last tensor of `carry` counts those."""
+def _counted_round(one_round: Round, carry: Carry) -> tuple[Carry, Tensor]:
+    """Take a round, and tell which problems had any left. The last tensor of `carry` counts those."""
     *old, left = carry
     new, goes_on = one_round(tuple(old))
-    is_active = left > 0
-    left = torch.where(goes_on, (left - 1).clamp(min=0), 0)
-    return (*[where_rows(is_active, a, b) for a, b in zip(new, old, strict=True)], left)
+    return (*new, torch.where(goes_on, (left - 1).clamp(min=0), 0)), left > 0

@@ -1,15 +1,31 @@
 // H = H_d + H_r diag(c) G. Equation: Links.effective in channel/links.py.
 
 constexpr int K = USERS, M = ANTENNAS;
+
+#ifdef ONE_LANE
+#include "reflection.h"
+
+template <int SETTINGS> INLINE void reflect(const Arguments& a, const Group& group) {
+  Reflection<SETTINGS> reflection(group[a.c], group[a.h], a.settings, a.elements);
+  reflection.template add<1, M>(group, group[a.irs_user], a.elements, group[a.ap_irs], 0, a.elements);
+}
+
+INLINE void run(const Arguments& a, const Group& group) {
+  const Entry* direct = group[a.direct];
+  FOR_ITEMS(i, a.settings * K * M) group[a.h][i] = direct[i % (K * M)];
+  group.sync();
+  if (a.settings == 1) reflect<1>(a, group);
+  else reflect<3>(a, group);
+}
+#else
 // One item sums SLICE elements for TILE antennas: what fits the CPU's first cache and its registers.
-// On CUDA, the three settings of a step must still have an item for most of the team.
-constexpr int tile_up_to(int most) { return most == 1 || (M % most == 0 && 4 * K * M / most >= Group::team) ? most : tile_up_to(most - 1); }
+constexpr int tile_up_to(int most) { return M % most == 0 ? most : tile_up_to(most - 1); }
 constexpr int TILE = tile_up_to(6);
 // With many antennas, as from surface to surface, a tile of G stays in that cache instead, for all settings and users.
-constexpr bool BY_TILE = LANES > 1 && M > 16;
+constexpr bool BY_TILE = M > 16;
 // AVX-512 has the registers for two users' sums, which then share each load of G.
 constexpr int ABREAST = sizeof(Real) == 64 && K % 2 == 0 ? 2 : 1;
-constexpr int SLICE = LANES == 1 ? 1 << 24 : BY_TILE ? 1536 / LANES / TILE + 2 : 10 * ABREAST;
+constexpr int SLICE = BY_TILE ? 1536 / LANES / TILE + 2 : 10 * ABREAST;
 
 INLINE void run(const Arguments& a, const Group& group) {
   constexpr int TILES = M / TILE, PER_SETTING = K / ABREAST;
@@ -36,3 +52,4 @@ INLINE void run(const Arguments& a, const Group& group) {
     }
   }
 }
+#endif

@@ -1,4 +1,4 @@
-// One arithmetic operation of a recorded step, on numbers from anywhere on the tape. Equations: torch's own.
+// Arithmetic operations of a recorded step, on numbers from anywhere on the tape. Equations: torch's own.
 
 constexpr Lane<Real>::Word SIGN_BIT = Lane<Real>::Word(1) << (8 * sizeof(Scalar) - 1);
 
@@ -81,48 +81,101 @@ template <bool Sine> INLINE Real circular(Real x) {
   return bit_cast<Real>(bit_cast<Bits>(value) ^ sign);
 }
 
-#ifdef ONE_LANE
-typedef int Place;
+// One operation, for `count` results from `first` on. The twin of Record in replay/arithmetic.py.
+struct Record {
+  short operation, is_listed;
+  int count, first, terms, start[3], stride[3], term_stride[2];
+};
+
+INLINE Record record_at(const int* words, int number) {
+  Record record;
+#ifdef __CUDACC__
+  const int4* wide = (const int4*)words + 3 * number;
+  struct { int4 parts[3]; } fetched = {{__ldg(wide), __ldg(wide + 1), __ldg(wide + 2)}};
+  record = bit_cast<Record>(fetched);
 #else
-typedef i64 Place;
+  __builtin_memcpy(&record, words + sizeof(Record) / 4 * number, sizeof record);
 #endif
-
-#define EACH(value)                                                         \
-  FOR_ITEMS(i, count) {                                                     \
-    const Table<i64> from = sources + i * operands;                         \
-    values[i] = value;                                                      \
-  }                                                                         \
-  return
-#define A tape[Place(from[0])]
-#define B tape[Place(from[1])]
-#define C tape[Place(from[2])]
-
-// Four partial sums keep the chain short. Their order is the same on every device.
-template <bool Products> INLINE Real summed(const Real* tape, Table<i64> from, int terms) {
-  Real sums[4] = {};
-  auto at = [&](int term) { return tape[Place(from[term])]; };
-  auto add = [&](Real& sum, int term) { sum += Products ? at(term) * at(terms + term) : at(term); };
-  int term = 0;
-  for (; term + 4 <= terms; term += 4)
-    UNROLL for (int i = 0; i < 4; ++i) add(sums[i], term + i);
-  for (; term < terms; ++term) add(sums[0], term);
-  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  return record;
 }
 
-INLINE void run(const Arguments& a, const Group& group) {
-  const Real *tape = group[a.tape], zero = {}, one = splat<Real>(1);
-  const Table<i64> sources = a.sources;
-  const int count = a.count, operands = a.operands;
-  Real* values = group[a.values];
-  switch (a.operation) {
+// An operand's places are evenly spaced on the tape. If they are `Listed`, it is their entries in the list that are.
+template <bool Listed> struct Operands {
+  const Record& record;
+  const Real* tape;
+  Table<int> list;
+
+  INLINE Real operator()(int operand, int i, int term = 0) const {
+    const int at = record.start[operand] + i * record.stride[operand] + (operand < 2 ? term * record.term_stride[operand] : 0);
+    return tape[Listed ? list[at] : at];
+  }
+  template <bool Products> INLINE Real term(int i, int number) const {
+    return Products ? (*this)(0, i, number) * (*this)(1, i, number) : (*this)(0, i, number);
+  }
+};
+
+#ifdef ONE_LANE
+// Two at a time, so that the second's loads do not wait for the first's store.
+template <class Value> INLINE void fill(const Group& group, Real* values, int count, Value value) {
+  _Pragma("unroll 1") for (int i = group.rank; i < count; i += 2 * group.team) {
+    const int next = i + group.team < count ? i + group.team : i;
+    const Real ours = value(i), of_next = value(next);
+    values[i] = ours, values[next] = of_next;
+  }
+}
+
+// Where the results are few, several threads of a warp share the terms of each.
+template <bool Products, class From> INLINE void sum_up(const Group& group, Real* values, int count, int terms, const From& from) {
+  int shift = 0;
+  while (2 << shift <= smaller(group.team, 32) && count << (shift + 1) <= group.team && 4 << shift <= terms) ++shift;
+  const int sharing = 1 << shift, part = group.rank & (sharing - 1);
+  for (int first = 0; first < count; first += group.team >> shift) {
+    const int i = first + (group.rank >> shift);
+    Real sum = {};
+    if (i < count)
+      _Pragma("unroll 4") for (int term = part; term < terms; term += sharing) sum += from.template term<Products>(i, term);
+    for (int distance = 1; distance < sharing; distance *= 2) sum += across(sum, distance);
+    if (i < count && part == 0) values[i] = sum;
+  }
+}
+#else
+template <class Value> INLINE void fill(const Group&, Real* values, int count, Value value) {
+  for (int i = 0; i < count; ++i) values[i] = value(i);
+}
+
+// Four partial sums keep the chain short.
+template <bool Products, class From> INLINE void sum_up(const Group&, Real* values, int count, int terms, const From& from) {
+  for (int i = 0; i < count; ++i) {
+    Real sums[4] = {};
+    int term = 0;
+    for (; term + 4 <= terms; term += 4)
+      UNROLL for (int j = 0; j < 4; ++j) sums[j] += from.template term<Products>(i, term + j);
+    for (; term < terms; ++term) sums[0] += from.template term<Products>(i, term);
+    values[i] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  }
+}
+#endif
+
+#define EACH(value) return fill(group, values, record.count, [&](int i) __attribute__((always_inline)) { return value; })
+#define A from(0, i)
+#define B from(1, i)
+#define C from(2, i)
+
+INLINE Real chosen(Real condition, Real a, Real b) { return condition != 0 ? a : b; }
+INLINE Real larger_or_nan(Real a, Real b) { return b == b ? larger(a, b) : b; }
+INLINE Real smaller_or_nan(Real a, Real b) { return b == b ? smaller(a, b) : b; }
+
+template <class From> INLINE void operate(const Group& group, const Record& record, const From& from, Real* values) {
+  const Real zero = {}, one = splat<Real>(1);
+  switch (record.operation) {
     case COPY:
     case WITH_SLOPE: EACH(A);
     case ADD: EACH(A + B);
     case SUB: EACH(A - B);
     case MUL: EACH(A * B);
-    case DIV: EACH(A / B);
+    case DIV: EACH(exact_quotient(A, B));
     case NEG: EACH(-A);
-    case SQRT: EACH(root(A));
+    case SQRT: EACH(exact_root(A));
     case SIGN: EACH(A > 0 ? one : A < 0 ? -one : zero);
     case ABS: EACH(magnitude(A));
     case ROUND: EACH(rounded(A));
@@ -134,15 +187,15 @@ INLINE void run(const Arguments& a, const Group& group) {
     case ATAN2: EACH(angle_of(A, B));
     case HYPOT: EACH(hypotenuse(A, B));
     case FMOD: EACH(remainder_of(A, B));
-    case MAXIMUM: EACH(B == B ? larger(A, B) : B);
-    case MINIMUM: EACH(B == B ? smaller(A, B) : B);
+    case MAXIMUM: EACH(larger_or_nan(A, B));
+    case MINIMUM: EACH(smaller_or_nan(A, B));
     case LT: EACH(A < B ? one : zero);
     case LE: EACH(A <= B ? one : zero);
     case EQ: EACH(A == B ? one : zero);
-    case WHERE: EACH(A != 0 ? B : C);
+    case WHERE: EACH(chosen(A, B, C));
     case ADDCMUL: EACH(A + B * C);
-    case SUM: EACH(summed<false>(tape, from, operands));
-    case DOT: EACH(summed<true>(tape, from, operands / 2));
+    case SUM: return sum_up<false>(group, values, record.count, record.terms, from);
+    case DOT: return sum_up<true>(group, values, record.count, record.terms, from);
   }
 }
 
@@ -150,3 +203,18 @@ INLINE void run(const Arguments& a, const Group& group) {
 #undef A
 #undef B
 #undef C
+
+INLINE void run(const Arguments& a, const Group& group) {
+  const int *words = (const int*)a.records.values, operations = a.operations;
+  const Real* tape = group[a.tape];
+  if (!operations) return;
+  Record next = record_at(words, 0);
+  for (int number = 1; number <= operations; ++number) {
+    const Record record = next;
+    next = record_at(words, smaller(number, operations - 1));
+    Real* values = group[a.values] + record.first;
+    if (record.is_listed) operate(group, record, Operands<true>{record, tape, {words}}, values);
+    else operate(group, record, Operands<false>{record, tape, {words}}, values);
+    group.sync();
+  }
+}

@@ -2,8 +2,16 @@
 
 constexpr int K = USERS, M = ANTENNAS;
 
+#ifdef ONE_LANE
+#include "team_gram.h"
+#endif
+
 struct Greedy {
+#ifdef ONE_LANE
+  Entry swept[K][K | 1], column[K], row[K];  // with an odd length, the rows begin in different banks
+#else
   Entry h[K][M], swept[K][K], column[K], row[K];
+#endif
   Real gain[K], alpha[K], chosen[K], rate[K];  // alpha is 0 until a user is chosen
 
   static INLINE Real water_filling(Real cost, Real weight, Real costs, Real weights) {
@@ -53,15 +61,26 @@ INLINE void run(const Arguments& a, const Group& group) {
   static_assert(sizeof(Greedy) <= SOLVER_LENGTH * sizeof(Real));
   Greedy& g = *(Greedy*)group[a.solver];
   const Real* weights = group[a.weights];
-  FOR_ITEMS(k, K)
-    for (int m = 0; m < M; ++m) g.h[k][m] = scaled(group[a.h][k * M + m], group[a.gains][k]);
-  group.sync();
+  const Real* gains = group[a.gains];
+  const Entry* h = group[a.h];
+#ifdef ONE_LANE
+  auto channel = [&](int k, int m) { return scaled(h[k * M + m], gains[k]); };
+#else
+  auto channel = [&](int k, int m) { return g.h[k][m]; };
+  for (int k = 0; k < K; ++k)
+    for (int m = 0; m < M; ++m) g.h[k][m] = scaled(h[k * M + m], gains[k]);
+#endif
   FOR_ITEMS(k, K) {
+    auto store = [&](int j, Entry entry) { g.swept[j][k] = conj(entry), g.swept[k][j] = entry; };
+#ifdef ONE_LANE
+    gram_row<Real>(h, k, [&](int j) { return gains[j]; }, store);
+#else
     for (int j = 0; j <= k; ++j) {
       Entry sum = {};
       for (int m = 0; m < M; ++m) add_product_conj(sum, g.h[k][m], g.h[j][m]);
-      g.swept[j][k] = conj(sum), g.swept[k][j] = sum;
+      store(j, sum);
     }
+#endif
     g.gain[k] = g.swept[k][k].re, g.chosen[k] = g.alpha[k] = Real{};
   }
   group.sync();
@@ -85,7 +104,7 @@ INLINE void run(const Arguments& a, const Group& group) {
     for (int m = 0; m < M; ++m) beam[m * K] = Entry{};
     for (int i = 0; i < K; ++i) {
       const Entry factor = scaled(g.swept[i][k], g.chosen[i] * amplitude);
-      for (int m = 0; m < M; ++m) add_product_conj(beam[m * K], factor, g.h[i][m]);
+      for (int m = 0; m < M; ++m) add_product_conj(beam[m * K], factor, channel(i, m));
     }
   }
 }

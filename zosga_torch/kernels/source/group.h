@@ -5,6 +5,13 @@
 // An operand's place on the tape.
 template <class T> struct Slot { i64 offset; };
 
+#ifdef ONE_LANE
+// An operand that a GPU may leave in global memory. Then `offset` is negative, and the tape has its address at ~offset.
+template <class T> struct Anywhere { int offset, beyond_address; };
+#else
+template <class T> using Anywhere = Slot<T>;
+#endif
+
 // A counter of the random streams. In a block of steps, it moves by `stride` with each.
 struct Step { i64 start, stride; };
 
@@ -21,17 +28,24 @@ template <class T> struct Table {
 
 // On CUDA a team of threads shares the call: each takes every team-th item of a stage, and `sync` separates the
 // stages. The operands are whole when `run` begins, and its caller syncs after it.
-template <int Team> struct GroupOf {
+//
+// Teams that are `InStep` take the same branches as the others in their warp, and so may use its cheaper barrier.
+template <int Team, bool InStep = true> struct GroupOf {
   i64 first;  // the problem in lane 0
   int size;   // lanes that hold a problem
   Real* tape;
   i64 step;
   static constexpr int team = Team;
+  static constexpr bool is_in_step = InStep;
 #ifdef ONE_LANE
   int rank, stride;  // `stride` is the distance between the tapes of a block's problems
   INLINE void sync() const {
     if constexpr (team > 32) __syncthreads();
-    else if constexpr (team > 1) __syncwarp(u32((1ull << team) - 1) << (threadIdx.x % 32 - rank));
+    else if constexpr (team == 32 || InStep) __syncwarp(~0u);
+    else if constexpr (team > 1) __syncwarp(((1u << team) - 1) << (threadIdx.x % 32 - rank));
+  }
+  template <class T> INLINE T* operator[](Anywhere<T> place) const {
+    return (T*)(place.offset >= 0 ? tape + place.offset : *(Real**)(tape + ~place.offset) + place.beyond_address);
   }
 #else
   static constexpr int rank = 0;
@@ -46,6 +60,11 @@ template <int Team> struct GroupOf {
 typedef GroupOf<TEAM> Group;  // a solver that wants a smaller team has its own
 #else
 typedef GroupOf<1> Group;
+#endif
+
+#ifdef ONE_LANE
+// The value that another thread of the warp has. All of the warp must call this together.
+INLINE Real across(Real value, int distance) { return __shfl_xor_sync(~0u, value, distance); }
 #endif
 
 #define FOR_ITEMS(item, count) for (int item = group.rank; item < int(count); item += group.team)

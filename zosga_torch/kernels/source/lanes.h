@@ -107,6 +107,14 @@ template <class V> INLINE V root(V x) {
 INLINE F32 to_real(U32 x) { return __builtin_convertvector(I32(x), F32); }
 #endif
 
+// CUDA's plain quotients and roots of floats may be two units off in the last place. These are rounded correctly.
+template <class V> INLINE V exact_quotient(V a, V b) { return a / b; }
+template <class V> INLINE V exact_root(V x) { return root(x); }
+#ifdef __CUDACC__
+INLINE F32 exact_quotient(F32 a, F32 b) { return __fdiv_rn(a, b); }
+INLINE F32 exact_root(F32 x) { return __fsqrt_rn(x); }
+#endif
+
 // Both conversions take integers below 2^31. AVX2 has no 64-bit one, so add the integer to 2^52.
 INLINE F64 to_real(U64 x) { return bit_cast<F64>(x | 0x4330000000000000ull) - 4503599627370496.0; }
 

@@ -82,6 +82,19 @@ constexpr u32 LATTICE_MULTIPLIER = 0x9E377311;
 INLINE U32 lattice_partner(U32 word) { return word * LATTICE_MULTIPLIER; }
 INLINE U64 lattice_partner(U64 word) { return multiply_words(word, U64{} + u64(LATTICE_MULTIPLIER)); }
 
+#if defined(ONE_LANE) && SCALAR_BYTES == 4
+// Box-Muller, in place, from a word in each real part, on a GPU's units for special functions. Their logarithm has an
+// absolute error, so near 1 a series takes its place.
+INLINE void to_gaussians(Entry* z, int begin, int end) {
+  UNROLL for (int i = begin; i < end; ++i) {
+    const u32 word = bit_cast<u32>(z[i].re);
+    const float uniform = to_real(word >> 1) * 0x1p-31f + 0x1p-32f, t = 1 - uniform;
+    const float square = t < 0x1p-6f ? t * (1 + t * (0.5f + t * (1 / 3.f))) : float(-LN2) * __log2f(uniform);
+    const float angle = int(lattice_partner(word) - 0x40000000u) * float(PI * 0x1p-31);
+    z[i] = scaled(Entry{__cosf(angle), __sinf(angle)}, root(square));
+  }
+}
+#else
 // Box-Muller, in place, from a word in each real part. Each number is one long chain of dependent operations, so
 // a block's four go side by side.
 INLINE void to_gaussians(Entry* z, int begin, int end) {
@@ -107,6 +120,7 @@ INLINE void to_gaussians(Entry* z, int begin, int end) {
     UNROLL for (int j = 0; j < 4; ++j) z[i + j] = scaled(turns[j], radii[j]);
   }
 }
+#endif
 
 // z gets the four CN(0, 1) numbers of each of `count` blocks. The CPU takes several at once, for the same reason.
 INLINE void draw_gaussians(const Philox& philox, const Group& group, int first_block, int count, Entry* z) {

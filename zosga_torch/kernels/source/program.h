@@ -1,52 +1,44 @@
 // Replays the calls of a recorded step for a block of steps, while the group's tape stays in cache.
 //
-// A call is its target, the length of its arguments in words, and those arguments. The target is the kernel's
-// address on the CPU, and its number on CUDA, where all are compiled together.
+// A call is its target, the length of its arguments in words, the number of sets of those, and the sets. The target is
+// the kernel's address on the CPU, and its number on CUDA, where all are compiled together. The sets are independent
+// problems, such as the subcarriers of one simulation.
 
 // The target at the end of a loop. Its arguments are the place of the rounds left, and the loop's first word.
 constexpr i64 JUMP = -1;
 
 #ifdef ONE_LANE
-constexpr int TEAMS = BLOCK / TEAM;
-
-INLINE Real* tape_of(const Group& group, int member) { return group.tape + (member - int(threadIdx.x / TEAM)) * group.stride; }
-
 template <class Arguments> INLINE Arguments fetched(Table<i64> words) {
   struct { i64 words[sizeof(Arguments) / 8]; } copy;
   UNROLL for (int i = 0; i < int(sizeof copy / 8); ++i) copy.words[i] = words[i];
   return bit_cast<Arguments>(copy);
 }
 
-// A solver has work for fewer threads than a team has. The block's first threads then take all its problems, so
-// that they fill a warp's lanes.
-template <int Team, class Run> INLINE void regrouped(const Group& group, Run run) {
-  if constexpr (Team == TEAM) return run(group);
-  else {
-    const int thread = threadIdx.x;
-    __syncthreads();
-    if (thread < TEAMS * Team) run(GroupOf<Team>{0, 1, tape_of(group, thread / Team), group.step, thread % Team, group.stride});
-    __syncthreads();
-  }
+// A solver has work for fewer threads than a team has. The team then splits up, and takes several sets side by side.
+template <class Part, class Run> INLINE void side_by_side(const Group& group, int sets, Run run) {
+  const Part part = {group.first, 1, group.tape, group.step, group.rank % Part::team, group.stride};
+  _Pragma("unroll 1") for (int set = group.rank / Part::team; set < sets; set += TEAM / Part::team) run(set, part);
 }
 
-INLINE void call(i64 target, Table<i64> words, const Group& group) {
+INLINE void call(i64 target, Table<i64> words, int length, int sets, const Group& group) {
 #define CALLEE(number) \
-  case number: return regrouped<callee_##number::Group::team>(group, [&](const auto& own) { \
-    callee_##number::run(fetched<callee_##number::Arguments>(words), own); \
+  case number: return side_by_side<callee_##number::Group>(group, sets, [&](int set, const auto& part) { \
+    callee_##number::run(fetched<callee_##number::Arguments>(words + set * length), part); \
   });
   switch (int(target)) { CALLEES }
 }
 
-// The whole block loops together, as it shares barriers.
+// The teams of a block loop together, as they share barriers.
 INLINE bool any_is_positive(const Group& group, int place) {
+  const Real* first = group.tape + place - int(threadIdx.x / TEAM) * group.stride;
   bool found = false;
-  __syncthreads();
-  for (int member = 0; member < TEAMS; ++member) found |= tape_of(group, member)[place] > 0;
-  __syncthreads();
+  for (int member = 0; member < BLOCK / TEAM; ++member) found |= first[member * group.stride] > 0;
   return found;
 }
 #else
-INLINE void call(i64 target, Table<i64> words, const Group& group) { reinterpret_cast<Run>(target)(words.values, group); }
+INLINE void call(i64 target, Table<i64> words, int length, int sets, const Group& group) {
+  for (int set = 0; set < sets; ++set) reinterpret_cast<Run>(target)(words.values + set * length, group);
+}
 
 INLINE bool any_is_positive(const Group& group, int place) { return lane_bits<Real>(group.tape[place] > 0) & group.used(); }
 #endif
@@ -61,9 +53,9 @@ INLINE void run(const Arguments& a, const Group& outer) {
     group.sync();
     for (int at = 0; at < words;) {
       const i64 target = a.calls[at];
-      const int next = at + 2 + int(a.calls[at + 1]);
-      if (target == JUMP) at = any_is_positive(group, a.calls[at + 2]) ? int(a.calls[at + 3]) : next;
-      else call(target, a.calls + (at + 2), group), at = next;
+      const int length = a.calls[at + 1], sets = a.calls[at + 2], next = at + 3 + length * sets;
+      if (target == JUMP) at = any_is_positive(group, a.calls[at + 3]) ? int(a.calls[at + 4]) : next;
+      else call(target, a.calls + (at + 3), length, sets, group), at = next;
       group.sync();
     }
     store_rows(outer, (Scalar*)a.history.values + (step * a.rows + outer.first) * a.width, group[a.latest], a.width);

@@ -5,7 +5,7 @@ INLINE void run(const Arguments& a, const Group& group) {
   for (int row = 0; row < a.settings * kinds; ++row) {
     const Table<Scalar> bounds = a.bounds + 3 * (row % kinds);
     const Scalar lower = bounds[0], upper = bounds[1], period = bounds[2];
-    const Scalar middle = (lower + upper) * Scalar(0.5), frequency = period > 0 ? 1 / period : 0;
+    const Scalar middle = (lower + upper) * Scalar(0.5), frequency = period > 0 ? exact_quotient(Scalar(1), period) : 0;
     const Real* theta = group[a.theta] + row * elements;
     Real* projected = group[a.projected] + row * elements;
     FOR_ITEMS(n, elements) {

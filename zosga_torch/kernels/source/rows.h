@@ -89,6 +89,7 @@ INLINE void store_rows(const Group& group, Scalar* to, const Real* from, i64 len
 }
 
 // A tensor [blocks, problems or 1, length] and its place on the tape. The twin of Transfer in launch.py.
+// With 0 blocks, a GPU leaves the tensor where it is, and puts the address of the problem's row at that place.
 struct Transfer {
   Scalar* tensor;
   i64 blocks, problems, length, offset;

@@ -1,11 +1,11 @@
 // Runs the namespace `kernel` on a GPU. A block holds BLOCK / TEAM teams, each with a problem and a tape of its own.
 #include "rows.h"
 
-// The twin of CudaModule.launch in cuda.py.
+// The twin of CudaModule.prepared in cuda.py.
 struct Launch {
   i64 problems, tape_length, loads, stores;
   Real* tapes;  // in global memory, for those that do not fit in shared memory
-  Transfer transfers[MOST_TRANSFERS];
+  Transfer transfers[TRANSFERS];
   kernel::Arguments arguments;
 };
 
@@ -28,18 +28,22 @@ template <class Move> INLINE void for_entries(const Transfer& t, i64 first, int 
   }
 }
 
-// Without the 1, ptxas spills registers to fit one more block on a multiprocessor.
-extern "C" __global__ void __launch_bounds__(BLOCK, 1) zosga_launch(const __grid_constant__ Launch launch) {
+// RESIDENT blocks must fit a multiprocessor, which bounds the registers.
+extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT) zosga_launch(const __grid_constant__ Launch launch) {
   extern __shared__ double shared_tapes[];
   const int member = threadIdx.x / TEAM, stride = launch.tape_length;
   Real* tapes = TAPE_IS_SHARED ? (Real*)shared_tapes : launch.tapes + i64(blockIdx.x) * TEAMS * stride;
   for (i64 first = i64(blockIdx.x) * TEAMS; first < launch.problems; first += i64(gridDim.x) * TEAMS) {
     const int count = smaller<i64>(TEAMS, launch.problems - first);
-    const Group group = {first + smaller(member, count - 1), member < count, tapes + member * stride, 0, int(threadIdx.x % TEAM), stride};
+    const kernel::Group group = {first + smaller(member, count - 1), member < count, tapes + member * stride, 0, int(threadIdx.x % TEAM), stride};
     for (int i = 0; i < int(launch.loads); ++i)
       for_entries(launch.transfers[i], first, count, TEAMS, tapes, stride, [](const Scalar& stored, Real& held) { held = stored; });
+    for (int i = group.rank; i < int(launch.loads + launch.stores); i += TEAM) {
+      const Transfer& t = launch.transfers[i];
+      if (!t.blocks) *(Real**)(group.tape + t.offset) = t.tensor + (t.problems == 1 ? 0 : group.first) * t.length;
+    }
     __syncthreads();
-    kernel::run(launch.arguments, group);
+    if (group.size || group.is_in_step) kernel::run(launch.arguments, group);
     __syncthreads();
     for (int i = 0; i < int(launch.stores); ++i)
       for_entries(launch.transfers[launch.loads + i], first, count, count, tapes, stride, [](Scalar& stored, const Real& held) { stored = held; });

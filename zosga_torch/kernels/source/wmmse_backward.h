@@ -5,13 +5,13 @@
 // With K <= M, W = G^H X and Y = A X for A = G G^H. Otherwise X is W itself.
 
 #undef SMALL
-#if USERS <= 6 && ANTENNAS <= 8 && !defined(ONE_LANE)
+#if USERS <= 6 && ANTENNAS <= 8
 #define SMALL UNROLL
 #else
 #define SMALL
 #endif
 #undef FOR_EACH
-#define FOR_EACH(item, count) SMALL for (int item = group.rank; item < int(count); item += group.team)
+#define FOR_EACH(item, count) SMALL FOR_ITEMS(item, count)
 
 constexpr int K = USERS, M = ANTENNAS, N = K <= M ? K : M;
 constexpr bool BY_USERS = K <= M, ALWAYS_DOUBLE = true;

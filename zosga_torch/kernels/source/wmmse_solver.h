@@ -9,16 +9,16 @@ constexpr bool ALWAYS_DOUBLE = BISECTIONS > 0;
 // It lies on the tape, where a team shares it. What a function keeps in local variables, every thread computes.
 template <class V> struct Solver : Space<V> {
   typedef Element<V> T;
-  typedef Beams<V> B;
-  using B::h, B::w, B::d, B::target, B::own, B::signal, B::leakage, B::received;
-  Complex<V> phase[K], leaked[K][M];
-  V gain[K], alpha[K], share[K], terms[K], twin_factor[K];
+  typedef Users<V> B;
+  using B::gain, B::d, B::target, B::own, B::signal, B::leakage;
+  Complex<V> phase[K];
+  V alpha[K], share[K], terms[K], twin_factor[K];
   V rival_signal[RACES ? K : 1], rival_leakage[RACES ? K : 1], rival_share[RACES ? K : 1];  // of the start that waits
 
   void load(const Arguments& a, const Group& group, int lane) {
     WHOLE FOR_ITEMS(k, K) {
       gain[k] = widened<V>(group[a.gains][k], lane), alpha[k] = widened<V>(group[a.weights][k], lane);
-      WHOLE for (int m = 0; m < M; ++m) h[k][m] = scaled(widened<V>(group[a.h][k * M + m], lane), gain[k]);
+      this->take_channel(a, group, lane, k);
     }
     group.sync();
     if constexpr (RACES) WHOLE FOR_ITEMS(k, K) rival_signal[k] = widened<V>(group[a.greedy_sinr][k], lane);
@@ -46,23 +46,10 @@ template <class V> struct Solver : Space<V> {
         factor = squared(this->gram(k, j)) > stronger * stronger * T(TWIN_LIKENESS) ? factor * T(TWIN_FACTOR) : factor;
       }
       twin_factor[k] = factor, phase[k] = {splat<V>(1), V{}};
-      if (needs_no_beams(a)) continue;
-      if (a.start == UNIFORM) start_uniformly(k);
-      WHOLE for (int m = 0; m < M; ++m) {
-        if (a.start == GIVEN) w[k][m] = widened<V>(group[a.given][m * K + k], lane);
-        else w[k][m] = scaled(is_matched(a) ? conj(h[k][m]) : w[k][m], factor);
-      }
+      if (!needs_no_beams(a)) this->start_beam(a, group, lane, k, is_matched(a), terms[k], factor);
     }
     group.sync();
     return strain;
-  }
-
-  INLINE void start_uniformly(int k) {  // see heard in precoding/beams.py
-    Complex<V> sum = {};
-    WHOLE for (int m = 0; m < M; ++m) sum = sum + h[k][m];
-    const V norm = root(T(M) / positive(terms[k]));
-    WHOLE for (int m = 0; m < M; ++m)
-      w[k][m] = choose(squared(sum) < terms[k] * T(UNHEARD * M), scaled(conj(h[k][m]), norm), Complex<V>{splat<V>(1), V{}});
   }
 
   static INLINE bool is_matched(const Arguments& a) { return RACES || a.start == MATCHED; }
@@ -137,10 +124,7 @@ template <class V> struct Solver : Space<V> {
     FOR_BANDS(b, bands) pool(power, b->power(group));
     const V norm = 1 / root(positive(averaged(power, bands)));
     FOR_BANDS(b, bands)
-      WHOLE FOR_ITEMS(k, K) {
-        const Complex<V> factor = scaled(b->phase[k], norm);
-        TINY for (int m = 0; m < M; ++m) b->w[k][m] = b->w[k][m] * factor;
-      }
+      WHOLE FOR_ITEMS(k, K) b->scale_beam(k, scaled(b->phase[k], norm));
     group.sync();
   }
 
@@ -248,34 +232,11 @@ template <class V> struct Solver : Space<V> {
 
   // Rates and D come from the final W itself. Returns the sum rate.
   V finish(const Arguments& a, const Group& group, int lane, u32 used) {
-    const bool wants_d = a.wants_d;
-    const V amplitude = widened<V>(*group[a.amplitude], lane);
-    WHOLE FOR_ITEMS(k, K) {
-      V interference = splat<V>(1);
-      if (wants_d) TINY for (int m = 0; m < M; ++m) leaked[k][m] = Complex<V>{};
-      TINY for (int j = 0; j < K; ++j) {
-        const Complex<V> y = received(k, j);
-        if (j == k) {
-          own[k] = y;
-          continue;
-        }
-        interference += squared(y);
-        if (wants_d) TINY for (int m = 0; m < M; ++m) add_product_conj(leaked[k][m], y, w[j][m]);
-      }
-      signal[k] = squared(own[k]) / interference, leakage[k] = interference + squared(own[k]);  // the SINR, and the total
-      TINY for (int m = 0; m < M; ++m) narrow(group[a.precoder][m * K + k], scaled(w[k][m], amplitude), lane, used);
-    }
+    this->write(a, group, lane, used, alpha);
     WHOLE FOR_ITEMS(k, K) {
       const V rate = log2_one_plus(signal[k]);
       terms[k] = alpha[k] * rate;
       narrow(group[a.rates][k], rate, lane, used);
-      if (!wants_d) continue;
-      const V factor = alpha[k] * gain[k] * T(1 / LN2) / leakage[k];
-      WHOLE for (int m = 0; m < M; ++m) {
-        Complex<V> entry = scaled(leaked[k][m], -signal[k]);
-        add_product_conj(entry, own[k], w[k][m]);
-        narrow(group[a.d][k * M + m], scaled(entry, factor), lane, used);
-      }
     }
     group.sync();
     return total_of<K>(terms);

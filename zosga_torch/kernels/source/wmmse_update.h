@@ -20,50 +20,12 @@ constexpr int K = USERS, M = ANTENNAS;
 #define TINY
 #endif
 
+#undef HAS_TEAM
+#define HAS_TEAM (OWN_TEAM > 1)
+constexpr int ROW = HAS_TEAM ? M | 1 : M;  // with an odd length, a team's rows begin in different banks
+
 #include "hermitian.h"
-
-// A channel, a precoder, and what the users receive from it. Until W is scaled, its power stands in for the noise.
-template <class V> struct Beams {
-  Complex<V> h[K][M], w[K][M];  // w[k] is column k of W
-  V d[K], target[K];  // d_k and b_k^2
-  Complex<V> own[K];  // Y_kk
-  V signal[K];        // |Y_kk|^2
-  V leakage[K], powers[K];
-
-  // The sum of x y, or of x conj(y), as four sums that do not wait for each other.
-  template <bool Conjugates> static INLINE Complex<V> dot(const Complex<V> (&x)[M], const Complex<V> (&y)[M]) {
-    V rr = {}, ii = {}, ir = {}, ri = {};
-    TINY for (int m = 0; m < M; ++m)
-      rr += x[m].re * y[m].re, ii += x[m].im * y[m].im, ir += x[m].im * y[m].re, ri += x[m].re * y[m].im;
-    return Conjugates ? Complex<V>{rr + ii, ir - ri} : Complex<V>{rr - ii, ir + ri};
-  }
-  INLINE Complex<V> row_product(int k, int j) const { return dot<true>(h[k], h[j]); }
-  INLINE Complex<V> received(int k, int j) const { return dot<false>(h[k], w[j]); }
-
-  INLINE V power(const Group& group) {
-    WHOLE FOR_ITEMS(k, K) {
-      powers[k] = dot<true>(w[k], w[k]).re;
-    }
-    group.sync();
-    const V total = total_of<K>(powers);
-    group.sync();
-    return total;
-  }
-
-  // Returns the power.
-  V measure(const Group& group) {
-    WHOLE FOR_ITEMS(k, K) {
-      V sum = {};
-      SMALL for (int j = 0; j < K; ++j) {
-        const Complex<V> y = received(k, j);
-        if (j == k) own[k] = y, signal[k] = squared(y);
-        else sum += squared(y);
-      }
-      leakage[k] = sum;
-    }
-    return power(group);
-  }
-};
+#include "wmmse_beams.h"
 
 // What an update tells its caller, besides `signal` and `leakage`.
 template <class V> struct Update { V power, cancellation; };
@@ -72,37 +34,56 @@ template <class V> struct Update { V power, cancellation; };
 // C is kept with its factors of d taken out, so that it stays finite when a user is switched off (d_k = 0):
 //   C_kj = -d_k n_kj d_j,   C_kk = d_k (inverses_k - d_k n_kk),
 //   Y_kj = lambda n_kj b_j,   Y_kk = (reach_k + lambda n_kk) b_k.
-template <class V> struct UserSpace : Beams<V> {
-  typedef Beams<V> B;
-  using B::h, B::w, B::d, B::target, B::signal, B::leakage, B::powers;
+template <class V, class B> struct UserSystem : B {
+  using B::d, B::target, B::signal, B::leakage, B::powers;
   Hermitian<V, K> r, n;
-  Complex<V> column[K];
+  Complex<V> columns[HAS_TEAM ? 2 : 1][K];
   V inverses[K], reach[K], inverse_gain[K], least_powers[K];
 
-  INLINE void prepare(const Group& group) {
-    WHOLE FOR_ITEMS(k, K) {
-      WHOLE for (int j = 0; j < k; ++j) r.below(k, j) = this->row_product(k, j);
-      r.diagonal[k] = this->row_product(k, k).re;
-      inverse_gain[k] = r.diagonal[k] > 0 ? 1 / r.diagonal[k] : V{};
-    }
-    group.sync();
-  }
+  INLINE void set_gain(int k, V strength) { r.diagonal[k] = strength, inverse_gain[k] = strength > 0 ? 1 / strength : V{}; }
 
   INLINE Complex<V> gram(int k, int j) { return r.at(k, j); }
 
   // Gauss-Jordan sweeps, as in hermitian.h. Returns the largest ratio of a diagonal entry to its pivot.
+#if HAS_TEAM
+  // Each thread has a whole row in registers, and the pivot's column stands in for its row. The rows turn by one place
+  // with each sweep, which keeps that column first. The pivot's own row only changes by a factor, which is kept apart.
+  INLINE V invert(const Group& group, V lambda) {
+    const int i = smaller(group.rank, K - 1);
+    const bool has_row = group.rank < K;
+    V worst = 1, scale = 1;
+    Complex<V> row[K];
+    UNROLL for (int j = 0; j < K; ++j) row[j] = r.at(i, j);
+    _Pragma("unroll (K <= 8 ? K : 1)") for (int p = 0; p < K; ++p) {
+      Complex<V>* column = columns[p % 2];
+      if (has_row) column[i >= p ? i - p : i - p + K] = scaled(row[0], scale);
+      group.sync();
+      const V weight = d[p], left = larger(column[0].re, V{}), inverse = 1 / (weight * left + lambda);
+      if (p) worst = larger(worst, (weight * r.diagonal[p] + lambda) * inverse);
+      if (group.rank == p) inverses[p] = inverse, reach[p] = left * inverse, scale = -inverse;
+      const Complex<V> last = scaled(row[0], i == p ? V{} : -inverse), factor = scaled(last, weight);
+      UNROLL for (int j = 1; j < K; ++j) row[j - 1] = row[j], add_product_conj(row[j - 1], factor, column[j]);
+      row[K - 1] = last;
+    }
+    UNROLL for (int j = 0; j < K; ++j) {
+      if (has_row && j < i) n.below(i, j) = scaled(row[j], scale);
+      if (has_row && j == i) n.diagonal[i] = row[j].re * scale;
+    }
+    group.sync();
+    return worst;
+  }
+#else
   INLINE V invert(const Group& group, V lambda) {
     V worst = splat<V>(1);
+    auto& column = columns[0];
     FOR_ROWS(k, K) {
       n.diagonal[k] = r.diagonal[k];
       SMALL for (int j = 0; j < k; ++j) n.below(k, j) = r.below(k, j);
     }
-    group.sync();
     SMALL for (int p = 0; p < K; ++p) {
       const V left = larger(n.diagonal[p], V{}), inverse = 1 / (d[p] * left + lambda);
       if (p) worst = larger(worst, (d[p] * r.diagonal[p] + lambda) * inverse);
       FOR_ROWS(i, K) if (i != p) column[i] = scaled(n.off(i, p), d[p]);
-      group.sync();
       FOR_ROWS(i, K) {
         if (i == p) {
           n.diagonal[p] = V{}, inverses[p] = inverse, reach[p] = left * inverse;
@@ -114,10 +95,10 @@ template <class V> struct UserSpace : Beams<V> {
         if (i > p) n.below(i, p) = factor;
         else n.below(p, i) = conj(factor);
       }
-      group.sync();
     }
     return worst;
   }
+#endif
 
   INLINE V own_inverse(int k) const { return inverses[k] - d[k] * n.diagonal[k]; }  // C_kk / d_k
 
@@ -138,6 +119,18 @@ template <class V> struct UserSpace : Beams<V> {
     group.sync();
     return {power, cancellation};
   }
+};
+
+template <class V> struct UserSpace : UserSystem<V, Beams<V>> {
+  typedef UserSystem<V, Beams<V>> B;
+  using B::h, B::w, B::d, B::target, B::r, B::n, B::own_inverse;
+
+  INLINE void prepare(const Group& group) {
+    WHOLE FOR_ITEMS(k, K) {
+      WHOLE for (int j = 0; j < k; ++j) r.below(k, j) = this->row_product(k, j);
+      this->set_gain(k, this->row_product(k, k).re);
+    }
+  }
 
   void precode(const Group& group) {
     WHOLE FOR_ITEMS(j, K) {
@@ -149,7 +142,6 @@ template <class V> struct UserSpace : Beams<V> {
         TINY for (int m = 0; m < M; ++m) add_product_conj(w[j][m], factor, h[k][m]);
       }
     }
-    group.sync();
   }
 };
 
@@ -190,8 +182,11 @@ template <class V> struct AntennaSpace : Beams<V> {
   }
 };
 
-#if USERS <= ANTENNAS
-template <class V> using Space = UserSpace<V>;
-#else
+#if USERS > ANTENNAS
 template <class V> using Space = AntennaSpace<V>;
+#elif HAS_TEAM
+#include "wmmse_team.h"
+template <class V> using Space = TeamSpace<V>;
+#else
+template <class V> using Space = UserSpace<V>;
 #endif

@@ -1,0 +1,60 @@
+// A GPU team's sum H += H_r diag(c) G, for elements that come a few at a time.
+//
+// An item is SETTINGS settings of c, one user and SPAN antennas. A thread keeps its item's sums in registers. Threads
+// that are left over take the same items for other elements, and all are added up at the end.
+
+constexpr int SPAN = M <= 7 ? M : M % 6 == 0 ? 6 : M % 5 == 0 ? 5 : 4, SPANS = (M + SPAN - 1) / SPAN;
+
+template <int SETTINGS> struct Reflection {
+  static constexpr int WARP = Group::team < 32 ? Group::team : 32;
+  const Entry* c;  // [settings][elements]
+  Entry* h;        // [settings][K][M]
+  int settings, elements, items, shift = 0;  // 2^shift threads take different items
+  Entry sums[SETTINGS][SPAN] = {};
+
+  INLINE Reflection(const Entry* c, Entry* h, int settings, int elements)
+      : c(c), h(h), settings(settings), elements(elements), items((settings + SETTINGS - 1) / SETTINGS * K * SPANS) {
+    while (1 << shift < smaller(items, Group::team)) ++shift;
+  }
+
+  // Adds `count` elements from `begin` on. For the n-th of those, H_r has users[k * between_users + n * UserStep], and G
+  // has antennas[n * AntennaStep + m].
+  template <int UserStep, int AntennaStep>
+  INLINE void add(const Group& group, const Entry* users, int between_users, const Entry* antennas, int begin, int count) {
+    const int abreast = 1 << shift, place = group.rank & (abreast - 1), part = group.rank >> shift, parts = Group::team >> shift;
+    for (int first = 0; first < items; first += abreast) {
+      const int item = smaller(first + place, items - 1), m = item % SPANS * SPAN, k = item / SPANS % K, setting = item / (SPANS * K) * SETTINGS;
+      const Entry* coefficients[SETTINGS];
+      UNROLL for (int s = 0; s < SETTINGS; ++s) coefficients[s] = c + smaller(setting + s, settings - 1) * elements + begin;
+      _Pragma("unroll 2") for (int n = part; n < count; n += parts) {
+        const Entry user = users[k * between_users + n * UserStep];
+        Entry reflected[SETTINGS];
+        UNROLL for (int s = 0; s < SETTINGS; ++s) reflected[s] = user * coefficients[s][n];
+        UNROLL for (int i = 0; i < SPAN; ++i) {
+          const Entry g = antennas[n * AntennaStep + (M % SPAN ? smaller(m + i, M - 1) : m + i)];
+          UNROLL for (int s = 0; s < SETTINGS; ++s) add_product(sums[s][i], reflected[s], g);
+        }
+      }
+      if (items > abreast || begin + count == elements) hand_in(group, first + place < items, setting, k, m);
+    }
+  }
+
+  // Within a warp the parts are added by shuffles, and the warps then take turns.
+  INLINE void hand_in(const Group& group, bool has_item, int setting, int k, int m) {
+    const int abreast = 1 << shift;
+    for (int distance = abreast; distance < WARP; distance *= 2)
+      UNROLL for (int s = 0; s < SETTINGS; ++s)
+        UNROLL for (int i = 0; i < SPAN; ++i) sums[s][i] = sums[s][i] + Entry{across(sums[s][i].re, distance), across(sums[s][i].im, distance)};
+    for (int turn = 0; turn < Group::team; turn += larger(abreast, WARP)) {
+      if (has_item && group.rank >= turn && group.rank < turn + abreast)
+        UNROLL for (int s = 0; s < SETTINGS; ++s)
+          UNROLL for (int i = 0; i < SPAN; ++i) {
+            Entry& entry = h[((setting + s) * K + k) * M + m + i];
+            if (setting + s < settings && (M % SPAN == 0 || m + i < M)) entry = entry + sums[s][i];
+          }
+      group.sync();
+    }
+    UNROLL for (int s = 0; s < SETTINGS; ++s)
+      UNROLL for (int i = 0; i < SPAN; ++i) sums[s][i] = Entry{};
+  }
+};
