@@ -19,6 +19,7 @@ from zosga_torch.simulation.replayed import warn_of_step_by_step, working_second
 
 ENTRIES_AT_ONCE = {"cpu": 2**23, "cuda": 2**26}
 FIRST_ENTRIES = 2**18
+"""Those of a first chunk: on a CPU, or on each multiprocessor of a GPU."""
 CHUNK_SECONDS = 1.0
 """Python answers Ctrl-C, and shows progress, only between chunks."""
 WHOLE_VECTORS = 64
@@ -139,7 +140,9 @@ def solve_all(solver: ChunkSolver, inputs: Inputs, problems: int, shows_progress
     task = solver.task
     entries = solver.entries
     most = max(1, ENTRIES_AT_ONCE["cpu" if task.given.like.is_cpu else "cuda"] // entries)
-    length = min(most, max(WHOLE_VECTORS, FIRST_ENTRIES // entries)) if task.given.tensors else problems
+    like = task.given.like
+    processors = torch.cuda.get_device_properties(like.device).multi_processor_count if like.is_cuda else 1
+    length = min(most, max(WHOLE_VECTORS, processors * FIRST_ENTRIES // entries)) if task.given.tensors else problems
     bar = progress_bar(problems, "problem", shows_progress)
     whole: list[Tensor] = []
     first = 0
@@ -152,6 +155,8 @@ def solve_all(solver: ChunkSolver, inputs: Inputs, problems: int, shows_progress
             whole = whole or [field.new_empty((problems, *field.shape[1:])) for field in solved]
             for field, values in zip(whole, solved, strict=True):
                 field[rows] = values
+            if like.is_cuda and first + count < problems:
+                torch.cuda.current_stream(like.device).synchronize()  # or the clock would time only the launch
             first += count
             bar.update(count)
             suitable = int(count * CHUNK_SECONDS / (working_seconds() - began)) // WHOLE_VECTORS * WHOLE_VECTORS

@@ -35,6 +35,8 @@ from zosga_torch.storage.folder import Checkpoint
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""
 QUICK_BLOCK_SECONDS = 0.1
+QUICK_BLOCK_ROWS = 2**21
+"""The most simulation-steps to which a block grows, as its metrics wait in memory."""
 LEAST_POINTS = 40
 
 
@@ -178,8 +180,9 @@ class Learning:
         steps = BLOCK_STEPS
         if self.settings.checkpoint_seconds < QUICK_BLOCK_SECONDS:
             steps = min(steps, self._log_every - begin % self._log_every)
-        elif self.plan.compute.device.type == "cpu" and self.seconds:  # quick steps go many to a block
-            steps = int(np.clip(QUICK_BLOCK_SECONDS * self.done / self.seconds, BLOCK_STEPS, 10 * BLOCK_STEPS))
+        elif self.seconds:  # quick steps go many to a block
+            quick = min(QUICK_BLOCK_SECONDS * self.done / self.seconds, QUICK_BLOCK_ROWS / self.simulations)
+            steps = int(np.clip(quick, BLOCK_STEPS, 10 * BLOCK_STEPS))
         return min(self.goal, begin + steps)
 
     def _steps_to_log(self, begin: int, end: int) -> np.ndarray:
