@@ -10,7 +10,7 @@ from conftest import SMALL, read_run, small
 from reference import channels
 from torch.overrides import TorchFunctionMode
 
-from zosga_torch import power_control, wmmse, wmmse_mimo
+from zosga_torch import ZoSGA, power_control, wmmse, wmmse_mimo
 from zosga_torch.config import compute
 from zosga_torch.kernels import cache
 from zosga_torch.precoding.solver import problem_of
@@ -27,6 +27,42 @@ def test_a_gpu_that_torch_counts_but_cannot_use_breaks_no_run(command, monkeypat
     for arguments in (["--check-gpu"], [*SMALL, "device=cuda:1"]):
         ended = command("zosga", *arguments)
         assert (ended.code, "is not usable" in ended.err, "use device=cpu" in ended.err) == (1, True, True)
+
+
+class StepByStep(ZoSGA):
+    traceable = False
+
+
+class OnlyOnAGpu(ZoSGA):
+    def update(self, channels, d):
+        raise RuntimeError("Expected all tensors to be on the same device")
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"simulations": 32}, "cpu"),
+        ({"simulations": 64}, "cuda"),
+        ({"simulations": 64, "shards": 8, "shard": 0}, "cuda"),
+        ({"simulations": 1, "scenario": {"name": "one_irs", "irs_shape": [20, 20]}}, "cuda"),
+        ({"simulations": 256, "method": StepByStep}, "cpu"),
+        ({"simulations": 2000, "method": StepByStep}, "cuda"),
+        ({"simulations": 2, "method": OnlyOnAGpu}, "cuda"),
+    ],
+)
+def test_auto_keeps_a_small_step_on_the_cpu_and_says_nothing(settings, expected, monkeypatch):
+    class Chosen(BaseException):
+        pass
+
+    def with_backend(plan, real=devices._with_backend):
+        if plan.compute.device.type == "cpu":
+            real(plan)
+        raise Chosen(plan.compute.device.type)
+
+    monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("cuda:0"))
+    monkeypatch.setattr(devices, "_with_backend", with_backend)
+    with pytest.raises(Chosen, match=expected):
+        small(**settings)
 
 
 def test_cuda_means_the_current_gpu(monkeypatch):
@@ -49,6 +85,7 @@ def test_auto_leaves_a_gpu_that_is_full_or_fails(failure, monkeypatch):
             raise failure
 
     monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("cuda:0"))
+    monkeypatch.setattr(devices, "SMALL_PYTHON_STEP", 0)
     monkeypatch.setattr(chunking.RunPlan, "check", vet_on_cpu)
     monkeypatch.setattr(chunking, "bytes_per_simulation", lambda _: (30_000, 3000))
     monkeypatch.setattr(chunking, "memory_bytes", lambda device: 1000 if device.type == "cuda" else 10**9)

@@ -1,5 +1,7 @@
 """Chooses the device and the backend of a run, by trying a step on them before any work."""
 
+import contextlib
+
 import torch
 
 from zosga_torch.backends import fall_back
@@ -10,16 +12,25 @@ from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan, start_of
-from zosga_torch.simulation.replayed import ReplayedLearning
+from zosga_torch.simulation.replayed import ReplayedLearning, may_replay
 from zosga_torch.simulation.start import Start
+
+SMALL_REPLAYED_STEP = 2**14
+"""The link entries of all simulations up to which two CPU cores end a step before a GPU ends its shortest."""
+SMALL_PYTHON_STEP = 2**17
+"""The same where Python takes each step, and so pays for every launch."""
+CPU_LANES = 16
+"""Fewer simulations take a CPU just as long."""
 
 
 def make_plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "cuda") -> RunPlan:
-    """Return a plan that has been tried. With `device=auto`, a run that fails on the GPU moves to the CPU."""
+    """Return a plan that has been tried. With `device=auto`, a run that is small or fails on the GPU takes the CPU."""
     device = choose_device(settings.device, auto_device)
     wanted = RunPlan(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
     on_cpu = wanted.computing(device=torch.device("cpu"))
     may_leave = settings.device == "auto" and device.type != "cpu"
+    if may_leave and (small := _if_quicker_on_cpu(on_cpu)):
+        return small
     try:
         plan, missing_kernel = _with_backend(wanted)
     except Exception as error:  # a driver can fail in any way, and so can a class that calls NumPy
@@ -35,6 +46,21 @@ def make_plan(settings: RunSettings, source: Source, start: Start | None, auto_d
     if missing_kernel:
         fall_back(missing_kernel, settings.backend)
     return plan
+
+
+def _if_quicker_on_cpu(on_cpu: RunPlan) -> RunPlan | None:
+    """Return the tried plan for the CPU if a step is too small for a GPU.
+
+    The choice ignores `shards` and `steps`, so that shards and a resumed run give the whole run's bits.
+    """
+    entries = max(on_cpu.settings.simulations, CPU_LANES) * on_cpu.source.entries
+    if entries > SMALL_PYTHON_STEP:
+        return None
+    with contextlib.suppress(Exception):  # a user's class may keep its tensors on the GPU
+        if entries <= SMALL_REPLAYED_STEP or not may_replay(on_cpu, learns=True):
+            plan, missing_kernel = _with_backend(on_cpu)
+            return None if missing_kernel else plan
+    return None
 
 
 def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> None:

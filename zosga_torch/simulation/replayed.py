@@ -84,7 +84,7 @@ def _users_objects(parts: Parts, learns: bool) -> list[tuple[Any, Collection[str
     return [(each, spared) for each, spared in found if not is_ours(type(each))]
 
 
-def _may_replay(plan: RunPlan, learns: bool) -> bool:
+def may_replay(plan: RunPlan, learns: bool) -> bool:
     """Tell whether all classes have promised to be traceable. The others may do anything at each step."""
     if plan.compute.backend != "fused":
         return False
@@ -171,7 +171,7 @@ class ReplayedLearning:
 
     @classmethod
     def where_possible(cls, plan: RunPlan) -> "ReplayedLearning | None":
-        if not _may_replay(plan, learns=True):
+        if not may_replay(plan, learns=True):
             return None
         trial = cls(plan.for_trial())
         try:
@@ -288,7 +288,7 @@ class ReplayedDraws:
     def _next_block(self, parts: Parts, draws: range, inputs: State) -> Outputs:
         try:
             if self._is_possible is None:
-                self._is_possible = _may_replay(self._plan, learns=False)
+                self._is_possible = may_replay(self._plan, learns=False)
                 if self._is_possible:
                     trial = self._for_trial()
                     with generators_kept():
