@@ -28,6 +28,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python scripts/benchmark_family.py
 	$(BIN)/python scripts/benchmark_release.py
 	$(BIN)/python scripts/benchmark_power.py
+	$(BIN)/python scripts/benchmark_gpu.py
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python scripts/benchmark_solvers.py
 
