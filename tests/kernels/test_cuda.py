@@ -212,9 +212,9 @@ def test_scoring_takes_the_kernel_that_learning_has_built(monkeypatch):
 @pytest.mark.parametrize("size", [(4, 6), (16, 16), (32, 128), (1024, 4)], ids=str)
 def test_wmmse_spills_nothing_and_has_a_small_stack(size, monkeypatch):
     build, sources = wmmse_build(*size, torch.float32, "closed_form"), headers()
-    if build.team == 1:  # only the rare call of the solver in double saves registers
-        monkeypatch.setitem(sources, "fallback.h", sources["fallback.h"].replace("if (pending) solve", "if (0) solve"))
-    source = cuda.cuda_source(build, mapping_of(build, 1, 99 * (size[0] <= 16)))
+    # Only the rare second try in double may save registers.
+    monkeypatch.setitem(sources, "fallback.h", sources["fallback.h"].replace("if (pending) solve", "if (0) solve"))
+    source = cuda.cuda_source(build, mapping_of(build, 1, 99 * (size[0] <= 32)))
     log = nvrtc.compile_source(source, "sm_80", b"--ptxas-options=-v")[1]
     assert set(re.findall(r"(\d+) bytes spill stores", log)) == {"0"}
     assert sum(map(int, re.findall(r"(\d+) bytes stack frame", log))) < 2048

@@ -93,13 +93,14 @@ class ForeignModule(launch.Module):
     def __init__(self, command, tensors):
         self._command, self._tensors = command, tensors
 
-    prepared = None
+    def prepared(self, problems, tape_length, loads, stores, arguments):
+        head = [0, problems, 16, tape_length, len(loads), len(stores), 0, 0]
+        template = launch.packed_words(head, [*loads, *stores])
+        return lambda addresses: self._replay(launch.with_addresses(template, len(head), addresses), arguments)
 
-    def launch(self, problems, tape_length, loads, stores, arguments):
-        words = [0, problems, 16, tape_length, len(loads), len(stores), 0, 0]
-        words += [word for transfer in (*loads, *stores) for word in (transfer.tensor.data_ptr(), *transfer[1:])]
+    def _replay(self, words, arguments):
         memories = {t.data_ptr(): t.view(-1).view(torch.uint8).numpy() for t in self._tensors}
-        blocks = [(0, np.array(words).tobytes()), (0, arguments), *[(old, m.tobytes()) for old, m in memories.items()]]
+        blocks = [(0, bytes(words)), (0, arguments), *[(old, m.tobytes()) for old, m in memories.items()]]
         request = b"".join(struct.pack("qq", old, len(content)) + content for old, content in blocks)
         reply = subprocess.run(self._command, input=request, capture_output=True, check=True).stdout
         for memory in memories.values():
