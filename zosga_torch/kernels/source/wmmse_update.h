@@ -22,7 +22,8 @@ constexpr int K = USERS, M = ANTENNAS;
 
 #undef HAS_TEAM
 #define HAS_TEAM (OWN_TEAM > 1)
-constexpr int ROW = HAS_TEAM ? M | 1 : M;  // with an odd length, a team's rows begin in different banks
+// With an odd length, rows begin in different banks of a GPU's shared memory, or sets of a CPU's cache.
+constexpr int ROW = HAS_TEAM || M > 8 ? M | 1 : M;
 
 #include "hermitian.h"
 #include "wmmse_beams.h"
