@@ -29,7 +29,7 @@ def _transfers(build: Build) -> int:
 
 def cuda_source(build: Build, mapping: Mapping) -> str:
     """Return the CUDA source of a kernel, with the kernels that it calls and the runner."""
-    sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "RESIDENT": mapping.resident, "TRANSFERS": _transfers(build)}
+    sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "TRANSFERS": _transfers(build)}
     callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
     return "".join(
         [

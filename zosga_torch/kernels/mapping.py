@@ -6,23 +6,16 @@ neither do a problem's bits.
 
 from typing import NamedTuple
 
-import torch
-
 from zosga_torch.kernels.build import Build
 
 WARP = 32
 SHARED_BYTES = 48 * 1024
 """What a block may have on every GPU, without asking for more."""
 LEAST_TEAM = 8
-SHORT_TAPE_BYTES = 8 * 1024
-"""A replay with such a tape has the least team, so that its solver fills several lanes of a warp."""
-THREAD_BYTES = 512
-"""A longer tape has a thread for so many bytes. A multiprocessor's memory and registers then run out together."""
+"""Of a replay. It is small, so that the solvers of a warp's problems fill several of its lanes."""
+THREAD_BYTES = 1024
+"""A replay has a thread for so many bytes of tape. A multiprocessor's memory and registers then run out together."""
 MOST_TEAM = 256
-RESIDENT_THREADS = 384
-"""So many threads of a replay must fit a multiprocessor's registers."""
-MOST_FRUGAL_TEAM = 16
-"""A solver with a larger team, or in double, needs more registers than that leaves."""
 
 
 class Mapping(NamedTuple):
@@ -32,8 +25,6 @@ class Mapping(NamedTuple):
     """The threads that share one problem."""
     is_shared: bool
     """Whether their tapes lie in shared memory, or else in global memory."""
-    resident: int = 1
-    """The blocks for which a multiprocessor must have registers."""
 
     @property
     def teams(self) -> int:
@@ -66,11 +57,7 @@ def _power_of_two(least: int) -> int:
 def mapping_of(build: Build, tape_bytes: int, shared_bytes: int) -> Mapping:
     """Return the mapping for tapes of `tape_bytes`, where a block may have `shared_bytes` of shared memory."""
     team = build.team or WARP
-    resident = 1
     if build.callees:
         widest = max(callee.team for callee in build.callees)
-        for_tape = _power_of_two(tape_bytes // THREAD_BYTES) if tape_bytes > SHORT_TAPE_BYTES else 0
-        team = min(MOST_TEAM, max(LEAST_TEAM, widest, for_tape))
-        if build.dtype == torch.float32 and widest <= MOST_FRUGAL_TEAM:
-            resident = -(-RESIDENT_THREADS // max(team, WARP))
-    return Mapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes, resident)
+        team = min(MOST_TEAM, max(LEAST_TEAM, widest, _power_of_two(tape_bytes // THREAD_BYTES)))
+    return Mapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes)

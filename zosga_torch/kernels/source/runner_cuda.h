@@ -28,8 +28,8 @@ template <class Move> INLINE void for_entries(const Transfer& t, i64 first, int 
   }
 }
 
-// RESIDENT blocks must fit a multiprocessor, which bounds the registers.
-extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT) zosga_launch(const __grid_constant__ Launch launch) {
+// The 1 leaves a thread all its registers. With fewer, more warps would fit, but a step takes 40% longer.
+extern "C" __global__ void __launch_bounds__(BLOCK, 1) zosga_launch(const __grid_constant__ Launch launch) {
   extern __shared__ double shared_tapes[];
   const int member = threadIdx.x / TEAM, stride = launch.tape_length;
   Real* tapes = TAPE_IS_SHARED ? (Real*)shared_tapes : launch.tapes + i64(blockIdx.x) * TEAMS * stride;
