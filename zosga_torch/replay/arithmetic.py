@@ -80,7 +80,7 @@ def encoded(operations: Sequence[Operation], device: torch.device) -> dict[str, 
         places = run.operands[:3]
         operands, count, terms = places.shape
         spacing = _spacing(places)
-        record[:1].view(np.int16)[:] = OPERATIONS.index(run.name), spacing is None
+        record[0] = OPERATIONS.index(run.name) | (spacing is None) << 16
         if spacing is None:
             starts = length + count * terms * np.arange(operands)
             spacing = np.stack([starts, np.full(operands, terms), np.ones(operands, int)])

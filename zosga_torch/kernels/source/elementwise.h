@@ -83,8 +83,11 @@ template <bool Sine> INLINE Real circular(Real x) {
 
 // One operation, for `count` results from `first` on. The twin of Record in replay/arithmetic.py.
 struct Record {
-  short operation, is_listed;
-  int count, first, terms, start[3], stride[3], term_stride[2];
+  int code, count, first, terms, start[3], stride[3], term_stride[2];
+
+  // As two fields, they would be taken apart at once, and a GPU would wait for a record that it has only asked for.
+  INLINE int operation() const { return code & 0xffff; }
+  INLINE bool is_listed() const { return code >> 16; }
 };
 
 INLINE Record record_at(const int* words, int number) {
@@ -167,7 +170,7 @@ INLINE Real smaller_or_nan(Real a, Real b) { return b == b ? smaller(a, b) : b; 
 
 template <class From> INLINE void operate(const Group& group, const Record& record, const From& from, Real* values) {
   const Real zero = {}, one = splat<Real>(1);
-  switch (record.operation) {
+  switch (record.operation()) {
     case COPY:
     case WITH_SLOPE: EACH(A);
     case ADD: EACH(A + B);
@@ -213,7 +216,7 @@ INLINE void run(const Arguments& a, const Group& group) {
     const Record record = next;
     next = record_at(words, smaller(number, operations - 1));
     Real* values = group[a.values] + record.first;
-    if (record.is_listed) operate(group, record, Operands<true>{record, tape, {words}}, values);
+    if (record.is_listed()) operate(group, record, Operands<true>{record, tape, {words}}, values);
     else operate(group, record, Operands<false>{record, tape, {words}}, values);
     group.sync();
   }
