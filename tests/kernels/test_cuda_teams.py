@@ -19,6 +19,19 @@ def test_a_team_hands_a_hard_problem_to_double_and_stops_on_its_own(emulated_gpu
     np.testing.assert_allclose(wmmse(h, **options).rates, expected.rates, atol=1e-3)
 
 
+@pytest.mark.parametrize("size", [(4, 6), (5, 3)])
+def test_the_backward_pass_of_a_warp_whose_problems_stop_at_different_times(size, emulated_gpu):
+    def gradient(backend):
+        h = torch.tensor(channels(11, *size), requires_grad=True)
+        found = wmmse(h, np.logspace(-1, 2, 11), tol=1e-4, iterations=40, init="matched", backend=backend)
+        assert found.iterations.min() < 32 < found.iterations.max()  # the longest go in two stretches
+        return torch.autograd.grad(found.rates[:, 1].sum() + found.precoder.abs().sum(), h)
+
+    expected = gradient("torch")
+    emulated_gpu()
+    torch.testing.assert_close(gradient("fused"), expected, rtol=1e-6, atol=1e-7)
+
+
 def solved(h, **options):
     h = h.clone().requires_grad_()
     users = h.shape[-2]

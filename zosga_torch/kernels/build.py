@@ -26,6 +26,8 @@ class Build(NamedTuple):
     """The kernels that it calls, which CUDA must compile together with it."""
     gpu_constants: tuple[tuple[str, int], ...] = ()
     """Those that differ on a GPU."""
+    keeps_step: bool = False
+    """Whether it is a solver whose teams in a warp all take the same branches. Most branch on their own problem."""
 
     @property
     def name(self) -> str:
@@ -37,7 +39,7 @@ class Build(NamedTuple):
     def text(self, namespace: str, gpu_team: int | None = None) -> str:
         """Return the kernel's C++ source in `namespace`, with its constants defined only around it."""
         constants = (*self.constants_on(gpu_team is not None).items(), ("OWN_TEAM", gpu_team or 1))
-        is_in_step = gpu_team is None or not self.team  # a solver branches on its own problem
+        is_in_step = gpu_team is None or not self.team or self.keeps_step
         return "\n".join(
             [
                 *[f"#define {name} {value}" for name, value in constants],

@@ -51,17 +51,18 @@ Gradients = Sequence[Tensor | None]
 
 
 @functools.cache
-def backward_build(users: int, antennas: int, dtype: torch.dtype, is_cpu: bool = False) -> fused.Build:
+def backward_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
     size = min(users, antennas)
     per_iteration = 2 * (size * size + 2 * size * users + users * users) + 4 * users
-    keeps_all = is_cpu and per_iteration <= MOST_KEPT_REALS
-    iterations = per_iteration * (KEPT_ITERATIONS if keeps_all else 1)
+    keeps_all = per_iteration <= MOST_KEPT_REALS
     matrices = 4 * users * antennas + 4 * users * size + 2 * users * users
-    return fused.solver_build(
+    length = per_iteration + 2 * (matrices + users) + 14 * users + 4
+    history = KEPT_ITERATIONS * (3 * users + 1) + keeps_all * (KEPT_ITERATIONS - 1) * per_iteration
+    build = fused.solver_build(
         fused.WMMSE_BACKWARD,
         dtype,
         rows=users,
-        length=iterations + 2 * (matrices + users) + KEPT_ITERATIONS * (3 * users + 1) + 14 * users + 4,
+        length=length + history,
         KEEPS_ALL=int(keeps_all),
         USERS=users,
         ANTENNAS=antennas,
@@ -70,6 +71,8 @@ def backward_build(users: int, antennas: int, dtype: torch.dtype, is_cpu: bool =
         TWIN_LIKENESS=beams.TWIN_LIKENESS,
         TWIN_FACTOR=beams.TWIN_FACTOR,
     )
+    on_gpu = ("KEEPS_ALL", 0), ("SOLVER_LENGTH", fused.with_room_for_double(length, dtype))
+    return build._replace(gpu_constants=on_gpu, keeps_step=True)
 
 
 def _by_autograd(outputs: Sequence[Tensor], inputs: Inputs, of_outputs: Gradients, create_graph: bool) -> Gradients:
@@ -190,7 +193,7 @@ def differentiable_launch(h: Tensor, case: Case, backend: str) -> Launch | None:
     launch = beams.bound_kernel(detached.h, plain_case, backend)
     if launch is None:
         return None
-    build = backward_build(h.shape[1], h.shape[2], h.dtype.to_real(), h.is_cpu)
+    build = backward_build(h.shape[1], h.shape[2], h.dtype.to_real())
     kernel = fused.select(build, h.device, backend, check_backward)
     if kernel is None:
         return None

@@ -14,16 +14,37 @@
 #define FOR_EACH(item, count) SMALL FOR_ITEMS(item, count)
 
 constexpr int K = USERS, M = ANTENNAS, N = K <= M ? K : M;
-constexpr bool BY_USERS = K <= M, ALWAYS_DOUBLE = true;
+constexpr bool BY_USERS = K <= M;
 constexpr double LOG2_E = 1.4426950408889634;
 
 template <class V> INLINE V real_product(Complex<V> a, Complex<V> b) { return a.re * b.re + a.im * b.im; }
+
+// Sets `Count` entries that lie `Stride` apart to value(i). A few are all computed first, as a load must wait for any
+// store before it that might have the same address.
+template <int Count, int Stride = 1, class Z, class Value> INLINE void set_each(Z* entries, Value value) {
+  if constexpr (LANES == 1 ? Count <= 8 : K <= 6 && M <= 8) {
+    Z values[Count];
+    UNROLL for (int i = 0; i < Count; ++i) values[i] = value(i);
+    UNROLL for (int i = 0; i < Count; ++i) entries[i * Stride] = values[i];
+  } else
+    for (int i = 0; i < Count; ++i) entries[i * Stride] = value(i);
+}
+
+#undef OF
+#define OF(index) [&](int index) __attribute__((always_inline))
 
 // What one iteration computes.
 template <class V> struct Iteration {
   Complex<V> inverse[N][N], x[N][K], y[K][K], b[K];
   Complex<V> passed[K][N];  // left times the inverse
   V d[K], is_on[K];
+};
+
+// What is kept of each iteration. A GPU's thread has only its own user's, and keeps that out of shared memory.
+template <class V> struct History {
+  struct User { Complex<V> own; V interference; } users[KEPT][(K + Group::team - 1) / Group::team];
+
+  INLINE User& at(int slot, int k) { return users[slot][k / Group::team]; }
 };
 
 template <class V> struct Solver {
@@ -35,9 +56,12 @@ template <class V> struct Solver {
   Z zero_forcing[K][K];                              // of the greedy start: (G G^H)^-1 among the chosen users
   V chosen[K], heard[K], cost_bar[K];                // heard[k] is its Y_kk
   Z pivot[K], x_bar[N][K], u[N][K], y_bar[K][K];
-  Z kept_own[KEPT][K], own_bar[K], b_bar[K];
-  V kept_interference[KEPT][K], interference_bar[K], d_bar[K];
-  V weight[K], weight_bar[K], rate_bar[K], twin[K], parts[K], scales[KEPT];
+  Z own_bar[K], b_bar[K];
+  V interference_bar[K], d_bar[K];
+  V weight[K], weight_bar[K], rate_bar[K], twin[K], parts[K], scales[KEEPS_ALL ? KEPT : 1];
+#ifndef ONE_LANE
+  History<V> history;
+#endif
 
   static INLINE int place_of(int slot) { return KEEPS_ALL ? slot : 0; }
 
@@ -165,8 +189,8 @@ template <class V> struct Solver {
     group.sync();
   }
 
-  INLINE void keep(const Group& group, It& it, int slot) {
-    FOR_EACH(k, K) kept_own[slot][k] = it.y[k][k], kept_interference[slot][k] = interference_of(it, k);
+  INLINE void keep(const Group& group, History<V>& history, It& it, int slot) {
+    FOR_EACH(k, K) history.at(slot, k) = {it.y[k][k], interference_of(it, k)};
     group.sync();
   }
 
@@ -178,11 +202,11 @@ template <class V> struct Solver {
       group.sync();
       FOR_EACH(i, Size) {
         const Z factor = negated(matrix[i][p]);
-        SMALL for (int j = 0; j < Size; ++j) {
+        set_each<Size>(matrix[i], OF(j) {
           Z entry = j == p ? Z{} : matrix[i][j];
           add_product(entry, factor, pivot[j]);
-          matrix[i][j] = i == p ? pivot[j] : entry;
-        }
+          return i == p ? pivot[j] : entry;
+        });
       }
       group.sync();
     }
@@ -197,40 +221,41 @@ template <class V> struct Solver {
   }
 
   // One iteration, from a kept slot to X and Y at unit power. Returns the factor that brought them there.
-  INLINE V iterate(const Group& group, It& it, int slot) {
+  INLINE V iterate(const Group& group, History<V>& history, It& it, int slot) {
     FOR_EACH(k, K) {
-      const V signal = squared(kept_own[slot][k]), interference = kept_interference[slot][k];
-      parts[k] = weight[k] * signal / ((signal + interference) * interference);
+      const V signal = squared(history.at(slot, k).own), interference = history.at(slot, k).interference;
+      parts[k] = weight[k] * signal * (1 / ((signal + interference) * interference));  // a GPU is slow to divide 0
     }
     const V sum = total(group), multiplier = positive(sum);
     FOR_EACH(k, K) {
       it.is_on[k] = parts[k] > sum * SWITCHED_OFF ? splat<V>(1) : V{};
-      it.d[k] = parts[k] * it.is_on[k], it.b[k] = scaled(kept_own[slot][k], it.is_on[k] * weight[k] / kept_interference[slot][k]);
+      it.d[k] = parts[k] * it.is_on[k];
+      it.b[k] = scaled(history.at(slot, k).own, it.is_on[k] * (weight[k] / history.at(slot, k).interference));
     }
     group.sync();
     FOR_EACH(i, N) {
-      SMALL for (int j = 0; j < N; ++j) {
+      set_each<N>(it.inverse[i], OF(j) {
         Z entry = {};
         if constexpr (BY_USERS) entry = scaled(left[i][j], it.d[i]);
         else
           for (int k = 0; k < K; ++k) add_product_conj(entry, scaled(g[k][j], it.d[k]), g[k][i]);
-        it.inverse[i][j] = entry;
-      }
+        return entry;
+      });
       it.inverse[i][i].re += multiplier;
     }
     group.sync();
     invert(group, it.inverse);
     FOR_EACH(k, K)
-      SMALL for (int n = 0; n < N; ++n) {
+      set_each<N>(it.passed[k], OF(n) {
         Z sum = {};
         SMALL for (int i = 0; i < N; ++i) add_product(sum, left[k][i], it.inverse[i][n]);
-        it.passed[k][n] = sum;
-      }
+        return sum;
+      });
     group.sync();
     FOR_EACH(j, K) {
       V power = {};
-      SMALL for (int i = 0; i < N; ++i) it.x[i][j] = towards(it.inverse[i], j) * it.b[j];
-      SMALL for (int k = 0; k < K; ++k) it.y[k][j] = towards(it.passed[k], j) * it.b[j];
+      set_each<N, K>(&it.x[0][0] + j, OF(i) { return towards(it.inverse[i], j) * it.b[j]; });
+      set_each<K, K>(&it.y[0][0] + j, OF(k) { return towards(it.passed[k], j) * it.b[j]; });
       SMALL for (int i = 0; i < N; ++i) power += real_product(it.x[i][j], BY_USERS ? it.y[i][j] : it.x[i][j]);
       parts[j] = power;
     }
@@ -252,7 +277,7 @@ template <class V> struct Solver {
         own_bar[k] = own_bar[k] + scaled(it.y[k][k], 2 * signal_bar);
         interference_bar[k] -= signal_bar * signal / interference;
       }
-      SMALL for (int j = 0; j < K; ++j) y_bar[k][j] = j == k ? own_bar[k] : scaled(it.y[k][j], 2 * interference_bar[k]);
+      set_each<K>(y_bar[k], OF(j) { return j == k ? own_bar[k] : scaled(it.y[k][j], 2 * interference_bar[k]); });
     }
     group.sync();
   }
@@ -282,14 +307,15 @@ template <class V> struct Solver {
     auto of_y = [&](int k, int j) { return BY_USERS ? y_bar[k][j] + scaled(it.x[k % N][j], -along) : y_bar[k][j]; };
     FOR_EACH(j, K) {
       V multiplier_bar = {};
-      SMALL for (int i = 0; i < N; ++i) {
+      set_each<N, K>(&u[0][0] + j, OF(i) {
         Z sum = {};
         SMALL for (int k = 0; k < K; ++k) add_product_conj(sum, of_y(k, j), it.passed[k][i]);
         if constexpr (!BY_USERS) SMALL for (int n = 0; n < N; ++n) add_product_conj(sum, scaled(it.x[n][j], -along), it.inverse[n][i]);
         if (has_x_bar)
           for (int n = 0; n < N; ++n) add_product_conj(sum, x_bar[n][j], it.inverse[n][i]);
-        u[i][j] = sum, multiplier_bar -= real_product(sum, it.x[i][j]);
-      }
+        multiplier_bar -= real_product(sum, it.x[i][j]);
+        return sum;
+      });
       parts[j] = multiplier_bar;
     }
     const V multiplier_bar = total(group);
@@ -316,10 +342,10 @@ template <class V> struct Solver {
   }
 
   // From the gradients in b and d to those in the weights, and in what a slot keeps.
-  INLINE void back_to_slot(const Group& group, It& it, int slot, V multiplier_bar) {
+  INLINE void back_to_slot(const Group& group, History<V>& history, It& it, int slot, V multiplier_bar) {
     FOR_EACH(k, K) {
-      const Z own = kept_own[slot][k], of_b = scaled(b_bar[k], it.is_on[k]);
-      const V signal = squared(own), interference = kept_interference[slot][k], of_d = (d_bar[k] + multiplier_bar) * it.is_on[k];
+      const Z own = history.at(slot, k).own, of_b = scaled(b_bar[k], it.is_on[k]);
+      const V signal = squared(own), interference = history.at(slot, k).interference, of_d = (d_bar[k] + multiplier_bar) * it.is_on[k];
       const V per_product = 1 / ((signal + interference) * interference);
       const V per_total = per_product * interference, per_interference = per_product * (signal + interference);
       const V by_b = real_product(of_b, own) * per_interference, by_d = of_d * signal * per_product;
@@ -358,32 +384,39 @@ template <class V> struct Solver {
     }
   }
 
-  INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& unused) {
+  INLINE void solve(const Arguments& a, const Group& group, int lane, u32 used) {
+#ifdef ONE_LANE
+    History<V> history;
+    Real most = *group[a.counts];  // a warp's teams go equally far, as a CPU's lanes do, and so share its cheap barrier
+    for (int distance = Group::team; distance < 32; distance *= 2) most = larger(most, across(most, distance));
+#else
+    const Real most = *group[a.counts];
+#endif
     const V one = splat<V>(1), start_scale = load(a, group, lane), count = widened<V>(*group[a.counts], lane);
     make_greedy_start(a, group, lane);
     int end = 0;
-    while (lane_bits<V>(count > Element<V>(end)) & used) ++end;
+    while (lane_bits<V>(widened<V>(most, lane) > Element<V>(end)) & used) ++end;
     // More iterations than there are slots go in stretches, and each stretch runs forward from the start again.
     for (int begin; end > 0; end = begin) {
       begin = (end - 1) / KEPT * KEPT;
       receive_start(group, iterations[0]);
-      keep(group, iterations[0], 0);
+      keep(group, history, iterations[0], 0);
       for (int t = 0; t < end; ++t) {
         It& it = iterations[place_of(t % KEPT)];
-        if constexpr (KEEPS_ALL) scales[t % KEPT] = iterate(group, it, t % KEPT);
-        else if (t + 1 < end) iterate(group, it, t % KEPT);
-        if (t + 1 < end) keep(group, it, (t + 1) % KEPT);
+        if constexpr (KEEPS_ALL) scales[t % KEPT] = iterate(group, history, it, t % KEPT);
+        else if (t + 1 < end) iterate(group, history, it, t % KEPT);
+        if (t + 1 < end) keep(group, history, it, (t + 1) % KEPT);
       }
       for (int t = end - 1; t >= begin; --t) {
         It& it = iterations[place_of(t % KEPT)];
-        const V scale = KEEPS_ALL ? scales[t % KEPT] : iterate(group, it, t % KEPT);
+        const V scale = KEEPS_ALL ? scales[place_of(t % KEPT)] : iterate(group, history, it, t % KEPT);
         const V is_last = count == Element<V>(t + 1) ? one : V{};
         const bool has_last = lane_bits<V>(is_last > 0);
         back_to_y(group, it, is_last, has_last);
         const bool has_x_bar = has_last && a.has_precoder_bar;
         if (has_x_bar) back_from_precoder(group, it, is_last);
         group.sync();
-        back_to_slot(group, it, t % KEPT, back_through_solve(group, it, scale, has_x_bar));
+        back_to_slot(group, history, it, t % KEPT, back_through_solve(group, it, scale, has_x_bar));
       }
     }
     const V is_last = count == 0 ? one : V{};
@@ -391,8 +424,13 @@ template <class V> struct Solver {
     back_to_y(group, iterations[0], is_last, true);
     if (a.is_auto) back_through_greedy_start(group);
     back_through_start(a, group, lane, used, is_last, start_scale);
-    return unused = V{};
+    group.sync();
   }
 };
 
-#include "fallback.h"
+INLINE void run(const Arguments& a, const Group& group) {
+  static_assert(sizeof(Solver<F64>) <= SOLVER_LENGTH * sizeof(Real));
+  const u32 used = LANES == 1 ? 1 : group.used();
+  for (int lane = 0; lane < LANES; lane += lanes<F64>)
+    if (u32 part = used >> lane & ((1u << lanes<F64>) - 1)) ((Solver<F64>*)group[a.solver])->solve(a, group, lane, part);
+}
