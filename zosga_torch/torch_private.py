@@ -60,6 +60,18 @@ def lazy_conjugates() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def above_autograd() -> Iterator[None]:
+    """Switch autograd back on within an operator's implementation."""
+    keys = torch.DispatchKey
+    with (
+        _exclude_key(keys.AutogradFunctionality, False),
+        _exclude_key(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
+
+
 def is_batched(*tensors: torch.Tensor | None) -> bool:
     """Whether a tensor has no memory of its own, like the gradients in a backward pass with `is_grads_batched`."""
     try:

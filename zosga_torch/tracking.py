@@ -29,12 +29,14 @@ def is_traced() -> bool:
     )
 
 
+def is_stand_in(tensor: Tensor) -> bool:
+    """Whether this is a fake tensor, as `torch.compile` traces with, or another that handles its own operations."""
+    return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+
+
 def has_values(*tensors: Tensor | None) -> bool:
     """Whether the tensors' values can be read: nothing is traced, and none is a meta or a fake tensor."""
-    return not is_traced() and not any(
-        tensor is not None and (tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__)
-        for tensor in tensors
-    )
+    return not is_traced() and not any(x is not None and (x.is_meta or is_stand_in(x)) for x in tensors)
 
 
 def has_tangent(*tensors: Tensor | None) -> bool:

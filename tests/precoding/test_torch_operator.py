@@ -6,7 +6,9 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from functorch.compile import make_boxed_func
 from reference import channels
+from torch._dynamo.backends.common import aot_autograd
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -153,6 +155,39 @@ def test_the_default_compiler_gives_the_same_values():
     compiled = torch.compile(rate, fullgraph=True)
     torch.testing.assert_close(compiled(H), rate(H))
     torch.testing.assert_close(gradient_of(compiled, H), gradient_of(rate, H))
+
+
+UNROLLED = {
+    "plain": lambda h, level: wmmse(h, level[0], level, weights=level.flip(0), check=False),
+    "given": lambda h, level: wmmse(h, 10.0, init=h.mH * level),
+    "budgets": lambda h, level: wmmse(h, level[:2], transmitters=[0, 0, 1, 1, 1, 1], iterations=3),
+    "mimo": lambda h, level: wmmse_mimo(h.unflatten(-2, (2, 2)), level[1], iterations=3),
+}
+
+
+@pytest.mark.filterwarnings(
+    "ignore:using the slower", "ignore:Torchinductor does not support code generation for complex"
+)
+@pytest.mark.parametrize("inductor", [False, pytest.param(True, marks=pytest.mark.cross)])
+@pytest.mark.parametrize("kind", UNROLLED)
+def test_a_compiler_never_sees_the_iterations(kind, inductor):
+    """On a GPU, Inductor cannot compile the backward pass of their complex diagonals."""
+    operations = []
+
+    def noted(graph, _):
+        operations.extend(str(node.target) for node in graph.graph.nodes)
+        return make_boxed_func(graph)
+
+    def gradients(solve):
+        leaves = H.clone().requires_grad_(), torch.tensor([2.0, 1, 3, 0.5], dtype=torch.float64, requires_grad=True)
+        found = solve(*leaves)
+        return torch.autograd.grad(found.sum_rate.sum() + found.rates[..., 1].sum() + found.precoder.real.sum(), leaves)
+
+    torch.compiler.reset()
+    backend = "inductor" if inductor else aot_autograd(fw_compiler=noted)
+    compiled = torch.compile(UNROLLED[kind], fullgraph=True, backend=backend)
+    torch.testing.assert_close(gradients(compiled), gradients(UNROLLED[kind]))
+    assert inductor or ("zosga.wmmse_backward.default" in operations and len(operations) < 60)
 
 
 def test_the_scores_pass_through_vmap_too():

@@ -13,7 +13,7 @@ from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Problem
 from zosga_torch.precoding.solver import Solver, problem_of
-from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_transformed, requires_grad
+from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_stand_in, is_transformed, requires_grad
 
 TOO_LARGE = "the SNR, power |h|² / noise, is too large to compute with; check the units of all three"
 ONLY_SUM_RATE = (
@@ -27,14 +27,16 @@ ONLY_THE_MEAN = (
 )
 
 _library = torch.library.Library("zosga", "DEF")
-_SCHEMA = (
-    "(Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, Tensor? serving, str kind, "
+_ARGUMENTS = (
+    "Tensor h, Tensor power, Tensor noise, Tensor weights, Tensor? given, Tensor? serving, str kind, "
     "int[] transmitters, int streams, int iterations, float? tol, str start, str update, int restarts, int seed, "
-    "str backend, str gradient, bool check, bool shared_power=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    "str backend, str gradient, bool check, bool shared_power=False"
 )
+_SCHEMA = f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 _READS_THE_DEVICE = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 _library.define(f"wmmse{_SCHEMA}", tags=_READS_THE_DEVICE)
 _library.define(f"wmmse_capturable{_SCHEMA}")
+_library.define(f"wmmse_backward(Tensor?[] of_outputs, int[] wanted, {_ARGUMENTS}) -> Tensor[]", tags=_READS_THE_DEVICE)
 _library.define("refuse_any(Tensor faults, str message) -> Tensor", tags=_READS_THE_DEVICE)
 _operators = torch.ops.zosga
 
@@ -251,10 +253,49 @@ class AnalyticGradient(torch.autograd.Function):
         return tuple(gradients)
 
 
+def _unrolled_gradients(of_outputs: list[Tensor | None], wanted: list[int], *arguments: Any) -> list[Tensor]:
+    """The implementation of `wmmse_backward`: solve again, and return the gradients in the `wanted` arguments."""
+    with torch_private.lazy_conjugates(), torch_private.above_autograd():
+        inputs = [x.detach().requires_grad_() if i in wanted else x for i, x in enumerate(arguments)]
+        outputs = _solve(*Call(*inputs)._replace(check=False))
+        pairs = [(x, bar) for x, bar in zip(outputs, of_outputs, strict=False) if bar is not None and x.requires_grad]
+        leaves = [inputs[i] for i in wanted]
+        found = torch.autograd.grad([x for x, _ in pairs], leaves, [bar for _, bar in pairs], materialize_grads=True)
+    # An operator's results are laid out as its fake ones are, and share no memory.
+    return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in found]
+
+
+class CompiledGradient(torch.autograd.Function):
+    """The solver with `gradient="unrolled"` under `torch.compile`, where both passes are operators.
+
+    Inductor would take minutes over the iterations, and has no GPU code for some of their complex steps.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+        tensors = _tensors(Call(*arguments))
+        ctx.save_for_backward(*tensors)
+        ctx.settings = arguments[len(tensors) :]
+        ctx.set_materialize_grads(False)
+        outputs = _dispatch(*arguments)
+        ctx.mark_non_differentiable(*outputs[3:])
+        return outputs
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *of_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+        wanted = [i for i, is_needed in enumerate(ctx.needs_input_grad) if is_needed]
+        found = _operators.wmmse_backward(of_outputs[:3], wanted, *ctx.saved_tensors, *ctx.settings)
+        gradients = dict(zip(wanted, found, strict=True))
+        return tuple(gradients.get(i) for i in range(len(Call._fields)))
+
+
 def _differentiate(call: Call) -> tuple[Tensor, ...]:
     """Solve so that autograd can follow, in the way that `call.gradient` names."""
     if call.gradient == "unrolled":
-        return _solve(*call)
+        is_compiled = is_stand_in(call.h) and not (is_transformed() or has_tangent(*_tensors(call)))
+        has_operators = torch_private.CAN_REDISPATCH and call.update != "bisection"  # which `_solve` refuses
+        return CompiledGradient.apply(*call) if is_compiled and has_operators else _solve(*call)
     if has_tangent(*_tensors(call)):
         raise InputError("gradient='analytic' has no forward mode; use reverse mode, or gradient='unrolled'")
     if requires_grad(call.given):
@@ -276,6 +317,10 @@ for _name in ("wmmse", "wmmse_capturable"):
     _library.impl(_name, _choose_by_gradient, "Autograd")
     torch.library.register_fake(f"zosga::{_name}", _allocate, lib=_library)
     torch.library.register_vmap(f"zosga::{_name}", _solve_batched, lib=_library)
+_library.impl("wmmse_backward", _unrolled_gradients, "CompositeExplicitAutograd")
+torch.library.register_fake(
+    "zosga::wmmse_backward", lambda _, wanted, *call: [call[i].new_empty(call[i].shape) for i in wanted], lib=_library
+)
 _library.impl("refuse_any", _refuse_any, "CompositeExplicitAutograd")
 torch.library.register_fake("zosga::refuse_any", lambda faults, _: torch.empty((), device=faults.device), lib=_library)
 torch.library.register_vmap(
