@@ -9,6 +9,7 @@ from conftest import hasty, small
 from extensions import Lossy, Shadowed, SignAscent
 
 from zosga_torch import ChannelModel, Links, Method, Objective, Scenario, simulate
+from zosga_torch.simulation.side_effects import without_side_effects
 
 
 class Unprojected(Method):
@@ -139,6 +140,26 @@ class Ageing(Shadowed):
     def links(self, fixed, fresh):
         self.shadowing_db = 4 + 1e-9 * next(self.calls)
         return super().links(fixed, fresh)
+
+
+class Outdated:
+    """Warns as `itertools.count` does in Python 3.12."""
+
+    __slots__ = ()
+
+    def __reduce__(self):
+        warnings.warn("Pickle support will be removed", DeprecationWarning, stacklevel=1)
+        return Outdated, ()
+
+
+def test_watching_a_users_attributes_adds_no_warning():
+    element = Lossy()
+    element.outdated = Outdated()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with without_side_effects([(element, ())]):
+            pass
+    assert not caught
 
 
 class Noisy(Lossy):

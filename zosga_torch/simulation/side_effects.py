@@ -5,6 +5,7 @@ import hashlib
 import pickle
 import random
 import types
+import warnings
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -70,9 +71,11 @@ def _contents(value: Any, home: str, seen: tuple[int, ...] = ()) -> Any:
     if hasattr(value, "__dict__") and not isinstance(value, random.Random):
         return _contents(vars(value), home, seen)
     try:
-        return _hash(pickle.dumps(value))
+        with warnings.catch_warnings():  # Python 3.12 warns of pickling an itertools.count
+            warnings.simplefilter("ignore")
+            return _hash(pickle.dumps(value))
     except Exception:  # such as an open file
-        return type(value).__name__
+        return repr(value)
 
 
 def _picture(part: Any, spared: Collection[str]) -> dict[str, Any]:
