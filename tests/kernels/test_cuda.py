@@ -225,7 +225,7 @@ def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
     plan = plan_of("method=instantaneous", backend="fused")
     learning = ReplayedLearning(plan)
     learning.advance(Chunk(plan.parts(range(1))), 1)
-    source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(8, True, 12))
+    source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(8, True))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
         rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S
@@ -274,7 +274,7 @@ def test_a_gpus_memory_is_not_capped_by_the_hosts(monkeypatch):
 
 def test_auto_prefers_the_cpus_kernels_to_a_gpu_without_any(monkeypatch):
     monkeypatch.setattr(devices, "choose_device", lambda *_: META)
-    monkeypatch.setattr(devices, "SMALL_PYTHON_STEP", 0)
+    monkeypatch.setattr(devices, "_if_quicker_on_cpu", lambda _: None)
     with pytest.warns(RuntimeWarning, match="device=auto uses the CPU, as the GPU has no kernels"):
         result = small(steps=2)
     monkeypatch.undo()

@@ -41,11 +41,11 @@ class OnlyOnAGpu(ZoSGA):
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ({"simulations": 32}, "cpu"),
-        ({"simulations": 64}, "cuda"),
-        ({"simulations": 64, "shards": 8, "shard": 0}, "cuda"),
+        ({"simulations": 128}, "cpu"),
+        ({"simulations": 129}, "cuda"),
+        ({"simulations": 129, "shards": 8, "shard": 0}, "cuda"),
         ({"simulations": 1, "scenario": {"name": "one_irs", "irs_shape": [20, 20]}}, "cuda"),
-        ({"simulations": 256, "method": StepByStep}, "cpu"),
+        ({"simulations": 512, "method": StepByStep}, "cpu"),
         ({"simulations": 2000, "method": StepByStep}, "cuda"),
         ({"simulations": 2, "method": OnlyOnAGpu}, "cuda"),
     ],
@@ -61,6 +61,7 @@ def test_auto_keeps_a_small_step_on_the_cpu_and_says_nothing(settings, expected,
 
     monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("cuda:0"))
     monkeypatch.setattr(devices, "_with_backend", with_backend)
+    monkeypatch.setattr(devices, "cpu_lanes", lambda: 32)
     with pytest.raises(Chosen, match=expected):
         small(**settings)
 
@@ -85,7 +86,7 @@ def test_auto_leaves_a_gpu_that_is_full_or_fails(failure, monkeypatch):
             raise failure
 
     monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("cuda:0"))
-    monkeypatch.setattr(devices, "SMALL_PYTHON_STEP", 0)
+    monkeypatch.setattr(devices, "_if_quicker_on_cpu", lambda _: None)
     monkeypatch.setattr(chunking.RunPlan, "check", vet_on_cpu)
     monkeypatch.setattr(chunking, "bytes_per_simulation", lambda _: (30_000, 3000))
     monkeypatch.setattr(chunking, "memory_bytes", lambda device: 1000 if device.type == "cuda" else 10**9)

@@ -1,6 +1,8 @@
 """Chooses the device and the backend of a run, by trying a step on them before any work."""
 
 import contextlib
+import math
+import os
 
 import torch
 
@@ -15,12 +17,13 @@ from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.replayed import ReplayedLearning, may_replay
 from zosga_torch.simulation.start import Start
 
-SMALL_REPLAYED_STEP = 2**14
-"""The link entries of all simulations up to which two CPU cores end a step before a GPU ends its shortest."""
-SMALL_PYTHON_STEP = 2**17
-"""The same where Python takes each step, and so pays for every launch."""
-CPU_LANES = 16
-"""Fewer simulations take a CPU just as long."""
+SMALL_REPLAYED_STEP = 2**11
+"""The link entries for each SIMD lane up to which a CPU ends a step before a GPU ends its shortest."""
+SMALL_PYTHON_STEP = 2**18
+"""The same for the entries of all simulations, where Python takes each step, and so pays for every launch."""
+CORE_LANES = 16
+MOST_CORES = 16
+"""The bounds were measured on so many."""
 
 
 def make_plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "cuda") -> RunPlan:
@@ -48,16 +51,23 @@ def make_plan(settings: RunSettings, source: Source, start: Start | None, auto_d
     return plan
 
 
+def cpu_lanes() -> int:
+    """Return how many simulations the CPU takes at once. It counts cores, as a launcher changes the threads."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return CORE_LANES * min(cores, MOST_CORES)
+
+
 def _if_quicker_on_cpu(on_cpu: RunPlan) -> RunPlan | None:
     """Return the tried plan for the CPU if a step is too small for a GPU.
 
     The choice ignores `shards` and `steps`, so that shards and a resumed run give the whole run's bits.
     """
-    entries = max(on_cpu.settings.simulations, CPU_LANES) * on_cpu.source.entries
-    if entries > SMALL_PYTHON_STEP:
+    simulations, entries = on_cpu.settings.simulations, on_cpu.source.entries
+    is_small = math.ceil(simulations / cpu_lanes()) * entries <= SMALL_REPLAYED_STEP
+    if not is_small and simulations * entries > SMALL_PYTHON_STEP:
         return None
     with contextlib.suppress(Exception):  # a user's class may keep its tensors on the GPU
-        if entries <= SMALL_REPLAYED_STEP or not may_replay(on_cpu, learns=True):
+        if is_small or not may_replay(on_cpu, learns=True):
             plan, missing_kernel = _with_backend(on_cpu)
             return None if missing_kernel else plan
     return None
