@@ -97,8 +97,8 @@ def _training(device: str, loss_of: Callable[[Tensor, Tensor], Tensor] | None = 
     return gains.detach().cpu()
 
 
-def _loss(gains: Tensor, h: Tensor) -> Tensor:
-    return -z.wmmse(gains * h, 10.0, check=False).sum_rate.mean()
+def _loss(gains: Tensor, h: Tensor, gradient: str = "unrolled") -> Tensor:
+    return -z.wmmse(gains * h, 10.0, gradient=gradient, check=False).sum_rate.mean()
 
 
 def side_stream(device: str) -> None:
@@ -115,7 +115,9 @@ def side_stream(device: str) -> None:
 def reduced_overhead(device: str) -> None:
     warnings.simplefilter("ignore")  # Inductor has its own words on complex numbers
     compiled = torch.compile(_loss, mode="reduce-overhead", fullgraph=True)
-    torch.testing.assert_close(_training(device, compiled), _training(device), rtol=1e-4, atol=0)
+    for gradient in ("unrolled", "analytic"):
+        ours, expected = (_training(device, partial(loss, gradient=gradient)) for loss in (compiled, _loss))
+        torch.testing.assert_close(ours, expected, rtol=1e-4, atol=0)
 
 
 def captured_graph(device: str) -> None:
@@ -186,6 +188,7 @@ def sanitizer(name: str, device: str) -> str:
     summaries = []
     for tool in ("memcheck", "racecheck") if device == "cuda" else ():
         options = ["--tool", tool, "--kernel-name", "kns=zosga", "--error-exitcode", "1"]
+        options += ["--report-api-errors", "no"]  # cuda.bindings asks the driver for functions that it may lack
         command = ["compute-sanitizer", *options, sys.executable, __file__, "--only", name]
         # With torch's cache of memory, an access past a tensor's end would stay within a valid block.
         variables = os.environ | {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"}
