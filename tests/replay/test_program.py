@@ -134,3 +134,17 @@ def test_a_loop_may_pass_its_tensors_on_to_each_other():
     (replayed,), _ = Program(fibonacci, inputs, 0).run(inputs, 3, 0, 0, 1)
     torch.testing.assert_close(replayed, torch.tensor([[21.0, 21.0], [3.4, 2.1], [32.0, 32.0]]))
     torch.testing.assert_close(replayed, fibonacci(inputs).each_step)
+
+
+def test_a_loop_may_swap_its_tensors():
+    def swapped_three_times(symbols, _):
+        def one_round(carry):
+            count, a, b = carry
+            return (count + 1, b, a), count < 9
+
+        x = symbols["x"]
+        return Outputs(torch.stack(repeat(one_round, (x * 0, x, -x), most=3), -1), {})
+
+    inputs = {"x": torch.tensor([1.0, 2.0])}
+    (replayed,), _ = Program(swapped_three_times, inputs, 0).run(inputs, 2, 0, 0, 1)
+    assert replayed.tolist() == [[3, -1, 1], [3, -2, 2]]
