@@ -13,6 +13,7 @@ from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Problem
 from zosga_torch.precoding.solver import Solver, problem_of
+from zosga_torch.precoding.unrolled import by_autograd
 from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_stand_in, is_transformed, requires_grad
 
 TOO_LARGE = "the SNR, power |h|² / noise, is too large to compute with; check the units of all three"
@@ -258,11 +259,13 @@ def _unrolled_gradients(of_outputs: list[Tensor | None], wanted: list[int], *arg
     with torch_private.lazy_conjugates(), torch_private.above_autograd():
         inputs = [x.detach().requires_grad_() if i in wanted else x for i, x in enumerate(arguments)]
         outputs = _solve(*Call(*inputs)._replace(check=False))
-        pairs = [(x, bar) for x, bar in zip(outputs, of_outputs, strict=False) if bar is not None and x.requires_grad]
         leaves = [inputs[i] for i in wanted]
-        found = torch.autograd.grad([x for x, _ in pairs], leaves, [bar for _, bar in pairs], materialize_grads=True)
+        found = by_autograd(outputs, leaves, of_outputs, create_graph=False)
     # An operator's results are laid out as its fake ones are, and share no memory.
-    return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in found]
+    return [
+        x.new_zeros(x.shape) if gradient is None else x.new_empty(x.shape).copy_(gradient)
+        for x, gradient in zip(leaves, found, strict=True)
+    ]
 
 
 class CompiledGradient(torch.autograd.Function):

@@ -57,7 +57,9 @@ def backward_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build
     keeps_all = per_iteration <= MOST_KEPT_REALS
     matrices = 4 * users * antennas + 4 * users * size + 2 * users * users
     length = per_iteration + 2 * (matrices + users) + 14 * users + 4
-    history = KEPT_ITERATIONS * (3 * users + 1) + keeps_all * (KEPT_ITERATIONS - 1) * per_iteration
+    history = KEPT_ITERATIONS * (3 * users + 1)
+    if keeps_all:
+        history += (KEPT_ITERATIONS - 1) * per_iteration
     build = fused.solver_build(
         fused.WMMSE_BACKWARD,
         dtype,
@@ -75,7 +77,10 @@ def backward_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build
     return build._replace(gpu_constants=on_gpu, keeps_step=True)
 
 
-def _by_autograd(outputs: Sequence[Tensor], inputs: Inputs, of_outputs: Gradients, create_graph: bool) -> Gradients:
+def by_autograd(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor | None], of_outputs: Gradients, create_graph: bool
+) -> Gradients:
+    """Return the gradient in each of `inputs`, or None where it has none."""
     pairs = [(x, grad) for x, grad in zip(outputs, of_outputs, strict=False) if grad is not None and x.requires_grad]
     leaves = [x for x in inputs if x is not None and x.requires_grad]
     if not pairs:
@@ -89,7 +94,7 @@ def _through_torch(inputs: Inputs, case: Case, of_outputs: Gradients) -> Gradien
     """Return the gradients with a graph of their own. Fresh views keep one input's history from reaching another."""
     with torch.enable_grad():
         views = inputs.map(lambda x: x.view_as(x))
-        return _by_autograd(Beams().in_torch(views.h, views.in_case(case)), views, of_outputs, create_graph=True)
+        return by_autograd(Beams().in_torch(views.h, views.in_case(case)), views, of_outputs, create_graph=True)
 
 
 def _by_kernel(
@@ -144,7 +149,7 @@ def _from_named_start(
         unit = leaves.h * (leaves.gains * leaves.amplitude)[..., None]
         start = to_unit_power(beams.named_start(unit, leaves.weights, case.start, case.priorities)).to(inputs.h.dtype)
     *direct, start_bar = _by_kernel(kernel, inputs._replace(given=start), found, of_outputs)
-    through_start = _by_autograd([start], leaves, [start_bar], create_graph=False)
+    through_start = by_autograd([start], leaves, [start_bar], create_graph=False)
     return [a if a is None or b is None else a + b for a, b in zip([*direct, None], through_start, strict=True)]
 
 
@@ -221,7 +226,7 @@ def check_backward(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
             inputs = Inputs(h, case.gains, case.weights, case.amplitude, given).as_leaves()
             found = Beams().in_torch(inputs.h, inputs.in_case(case._replace(wants_d=False, start=start)))
             of_outputs = [beams_at_random.flip(0), found.rates.detach().flip(0), found.sum_rate.detach().flip(0)]
-            expected = _by_autograd(found, inputs, of_outputs, create_graph=False)
+            expected = by_autograd(found, inputs, of_outputs, create_graph=False)
         with torch.no_grad():
             ours = _by_kernel(kernel, inputs, found, of_outputs, chosen)
         yield joined(ours), joined(expected)
