@@ -7,8 +7,10 @@
 #undef SMALL
 #if USERS <= 6 && ANTENNAS <= 8
 #define SMALL UNROLL
+constexpr bool IS_SMALL = true;
 #else
 #define SMALL
+constexpr bool IS_SMALL = false;
 #endif
 #undef FOR_EACH
 #define FOR_EACH(item, count) SMALL FOR_ITEMS(item, count)
@@ -22,7 +24,7 @@ template <class V> INLINE V real_product(Complex<V> a, Complex<V> b) { return a.
 // Sets `Count` entries that lie `Stride` apart to value(i). A few are all computed first, as a load must wait for any
 // store before it that might have the same address.
 template <int Count, int Stride = 1, class Z, class Value> INLINE void set_each(Z* entries, Value value) {
-  if constexpr (LANES == 1 ? Count <= 8 : K <= 6 && M <= 8) {
+  if constexpr (LANES == 1 ? Count <= 8 : IS_SMALL) {
     Z values[Count];
     UNROLL for (int i = 0; i < Count; ++i) values[i] = value(i);
     UNROLL for (int i = 0; i < Count; ++i) entries[i * Stride] = values[i];
