@@ -111,7 +111,7 @@ LARGE_WMMSE = [(20_000, (16, 64)), (2000, (32, 128)), (500, (64, 256)), (20_000,
 JOBS: dict[str, Job] = {
     "The default run": run_job(is_papers=False),
     "The paper's run": run_job(),
-    **{f"The paper's run, {count:,} simulations": run_job(count) for count in (256, 1040, 20_000)},
+    **{f"The paper's run, {count:,} simulations": run_job(count) for count in (64, 256, 1040, 20_000)},
     **{f"A run step by step, {n:,} simulations": run_job(n, False, method=StepByStep) for n in (256, 640, 2000)},
     "The paper's run, in double": run_job(precision="double"),
     "A run with 400 elements": run_job(scenario=network(irs_shape=[20, 20])),
