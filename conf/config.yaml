@@ -2,7 +2,7 @@ defaults:
   - _self_
   - options_of_wmmse@wmmse   # WmmseOptions in zosga_torch/precoding/options.py
   - scenario: one_irs
-  - amplitude: unit
+  - surface: unit
   - objective: sum_rate
   - method: zosga_adaptive
   - override hydra/help: zosga

@@ -20,7 +20,7 @@ import torch
 from timing import BASELINE_HELP, print_header, print_ratios, print_row, run_baseline
 
 from zosga_torch import Scenario
-from zosga_torch.storage.folder import RunFolder
+from zosga_torch.io.folder import RunFolder
 
 
 class Case(NamedTuple):
@@ -51,9 +51,9 @@ MAIN = AGAINST_BASELINE | {
     "`max_min`": Case("objective=max_min steps=1500"),
     "16 subcarriers": Case(f"{WIDE}16 steps=100"),
     "the same with `shared_power`": Case(f"{WIDE}16 scenario.shared_power=true steps=100"),
-    "`star`": Case("amplitude=star scenario.user_sides=[front,back,front,back] steps=1000"),
-    "`connected`, groups of 4": Case("amplitude=connected steps=700"),
-    "`active`": Case("amplitude=active steps=1000"),
+    "`star`": Case("surface=star scenario.user_sides=[front,back,front,back] steps=1000"),
+    "`connected`, groups of 4": Case("surface=connected steps=700"),
+    "`active`": Case("surface=active steps=1000"),
     "`two_irs`": Case("scenario=two_irs steps=1000"),
     "the same with two bounces": Case("scenario=two_irs scenario.irs_irs.blocked=false steps=400"),
     "noisy estimates": Case("estimation_error_db=-20 steps=1500"),
@@ -76,7 +76,7 @@ if torch.cuda.is_available():
 VARIANTS = {
     "one thread": Case("steps=1000", {"OMP_NUM_THREADS": "1"}),
     "double precision": Case("precision=double steps=1000"),
-    "varactor": Case("amplitude=varactor steps=1500"),
+    "varactor": Case("surface=varactor steps=1500"),
     "steering, dropped users": Case("scenario.fixed_part=steering scenario.user_drop.count=4 steps=2000"),
     "400 elements": Case("scenario.irs_shape=[20,20] steps=300"),
     **{

@@ -48,8 +48,8 @@ def against_probes(folder: Path) -> None:
     for method in ("first_order", "tts_ssco", "random"):
         style = plotting.line_style(method, METHODS[method].look.label)
         axes.axhline(gain("one_irs", method, 5000, simulations).mean, **style | {"marker": ""})
-    for index, (method, amplitude, label) in enumerate(lines):
-        gains = [gain("one_irs", method, count, simulations, amplitude=amplitude) for count in steps]
+    for index, (method, surface, label) in enumerate(lines):
+        gains = [gain("one_irs", method, count, simulations, surface=surface) for count in steps]
         series = plotting.Series([2 * n for n in steps], [g.mean for g in gains], [g.ci95 for g in gains])
         style = plotting.line_style("response_fit", label, index) if index < 4 else plotting.line_style(method, label)
         plotting.draw_line(axes, series, style | {"markersize": 3.5}, marks_points=True)
@@ -61,8 +61,8 @@ def against_probes(folder: Path) -> None:
 def headline() -> None:
     print_header("Phases", "Steps", "`response_fit`", "Without `adaptive`")
     cases = [("Continuous", "unit", steps) for steps in (128, 256, 512)]
-    for name, amplitude, steps in cases + [(f"{n}-bit", {"name": "discrete", "bits": n}, 1000) for n in (2, 1)]:
-        gains = [gain("one_irs", m, steps, 2000, amplitude=amplitude) for m in ("response_fit", PLAIN_FIT)]
+    for name, surface, steps in cases + [(f"{n}-bit", {"name": "discrete", "bits": n}, 1000) for n in (2, 1)]:
+        gains = [gain("one_irs", m, steps, 2000, surface=surface) for m in ("response_fit", PLAIN_FIT)]
         print_row(name, f"{steps:,}", *[f"{one.mean:.3f} ± {one.ci95:.3f}" for one in gains])
 
 
@@ -127,9 +127,9 @@ def wrong_assumptions() -> None:
     cases: dict[str, dict[str, Any]] = {
         "Estimation errors of −20 dB": {"estimation_error_db": -20},
         "Estimation errors of −10 dB": {"estimation_error_db": -10},
-        "Phase errors of 20°": {"amplitude": PhaseErrors},
-        "Coupling of 0.2 between neighbours": {"amplitude": Coupled},
-        "Amplitude from 0.2 to 1 with the phase": {"amplitude": Lossy},
+        "Phase errors of 20°": {"surface": PhaseErrors},
+        "Coupling of 0.2 between neighbours": {"surface": Coupled},
+        "Amplitude from 0.2 to 1 with the phase": {"surface": Lossy},
     }
     print_header("What is wrong", *LEARNERS)
     for name, settings in cases.items():

@@ -57,7 +57,7 @@ def by_curve(folder: Path) -> dict[str, list[Result]]:
     for output in outputs:
         name, tune = output.settings["method.name"], output.settings["method.tune"]
         if name == "zosga":
-            name += "_" + (output.settings["amplitude.name"] if not tune else "both" if len(tune) > 1 else tune[0])
+            name += "_" + (output.settings["surface.name"] if not tune else "both" if len(tune) > 1 else tune[0])
         curves[name].append(Result(output))
     return {name: curves[name] for name in CURVES if name in curves}
 
@@ -67,7 +67,7 @@ def gain_of(like: Result, folder: Path, **changes: Any) -> Estimate:
     if (folder / "summary.json").exists():
         return simulate(resume=folder, progress=False).gain
     settings = {key: like.settings[key] for key in ("simulations", "seed", "start")} | {
-        "amplitude": like.settings["amplitude.name"],
+        "surface": like.settings["surface.name"],
         "wmmse": {"init": like.settings["wmmse.init"]},
     }
     method = {key: like.settings[f"method.{key}"] for key in ("name", "tune", "step_size")} | changes.pop("method", {})
@@ -124,7 +124,7 @@ def rician_figure(axes: Axes, figure: str, study: Path) -> None:
 def varactor(study: Path) -> None:
     (like,) = by_curve(study / "fig3a")["zosga_unit"]
     if like.settings["steps"] == VARACTOR_STEPS:
-        ours = gain_of(like, study / "table/varactor", steps=VARACTOR_STEPS, amplitude="varactor")
+        ours = gain_of(like, study / "table/varactor", steps=VARACTOR_STEPS, surface="varactor")
         print_gain("Journal", "ZoSGA, varactor", f"{VARACTOR_STEPS:,} steps", PUBLISHED_VARACTOR_GAIN, ours)
 
 

@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /method: zosga_adaptive
-  - override /amplitude: active
+  - override /surface: active
 
-amplitude:
+surface:
   gain_db: 10

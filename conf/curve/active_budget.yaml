@@ -2,10 +2,10 @@
 # 5 dBm in all: half for the access point, and half for the surface.
 defaults:
   - override /method: instantaneous
-  - override /amplitude: active
+  - override /surface: active
 
 scenario:
   power_dbm: 1.99
-amplitude:
+surface:
   budget_dbm: 1.99
   gain_db: 60

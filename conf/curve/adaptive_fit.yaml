@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
-  - override /method: adaptive_fit
-  - override /amplitude: unit
+  - override /method: response_fit
+  - override /surface: unit

@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /method: instantaneous
-  - override /amplitude: unit
+  - override /surface: unit
 
 scenario:
   pilot_power_dbm: null

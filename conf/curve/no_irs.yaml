@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
   - override /method: no_irs
-  - override /amplitude: unit
+  - override /surface: unit

@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
   - override /method: zosga_adaptive
-  - override /amplitude: unit
+  - override /surface: unit

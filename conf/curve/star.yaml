@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
   - override /method: zosga_adaptive
-  - override /amplitude: star
+  - override /surface: star

@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /method: tts_ssco
-  - override /amplitude: unit
+  - override /surface: unit
 
 method:
   tau: 0.01   # the paper's

@@ -2,7 +2,7 @@
 defaults:
   - override /scenario: two_irs
   - override /method: zosga_adaptive
-  - override /amplitude: unit
+  - override /surface: unit
 
 scenario:
   irs_irs: {blocked: false, reference_gain_db: -15}

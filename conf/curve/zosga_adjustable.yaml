@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
   - override /method: zosga
-  - override /amplitude: adjustable
+  - override /surface: adjustable

@@ -2,7 +2,7 @@
 defaults:
   - override /scenario: two_irs
   - override /method: zosga
-  - override /amplitude: unit
+  - override /surface: unit
 
 method:
   tune: [irs1]

@@ -15,4 +15,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      amplitude: unit,varactor
+      surface: unit,varactor

@@ -16,4 +16,4 @@ pilot_noise_dbm: null   # null is noise_dbm
 subcarriers: null     # null is as many as the links have
 bandwidth_mhz: null   # of all subcarriers; for a varactor, and for the figure over frequency
 shared_power: null    # true moves power between subcarriers
-user_sides: null      # front or back, for all users or for each; only amplitude=star reaches the back
+user_sides: null      # front or back, for all users or for each; only surface=star reaches the back

@@ -18,7 +18,7 @@ pilot_noise_dbm: null   # null is noise_dbm
 subcarriers: null     # null is as many as the links have
 bandwidth_mhz: null   # of all subcarriers; for a varactor, and for the figure over frequency
 shared_power: null    # true moves power between subcarriers
-user_sides: null      # front or back, for all users or for each; only amplitude=star reaches the back
+user_sides: null      # front or back, for all users or for each; only surface=star reaches the back
 carrier_ghz: null     # for a varactor's response over the band; null is 6
 held_out: null     # the share of samples, from the end, that only evaluation sees; null is 0.2, and 0 uses all for both
 steps_per_sample: null   # takes the samples in their order, as a trajectory; null draws them at random

@@ -69,7 +69,7 @@ def test_the_level_and_the_best_static_gain_are_the_narrowband_ones():
 
 @pytest.mark.filterwarnings("ignore:.*unless the surface is of varactors")
 def test_a_varactor_reflects_at_each_subcarriers_frequency():
-    overrides = "amplitude=varactor", "scenario.subcarriers=3", "scenario.bandwidth_mhz=600", "precision=double"
+    overrides = "surface=varactor", "scenario.subcarriers=3", "scenario.bandwidth_mhz=600", "precision=double"
     network = plan_of(*overrides).parts(range(2)).network
     omega, capacitance = 2 * np.pi * np.array([5.8e9, 6e9, 6.2e9])[:, None], network.start.numpy()[:, None] * 1e-12
     root, z0 = np.sqrt(4.4 - 0.088j), 376.730313668
@@ -210,7 +210,7 @@ def test_ask_and_tell_learn_what_a_run_learns(kind, name):
             lambda: Scenario.from_links(channels(3, 3, 1, 2), channels(3, 1, 4), channels(4, 2)),
             "samples or subcarriers",
         ),
-        (lambda: small(Selective, amplitude="varactor"), "set scenario.bandwidth_mhz"),
+        (lambda: small(Selective, surface="varactor"), "set scenario.bandwidth_mhz"),
         (lambda: small(WIDE | {"shared_power": True}, objective=ZeroForcing), "takes no keyword shared_power"),
         (lambda: ZoSGA(np.zeros(2), 1, shared_power=True), "subcarriers=N_f"),
     ],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rigs import Rig
 
-from zosga_torch.storage.readers.power_log import Choices, read_power_log
+from zosga_torch.readers.power_log import Choices, read_power_log
 
 RIG = Rig(1, 12, 2, direct=1, noise=0)
 BITS = RIG.rng.integers(2, size=(120, 12))

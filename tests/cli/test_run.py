@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
+from zosga_torch.config import schema as settings
 from zosga_torch.config.config_files import builtin_folder
 from zosga_torch.methods.catalogue import frozen_from
 from zosga_torch.methods.zosga import ZoSGA
@@ -25,7 +26,7 @@ CHOICES = [
     f"{'+' * (path.parent.name in ('experiment', 'curve'))}{path.parent.name}={path.stem}"
     for path in sorted(builtin_folder().glob("*/*.yaml"))
     if path.stem != "custom"
-]
+] + [f"{group}={name}" for group, catalogue in settings.CHOICES.items() for name in catalogue]
 
 
 @pytest.mark.parametrize("choice", CHOICES)
@@ -111,7 +112,7 @@ def test_a_report_knows_when_a_method_freezes(method):
 
 
 def test_backends_and_precisions_meet_the_same_channels(zosga, device):
-    base = ["scenario=two_irs", "amplitude=adjustable", "scenario.irs_shape=[3,3]", "steps=10", f"device={device}"]
+    base = ["scenario=two_irs", "surface=adjustable", "scenario.irs_shape=[3,3]", "steps=10", f"device={device}"]
     fused = zosga(*base, "precision=double").results
     for change, tolerance in ((["backend=torch", "precision=double"], 1e-9), ([], 1e-3)):
         other = zosga(*base, *change).results
@@ -129,7 +130,7 @@ def test_methods_are_paired_and_a_frozen_one_skips_its_steps(zosga):
 
 
 def test_only_the_tuned_surface_moves(zosga):
-    results = zosga("scenario=two_irs", "amplitude=adjustable", "method.tune=[irs2]").results
+    results = zosga("scenario=two_irs", "surface=adjustable", "method.tune=[irs2]").results
     moved = (results["theta"] != results["initial_theta"]).any(0).reshape(2, 2, 40)
     assert moved[:, 1].all()
     assert not moved[:, 0].any()
@@ -170,7 +171,7 @@ def test_a_single_simulation_has_no_interval(zosga):
         ("simulations=2000000000", "simulations=2000000000"),
         ("scenario.irs_shape=[100000,100000]", "scenario.irs_shape"),
         ("scenario=recorded", "scenario.file"),
-        ("amplitude=custom", "amplitude._target_"),
+        ("surface=custom", "surface._target_"),
         ("resume=nowhere", "holds no run"),
         ("--experimental-rerun=config.pickle", "unpickle"),
     ],

@@ -93,8 +93,8 @@ def test_the_slurm_launcher_composes(command):
 
 @pytest.mark.slow
 def test_a_typo_does_not_block_the_sweeps_folder(command):
-    assert command("zosga", "-m", *SMALL, "amplitude=unit,adjustible", "hydra.sweep.dir=sweep").code == 1
-    assert command("zosga", "-m", *SMALL, "amplitude=unit,adjustable", "hydra.sweep.dir=sweep").code == 0
+    assert command("zosga", "-m", *SMALL, "surface=unit,adjustible", "hydra.sweep.dir=sweep").code == 1
+    assert command("zosga", "-m", *SMALL, "surface=unit,adjustable", "hydra.sweep.dir=sweep").code == 0
 
 
 @pytest.mark.slow

@@ -35,11 +35,11 @@ META = torch.device("meta")
 METHODS = ["zosga", "zosga_adaptive", "tts_ssco", "first_order", "random"]
 STEPS = [
     *[
-        (f"scenario={scenario}", f"amplitude={amplitude}", f"method={method}")
+        (f"scenario={scenario}", f"surface={surface}", f"method={method}")
         for scenario in ("one_irs", "two_irs", "recorded")
-        for amplitude in ("unit", "adjustable", "varactor")
+        for surface in ("unit", "adjustable", "varactor")
         for method in METHODS
-        if (amplitude, method) != ("varactor", "tts_ssco")
+        if (surface, method) != ("varactor", "tts_ssco")
     ],
     (
         "scenario=two_irs",
@@ -49,9 +49,9 @@ STEPS = [
         "method.directions=2",
         "estimation_error_db=-20",
     ),
-    ("scenario=one_irs", "scenario.subcarriers=2", "scenario.shared_power=true", "amplitude=active"),
-    ("scenario=two_irs", "scenario.irs_irs.blocked=false", "amplitude=connected", "method=first_order"),
-    ("scenario=one_irs", "scenario.user_sides=back", "amplitude=star"),
+    ("scenario=one_irs", "scenario.subcarriers=2", "scenario.shared_power=true", "surface=active"),
+    ("scenario=two_irs", "scenario.irs_irs.blocked=false", "surface=connected", "method=first_order"),
+    ("scenario=one_irs", "scenario.user_sides=back", "surface=star"),
     ("scenario=one_irs", "method=response_fit", "method.adaptive=true"),
     ("scenario=one_irs", "wmmse.tol=0.01", "wmmse.restarts=2", "scenario.ap_correlation=0.5"),
 ]

@@ -40,15 +40,15 @@ def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
     assert highest.evaluate(scenario).sum_rate == highest.sum_rate
 
 
-@pytest.mark.parametrize("amplitude", ["unit", {"name": "discrete", "bits": 1}, {"name": "discrete", "bits": 2}])
+@pytest.mark.parametrize("surface", ["unit", {"name": "discrete", "bits": 1}, {"name": "discrete", "bits": 2}])
 @pytest.mark.sampled(3)
-def test_instantaneous_stays_above_without_a_direct_link_and_on_discrete_surfaces(amplitude):
+def test_instantaneous_stays_above_without_a_direct_link_and_on_discrete_surfaces(surface):
     scenario = Scenario.load("line_of_sight", ap_user={"blocked": True}, antennas=6, irs_shape=[1, 40], power_dbm=10)
-    highest = small(scenario, method="instantaneous", amplitude=amplitude, steps=1)
-    static = small(scenario, method="response_fit", amplitude=amplitude, steps=400)
+    highest = small(scenario, method="instantaneous", surface=surface, steps=1)
+    static = small(scenario, method="response_fit", surface=surface, steps=400)
     assert (highest.sum_rate.values > static.sum_rate.values).all()
-    if amplitude != "unit":
-        assert highest.rounded_sum_rate[amplitude["bits"]].mean == pytest.approx(highest.sum_rate.mean, rel=1e-5)
+    if surface != "unit":
+        assert highest.rounded_sum_rate[surface["bits"]].mean == pytest.approx(highest.sum_rate.mean, rel=1e-5)
 
 
 def test_more_rounds_never_lose():

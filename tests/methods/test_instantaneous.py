@@ -48,7 +48,7 @@ def test_rounded_rates_rise_with_the_bits_towards_the_continuous_one():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (functools.partial(run, SMALL_BUDGET, "zosga"), "zosga has one setting .* cannot keep amplitude.budget_dbm"),
+        (functools.partial(run, SMALL_BUDGET, "zosga"), "zosga has one setting .* cannot keep surface.budget_dbm"),
         (functools.partial(run, "unit", {"name": "instantaneous", "restarts": 17}), "restarts"),
     ],
 )

@@ -125,9 +125,9 @@ def rate_at_fixed_precoder(links, c, scenario):
     return sum_rate(h, wmmse(h.detach(), scenario.power, **levels).precoder, **levels).sum()
 
 
-@pytest.mark.parametrize("amplitude", ["unit", "adjustable", "varactor"])
-def test_the_first_order_gradient_is_autograds(amplitude, backend):
-    chunk, network, scenario = two_surfaces(backend, "method=first_order", f"amplitude={amplitude}")
+@pytest.mark.parametrize("surface", ["unit", "adjustable", "varactor"])
+def test_the_first_order_gradient_is_autograds(surface, backend):
+    chunk, network, scenario = two_surfaces(backend, "method=first_order", f"surface={surface}")
     theta = network.start.clone().requires_grad_()
     links = network.realize(Purpose.LEARNING, 0)
     rate_at_fixed_precoder(links, network.element.coefficients(theta), scenario).backward()

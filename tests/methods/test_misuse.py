@@ -115,8 +115,8 @@ def test_response_fit_checks_that_theta_is_the_phase():
     for method in ("response_fit", ResponseFit):
         for phase_of in (torch.neg, lambda theta: 2 * theta):
             with pytest.raises(ValueError, match=r"response_fit takes θ for the phase.*use zosga_adaptive"):
-                small(method=method, amplitude=element(phase_of))
+                small(method=method, surface=element(phase_of))
     with pytest.warns(UserWarning, match="response_fit takes θ for the phase"):
-        small(method="response_fit", amplitude=element(lambda theta: theta + 1.2 * theta.sin()), steps=1)
+        small(method="response_fit", surface=element(lambda theta: theta + 1.2 * theta.sin()), steps=1)
     for fine in (element(lambda theta: theta + torch.arange(40)), element(torch.clone, lambda x: 0.6 - 0.4 * x.cos())):
-        assert small(method="response_fit", amplitude=fine, steps=100).gain.mean > 0.1
+        assert small(method="response_fit", surface=fine, steps=100).gain.mean > 0.1

@@ -5,9 +5,9 @@ import pytest
 RUN = ["simulations=256", "steps=1000", "evaluation_draws=50", "log_every=500"]
 
 
-@pytest.mark.parametrize(("amplitude", "published"), [("unit", 0.261), ("adjustable", 0.235), ("varactor", 0.182)])
-def test_zosga_reaches_the_published_gain_after_1000_steps(zosga, amplitude, published):
-    summary = zosga(*RUN, "method=zosga", "wmmse.init=matched", f"amplitude={amplitude}").summary
+@pytest.mark.parametrize(("surface", "published"), [("unit", 0.261), ("adjustable", 0.235), ("varactor", 0.182)])
+def test_zosga_reaches_the_published_gain_after_1000_steps(zosga, surface, published):
+    summary = zosga(*RUN, "method=zosga", "wmmse.init=matched", f"surface={surface}").summary
     assert summary["initial_sum_rate"]["mean"] == pytest.approx(3.42, abs=0.03)
     assert summary["gain"]["mean"] == pytest.approx(published, abs=0.015 + summary["gain"]["ci95"])
     rounded = [summary["rounded_sum_rate"][bits]["mean"] for bits in "123"]

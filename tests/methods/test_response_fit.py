@@ -57,7 +57,7 @@ def test_it_asks_only_for_states_that_exist_and_finds_the_best(parameter, phase_
 
 
 @pytest.mark.parametrize(
-    ("amplitude", "steps", "least"),
+    ("surface", "steps", "least"),
     [
         ("unit", 512, 0.405),
         ({"name": "discrete", "bits": 1}, 1000, 0.245),
@@ -65,9 +65,9 @@ def test_it_asks_only_for_states_that_exist_and_finds_the_best(parameter, phase_
     ],
 )
 @pytest.mark.slow
-def test_it_needs_only_hundreds_of_steps(amplitude, steps, least):
+def test_it_needs_only_hundreds_of_steps(surface, steps, least):
     result = small(
-        method="response_fit", amplitude=amplitude, steps=steps, simulations=1000, evaluation_draws=20, log_every=steps
+        method="response_fit", surface=surface, steps=steps, simulations=1000, evaluation_draws=20, log_every=steps
     )
     assert result.gain.mean > least
 
@@ -82,17 +82,17 @@ def test_it_learns_from_correlation_alone():
 
 def test_shards_chunks_and_a_resume_change_no_bit(tmp_path):
     method = {"name": "response_fit", "tune": ["irs2"]}
-    settings = {"method": method, "amplitude": "discrete", "estimation_error_db": -20, "device": "cpu"}
+    settings = {"method": method, "surface": "discrete", "estimation_error_db": -20, "device": "cpu"}
     whole = small("two_irs", **settings, steps=50)
     small("two_irs", **settings, steps=7, shards=2, shard=1, chunk=4, folder=tmp_path)
     assert torch.equal(simulate(resume=tmp_path, steps=50, progress=False).theta, whole.theta[9:])
     assert set(whole.theta.flatten().tolist()) == {0, np.float32(-math.pi)}
-    assert torch.equal(whole.theta[:, :40], small("two_irs", method="random", amplitude="discrete").theta[:, :40])
+    assert torch.equal(whole.theta[:, :40], small("two_irs", method="random", surface="discrete").theta[:, :40])
 
 
 def test_an_element_whose_theta_is_no_phase_is_refused():
     with pytest.raises(ValueError, match="must know the phase"):
-        small(method="response_fit", amplitude="varactor")
+        small(method="response_fit", surface="varactor")
 
 
 ADAPTIVE = "response_fit"

@@ -76,7 +76,7 @@ def test_labels_use_the_fields_words():
     results = [at(20), at(30)]
     assert plot(results, "sum_rate")[0].get_xlabel() == "x-coordinate of the user (m)"
     assert [axes.get_title() for axes in plot(results)] == ["User at (20, 2, 0) m", "User at (30, 2, 0) m"]
-    kinds = [small(method="response_fit", amplitude=name, steps=1) for name in ("unit", "discrete")]
+    kinds = [small(method="response_fit", surface=name, steps=1) for name in ("unit", "discrete")]
     assert [line.get_label() for line in plot(kinds)[0].lines] == [
         "Adaptive response fit, continuous phases",
         "Adaptive response fit, discrete phases",
@@ -158,7 +158,7 @@ def test_latex_and_pgfplots_take_the_files_as_they_are(report, tmp_path):
 
 
 def test_the_radiated_power_and_its_interval_are_in_milliwatts(tmp_path):
-    result = small(amplitude={"name": "active", "gain_db": 40}, steps=1, wmmse={"init": "best"})
+    result = small(surface={"name": "active", "gain_db": 40}, steps=1, wmmse={"init": "best"})
     write_report([result._output], tmp_path, [])
     watts = result.radiated_power
     assert watts.ci95 * 1000 > 0.002
@@ -169,7 +169,7 @@ def test_the_radiated_power_and_its_interval_are_in_milliwatts(tmp_path):
     "runs",
     [
         [
-            {"scenario": {"user_sides": np.roll(["back", *["front"] * 3], i).tolist()}, "amplitude": "star"}
+            {"scenario": {"user_sides": np.roll(["back", *["front"] * 3], i).tolist()}, "surface": "star"}
             for i in (0, 3)
         ],
         [{"start": [x] * 39 + [0]} for x in (0.1, 0.2)],

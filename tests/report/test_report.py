@@ -13,7 +13,7 @@ def test_the_report_works_out_what_varies(command, tmp_path):
     assert command("zosga", *sweep, *SMALL).code == 0
     assert command("zosga-report", "sweep", "--output", "out").code == 0
     rows = read_csv(tmp_path / "out/results.csv")
-    assert list(rows[0])[:5] == ["method", "amplitude", "scenario.rician_db", "simulations", "steps"]
+    assert list(rows[0])[:5] == ["method", "surface", "scenario.rician_db", "simulations", "steps"]
     for row in rows:
         summary = read_run(tmp_path / row["folders"]).summary
         assert (float(row["gain"]), float(row["gain_ci95"])) == tuple(summary["gain"].values())

@@ -95,10 +95,10 @@ def test_a_file_that_hydra_would_ignore_is_refused(name, write, command):
 
 def test_an_element_model_and_a_method_plug_in_through_config(write, zosga, command, tmp_path, monkeypatch):
     write("my_package/parts.py", PLUGINS.encode())
-    write("mine/amplitude/lossy.yaml", b"_target_: my_package.parts.Lossy\nloss: 0.25\n")
+    write("mine/surface/lossy.yaml", b"_target_: my_package.parts.Lossy\nloss: 0.25\n")
     monkeypatch.syspath_prepend(tmp_path)
     drift = ["method=custom", "method._target_=my_package.parts.Drift", "+method.speed=0.01"]
-    run = zosga("--config-dir", "mine", "amplitude=lossy", *drift, "steps=10")
+    run = zosga("--config-dir", "mine", "surface=lossy", *drift, "steps=10")
     assert command("zosga", f"resume={run.folder}", "steps=30").code == 0
     results = read_run(run.folder).results
     np.testing.assert_allclose(results["coefficients"], 0.75 * np.exp(1j * (results["initial_theta"] + 0.3)), atol=1e-5)
@@ -107,4 +107,4 @@ def test_an_element_model_and_a_method_plug_in_through_config(write, zosga, comm
 
 @pytest.mark.parametrize(("target", "message"), [("no.Such", "cannot be imported"), ("pathlib.Path", "subclass")])
 def test_a_target_must_be_one_of_our_kinds(target, message, command):
-    assert message in command("zosga", "amplitude=custom", f"amplitude._target_={target}").err
+    assert message in command("zosga", "surface=custom", f"surface._target_={target}").err

@@ -197,8 +197,8 @@ def test_a_saved_scenario_keeps_its_axes_and_its_levels(tmp_path, zosga):
     kept |= {"power_dbm": 40, "noise_dbm": [30, 33], "weights": [1, 2], "held_out": 0.5, "streams": 1}
     scenario = Scenario.from_links(*links, **kept)
     scenario.save(path := tmp_path / "links.npz")
-    run = zosga("scenario=recorded", f"scenario.file={path}", "amplitude=star")
-    assert run.summary["gain"]["mean"] == small(scenario, amplitude="star").gain.mean
+    run = zosga("scenario=recorded", f"scenario.file={path}", "surface=star")
+    assert run.summary["gain"]["mean"] == small(scenario, surface="star").gain.mean
     assert kept.items() <= run.summary["config"]["scenario"].items()
     louder = Scenario.load("recorded", file=path, power_dbm=5)
     assert (louder.power, louder.weights.tolist()) == (pytest.approx(10**-2.5), [1, 2])

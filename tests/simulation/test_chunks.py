@@ -16,8 +16,8 @@ SURFACE = {"name": "two_irs", "irs_shape": [3, 5]}
 @pytest.mark.parametrize(
     "settings",
     [
-        {"amplitude": "varactor", "method": {"name": "zosga", "output": "sampled", "directions": 3}},
-        {"method": "zosga_adaptive", "amplitude": "adjustable", "estimation_error_db": -20},
+        {"surface": "varactor", "method": {"name": "zosga", "output": "sampled", "directions": 3}},
+        {"method": "zosga_adaptive", "surface": "adjustable", "estimation_error_db": -20},
         {"method": {"name": "tts_ssco", "samples": 2}},
         {"method": {"name": "first_order", "tune": ["irs1"]}},
         {"backend": "torch", "steps": 5},

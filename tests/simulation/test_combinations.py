@@ -41,7 +41,7 @@ NETWORKS = {
 }
 USERS = {
     "objective": {"ZeroForcing": ZeroForcing},
-    "amplitude": {"Lossy": Lossy},
+    "surface": {"Lossy": Lossy},
     "method": {"SignAscent": SignAscent, "adaptive_fit": "response_fit"},
 }
 NAMES = {group: [*CHOICES[group], *USERS[group]] for group in USERS}
@@ -90,7 +90,7 @@ def plan_of(name, *names, backend="torch"):
 def refuser(name, objective, element, method):
     """The name in the refusal, if the manual says that these do not go together."""
     if (element in ("connected", "active") and name in ("linear box", "coupled")) or (element, name) in UNPLACED:
-        return f"amplitude={element}"
+        return f"surface={element}"
     sets_phases, fits = method == "tts_ssco", method in ("response_fit", "adaptive_fit")
     is_unserved = name in UNSERVED.get(objective, ())
     if (

@@ -57,7 +57,7 @@ def test_each_probe_has_its_own_errors_of_the_pilots_variance(key):
 
 
 def test_an_active_surfaces_errors_are_whitened_with_its_channel():
-    keys = ("scenario.pilot_power_dbm=10", NOISE, "amplitude=active", "amplitude.gain_db=60", "amplitude.noise_dbm=-80")
+    keys = ("scenario.pilot_power_dbm=10", NOISE, "surface=active", "surface.gain_db=60", "surface.noise_dbm=-80")
     network, links, observation = observed(*keys)
     c = network.start_coefficients[None]
     h = observation.in_turn(c)
@@ -72,7 +72,7 @@ def test_an_active_surfaces_errors_are_whitened_with_its_channel():
     [
         ([], [1 / 5] * 5),
         (["scenario.subcarriers=2", "scenario.delay_spread_ns=30"], [1 / 5] * 5),
-        (["amplitude=star", "scenario.user_sides=[front,back,back,front]"], [1 / 5, *[2 / 5] * 4]),
+        (["surface=star", "scenario.user_sides=[front,back,back,front]"], [1 / 5, *[2 / 5] * 4]),
         (["scenario=two_irs", "method.tune=[irs2]"], [1 / 5, 0, 0, 0, 0, *[1 / 5] * 4]),
     ],
     ids=str,
@@ -171,9 +171,9 @@ def test_a_replay_gives_the_same_as_torch_in_shards_and_after_a_resume(keys, set
     ("scenario", "settings", "message"),
     [
         ({}, {"estimation_error_db": -10}, "leave one of them out"),
-        ({}, {"method": "instantaneous", "surface": "connected"}, "does not describe amplitude=connected"),
-        ({}, {"method": "instantaneous", "surface": "active"}, "does not describe amplitude=active"),
-        ({}, {"method": "instantaneous", "surface": Leaky}, "does not describe amplitude=Leaky"),
+        ({}, {"method": "instantaneous", "surface": "connected"}, "does not describe surface=connected"),
+        ({}, {"method": "instantaneous", "surface": "active"}, "does not describe surface=active"),
+        ({}, {"method": "instantaneous", "surface": Leaky}, "does not describe surface=Leaky"),
         ({"name": "two_irs", "irs_irs": {"blocked": False}}, {"method": "instantaneous"}, "describe two bounces"),
         ({"name": Coupling}, {"method": "instantaneous"}, "not linear in c"),
         ({}, {"objective": "min_power"}, "misses the targets"),

@@ -42,7 +42,7 @@ class Scheduled(SignAscent):
 
 PAIRS = {
     "scenario": lambda x: Plain(x),
-    "amplitude": lambda x: {"name": Shaped, "shape": functools.partial(torch.full_like, fill_value=x)},
+    "surface": lambda x: {"name": Shaped, "shape": functools.partial(torch.full_like, fill_value=x)},
     "objective": lambda x: Scaled(x),
     "method": lambda x: {"name": Scheduled, "schedule": lambda step: x if step % 20 == 19 else 0.1},
 }

@@ -17,17 +17,17 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CHOICES = [
     "method=response_fit method.align_phase=true method.memory=4 scenario.irs_shape=[1,2]",
     *[
-        f"method={method} amplitude={amplitude}"
+        f"method={method} surface={surface}"
         for method in ("zosga", "zosga_adaptive", "first_order", "random")
-        for amplitude in ("unit", "adjustable", "varactor")
+        for surface in ("unit", "adjustable", "varactor")
     ],
-    "method=response_fit amplitude=adjustable estimation_error_db=-20",
-    "method=response_fit amplitude=discrete method.tune=[irs1]",
-    "method=instantaneous amplitude=discrete amplitude.bits=2 method.rounds=2",
+    "method=response_fit surface=adjustable estimation_error_db=-20",
+    "method=response_fit surface=discrete method.tune=[irs1]",
+    "method=instantaneous surface=discrete surface.bits=2 method.rounds=2",
     "wmmse.iterations=0 wmmse.init=rzf",
     "method=no_irs method.tune=[irs1]",
     "scenario.user_drop.count=4 scenario.fixed_part=steering",
-    "method=tts_ssco amplitude=adjustable method.iterations=4 method.samples=2",
+    "method=tts_ssco surface=adjustable method.iterations=4 method.samples=2",
     "method=zosga method.output=sampled method.directions=2 estimation_error_db=-20 wmmse.init=best wmmse.restarts=2 "
     "wmmse.tol=0.01",
     "method=first_order method.tune=[irs2] scenario.weights=[1,2,0,3]",

@@ -15,9 +15,9 @@ from conftest import SMALL, read_run
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
+from zosga_torch.io import locks
+from zosga_torch.io.folder import RunFolder
 from zosga_torch.simulation.interrupts import DeferredSignals
-from zosga_torch.storage import locks
-from zosga_torch.storage.folder import RunFolder
 
 LONG = [*SMALL, "steps=5000", "log_every=200", "method=zosga_adaptive", "chunk=10", "device=cpu"]
 

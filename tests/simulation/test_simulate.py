@@ -17,10 +17,10 @@ from zosga_torch import ElementModel, Method, Scenario, load_run, simulate, wmms
 
 def test_it_gives_the_commands_numbers_and_writes_nothing(zosga, tmp_path, capsys):
     method = {"name": "zosga_adaptive", "tune": ["irs2"], "directions": np.int64(2)}
-    result = small({"name": "two_irs", "power_dbm": 9}, method=method, amplitude="adjustable", wmmse={"iterations": 5})
+    result = small({"name": "two_irs", "power_dbm": 9}, method=method, surface="adjustable", wmmse={"iterations": 5})
     assert (list(tmp_path.iterdir()), *capsys.readouterr()) == ([], "", "")
     overrides = ["scenario=two_irs", "scenario.power_dbm=9", "method=zosga_adaptive", "method.tune=[irs2]"]
-    run = zosga(*overrides, "method.directions=2", "amplitude=adjustable", "wmmse.iterations=5")
+    run = zosga(*overrides, "method.directions=2", "surface=adjustable", "wmmse.iterations=5")
     for other in (result, load_run(run.folder)):
         for name in ("curve", "theta", "coefficients", "user_rates"):
             np.testing.assert_array_equal(getattr(other, name), run.results[name])
@@ -67,9 +67,9 @@ class Drift(Method):
         self.theta = self.project(self.theta + self.speed)
 
 
-@pytest.mark.parametrize("amplitude", [{"name": Lossy, "loss": 0.25}, Lossy(0.25)])
-def test_the_users_classes_plug_in(amplitude):
-    result, start = small(method={"name": Drift, "speed": 0.02}, amplitude=amplitude), small(method="random").theta
+@pytest.mark.parametrize("surface", [{"name": Lossy, "loss": 0.25}, Lossy(0.25)])
+def test_the_users_classes_plug_in(surface):
+    result, start = small(method={"name": Drift, "speed": 0.02}, surface=surface), small(method="random").theta
     torch.testing.assert_close(result.coefficients, 0.75 * torch.exp(1j * (start + 0.6)))
     assert result.evaluate("one_irs").gain == result.gain
 
@@ -153,7 +153,7 @@ def test_a_wrong_setting_gets_the_commands_message(settings, override, command, 
         ({"method": "zosgaa"}, "method must be one of .*zosga, "),
         ({"method": dict}, "complete subclass of zosga_torch.Method"),
         ({"method": Drift(np.zeros(4), 1.0)}, "a class and not an instance"),
-        ({"amplitude": {"name": Lossy, "los": 1}}, "does not take its settings"),
+        ({"surface": {"name": Lossy, "los": 1}}, "does not take its settings"),
         ({"power_dbm": 10}, r"Scenario.load\(NAME, power_dbm"),
     ],
 )
@@ -164,10 +164,10 @@ def test_a_wrong_choice_is_named(settings, message):
 
 def test_another_element_model_takes_only_settings_that_it_has():
     result = small(method="response_fit")
-    rounded = result.evaluate({"name": "one_irs"}, amplitude={"name": "discrete", "bits": 2}).sum_rate
+    rounded = result.evaluate({"name": "one_irs"}, surface={"name": "discrete", "bits": 2}).sum_rate
     assert rounded.mean == pytest.approx(result.rounded_sum_rate[2].mean, rel=1e-6)
     with pytest.raises(ValueError, match="other parameters"):
-        result.evaluate("one_irs", amplitude="varactor")
+        result.evaluate("one_irs", surface="varactor")
 
 
 def test_noisy_rates_are_weighted_and_every_setting_meets_the_same_errors():

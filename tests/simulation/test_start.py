@@ -25,7 +25,7 @@ def test_one_number_or_one_row_serves_all_and_untuned_surfaces_keep_it():
     torch.testing.assert_close(result.coefficients[:, :40], torch.exp(1j * row[:40].double()).expand(19, -1))
     h = scenario.channel(19, precision="double").draw(0).effective(torch.exp(1j * row.double()))
     assert result.curve[0] == pytest.approx(scenario.precode(h).sum_rate.mean().item())
-    given = small(amplitude="varactor", method="random", start=0.3, steps=1)
+    given = small(surface="varactor", method="random", start=0.3, steps=1)
     assert (given.theta == 0.3).all()
     assert [line.get_label() for line in given.plot(Figure().add_subplot()).lines] == ["Given setting", "Start"]
 
@@ -43,7 +43,7 @@ def test_a_resume_needs_it_no_more_and_shards_of_two_starts_stay_apart(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("start", "amplitude", "message"),
+    ("start", "surface", "message"),
     [
         (torch.zeros(41), "unit", r"one number, \[40\], or \[19, 40\]"),
         (torch.ones(40) + 0j, "unit", r"θ is c.angle\(\)"),
@@ -53,16 +53,16 @@ def test_a_resume_needs_it_no_more_and_shards_of_two_starts_stay_apart(tmp_path)
         ("missing.npy", "unit", "missing.npy"),
     ],
 )
-def test_a_start_that_the_surface_cannot_take_is_refused(start, amplitude, message):
+def test_a_start_that_the_surface_cannot_take_is_refused(start, surface, message):
     with pytest.raises(ValueError, match=message):
-        small(start=start, amplitude=amplitude, method="random")
+        small(start=start, surface=surface, method="random")
 
 
 def test_a_folder_gives_all_its_shards_to_the_same_kind_of_element(tmp_path):
-    first = small(amplitude="varactor", steps=1, shards=2, shard=1, folder=tmp_path / "a")
+    first = small(surface="varactor", steps=1, shards=2, shard=1, folder=tmp_path / "a")
     with pytest.raises(ValueError, match="or all of its shards"):
-        small(start=tmp_path, amplitude="varactor")
-    small(amplitude="varactor", steps=1, shards=2, shard=0, folder=tmp_path / "b")
-    assert torch.equal(small(start=tmp_path, amplitude="varactor", method="random", steps=1).theta[9:], first.theta)
+        small(start=tmp_path, surface="varactor")
+    small(surface="varactor", steps=1, shards=2, shard=0, folder=tmp_path / "b")
+    assert torch.equal(small(start=tmp_path, surface="varactor", method="random", steps=1).theta[9:], first.theta)
     with pytest.raises(ValueError, match="is a setting of varactor elements"):
         small(start=tmp_path)

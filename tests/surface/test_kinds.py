@@ -36,7 +36,7 @@ def snr_of(scenario, method="zosga_adaptive", steps=2000, **settings):
 
 @pytest.mark.parametrize("side", ["front", "back"])
 def test_a_star_surface_gives_a_lone_user_the_whole_array_gain(side):
-    snr = snr_of(SIGHT | {"user_sides": side}, amplitude="star")
+    snr = snr_of(SIGHT | {"user_sides": side}, surface="star")
     np.testing.assert_allclose(snr, 16**2 * np.prod(HOPS) * 1e12, rtol=0.01)
 
 
@@ -46,16 +46,14 @@ def test_a_connected_surface_reaches_the_sum_of_its_groups_norms(group, least):
     best = (np.linalg.norm(h.reshape(-1, group), axis=1) * np.linalg.norm(g.reshape(-1, group), axis=1)).sum() ** 2
     scenario = Scenario.from_links(None, h, g, power_dbm=30, noise_dbm=-70)
     for method, steps in (("zosga_adaptive", 4000 * max(1, group // 2)), ("first_order", 1000)):
-        share = snr_of(scenario, method, steps, amplitude={"name": "connected", "group": group}) / (best * 1e10)
+        share = snr_of(scenario, method, steps, surface={"name": "connected", "group": group}) / (best * 1e10)
         assert least < share.mean() <= share.max() < 1.0001
 
 
 @pytest.mark.slow
 def test_one_large_group_has_16_over_pi_squared_of_the_diagonal_power():
     scenario = Scenario.from_links(None, 1e-3 * (h := channels(1, 64, seed=3)), 1e-3 * (g := channels(64, 1, seed=4)))
-    powers = [
-        snr_of(scenario, "first_order", 2000, amplitude={"name": "connected", "group": n}).mean() for n in (16, 1)
-    ]
+    powers = [snr_of(scenario, "first_order", 2000, surface={"name": "connected", "group": n}).mean() for n in (16, 1)]
     groups = np.linalg.norm(h.reshape(4, 16), axis=1) @ np.linalg.norm(g.reshape(4, 16), axis=1)
     assert powers[0] / powers[1] == pytest.approx((groups / abs(h[0] * g[:, 0]).sum()) ** 2, rel=0.02)
     assert powers[0] / powers[1] == pytest.approx(16 / np.pi**2, rel=0.15)
@@ -64,8 +62,8 @@ def test_one_large_group_has_16_over_pi_squared_of_the_diagonal_power():
 def test_an_active_surface_has_its_snr_and_radiates_what_it_should():
     active = {"name": "active", "gain_db": 40, "noise_dbm": -70}
     expected = 1e4 * 16**2 * np.prod(HOPS) / (1e-12 + 1e4 * 1e-10 * 16 * HOPS[1])
-    np.testing.assert_allclose(snr_of(SIGHT, amplitude=active), expected, rtol=0.01)
-    result = small(SIGHT, amplitude=active)
+    np.testing.assert_allclose(snr_of(SIGHT, surface=active), expected, rtol=0.01)
+    result = small(SIGHT, surface=active)
     assert result.radiated_power.mean == pytest.approx(1e4 * 16 * (HOPS[0] + 1e-10), rel=1e-5)
     torch.testing.assert_close(result.coefficients.abs(), torch.full((19, 16), 100.0))
     assert small().radiated_power is None
@@ -85,10 +83,10 @@ def test_two_bounces_reach_the_square_of_both_sizes(method):
 
 
 def test_star_and_connected_surfaces_conserve_energy_and_theta_is_symmetric():
-    star = small(SIDES, amplitude="star", method="zosga_adaptive").coefficients
+    star = small(SIDES, surface="star", method="zosga_adaptive").coefficients
     torch.testing.assert_close(star.abs().square().sum(-1), torch.ones(19, 40))
     assert star[..., 0].abs().std() > 0.05
-    blocks = small(amplitude={"name": "connected", "group": 5}).coefficients.view(19, 8, 5, 5)
+    blocks = small(surface={"name": "connected", "group": 5}).coefficients.view(19, 8, 5, 5)
     torch.testing.assert_close(blocks, blocks.mT)
     torch.testing.assert_close(blocks @ blocks.mH, torch.eye(5, dtype=blocks.dtype).expand_as(blocks))
     assert blocks.abs().min() > 0  # every element is connected to every other
@@ -96,8 +94,8 @@ def test_star_and_connected_surfaces_conserve_energy_and_theta_is_symmetric():
 
 def test_groups_of_one_and_an_amplifier_without_gain_or_noise_are_the_plain_surface():
     plain = small(method="response_fit", precision="double")
-    for amplitude in ({"name": "connected", "group": 1}, {"name": "active", "gain_db": 0, "noise_dbm": -np.inf}):
-        result = small(method="response_fit", precision="double", amplitude=amplitude)
+    for surface in ({"name": "connected", "group": 1}, {"name": "active", "gain_db": 0, "noise_dbm": -np.inf}):
+        result = small(method="response_fit", precision="double", surface=surface)
         torch.testing.assert_close(result.coefficients, plain.coefficients)
         torch.testing.assert_close(result.user_rates, plain.user_rates)
 
@@ -105,9 +103,9 @@ def test_groups_of_one_and_an_amplifier_without_gain_or_noise_are_the_plain_surf
 def test_only_a_star_surface_reaches_the_back():
     back = Scenario.load("one_irs", user_sides="back")
     with pytest.warns(UserWarning, match="nothing to learn"):
-        behind = small(back, amplitude="active")
+        behind = small(back, surface="active")
     torch.testing.assert_close(behind.user_rates, small(method="no_irs").user_rates)
-    torch.testing.assert_close(small(method="no_irs", amplitude="active").user_rates, behind.user_rates)
+    torch.testing.assert_close(small(method="no_irs", surface="active").user_rates, behind.user_rates)
 
 
 def test_the_link_between_surfaces_is_symmetric_steady_and_as_strong_as_its_distance_says():
@@ -126,7 +124,7 @@ def test_the_link_between_surfaces_is_symmetric_steady_and_as_strong_as_its_dist
 
 def by_matrices(plan, element, links, theta):
     """H from each surface's whole matrix, and with an active one's noise, as the manual writes them."""
-    source, name, c = plan.source, plan.settings.amplitude["name"], element.coefficients(theta)
+    source, name, c = plan.source, plan.settings.surface["name"], element.coefficients(theta)
     for_bands = (lambda x: x[:, None]) if source.subcarriers > 1 else (lambda x: x)
     if name == "connected":
         front = torch.stack(
@@ -149,16 +147,16 @@ def by_matrices(plan, element, links, theta):
 
 WIDE, BACK = "scenario.subcarriers=2 scenario.delay_spread_ns=30", "scenario.user_sides=[front,back,back,front]"
 BOUNCES = "scenario.irs_irs.blocked=false scenario.irs_irs.reference_gain_db=0"
-ACTIVE = "amplitude=active amplitude.noise_dbm=-40 scenario.noise_dbm=[-80,-83,-78,-80]"
+ACTIVE = "surface=active surface.noise_dbm=-40 scenario.noise_dbm=[-80,-83,-78,-80]"
 
 
 @pytest.mark.parametrize(
     "overrides",
     [
-        f"amplitude=star {BACK} {WIDE}",
-        f"amplitude=connected amplitude.group=3 {BACK}",
-        "amplitude=connected amplitude.group=6 method.tune=[irs2]",
-        f"amplitude=connected amplitude.group=2 {BOUNCES} {WIDE} scenario.fixed_part=steering",
+        f"surface=star {BACK} {WIDE}",
+        f"surface=connected surface.group=3 {BACK}",
+        "surface=connected surface.group=6 method.tune=[irs2]",
+        f"surface=connected surface.group=2 {BOUNCES} {WIDE} scenario.fixed_part=steering",
         f"{ACTIVE} {BACK}",
         f"{ACTIVE} scenario.user_antennas=3 {WIDE}",
         f"{BOUNCES} {BACK} method.tune=[irs1] +scenario.surfaces.irs3.position_m=[45,3,2]",
@@ -193,7 +191,7 @@ def test_radiated_power_follows_the_precoder():
 
 def test_rounding_and_pictures_keep_their_meaning():
     star, connected = (
-        small(SIDES, amplitude=name, method="first_order", steps=200, evaluation_draws=20)
+        small(SIDES, surface=name, method="first_order", steps=200, evaluation_draws=20)
         for name in ("star", "connected")
     )
     for result in (star, connected):
@@ -211,24 +209,24 @@ def test_rounding_and_pictures_keep_their_meaning():
 
 
 def test_a_result_starts_another_run_and_is_scored_elsewhere(tmp_path):
-    first = small(amplitude="connected", folder=tmp_path)
-    again = small(amplitude="connected", method="random", start=tmp_path)
+    first = small(surface="connected", folder=tmp_path)
+    again = small(surface="connected", method="random", start=tmp_path)
     assert again.sum_rate.mean == pytest.approx(first.sum_rate.mean)
     assert first.evaluate("one_irs").sum_rate.mean == pytest.approx(first.sum_rate.mean)
     with pytest.raises(ValueError, match="other parameters"):
-        first.evaluate("one_irs", amplitude={"name": "connected", "group": 2})
+        first.evaluate("one_irs", surface={"name": "connected", "group": 2})
 
 
 @pytest.mark.parametrize(
     ("scenario", "settings", "message"),
     [
-        (None, {"amplitude": {"name": "connected", "group": 3}}, "take one of 1, 2, 4, 5, 8, 10, 20, 40"),
-        (None, {"amplitude": {"name": "connected", "group": 65}}, "from 1 to 64"),
-        (None, {"amplitude": "star", "method": "response_fit"}, "response_fit sets one phase"),
-        (BOUNCING, {"amplitude": "active"}, "form a loop"),
-        (BOUNCING, {"amplitude": "star"}, "no sides"),
-        (Reversing, {"amplitude": "active"}, "give them as Links"),
-        (Coupling, {"amplitude": "star"}, "linear in c"),
+        (None, {"surface": {"name": "connected", "group": 3}}, "take one of 1, 2, 4, 5, 8, 10, 20, 40"),
+        (None, {"surface": {"name": "connected", "group": 65}}, "from 1 to 64"),
+        (None, {"surface": "star", "method": "response_fit"}, "response_fit sets one phase"),
+        (BOUNCING, {"surface": "active"}, "form a loop"),
+        (BOUNCING, {"surface": "star"}, "no sides"),
+        (Reversing, {"surface": "active"}, "give them as Links"),
+        (Coupling, {"surface": "star"}, "linear in c"),
         ({"user_sides": "behind"}, {}, "one of front, back"),
     ],
 )
@@ -237,18 +235,18 @@ def test_what_does_not_go_together_is_refused_by_name(scenario, settings, messag
         small(scenario, **settings)
 
 
-@pytest.mark.parametrize("amplitude", ["star", "adjustable"])
-def test_first_order_strands_no_element_at_amplitude_zero(amplitude):
+@pytest.mark.parametrize("surface", ["star", "adjustable"])
+def test_first_order_strands_no_element_at_amplitude_zero(surface):
     users = [[48, 2, 0], [47, 3, 0], [52, 2, 0], [53, 3, 0]]
     front = {"irs_shape": [4, 8], "rician_db": 300, "ap_user": {"blocked": True}, "power_dbm": 30}
     sizes = {"method": "first_order", "simulations": 8, "steps": 2000, "log_every": 2000, "evaluation_draws": 1}
     sizes |= {"wmmse": {"init": "matched"}}  # it keeps all users, so both surfaces end at one optimum
-    ours, plain = (small(front | {"user_positions_m": users}, amplitude=each, **sizes) for each in (amplitude, "unit"))
-    towards_users = ours.coefficients[..., 0] if amplitude == "star" else ours.coefficients
+    ours, plain = (small(front | {"user_positions_m": users}, surface=each, **sizes) for each in (surface, "unit"))
+    towards_users = ours.coefficients[..., 0] if surface == "star" else ours.coefficients
     assert towards_users.abs().min() > 0.98
     assert ours.sum_rate.mean == pytest.approx(plain.sum_rate.mean, abs=0.02)
 
 
 def test_a_connected_surface_past_the_limit_is_refused():
     with pytest.raises(ValueError, match="16,777,216 coefficients, past the limit"):
-        small({"irs_shape": [512, 512]}, amplitude={"name": "connected", "group": 64})
+        small({"irs_shape": [512, 512]}, surface={"name": "connected", "group": 64})

@@ -81,7 +81,7 @@ def test_rounding_a_discrete_result_loses_what_one_bit_loses(precision):
     scenario = Scenario.from_links(None, paths, np.ones((1024, 1)), noise_dbm=5)
     start = (-np.angle(paths[0]) / (np.pi / 2)).round() * np.pi / 2
     result = small(
-        scenario, method="random", amplitude={"name": "discrete", "bits": 2}, start=start, steps=1, precision=precision
+        scenario, method="random", surface={"name": "discrete", "bits": 2}, start=start, steps=1, precision=precision
     )
     losses = [10 * math.log10(1024**2 / 2 ** result.rounded_sum_rate[bits].mean) for bits in (1, 2)]
     assert losses == pytest.approx([3.9, 0.9], abs=0.15)

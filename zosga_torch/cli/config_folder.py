@@ -1,17 +1,18 @@
-"""What Hydra reads besides conf/: the defaults of our dataclasses, and a user's own config folder."""
+"""What Hydra reads besides conf/: the choices of our catalogues, and a user's own config folder."""
 
 import dataclasses
 import functools
-import shutil
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from omegaconf import OmegaConf
 
 from zosga_torch.checks import InputError
-from zosga_torch.cli.surface_alias import has_own_surface_group, renamed_in_file
-from zosga_torch.config.config_files import SUFFIXES, builtin_folder, yaml_text
+from zosga_torch.config.config_files import builtin_folder, read_yaml, yaml_files, yaml_text
 from zosga_torch.config.schema import (
     CHOICES,
     SHARED_KEYS,
@@ -22,6 +23,51 @@ from zosga_torch.config.schema import (
     SurfaceSettings,
     WmmseSettings,
 )
+
+
+class UsersFolder(ConfigSource):
+    """A config folder as people save it. Hydra's own source reads only .yaml files in plain UTF-8."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "users"
+
+    def _file(self, name: str) -> Path | None:
+        place = Path(self.path, name.removesuffix(".yaml"))
+        return yaml_files(place.parent).get(place.name)
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = self._file(config_path)
+        assert path is not None
+        header = self._get_header_dict(yaml_text(path))
+        return ConfigResult(self.provider, self.full_path(), OmegaConf.create(read_yaml(path)), header)
+
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path) is not None
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        folder = Path(self.path, config_path)
+        groups = [path.name for path in folder.iterdir() if path.is_dir() and results_filter != ObjectType.CONFIG]
+        return sorted([*groups, *(yaml_files(folder) if results_filter != ObjectType.GROUP else ())])
+
+
+def require_nothing_hidden(folder: Path) -> None:
+    """Refuse a user's config folder with a file that Hydra would ignore in silence."""
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder} is not a folder; check the path")
+    if (folder / "amplitude").is_dir():
+        raise InputError(f"{folder / 'amplitude'} would be ignored; rename it to surface")
+    builtin = builtin_folder()
+    for group in [] if folder.resolve() == builtin else [builtin, *builtin.rglob("*")]:
+        for name, path in yaml_files(folder / group.relative_to(builtin)).items():
+            if name in yaml_files(group) or name in CHOICES.get(group.name, ()):
+                raise InputError(f"{path} would be ignored, as the built-in {name} comes first; rename it")
 
 
 def _defaults(schema: Any) -> dict[str, Any]:
@@ -47,54 +93,9 @@ def register_options() -> None:
     store.store("options_of_custom", {key: _defaults(SharedSettings)[key] for key in SHARED_KEYS})
     store.store("options_of_surface", _defaults(SurfaceSettings))
     store.store("options_of_access_point", _defaults(AccessPointSettings))
-    for choices in CHOICES.values():
+    for group, choices in CHOICES.items():
         for name, entry in choices.items():
-            store.store(f"options_of_{name}", dataclasses.asdict(entry.options(name=name)))
-    Plugins.instance()  # the sweepers store their defaults as they load
+            store.store(name, dataclasses.asdict(entry.options(name=name)), group=group)
+    Plugins.instance().register(UsersFolder)  # the sweepers also store their defaults as this loads them
     if "optuna.yaml" in store.list("hydra/sweeper"):  # a job returns its gain, and Optuna would minimize that
         store.repo["hydra"]["sweeper"]["optuna.yaml"].node.direction = "maximize"
-
-
-def _config_files(folder: Path) -> list[Path]:
-    """Return the YAML files in `folder` and in its subfolders that are named after our config groups."""
-    builtin = builtin_folder()
-    groups = [path.relative_to(builtin) for path in builtin.rglob("*") if path.is_dir()]
-    if not has_own_surface_group(folder):
-        groups.append(Path("surface"))
-    paths = list(folder.glob("*"))
-    for group in groups:
-        paths += (folder / group).glob("*")
-    return sorted(path for path in paths if path.suffix.lower() in SUFFIXES and path.is_file())
-
-
-def readable_copy(folder: Path, scratch: Path) -> Path:
-    """Return the config folder to give Hydra: `folder` itself, or a converted copy in `scratch`.
-
-    Hydra reads only .yaml files in UTF-8, and knows `surface` only as `amplitude`. A file that it would ignore in
-    silence is refused.
-    """
-    renames = not has_own_surface_group(folder)
-    converted = {}
-    for path in _config_files(folder):
-        name = path.relative_to(folder).with_suffix(".yaml")
-        if name.parent == Path("surface"):
-            name = "amplitude" / name.relative_to("surface")
-        if path != folder / name and (folder / name).exists() and not path.samefile(folder / name):
-            raise InputError(f"{path} would be ignored, as {name} comes first; rename it")
-        if (builtin_folder() / name).exists() and folder.resolve() != builtin_folder():
-            raise InputError(f"{path} would be ignored, as the built-in {name} comes first; rename it")
-        text = yaml_text(path)
-        if renames:
-            text = renamed_in_file(text, is_in_a_group=path.parent != folder)
-        if text.encode() != path.read_bytes() or not (folder / name).exists():
-            converted[name] = text
-    if not converted:
-        return folder
-    for path in folder.rglob("*.yaml"):
-        copy = scratch / path.relative_to(folder)
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, copy)
-    for name, text in converted.items():
-        (scratch / name).parent.mkdir(parents=True, exist_ok=True)
-        (scratch / name).write_bytes(text.encode())
-    return scratch

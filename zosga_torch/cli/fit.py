@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.cli.errors import prepare_output, short_errors
-from zosga_torch.storage.readers.power_log import Choices, PowerLog, read_power_log
+from zosga_torch.readers.power_log import Choices, PowerLog, read_power_log
 
 if TYPE_CHECKING:
     from zosga_torch.power.log_fit import PowerModel

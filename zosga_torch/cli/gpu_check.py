@@ -17,7 +17,7 @@ WMMSE_SIZES = ((4, 6), (8, 4), (16, 16), (40, 64))
 RUNS: dict[str, dict[str, Any]] = {
     "zosga": {"method": "zosga", "wmmse": {"init": "matched"}},
     "zosga_adaptive, noisy": {"method": "zosga_adaptive", "estimation_error_db": -20},
-    "first_order, varactor": {"method": "first_order", "amplitude": "varactor"},
+    "first_order, varactor": {"method": "first_order", "surface": "varactor"},
     "tts_ssco, two surfaces": {"method": "tts_ssco", "scenario": "two_irs"},
     "400 elements, double": {"scenario": {"name": "one_irs", "irs_shape": [20, 20]}, "precision": "double"},
 }

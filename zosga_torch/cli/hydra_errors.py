@@ -8,8 +8,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 
 def missing_key(error: Exception) -> str | None:
-    """Return the overridden key that the chosen scenario, method, objective or amplitude lacks, or else None."""
-    match = re.match(r"Could not override '((?:scenario|method|objective|amplitude)\.[^']+)'", str(error))
+    """Return the overridden key that the chosen scenario, method, objective or surface lacks, or else None."""
+    match = re.match(r"Could not override '((?:scenario|method|objective|surface)\.[^']+)'", str(error))
     return match[1] if match else None
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
-from zosga_torch.config.config_files import has_name_key
+from zosga_torch.config.config_files import has_name_key, yaml_files
 from zosga_torch.config.keys import Tree, flatten, is_file_key, merged, override_key
 from zosga_torch.config.parsing import resolved
 
@@ -33,12 +33,8 @@ def as_written(override: str) -> str:
 def _scenario_file_name(hydra: Any) -> str | None:
     """Return the stem of the chosen scenario's file, or None if that file sets a name itself."""
     choice = hydra.runtime.choices.get("scenario")
-    files = [
-        Path(source.path, "scenario", f"{choice}.yaml")
-        for source in hydra.runtime.config_sources
-        if source.schema == "file"
-    ]
-    file = next((path for path in files if path.is_file()), None)
+    folders = [Path(each.path, "scenario") for each in hydra.runtime.config_sources if each.schema in ("file", "users")]
+    file = next((yaml_files(folder)[choice] for folder in folders if choice in yaml_files(folder)), None)
     return None if file is None or has_name_key(file) else file.stem
 
 

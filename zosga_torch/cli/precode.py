@@ -12,7 +12,7 @@ import zosga_torch as zt  # torch loads only when a solver is first used, so --h
 from zosga_torch.cli.errors import prepare_output, short_errors
 from zosga_torch.cli.precode_arguments import check_options, linear_values, parse_arguments
 from zosga_torch.cli.precode_inputs import power_budgets, read_channels, require_one_each
-from zosga_torch.storage.precoding_file import write_precoding
+from zosga_torch.io.precoding_file import write_precoding
 
 USUAL_SNR_DB = (-60, 80)
 ENTRIES_AT_ONCE = 2**22

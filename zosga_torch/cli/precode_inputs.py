@@ -12,8 +12,8 @@ import numpy as np
 
 from zosga_torch.checks import InputError
 from zosga_torch.cli.precode_arguments import has_axis
-from zosga_torch.storage.readers.array_file import ArrayFile
-from zosga_torch.storage.readers.axes import Axes
+from zosga_torch.readers.array_file import ArrayFile
+from zosga_torch.readers.axes import Axes
 
 MOST_USERS = 1024
 SIZE_NAMES = {"f": "subcarriers", "k": "users", "r": "antennas each", "m": "antennas", "t": "transmitters"}

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import os
 import re
-import shutil
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,18 +15,17 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.cli.config_folder import readable_copy, register_options
+from zosga_torch.cli.config_folder import register_options, require_nothing_hidden
 from zosga_torch.cli.errors import prepare_output
 from zosga_torch.cli.hydra_errors import missing_key, short_message
 from zosga_torch.cli.job_settings import OPTIONAL_PREFIX
-from zosga_torch.cli.surface_alias import has_own_surface_group, renamed_overrides
 from zosga_torch.cli.sweep_plan import KeyIsMissing
 from zosga_torch.cli.sweep_resume import launcher_overrides, unfinished_jobs
 from zosga_torch.cli.sweeps import SweepRecord, register_resolvers, stamp
 from zosga_torch.config.config_files import builtin_folder
-from zosga_torch.config.keys import is_file_key, override_key
-from zosga_torch.storage.folder import SWEEP
-from zosga_torch.storage.readers.axes import SPLIT_AXIS
+from zosga_torch.config.keys import is_file_key, override_key, require_one_spelling, with_surface
+from zosga_torch.io.folder import SWEEP
+from zosga_torch.readers.axes import SPLIT_AXIS
 from zosga_torch.text import for_a_shell
 
 PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
@@ -81,7 +79,7 @@ def _starts_builtin_experiment(arguments: list[str]) -> bool:
     return not has_flags and keys.isdisjoint({"hydra.mode", "resume"})
 
 
-def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
+def _prepare_arguments() -> list[str]:
     """Return the command line to give Hydra. `--check-gpu` runs here instead, and exits."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", type=Path)
@@ -95,8 +93,8 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
     if any(argument.startswith("--e") for argument in rest):
         raise InputError("--experimental-rerun would unpickle a file; continue a run with resume=DIR")
 
-    if not has_own_surface_group(known.config_dir):
-        rest = renamed_overrides(rest)
+    require_one_spelling([override_key(argument) for argument in rest])
+    rest = [with_surface(argument) for argument in rest]
     # Hydra would lose an experiment's own mode along with an option that only some of its jobs have.
     is_sweep = known.multirun or _starts_builtin_experiment(rest)
     resumed = [argument for argument in rest if argument.startswith("resume=")]
@@ -110,10 +108,8 @@ def _prepare_arguments(cleanup: contextlib.ExitStack) -> list[str]:
 
     flags = ["--multirun"] if is_sweep else []
     if known.config_dir is not None:
-        # Beside the outputs, not in /tmp: a cluster's other nodes must see it too.
-        scratch = Path(f".zosga-conf-{os.getpid()}").absolute()
-        cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
-        flags += ["--config-dir", str(readable_copy(known.config_dir, scratch))]
+        require_nothing_hidden(known.config_dir)
+        rest.insert(0, f"hydra.searchpath=[{_quoted([f'users://{known.config_dir.absolute()}'])}]")
     return flags + [_quote_path(argument, is_sweep) for argument in rest]
 
 
@@ -157,8 +153,7 @@ def main() -> None:
     register_resolvers()
     register_options()
     try:
-        with contextlib.ExitStack() as cleanup:
-            _run_hydra(_prepare_arguments(cleanup))
+        _run_hydra(_prepare_arguments())
     except (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
         if shows_tracebacks:
             raise

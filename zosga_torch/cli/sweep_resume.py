@@ -6,10 +6,8 @@ import sys
 from pathlib import Path
 
 from zosga_torch.checks import InputError
-from zosga_torch.compat.configs import migrated
-from zosga_torch.config.config_files import read_yaml
 from zosga_torch.config.keys import Tree, override_key
-from zosga_torch.storage.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
+from zosga_torch.io.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
 
 # The record may come from someone else, so it must not get to name code or shell commands.
 SAFE_LAUNCHER = re.compile(
@@ -17,9 +15,6 @@ SAFE_LAUNCHER = re.compile(
     r"|\+{0,2}hydra\.launcher\.(n_jobs|partition|account|qos|constraint|gres|array_parallelism|timeout_min|mem_gb"
     r"|max_num_timeout|signal_delay_s|(cpus|gpus|mem)_per_\w+)=[\w.:-]+"
 )
-
-RESOLVED_BY_JOB = "resolved_by_job"
-"""Marks a plan whose interpolations have each job's own values. Release 0.2 gave them the sweep's."""
 
 
 def _has_begun(folder: RunFolder) -> bool:
@@ -37,7 +32,7 @@ def _unstarted(sweep: Path, planned: list[Tree]) -> list[Tree]:
     for path in sweep.glob(f"*/**/{SUMMARY}"):
         if path.parent not in planned_folders:
             with contextlib.suppress(InputError):
-                run_elsewhere.append(read_json(path).get("overrides"))
+                run_elsewhere.append(RunFolder(path.parent).read_summary().get("overrides"))
     missing = []
     for job in planned:
         if _has_begun(RunFolder(sweep / job["folder"])):
@@ -49,34 +44,17 @@ def _unstarted(sweep: Path, planned: list[Tree]) -> list[Tree]:
     return missing
 
 
-def _had_interpolations(sweep: Path) -> bool:
-    """Return whether the sweep's command line had a `${...}`, according to Hydra's record of it."""
-    with contextlib.suppress(InputError, OSError, KeyError, TypeError):
-        return "${" in repr(read_yaml(sweep / "multirun.yaml")["hydra"]["overrides"]["task"])
-    return False
-
-
 def _restore_unstarted(sweep: Path) -> None:
     """Give each job that has not begun a folder with its config, from which it resumes at step 0."""
-    record = read_json(sweep / SWEEP)
-    jobs = _unstarted(sweep, record.get("planned", []))
-    if jobs and not record.get(RESOLVED_BY_JOB) and _had_interpolations(sweep):
-        print(
-            f"error: release 0.2 stored wrong values for this sweep's interpolations, so these jobs are not started: "
-            f"{', '.join(job['folder'] for job in jobs)}. Run them as a new sweep, and give zosga-report both folders",
-            file=sys.stderr,
-        )
-        return
-    for job in jobs:
+    for job in _unstarted(sweep, RunFolder(sweep).read_sweep().get("planned", [])):
         folder = RunFolder(sweep / job["folder"])
         if not folder.path.resolve().is_relative_to(sweep.resolve()):
             raise InputError(
                 f"{sweep / SWEEP} names a job outside its folder, {job['folder']}; resume that one by itself"
             )
         folder.path.mkdir(parents=True, exist_ok=True)
-        config = migrated(job["config"], record["format"])
         folder.write_summary(
-            {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": config}
+            {"status": "not started", "steps_done": 0, "overrides": job["overrides"], "config": job["config"]}
         )
 
 

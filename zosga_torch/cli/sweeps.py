@@ -24,14 +24,13 @@ from zosga_torch.cli.sweep_plan import (
     unresolved_overrides,
     with_fixed_shuffle,
 )
-from zosga_torch.cli.sweep_resume import RESOLVED_BY_JOB
 from zosga_torch.config.keys import override_key, stored_form
-from zosga_torch.storage.folder import CHECKPOINT, SWEEP, RunFolder, write_json
+from zosga_torch.io.folder import CHECKPOINT, SWEEP, RunFolder, write_json
 
 MOST_NAME_LENGTH = 60 if os.name == "nt" else 120
 """A whole path on Windows may have only 260 characters."""
 OPTUNA_RESULTS = "optimization_results.yaml"
-NAMED_BY_VALUE = ("scenario", "amplitude", "method", "curve")
+NAMED_BY_VALUE = ("scenario", "surface", "method", "curve")
 
 
 def stamp() -> str:
@@ -145,7 +144,7 @@ class SweepRecord(Callback):
             explain_optional_keys(jobs, unresolved_overrides(hydra.overrides.task))
             print_bad_jobs(jobs, runs_here=hydra.launcher._target_.endswith(("BasicLauncher", "JoblibLauncher")))
             planned = [{"folder": name, "overrides": job.overrides, "config": job.tree} for name, job in jobs]
-            record |= {"jobs": len(jobs), "planned": stored_form(planned), RESOLVED_BY_JOB: True}
+            record |= {"jobs": len(jobs), "planned": stored_form(planned)}
         try:
             folder.mkdir(parents=True, exist_ok=True)
             write_json(folder / SWEEP, record)

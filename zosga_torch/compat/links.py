@@ -8,13 +8,13 @@ import torch
 from zosga_torch.checks import InputError
 from zosga_torch.config.keys import Tree
 from zosga_torch.config.parsing import literal, parse_scenario
+from zosga_torch.readers.array_file import ArrayFile
+from zosga_torch.readers.parts import REAL, REAL_IMAG
+from zosga_torch.readers.stored import Stored
 from zosga_torch.scenario.link_reader import LinkReader
 from zosga_torch.scenario.saving import LINKS
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.source import Source
-from zosga_torch.storage.readers.array_file import ArrayFile
-from zosga_torch.storage.readers.parts import REAL, REAL_IMAG
-from zosga_torch.storage.readers.stored import Stored
 
 
 def _plain_candidates(file: ArrayFile) -> list[str]:

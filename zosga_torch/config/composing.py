@@ -10,7 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.config_files import SUFFIXES, builtin_scenarios, scenario_tree
-from zosga_torch.config.keys import Tree, merged, plain, with_stored_keys
+from zosga_torch.config.keys import Tree, merged, plain, require_one_spelling, with_surface
 from zosga_torch.config.parsing import explain, literal, resolved
 from zosga_torch.config.schema import CHOICES, GROUPS, SCENARIO_KEYS, RicianSettings
 from zosga_torch.plugins import choice_tree, is_plugin, plugin_tree
@@ -28,7 +28,8 @@ def named_tree(settings: Tree) -> Tree:
     for key in settings:
         if key in RicianSettings.__dataclass_fields__:
             raise InputError(f"{key} is a setting of the scenario; use Scenario.load(NAME, {key}=...)")
-    given = with_stored_keys(as_tree(settings))
+    require_one_spelling(settings)
+    given = {with_surface(key): value for key, value in as_tree(settings).items()}
     tree: Tree = {}
     for key in sorted(given, key=lambda key: "." in key):  # a dotted key changes its group, so it comes later
         tree = merged(tree, {key: _as_setting(key, given[key])})

@@ -28,9 +28,18 @@ def builtin_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
+def yaml_files(folder: Path) -> dict[str, Path]:
+    """Return the YAML files in a folder by their names."""
+    files: dict[str, Path] = {}
+    for path in sorted(folder.glob("*.[yY]*")):
+        if path.suffix.lower() in SUFFIXES and files.setdefault(path.stem, path) != path:
+            raise InputError(f"{path} would be ignored, as {files[path.stem].name} comes first; rename it")
+    return files
+
+
 @functools.cache
 def builtin_scenarios() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((builtin_folder() / "scenario").glob("*.yaml"))}
+    return yaml_files(builtin_folder() / "scenario")
 
 
 def yaml_text(path: Path) -> str:
@@ -92,8 +101,7 @@ def scenario_tree(path: Path, _within: tuple[Path, ...] = ()) -> Tree:
     has_other_package = re.search(r"^#\s*@package\s+(?!_group_|scenario\s*$)", yaml_text(path), re.M)
     if has_other_package or not isinstance(defaults, list):
         raise InputError(f"{path} must be a plain scenario, with no @package line, and a list as its defaults")
-    neighbours = {other.stem: other for other in path.parent.iterdir() if other.suffix.lower() in SUFFIXES}
-    known = neighbours | builtin_scenarios()
+    known = yaml_files(path.parent) | builtin_scenarios() if defaults else {}
     if "_self_" not in defaults:
         defaults = [*defaults, "_self_"]
     for entry in defaults:

@@ -1,4 +1,4 @@
-"""Which of a run's settings depart from the defaults of the scenario, the method and the amplitude mode it chose."""
+"""Which of a run's settings depart from the defaults of the scenario, the method and the surface it chose."""
 
 import functools
 

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,17 +57,15 @@ def override_key(text: str) -> str:
     return text.split("=")[0].lstrip("+~")
 
 
-def stored_key(key: str) -> str:
-    """Return a dotted key as a run stores it: `surface` is another name for `amplitude`."""
-    return re.sub(r"^surface(?=\.|$)", "amplitude", key)
+def with_surface(key: str) -> str:
+    """Return a dotted key, or a command line's `KEY=VALUE`, with `surface` for the paper's word `amplitude`."""
+    return re.sub(r"^([+~]*)amplitude(?=[.=]|$)", r"\1surface", key)
 
 
-def with_stored_keys(settings: Tree) -> Tree:
-    """Return settings with `surface` renamed to `amplitude`, and refuse a key that is given under both names."""
-    for key in settings:
-        if stored_key(str(key)) != str(key) and stored_key(key) in settings:
-            raise InputError(f"{key} and {stored_key(key)} are one setting; give only one of them")
-    return {stored_key(key) if isinstance(key, str) else key: value for key, value in settings.items()}
+def require_one_spelling(keys: Collection[str]) -> None:
+    for key in keys:
+        if with_surface(key) != key and with_surface(key) in keys:
+            raise InputError(f"{with_surface(key)} and {key} are one setting; give only one of them")
 
 
 def is_file_key(key: str) -> bool:
@@ -139,7 +137,7 @@ def with_finite_factors(tree: Tree) -> Tree:
     def finite(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return with_finite_factors(value)
-        if str(key).endswith(("rician_db", "amplitude.noise_dbm")) and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
+        if str(key).endswith(("rician_db", "surface.noise_dbm")) and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
             return math.copysign(MOST_DECIBELS, float(str(value).replace(".", "")))
         return value
 

@@ -21,7 +21,7 @@ from zosga_torch.config.schema import (
     RunSettings,
     StoredLink,
 )
-from zosga_torch.storage.links_file import read_header
+from zosga_torch.io.links_file import read_header
 
 
 def explain(error: OmegaConfBaseException, prefix: str) -> InputError:
@@ -69,7 +69,7 @@ def _plugin(values: Tree, group: str) -> Tree:
 
 
 def parse_choice(values: Tree, group: str) -> Tree:
-    """Return the checked settings of the group `method`, `objective` or `amplitude`, with every option."""
+    """Return the checked settings of the group `method`, `objective` or `surface`, with every option."""
     if "_target_" in values:
         return _plugin(values, group)
     require_choice(f"{group}.name", values.get("name"), CHOICES[group])

@@ -15,7 +15,7 @@ from zosga_torch.surface.catalogue import ELEMENTS
 
 NUMBER_OR_MORE = ("noise_dbm", "weights", "correlation", "start", "sinr_db", "speed_mps", "pilot_noise_dbm")
 """The keys that take a number, or else a list or a word."""
-CHOICES: dict[str, Catalogue] = {"amplitude": ELEMENTS, "objective": OBJECTIVES, "method": METHODS}
+CHOICES: dict[str, Catalogue] = {"surface": ELEMENTS, "objective": OBJECTIVES, "method": METHODS}
 GROUPS = ("scenario", *CHOICES)
 
 
@@ -289,7 +289,7 @@ class RunSettings:
 
     scenario: Any
     """Each of the four groups is a dict: the fields of its dataclass, or a plug-in's `_target_` and arguments."""
-    amplitude: Any
+    surface: Any
     objective: Any
     method: Any
     start: Any

@@ -83,7 +83,7 @@ def ideal_element(name: str, network: Network) -> UnitAmplitude:
     """Return the network's element model, and refuse one on which the method `name` cannot set any phase freely."""
     if not isinstance(network.element, UnitAmplitude):
         raise InputError(
-            f"{name} sets one phase for each element, freely, so it needs amplitude=unit, adjustable, discrete or "
+            f"{name} sets one phase for each element, freely, so it needs surface=unit, adjustable, discrete or "
             "active; for a static setting of this surface that knows the model, use first_order"
         )
     return network.element

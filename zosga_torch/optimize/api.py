@@ -45,7 +45,6 @@ from zosga_torch.tracking import ordinary_torch
 TRIED_PROBLEMS = 5
 MOST_ITERATIONS = 2**20
 IN_A_RUN = {
-    r"\bamplitude(?=[=.:]| must)": "surface",
     r"this scenario's": "these links'",
     r"this scenario has": "these links have",
     r"\bscenario\.": "",
@@ -269,7 +268,7 @@ def optimize_surface(
     require_count("seed", seed, least=0, most=2**63 - 1)
     given = read_links(links, subcarriers, backend)
     device = given.like.device
-    choices = [_choice("amplitude", surface, ELEMENTS), _choice("objective", objective, OBJECTIVES)]
+    choices = [_choice("surface", surface, ELEMENTS), _choice("objective", objective, OBJECTIVES)]
     objective = _objective(choices[1])
     if isinstance(objective, MinPower):
         power = 1.0

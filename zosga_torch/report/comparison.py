@@ -5,7 +5,7 @@ from typing import Any
 
 from zosga_torch.report.output import RunOutput
 
-NAME_KEYS = ("scenario.name", "method.name", "amplitude.name", "objective.name")
+NAME_KEYS = ("scenario.name", "method.name", "surface.name", "objective.name")
 
 
 def comparable(value: Any) -> str:

@@ -27,11 +27,11 @@ QUANTITIES = {
     "scenario.streams": "streams per user",
     "scenario.antennas": "AP antennas",
     "scenario.delay_spread_ns": "rms delay spread",
-    "amplitude.bits": "phase resolution in bits",
-    "amplitude.group": "elements per group",
-    "amplitude.gain_db": "amplifier gain",
-    "amplitude.noise_dbm": "amplifier noise",
-    "amplitude.budget_dbm": "amplifier budget",
+    "surface.bits": "phase resolution in bits",
+    "surface.group": "elements per group",
+    "surface.gain_db": "amplifier gain",
+    "surface.noise_dbm": "amplifier noise",
+    "surface.budget_dbm": "amplifier budget",
     "objective.sinr_db": "SINR target",
     "objective.max_power_dbm": "power limit",
     "scenario.coherence_symbols": "symbols per coherence block",
@@ -98,7 +98,7 @@ PHRASES: dict[tuple[str, Any], str] = {
     ("precision", "double"): "double precision",
 }
 UNIT_BESIDE = {("star", "connected", "active"): "passive diagonal IRS", ("discrete",): "continuous phases"}
-"""The label of `amplitude=unit`, by the kinds of surface that it is compared with."""
+"""The label of `surface=unit`, by the kinds of surface that it is compared with."""
 
 
 def is_shape(key: str) -> bool:
@@ -120,7 +120,7 @@ def in_words(name: str) -> str:
 
 def quantity(key: str) -> tuple[str, str]:
     """Return the name and the unit of a key's quantity, such as ("transmit power", "dBm")."""
-    name = re.sub(r"^(scenario\.surfaces|scenario\.access_points|scenario|method|objective|amplitude)\.", "", key)
+    name = re.sub(r"^(scenario\.surfaces|scenario\.access_points|scenario|method|objective|surface)\.", "", key)
     stem, _, suffix = name.rpartition("_")
     unit = ""
     if stem and suffix in UNITS:
@@ -160,9 +160,9 @@ def phrase(key: str, value: Any) -> str:
     if is_shape(key):
         count = f"{max(value)} elements" if min(value) == 1 else f"{value[0]} × {value[1]} elements"
         return count if key == "scenario.irs_shape" else f"{name.removesuffix(' shape')} of {count}"
-    if key == "amplitude.bits":
+    if key == "surface.bits":
         return f"{value}-bit phases"
-    if key == "amplitude.group":
+    if key == "surface.group":
         return f"connected in groups of {value}"
     if key == "scenario.user_sides":
         behind = [str(user) for user, side in enumerate(value, 1) if side == "back"]
@@ -193,7 +193,7 @@ def capitalised(text: str) -> str:
 def _contrasting_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
     """Describe a setting by what sets it apart from the results `among`: for a long list, the entries that differ."""
     others = [other.setting(key) for other in among]
-    if key == "amplitude.name" and value == "unit":
+    if key == "surface.name" and value == "unit":
         for kinds, words in UNIT_BESIDE.items():
             if any(kind in others for kind in kinds):
                 return words
@@ -225,8 +225,8 @@ def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput])
     """Return a result's label for a legend or a title: its settings of `keys`, as against the results `among`."""
     settings = result.defaults | result.settings
     implied = set()  # by another key's phrase
-    if any(key in keys and key in settings for key in ("amplitude.bits", "amplitude.group")):
-        implied.add("amplitude.name")
+    if any(key in keys and key in settings for key in ("surface.bits", "surface.group")):
+        implied.add("surface.name")
     if "method.name" in keys:
         implied.add("method.adaptive")
     phrases = [(key, _distinct_phrase(key, settings.get(key), among)) for key in keys if key not in implied]

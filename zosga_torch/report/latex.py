@@ -29,7 +29,7 @@ ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
 HEADINGS = {
     "scenario.name": "Scenario",
     "method.name": "Method",
-    "amplitude.name": "Surface",
+    "surface.name": "Surface",
     "objective.name": "Objective",
     "scenario.irs_irs.blocked": "Reflection",
     "net_sum_rate": "Net rate",

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.compat.configs import migrated
 from zosga_torch.config.defaults import changed_keys
 from zosga_torch.config.keys import flatten, is_file_key
+from zosga_torch.io.folder import SUMMARY, SWEEP, RunFolder
 from zosga_torch.report.comparison import NAME_KEYS, comparable
 from zosga_torch.report.fingerprints import differing_group
 from zosga_torch.report.output import INCIDENTAL_KEYS, RunOutput
-from zosga_torch.storage.folder import SUMMARY, SWEEP, RunFolder, read_json
 
 HARDWARE_KEYS = ("device", "backend")
 """Settings that change results only by rounding, so shards may differ in them."""
@@ -33,7 +32,7 @@ class Found:
 
 def _never_started(sweep: Path) -> list[str]:
     """Return a message if a sweep's file plans more jobs than have begun."""
-    record = read_json(sweep)
+    record = RunFolder(sweep.parent).read_sweep()
     planned = record.get("jobs")
     begun = len(list(sweep.parent.glob(f"*/**/{SUMMARY}")))
     if planned is None or begun >= planned:
@@ -67,12 +66,12 @@ def find_runs(folders: Iterable[Path]) -> Found:
             if path.name == SWEEP:
                 found.problems += _never_started(path)
                 continue
-            summary = read_json(path)
+            summary = RunFolder(path.parent).read_summary()
         except InputError as error:
             found.problems.append(f"unreadable: {error}")
             continue
         if summary.get("status") == "finished":
-            found.finished[path.parent] = summary | {"config": migrated(summary["config"], summary["format"])}
+            found.finished[path.parent] = summary
         elif summary.get("status") == "failed":
             found.problems.append(f"failed: {path.parent}: {summary.get('error')}")
         else:

@@ -85,7 +85,7 @@ class RunOutput:
 
     @functools.cached_property
     def defaults(self) -> Tree:
-        """The defaults of the run's own scenario, method and amplitude mode, by dotted key."""
+        """The defaults of the run's own scenario, method and surface, by dotted key."""
         return defaults_of(self.settings)
 
     def setting(self, key: str) -> Any:

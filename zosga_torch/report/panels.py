@@ -172,7 +172,7 @@ def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunO
 def _total_dbm(result: RunOutput) -> float | None:
     """Return the transmit power plus an active surface's budget, if the scenario has one transmit power."""
     power = result.setting("scenario.power_dbm")
-    budget = result.setting("amplitude.budget_dbm")
+    budget = result.setting("surface.budget_dbm")
     if power is None or budget is None:
         return power
     return 10 * math.log10(10 ** (power / 10) + 10 ** (budget / 10))

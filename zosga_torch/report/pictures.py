@@ -129,7 +129,7 @@ def sides_of(result: RunOutput) -> dict[str, np.ndarray]:
     coefficients = result.arrays["coefficients"]
     if np.isnan(result.arrays["theta"]).any():
         return {}
-    if result.settings["amplitude.name"] == "star" and coefficients.ndim == 3:
+    if result.settings["surface.name"] == "star" and coefficients.ndim == 3:
         return {"reflected": coefficients[..., 0], "transmitted": coefficients[..., 1]}
     return {"": coefficients} if coefficients.ndim == 2 else {}
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zosga_torch.config.keys import stored_key
+from zosga_torch.config.keys import with_surface
 from zosga_torch.report.comparison import short_key, varying_keys
 from zosga_torch.report.labels import capitalised, is_infinite_factor, is_shape, place_owner, quantity
 from zosga_torch.report.output import RunOutput
@@ -127,7 +127,7 @@ def swept_keys(results: Sequence[RunOutput]) -> list[str]:
 
 def keys_named(name: str, keys: Sequence[str], results: Sequence[RunOutput]) -> list[str]:
     """Return those of `keys` that a user may mean by `name`: the key, its short form, or its column in results.csv."""
-    wanted = stored_key(name)
+    wanted = with_surface(name)
     exact = [key for key in keys if wanted in (key, short_key(key))]
     short = [key for key in keys if wanted == key.removeprefix("scenario.")]
     axes = {key: swept(results, key) for key in keys}

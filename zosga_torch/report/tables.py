@@ -25,7 +25,7 @@ OLD_RECORDING = "an earlier release stored this run without the recording's own 
 
 def setting_columns(results: Sequence[RunOutput]) -> list[str]:
     """Return the keys of the settings that a table shows."""
-    keys = varying_keys(results) or ["scenario.name", "method.name", "amplitude.name"]
+    keys = varying_keys(results) or ["scenario.name", "method.name", "surface.name"]
     return keys + [key for key in ("simulations", "steps") if key not in keys]
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.config.schema import RecordedSettings, StoredCascade
+from zosga_torch.readers.array_file import ArrayFile
+from zosga_torch.readers.axes import Axes
 from zosga_torch.scenario.saving import LINKS, axes_of
-from zosga_torch.storage.readers.array_file import ArrayFile
-from zosga_torch.storage.readers.axes import Axes
 
 
 class LinkReader(ExitStack):

@@ -204,7 +204,7 @@ class SceneTracer:
         numbers = ", ".join(map(str, on_wrong_side.tolist()))
         fault = (
             f"the surface faces away from user(s) {numbers}: it reflects on the access "
-            "point's side of the plane of surface.along_row and .across_rows. Turn or move it, or for amplitude=star "
+            "point's side of the plane of surface.along_row and .across_rows. Turn or move it, or for surface=star "
             "say which users are behind with user_sides"
         )
         if len(on_wrong_side) == len(is_behind):

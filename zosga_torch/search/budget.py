@@ -34,7 +34,7 @@ def require_precoder(objective: Objective) -> None:
     if has_own_rates(objective):
         raise InputError(
             f"what an active surface sends out depends on the precoder, and {name_of(objective)} gives none; for "
-            "amplitude.budget_dbm, write precode() and score() in its place"
+            "surface.budget_dbm, write precode() and score() in its place"
         )
 
 

@@ -28,17 +28,17 @@ def _without(settings: Tree, name: str) -> Tree:
 
 
 def build_element(settings: Tree) -> ElementModel:
-    require_objects_given("amplitude", settings)
+    require_objects_given("surface", settings)
     target = settings.get("_target_")
-    kind = users_class("amplitude", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
-    element = build("amplitude", kind, _without(settings, "tune"))
+    kind = users_class("surface", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
+    element = build("surface", kind, _without(settings, "tune"))
     require_hooks_fit(element, ElementModel, ELEMENT_HOOKS)
     return element
 
 
-def reads_alike(amplitude: Tree, learned_with: Tree, size: int, elements: int) -> bool:
+def reads_alike(surface: Tree, learned_with: Tree, size: int, elements: int) -> bool:
     """Tell whether a θ of that `size` means the same to both element models."""
-    ours = build_element(amplitude)
+    ours = build_element(surface)
     if size_of(ours, elements) != size:
         return False
     try:

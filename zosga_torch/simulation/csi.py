@@ -63,7 +63,7 @@ class Csi:
             return
         obstacles = {
             "two bounces": network.traits.bounces,
-            f"amplitude={surface}": network.element.group_size > 1
+            f"surface={surface}": network.element.group_size > 1
             or isinstance(network.element, Active)
             or network.has_users_effective,
             "an effective channel that is not linear in c": not network.traits.is_linear,

@@ -53,7 +53,7 @@ def _try_scenario(plan: RunPlan) -> Iterator[Tensor]:
     yield torch.tensor(list(plan.source.surfaces.values()), device="cpu")
 
 
-def _try_amplitude(plan: RunPlan) -> Iterator[Tensor]:
+def _try_surface(plan: RunPlan) -> Iterator[Tensor]:
     network = replace(plan, start=None).parts(_few_simulations(plan)).network
     element = network.element
     for parameter in element.parameters:
@@ -90,7 +90,7 @@ def _try_method(plan: RunPlan) -> Iterator[Tensor]:
 
 TRIALS: dict[str, Callable[[RunPlan], Iterator[Tensor]]] = {
     "scenario": _try_scenario,
-    "amplitude": _try_amplitude,
+    "surface": _try_surface,
     "objective": _try_objective,
     "method": _try_method,
 }

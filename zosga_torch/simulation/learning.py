@@ -13,9 +13,9 @@ from torch import Tensor
 from zosga_torch.arrays import copy_like
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
-from zosga_torch.compat.formats import as_stored, from_stored
 from zosga_torch.config.config_files import run_defaults
 from zosga_torch.config.keys import stored_form
+from zosga_torch.io.folder import Checkpoint
 from zosga_torch.objectives.catalogue import SUM_RATE
 from zosga_torch.objectives.objective import names_of_value
 from zosga_torch.report.output import in_a_sentence
@@ -30,7 +30,6 @@ from zosga_torch.simulation.footprint import BLOCK_STEPS
 from zosga_torch.simulation.parts import TRAJECTORY_MEAN, Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.replayed import FAILURES, ReplayedDraws, ReplayedLearning, warn_of_step_by_step
-from zosga_torch.storage.folder import Checkpoint
 
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""
@@ -240,11 +239,11 @@ class Learning:
             "config": self.config,
             "fingerprint": self.fingerprint,
         }
-        return Checkpoint(header, as_stored(self.settings, self.plan.source.subcarriers, arrays))
+        return Checkpoint(header, arrays)
 
     def restore(self, checkpoint: Checkpoint) -> None:
         header = checkpoint.header
-        arrays = from_stored(self.settings, self.plan.source.subcarriers, checkpoint.arrays)
+        arrays = {"gain_points": np.full((len(checkpoint.arrays["points"]), 2), np.nan)} | checkpoint.arrays
         if header["data"] != self.digest:
             raise InputError("scenario.file has changed since this run began; restore it, or start a new run")
         state = {name.removeprefix("method."): values for name, values in arrays.items() if name.startswith("method.")}

@@ -46,7 +46,7 @@ def tuned_surfaces(surfaces: dict[str, int], tune: list[str] | None) -> list[str
 def start_of(settings: RunSettings, source: Source) -> Start | None:
     if settings.start is None:
         return None
-    return read_start(settings.start, settings.amplitude, source.elements, settings.simulations)
+    return read_start(settings.start, settings.surface, source.elements, settings.simulations)
 
 
 def _check_budget(parts: Parts, method: str) -> None:
@@ -54,11 +54,11 @@ def _check_budget(parts: Parts, method: str) -> None:
     if not isinstance(parts.method, PerRealizationMethod):
         raise InputError(
             f"{method} has one setting for all realizations, and what an active surface sends out changes with each, "
-            "so it cannot keep amplitude.budget_dbm; leave that out and choose amplitude.gain_db by the result's "
+            "so it cannot keep surface.budget_dbm; leave that out and choose surface.gain_db by the result's "
             "radiated_power, or use method=instantaneous"
         )
     if not parts.network.tunes_all:
-        raise InputError("amplitude.budget_dbm is shared by all surfaces, so all must be set; leave method.tune out")
+        raise InputError("surface.budget_dbm is shared by all surfaces, so all must be set; leave method.tune out")
     require_precoder(parts.objective)
 
 
@@ -165,7 +165,7 @@ class RunPlan:
         parts.method.check_network(network)
         parts.objective.check_downlink(parts.downlink, self.source.users, is_noisy=parts.csi.is_imperfect)
         if isinstance(parts.method, PerRealizationMethod) and parts.method.needs_links:
-            parts.csi.check_link_estimates(network, self.settings.amplitude["name"])
+            parts.csi.check_link_estimates(network, self.settings.surface["name"])
         if isinstance(network.element, AdjustableGains):
             _check_budget(parts, self.settings.method["name"])
         if has_users_objective:
@@ -186,7 +186,7 @@ class RunPlan:
         streams = self.streams(simulations)
         surroundings = self.source.surroundings(streams)
         tuned = tuned_surfaces(self.source.surfaces, self.settings.method.get("tune"))
-        element = build_element(self.settings.amplitude).placed_in(surroundings)
+        element = build_element(self.settings.surface).placed_in(surroundings)
         start = self._first_setting(element, simulations)
         return Network(self.source.model_for(self.settings.steps), streams, element, surroundings, start, tuned)
 
@@ -201,5 +201,5 @@ class RunPlan:
         size = size_of(element, self.source.elements)
         start = element.start(self.streams(simulations).uniform(Purpose.START, 0, size).contiguous()).detach()
         if start.shape != (len(simulations), size) or start.dtype != dtype:
-            raise InputError(f"amplitude: start() must keep its input's shape and precision; got {start.dtype}")
+            raise InputError(f"surface: start() must keep its input's shape and precision; got {start.dtype}")
         return start

@@ -12,13 +12,13 @@ import torch
 
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.config.defaults import changed_keys
-from zosga_torch.config.keys import Tree, flatten, override_key, stored_key
+from zosga_torch.config.keys import Tree, flatten, override_key
 from zosga_torch.config.schema import GROUPS, NUMBER_OR_MORE
+from zosga_torch.io.folder import FIGURE, RunFolder
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.resuming import StoredRun, scheduler_job
-from zosga_torch.storage.folder import FIGURE, RunFolder
 from zosga_torch.version import __version__
 
 FINAL_RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
@@ -87,12 +87,12 @@ class RunRecord:
         flat = flatten(self._learning.config)
         keys = [*map(override_key, self._origin["overrides"] or []), *changed_keys(flat)]
         # TensorBoard never reads a row again, so `steps`, which a resume changes, is a result instead.
-        keys = [key for key in map(stored_key, keys) if key != "steps"]
+        keys = [key for key in keys if key != "steps"]
         values = {key: flat.get(key) for key in keys} | {group: flat[f"{group}.name"] for group in GROUPS}
         return dict(_column(key, value) for key, value in values.items() if value is not None)
 
     def __enter__(self) -> "RunRecord":
-        from zosga_torch.storage.events import EventLog  # TensorBoard is slow to load
+        from zosga_torch.io.events import EventLog  # TensorBoard is slow to load
 
         try:
             self._write_summary("running")

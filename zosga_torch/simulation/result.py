@@ -243,7 +243,7 @@ class Result(Evaluation):
 
         tree = self._output.config
         if self._settings:
-            tree = tree | {"amplitude": self._settings.amplitude, "objective": self._settings.objective}
+            tree = tree | {"surface": self._settings.surface, "objective": self._settings.objective}
         return Evaluation(*evaluate_elsewhere(tree, self._arrays, scenario, settings))
 
     def __repr__(self) -> str:

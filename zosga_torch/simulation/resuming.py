@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 
 from zosga_torch.checks import InputError
-from zosga_torch.compat.configs import migrated
 from zosga_torch.compat.links import source_as_first_read
 from zosga_torch.config.compute import choose_dtype
 from zosga_torch.config.keys import (
@@ -22,10 +21,10 @@ from zosga_torch.config.keys import (
 )
 from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import RunSettings
+from zosga_torch.io.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.start import Start
-from zosga_torch.storage.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 
 
 class StoredRun(NamedTuple):
@@ -60,11 +59,10 @@ def read_stored(folder: RunFolder) -> StoredRun:
         summary = folder.read_summary()
     if not isinstance(summary.get("config"), dict):
         raise InputError(f"{folder.path / SUMMARY} holds no config to resume with; start a new run")
-    config = migrated(summary["config"], summary["format"])
     if checkpoint is not None:
         remedy = f"the config in {SUMMARY} no longer fits the checkpoint, so change it back"
-        require_same_run(migrated(checkpoint.header["config"], checkpoint.header["format"]), config, remedy)
-    return StoredRun(summary | {"config": config}, checkpoint)
+        require_same_run(checkpoint.header["config"], summary["config"], remedy)
+    return StoredRun(summary, checkpoint)
 
 
 def continued_settings(stored: StoredRun, named: Tree) -> RunSettings:

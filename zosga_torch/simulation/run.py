@@ -9,7 +9,8 @@ from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.keys import LostObjectError, Tree, stored_form
 from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import GROUPS, RunSettings
-from zosga_torch.methods.instantaneous import Instantaneous
+from zosga_torch.io.folder import RESULTS, RunFolder
+from zosga_torch.io.migrate import FORMAT, lost_algorithm
 from zosga_torch.objectives.checking import require_no_wmmse_settings
 from zosga_torch.progress import Progress
 from zosga_torch.report.output import RunOutput, utility_of
@@ -20,7 +21,6 @@ from zosga_torch.simulation.fingerprint import fingerprint_of, generators_kept, 
 from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.replayed import working_seconds
@@ -35,7 +35,6 @@ from zosga_torch.simulation.resuming import (
     requeued,
     require_resumable,
 )
-from zosga_torch.storage.folder import FORMAT, RESULTS, RunFolder
 from zosga_torch.tracking import ordinary_torch
 
 
@@ -65,11 +64,11 @@ def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = 
             require_complete_state(plan, header["steps_done"])
         learning.restore(stored.checkpoint)
         if header["format"] < FORMAT:
-            _warn_of_successor(learning.parts)
+            _warn_of_successor(learning)
     if request.shows_progress:
         print(
             f"{settings.method['name']} on {settings.scenario['name']} ({plan.source}, "
-            f"{plan.source.elements} {settings.amplitude['name']} elements): {learning.simulations} simulations x "
+            f"{plan.source.elements} {settings.surface['name']} elements): {learning.simulations} simulations x "
             f"{settings.steps} steps on {plan.compute.device}, {plan.compute.backend} backend",
             file=sys.stderr,
             flush=True,
@@ -99,14 +98,12 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
     return RunOutput(learning.config, learning.results(), learning.digest, folders)
 
 
-def _warn_of_successor(parts: Parts) -> None:
-    """Say so if a run of an earlier release goes on with another algorithm."""
-    downlink = parts.downlink
-    has_greedy_streams = downlink.user_antennas > 1 or downlink.transmitters or downlink.serving is not None
-    if isinstance(parts.method, Instantaneous):
-        warnings.warn("this run began with an earlier search, and goes on with today's", stacklevel=3)
-    elif downlink.options.init in ("greedy", "best") and has_greedy_streams:
-        warnings.warn("this run began with an earlier greedy start of WMMSE, and goes on with today's", stacklevel=3)
+def _warn_of_successor(learning: Learning) -> None:
+    downlink = learning.parts.downlink
+    has_streams_or_budgets = downlink.user_antennas > 1 or bool(downlink.transmitters) or downlink.serving is not None
+    lost = lost_algorithm(learning.config, has_streams_or_budgets)
+    if lost:
+        warnings.warn(f"this run began with an earlier {lost}, and goes on with today's", stacklevel=3)
 
 
 def _settings_of(request: Request) -> RunSettings:

@@ -11,9 +11,9 @@ from torch import Tensor
 from zosga_torch.arrays import as_tensor, require_all, require_finite
 from zosga_torch.checks import InputError
 from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, Tree
+from zosga_torch.io.folder import RESULTS, RunFolder
+from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.simulation.building import build_element, reads_alike
-from zosga_torch.storage.folder import RESULTS, RunFolder
-from zosga_torch.storage.readers.array_file import ArrayFile
 from zosga_torch.surface.feasible import FeasibleSet, Parameter
 from zosga_torch.surface.model import size_of
 
@@ -47,7 +47,7 @@ def _read(path: Path) -> np.ndarray:
         return file.load(name)
 
 
-def _of_runs(folder: Path, amplitude: Tree) -> np.ndarray:
+def _of_runs(folder: Path, surface: Tree) -> np.ndarray:
     """Return the learned θ of the run in `folder`, or of all the shards below it."""
     paths = [folder / RESULTS] if (folder / RESULTS).exists() else folder.rglob(RESULTS)
     runs = [RunFolder(path.parent) for path in paths]
@@ -58,23 +58,23 @@ def _of_runs(folder: Path, amplitude: Tree) -> np.ndarray:
             f"start={folder} must hold one finished run, or all of its shards; or give load_run(FOLDER).theta"
         )
     for run in runs:
-        learned_with = run.read_summary()["config"]["amplitude"]
-        if not reads_alike(amplitude, learned_with, parts[0]["theta"].shape[1], parts[0]["coefficients"].shape[1]):
+        learned_with = run.read_summary()["config"]["surface"]
+        if not reads_alike(surface, learned_with, parts[0]["theta"].shape[1], parts[0]["coefficients"].shape[1]):
             raise InputError(
                 f"start={folder} is a setting of {learned_with['name']} elements, and "
-                f"amplitude={amplitude['name']} has other parameters; give the same amplitude"
+                f"surface={surface['name']} has other parameters; give the same surface"
             )
     return np.concatenate([part["theta"] for part in parts])[np.argsort(numbers)]
 
 
-def read_start(given: Any, amplitude: Tree, elements: int, simulations: int) -> Start:
+def read_start(given: Any, surface: Tree, elements: int, simulations: int) -> Start:
     """Return the setting `start` as a checked θ. It is a number, an array, or the path of a file or a run."""
     if isinstance(given, str) and given.startswith(PYTHON_OBJECT_PREFIX):
         raise InputError("start was an array in Python, and its checkpoint is gone; give it again, as start=THETA")
     if isinstance(given, str):
-        given = _of_runs(Path(given), amplitude) if Path(given).is_dir() else _read(Path(given))
+        given = _of_runs(Path(given), surface) if Path(given).is_dir() else _read(Path(given))
     theta = as_tensor("start", given).detach().cpu()
-    element = build_element(amplitude)
+    element = build_element(surface)
     size = size_of(element, elements)
     if theta.is_complex() or theta.shape not in ((), (size,), (1, size), (size, 1), (simulations, size)):
         advice = ". For ideal elements, θ is c.angle()" if theta.is_complex() else ""

@@ -23,7 +23,7 @@ from zosga_torch.surface.feasible import snap
 from zosga_torch.tracking import ordinary_torch
 
 MAY_CHANGE = (
-    *("evaluation_draws", "estimation_error_db", "wmmse", "amplitude", "objective", "seed"),
+    *("evaluation_draws", "estimation_error_db", "wmmse", "surface", "objective", "seed"),
     *("device", "precision", "backend", "chunk"),
 )
 
@@ -32,7 +32,7 @@ def _settings(config: Tree, scenario: Scenario, changes: Tree) -> RunSettings:
     """Return the run's settings with the changes. It may come from another machine, and nothing learns here."""
     tree = config | {"device": "auto", "backend": "auto", "chunk": None, "start": None}
     tree["scenario"] = source_of(scenario).tree
-    for group in ("amplitude", "objective"):
+    for group in ("surface", "objective"):
         if {"name", "_target_"} & changes.get(group, {}).keys():
             tree[group] = {}
     method = config["method"]
@@ -55,16 +55,16 @@ def evaluate_elsewhere(
     if scenario.elements != elements:
         raise InputError(f"the result sets {elements} elements, and {scenario} has {scenario.elements}")
     settings = _settings(config, scenario, changes)
-    if not reads_alike(settings.amplitude, config["amplitude"], arrays["theta"].shape[1], elements):
+    if not reads_alike(settings.surface, config["surface"], arrays["theta"].shape[1], elements):
         raise InputError(
-            f"amplitude={settings.amplitude['name']} has other parameters than the result's θ, which is of "
-            f"{config['amplitude']['name']} elements; give a model with the same ranges"
+            f"surface={settings.surface['name']} has other parameters than the result's θ, which is of "
+            f"{config['surface']['name']} elements; give a model with the same ranges"
         )
 
     first = settings.simulation_range.start
     start = Start(torch.tensor(arrays["initial_theta"], device="cpu"), first)
     learned = Start(torch.tensor(arrays["theta"], device="cpu"), first)
-    parameters = build_element(settings.amplitude).parameters
+    parameters = build_element(settings.surface).parameters
     plan = make_plan(settings, source_of(scenario), start)
     dtype, device, _ = plan.compute
     chunks = (

@@ -74,7 +74,7 @@ class Connected(ElementModel):
             if elements % group:
                 fitting = [each for each in range(1, MAX_GROUP_SIZE + 1) if not any(size % each for size in sizes)]
                 raise InputError(
-                    f"amplitude.group={group} does not divide the {elements} elements of {name}; take one of "
+                    f"surface.group={group} does not divide the {elements} elements of {name}; take one of "
                     f"{', '.join(map(str, fitting))}"
                 )
         if group == 1:
@@ -83,7 +83,7 @@ class Connected(ElementModel):
         entries = sum(sizes) * group
         if entries > MOST_ENTRIES:
             raise InputError(
-                f"amplitude.group={group} gives these surfaces {entries:,} coefficients, past the limit of "
+                f"surface.group={group} gives these surfaces {entries:,} coefficients, past the limit of "
                 f"{MOST_ENTRIES:,}; lower it or scenario.irs_shape"
             )
         self._backend = surroundings.backend

@@ -37,18 +37,17 @@ class Surroundings(NamedTuple):
         """Return `is_behind` as a mask `[rows, 1]` for H."""
         return torch.tensor(self.is_behind, device=self.like.device)[:, None]
 
-    def require_separate_links(self, amplitude: str) -> None:
+    def require_separate_links(self, name: str) -> None:
         if not self.traits.has_separate_links:
             raise InputError(
-                f"amplitude={amplitude} needs the links to the surface and from it, and this scenario has only what "
+                f"surface={name} needs the links to the surface and from it, and this scenario has only what "
                 "they make together; give them as Links(direct, irs_user, ap_irs)"
             )
 
-    def require_one_bounce(self, amplitude: str, cause: str) -> None:
+    def require_one_bounce(self, name: str, cause: str) -> None:
         if self.traits.bounces:
             raise InputError(
-                f"amplitude={amplitude} does not go with scenario.irs_irs, as {cause}; set "
-                "scenario.irs_irs.blocked=true"
+                f"surface={name} does not go with scenario.irs_irs, as {cause}; set scenario.irs_irs.blocked=true"
             )
 
 

@@ -39,7 +39,7 @@ class Surfaces:
             if c.shape[-1] == elements or (may_be_wider and c.shape[-1] % elements == 0):
                 return c.detach()
         found = f"{c.dtype} {list(c.shape)}" if isinstance(c, Tensor) else type(c).__name__
-        raise InputError(f"amplitude: coefficients() must be [..., N] and complex in θ's precision; got {found}")
+        raise InputError(f"surface: coefficients() must be [..., N] and complex in θ's precision; got {found}")
 
     def effective(self, links: Any, c: Tensor) -> Tensor:
         """Return H `[P, B, ..., rows, columns]` for coefficients `[P, B, N]`."""
@@ -115,7 +115,7 @@ def _rows_out_of_reach(surroundings: Surroundings) -> Tensor | None:
         )
     if all(surroundings.is_behind):
         warnings.warn(
-            "all users are behind the surfaces, which only amplitude=star reaches, so there is nothing to learn",
+            "all users are behind the surfaces, which only surface=star reaches, so there is nothing to learn",
             stacklevel=2,
         )
     return surroundings.rows_behind()

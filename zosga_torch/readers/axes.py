@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.storage.readers.parts import PARTS, REAL, REAL_IMAG, as_complex_numbers
-from zosga_torch.storage.readers.stored import Stored
+from zosga_torch.readers.parts import PARTS, REAL, REAL_IMAG, as_complex_numbers
+from zosga_torch.readers.stored import Stored
 
 MEANINGS = {
     "b": "batch",

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.storage.readers.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
+from zosga_torch.readers.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
 
 SAFE_TORCH = (2, 10)
 MOST_SOFT_LINKS = 16

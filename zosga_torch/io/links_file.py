@@ -11,7 +11,7 @@ import numpy as np
 
 from zosga_torch.atomic import atomic_write
 from zosga_torch.checks import InputError
-from zosga_torch.storage.folder import require_format
+from zosga_torch.io.folder import require_format
 
 LINKS_FORMAT = 2
 HEADER = "zosga_torch"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from zosga_torch.storage.readers.stored import Listing, Stored
+from zosga_torch.readers.stored import Listing, Stored
 
 PART_WORDS = (
     ("real", "imag"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from zosga_torch.atomic import atomic_write
 
-FORMAT = 1
+PRECODING_FORMAT = 1
 
 CONVENTIONS = {
     "wmmse": "y = H W x; precoder [batch..., antennas, users]",
@@ -22,7 +22,7 @@ def write_precoding(path: Path, solver: str, solution: Mapping[str, np.ndarray])
     It has our axes and convention, whatever the input's were, and its entry `convention` names both.
     """
     arrays = {name: values for name, values in solution.items() if name != "iterations"}
-    arrays["format"] = np.array(FORMAT)
+    arrays["format"] = np.array(PRECODING_FORMAT)
     arrays["convention"] = np.array(f"{CONVENTIONS[solver]}; rates [batch..., users] in bit/s/Hz")
     with atomic_write(path) as file:
         if path.suffix.lower() == ".mat":

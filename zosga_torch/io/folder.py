@@ -1,4 +1,4 @@
-"""A run's folder and its stored formats. Nothing here is pickled, and every write is atomic."""
+"""A run's folder. Nothing here is pickled, every write is atomic, and what is read comes in today's format."""
 
 import json
 import zipfile
@@ -11,11 +11,9 @@ import numpy as np
 
 from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
 from zosga_torch.checks import InputError
-from zosga_torch.storage.locks import try_lock
+from zosga_torch.io.locks import try_lock
+from zosga_torch.io.migrate import FORMAT, migrated_run, migrated_state, migrated_sweep
 from zosga_torch.text import for_a_shell
-
-FORMAT = 4
-"""compat/configs.py brings the settings of an earlier format to today's."""
 
 SUMMARY = "summary.json"
 RESULTS = "results.npz"
@@ -127,7 +125,11 @@ class RunFolder:
             yield
 
     def read_summary(self) -> dict[str, Any]:
-        return read_json(self.path / SUMMARY)
+        summary = read_json(self.path / SUMMARY)
+        return migrated_run(summary, summary["format"])
+
+    def read_sweep(self) -> dict[str, Any]:
+        return migrated_sweep(read_json(self.path / SWEEP), self.path)
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         write_json(self.path / SUMMARY, summary)
@@ -143,7 +145,8 @@ class RunFolder:
         version, arrays = _read_arrays(self.path / CHECKPOINT, remedy)
         if "header" not in arrays:
             raise InputError(f"{self.path / CHECKPOINT} is not a checkpoint; {remedy}")
-        return Checkpoint(json.loads(arrays.pop("header").tobytes()) | {"format": version}, arrays)
+        header = migrated_run(json.loads(arrays.pop("header").tobytes()), version)
+        return Checkpoint(header | {"format": version}, migrated_state(arrays, header["config"]))
 
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
         header = np.frombuffer(json.dumps(checkpoint.header).encode(), np.uint8)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.storage.readers.log_table import number_in
+from zosga_torch.readers.log_table import number_in
 
 USUAL_LEVELS = (2, 4, 8, 16)
 DIGITS = "0123456789abcdef"

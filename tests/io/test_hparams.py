@@ -48,7 +48,7 @@ def test_what_a_sweep_varies_comes_first(tmp_path):
         surface = {"name": "discrete", "bits": bits}
         small({"power_dbm": power}, method=method, surface=surface, folder=tmp_path / str(number))
     types, rows = table(tmp_path)
-    assert list(types)[:3] == ["amplitude.bits", "method", "scenario.power_dbm"]
+    assert list(types)[:3] == ["method", "scenario.power_dbm", "surface.bits"]
     assert [rows[name].hparams["method"].string_value for name in "01"] == ["zosga", "response_fit"]
 
 

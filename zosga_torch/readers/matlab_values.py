@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zosga_torch.storage.readers.stored import Stored, Unread
+from zosga_torch.readers.stored import Stored, Unread
 
 NAME_PART = re.compile(r"\.(?P<field>\w+)|(?P<bracket>[{(])(?P<index>\d+(?:,\d+)*)[})]")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.storage.readers.stored import Stored, require_within_limit
+from zosga_torch.readers.stored import Stored, require_within_limit
 from zosga_torch.text import decode
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")

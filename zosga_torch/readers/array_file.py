@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.storage.readers import formats, matlab, matlab_values, text_table
-from zosga_torch.storage.readers.axes import UNNAMED, Axes
-from zosga_torch.storage.readers.complex_parts import joined, partner_names, with_parts_joined
-from zosga_torch.storage.readers.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
+from zosga_torch.readers import formats, matlab, matlab_values, text_table
+from zosga_torch.readers.axes import UNNAMED, Axes
+from zosga_torch.readers.complex_parts import joined, partner_names, with_parts_joined
+from zosga_torch.readers.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
 
 SUFFIXES = ".npy, .npz, .mat, .h5, .pt, .csv or .txt"
 SHORT_VECTOR = 1000

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.storage.readers.formats import hdf5_dataset
-from zosga_torch.storage.readers.matlab_values import Cell, Value
-from zosga_torch.storage.readers.stored import Stored, Unread, require_within_limit
+from zosga_torch.readers.formats import hdf5_dataset
+from zosga_torch.readers.matlab_values import Cell, Value
+from zosga_torch.readers.stored import Stored, Unread, require_within_limit
 
 NUMBERS = {"double", "single", *[f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]}
 WITHOUT_NUMBERS = {

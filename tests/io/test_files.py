@@ -17,8 +17,8 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from zosga_torch import power_control, wmmse, wmmse_mimo
-from zosga_torch.storage.readers import stored
-from zosga_torch.storage.readers.axes import Axes
+from zosga_torch.readers import stored
+from zosga_torch.readers.axes import Axes
 
 H = channels(5, 4, 6)
 LEVELS = ["--power", "10", "--noise", "0.5"]

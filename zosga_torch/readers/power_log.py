@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.storage.readers.log_table import MISSING, WORD, Table, number_in, read_table
-from zosga_torch.storage.readers.notations import (
+from zosga_torch.readers.log_table import MISSING, WORD, Table, number_in, read_table
+from zosga_torch.readers.notations import (
     USUAL_LEVELS,
     Boards,
     CellError,

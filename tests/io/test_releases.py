@@ -125,7 +125,7 @@ def test_a_half_finished_sweep_is_finished(release, command, tmp_path):
 def test_a_plan_with_wrong_interpolations_is_not_followed(command, tmp_path):
     sweep = shutil.copytree(SECOND / "sweep_with_interpolation", tmp_path / "sweep")
     ended = command("zosga", f"resume={sweep}")
-    assert (ended.code, "not started: 2_seed_2" in ended.err, (sweep / "2_seed_2").exists()) == (1, True, False)
+    assert (ended.code, "run those as a new sweep" in ended.err, (sweep / "2_seed_2").exists()) == (1, True, False)
     expected = np.load(SECOND / "resumed/sweep_with_interpolation.npy")[1]
     np.testing.assert_allclose(load_run(sweep / "1_seed_1").theta, expected, atol=1e-9)
 

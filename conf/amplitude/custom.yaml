@@ -1,2 +1,0 @@
-# Your subclass of zosga_torch.ElementModel. Add its arguments as +amplitude.KEY=VALUE.
-_target_: ???

@@ -1,3 +1,0 @@
-# Its keys and their defaults: ElementOptions in zosga_torch/surface/catalogue.py
-defaults:
-  - /options_of_varactor@_here_

@@ -1,3 +1,0 @@
-# Another name for response_fit.
-defaults:
-  - response_fit
