@@ -58,7 +58,7 @@ def test_the_command_shards_resumes_and_reports_it(command, tmp_path):
     whole = small(Scenario.load(Keyhole, fading=0.5, noise_dbm=5))
     assert torch.equal(load_run("s").theta, whole.theta)
     assert (
-        f"Keyhole   zosga_adaptive  unit       19           30     {whole.initial_sum_rate.mean:.3f}"
+        f"Keyhole   zosga_adaptive  unit     19           30     {whole.initial_sum_rate.mean:.3f}"
         in command("zosga-report", "s").out
     )
 

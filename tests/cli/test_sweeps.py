@@ -185,6 +185,18 @@ def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
     assert command("zosga", "+experiment=study", *SMALL, *methods, *point).code == 0
     first, second = (read_run(path).summary["config"]["method"] for path in sorted(tmp_path.glob("sweep/[01]_*")))
     assert (first["step_size"], second["tau"]) == (40, 0.001)
+    assert len(list(tmp_path.glob("sweep/*/summary.json"))) == 2
+
+
+def test_a_users_class_gets_only_the_options_that_it_takes(command, tmp_path):
+    (tmp_path / "c/surface").mkdir(parents=True)
+    (tmp_path / "c/surface/lossy.yaml").write_text("_target_: models.Lossy\n")
+    options = ["surface=lossy,discrete", "surface.floor=0.4", "surface.bits=2", "hydra.sweep.dir=s"]
+    assert command("zosga", "-m", "--config-dir=c", *SMALL, "steps=2", *options).code == 0
+    lossy, discrete = (
+        read_run(tmp_path / "s" / name).summary["config"]["surface"] for name in ("0_lossy", "1_discrete")
+    )
+    assert (lossy["floor"], "bits" in lossy, discrete) == (0.4, False, {"name": "discrete", "bits": 2})
 
 
 @pytest.mark.parametrize(
@@ -231,6 +243,6 @@ def test_optuna_goes_on_after_a_failed_trial_and_keeps_its_study(tmp_path):
     )
     assert (ended.returncode, "step_size must be" in ended.stderr) == (1, True), ended.stderr
     best = yaml.safe_load((tmp_path / "sweep/optimization_results.yaml").read_text())
-    assert best["best_params"] == {"method.step_size": 0.4}
+    assert best["best_params"] == {"++method.step_size": 0.4}
     assert best["best_value"] == pytest.approx(small(method="zosga").gain.mean)
     assert (tmp_path / "study.db").exists()

@@ -1,16 +1,8 @@
 """Hydra's errors in few words."""
 
-import re
-
 import yaml
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
-
-
-def missing_key(error: Exception) -> str | None:
-    """Return the overridden key that the chosen scenario, method, objective or surface lacks, or else None."""
-    match = re.match(r"Could not override '((?:scenario|method|objective|surface)\.[^']+)'", str(error))
-    return match[1] if match else None
 
 
 def short_message(error: Exception) -> str:

@@ -19,10 +19,11 @@ from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.cli.errors import prepare_output
 from zosga_torch.cli.job_settings import job_settings
 from zosga_torch.cli.signals import exit_on_signals
-from zosga_torch.config.keys import Tree, flatten, override_key
+from zosga_torch.config.keys import flatten, override_key
 from zosga_torch.config.schema import GROUPS
 from zosga_torch.io.folder import FIGURE, RESULTS, SUMMARY, RunFolder
 from zosga_torch.io.locks import try_lock
+from zosga_torch.plugins import Tree
 from zosga_torch.simulation.record import describe_error
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import describe_rates
@@ -81,9 +82,7 @@ def _run(composed: DictConfig) -> float:
     output = Path(hydra.runtime.output_dir)
     sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
     try:
-        tree, overrides, skipped = job_settings(composed, hydra)
-        if skipped and sweep is None:
-            raise InputError(f"{skipped[0]} is not a setting; zosga --help lists them")
+        tree, overrides, _ = job_settings(composed, hydra)
         with exit_on_signals(), spread_over_gpus(sweep) as device:
             named = _named_settings(tree, overrides)
             request = Request(tree, named, overrides, output, auto_device=device, records_refusal=sweep is not None)

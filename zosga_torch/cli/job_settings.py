@@ -1,33 +1,56 @@
 """The settings of one job, from the config that Hydra composed for it."""
 
+import contextlib
+import dataclasses
 import os
+import pkgutil
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig
 
 from zosga_torch.config.config_files import has_name_key, yaml_files
-from zosga_torch.config.keys import Tree, flatten, is_file_key, merged, override_key
+from zosga_torch.config.keys import flatten, is_file_key, merged, override_key
 from zosga_torch.config.parsing import resolved
+from zosga_torch.config.schema import CHOICES, SCENARIO_KEYS, SCENARIO_KINDS, SHARED_KEYS
+from zosga_torch.plugins import ANY_KEY, NAMING_KEYS, Tree, keywords_of
 
-OPTIONAL_PREFIX = "where_it_exists"
-"""An override that only some of a sweep's jobs can take travels under this key, since Hydra would refuse it.
-The command adds the key when a sweep's plan raises `KeyIsMissing`."""
+OPTION = re.compile(r"(scenario|surface|objective|method)\.[^=]+=")
+"""An override within a group. Hydra gets it as `++KEY=VALUE`, as a sweep's jobs differ in the keys that they have."""
 
 
 class JobSettings(NamedTuple):
-    """One job's resolved config, with the overrides that apply to it and those that do not."""
+    """One job's resolved config."""
 
     tree: Tree
     overrides: list[str]
     """The overrides that this job takes, as the user wrote them."""
     skipped: list[str]
-    """The keys of the overrides that this job has no setting for."""
+    """The keys of the others."""
 
 
 def as_written(override: str) -> str:
-    """Return an override as the user wrote it, without the prefix `OPTIONAL_PREFIX`."""
-    return override.removeprefix(f"+{OPTIONAL_PREFIX}.")
+    return override.removeprefix("++") if OPTION.match(override[2:]) else override
+
+
+def _options_of(group: str, choice: Tree) -> set[str]:
+    """Return the keys that a job's scenario, surface, objective or method takes."""
+    if "_target_" not in choice:
+        entry = SCENARIO_KINDS[choice["kind"]] if group == "scenario" else CHOICES[group][choice["name"]]
+        return {field.name for field in dataclasses.fields(entry.options)}
+    ours = {"scenario": [*SCENARIO_KEYS, *SHARED_KEYS], "method": ["tune"]}.get(group, [])
+    return {*NAMING_KEYS, *ours, *keywords_of(pkgutil.resolve_name(choice["_target_"]))}
+
+
+def _is_for_other_jobs(tree: Tree, key: str, is_grid: bool) -> bool:
+    """Tell whether this job lacks an option. A grid's plan makes sure that some job has it; else one of ours must."""
+    group, option, *_ = key.split(".")
+    with contextlib.suppress(LookupError, ImportError, AttributeError, ValueError):  # the job will name that fault
+        others = [_options_of(group, {"name": name, "kind": name}) for name in CHOICES.get(group, SCENARIO_KINDS)]
+        return not {option, ANY_KEY} & _options_of(group, tree[group]) and (is_grid or option in set().union(*others))
+    return False
 
 
 def _scenario_file_name(hydra: Any) -> str | None:
@@ -50,30 +73,23 @@ def _with_absolute_paths(tree: Tree, cwd: str) -> Tree:
     return merged(tree, absolute)
 
 
-def _with_optional_overrides(composed: DictConfig) -> tuple[DictConfig, list[str]]:
-    """Apply each optional override for which the job has a setting. Also return the keys of the others."""
-    unresolved: Any = OmegaConf.to_container(composed)
-    known = flatten({key: value for key, value in unresolved.items() if key not in ("hydra", OPTIONAL_PREFIX)})
-    optional = flatten(unresolved.get(OPTIONAL_PREFIX, {}))
-    config = composed.copy()
-    skipped = []
-    for key, value in optional.items():
-        if key in known or any(other.startswith(f"{key}.") for other in known):
-            OmegaConf.update(config, key, value)
-        else:
-            skipped.append(key)
-    return OmegaConf.masked_copy(config, [str(key) for key in config if key != OPTIONAL_PREFIX]), skipped
-
-
 def job_settings(composed: DictConfig, hydra: Any) -> JobSettings:
     """Resolve a job's config, and name its scenario after the scenario's file."""
-    config, skipped = _with_optional_overrides(composed)
-    tree = resolved(config, without="hydra")
-
+    tree = resolved(composed, without="hydra")
     written = [as_written(text) for text in hydra.overrides.task]
+    skipped = []
+    if hydra.mode == RunMode.MULTIRUN and tree["resume"] is None:
+        options = [override_key(text) for text in written if OPTION.match(text)]
+        skipped = [key for key in options if _is_for_other_jobs(tree, key, is_grid(hydra))]
+    for group, option, *_ in [key.split(".") for key in skipped]:
+        tree[group].pop(option, None)
     overrides = [text for text in written if override_key(text) not in skipped]
-    if "scenario.name" not in map(override_key, overrides):
-        name = _scenario_file_name(hydra)
-        if name:
-            tree = merged(tree, {"scenario.name": name})
+    name = _scenario_file_name(hydra)
+    if name and "scenario.name" not in map(override_key, overrides):
+        tree = merged(tree, {"scenario.name": name})
     return JobSettings(_with_absolute_paths(tree, hydra.runtime.cwd), overrides, skipped)
+
+
+def is_grid(hydra: Any) -> bool:
+    """Tell whether a sweep's jobs are known beforehand. Other sweepers draw their values as they go."""
+    return hydra.sweeper["_target_"].endswith("BasicSweeper")

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import os
-import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,9 +16,8 @@ from omegaconf.errors import OmegaConfBaseException
 from zosga_torch.checks import InputError
 from zosga_torch.cli.config_folder import register_options, require_nothing_hidden
 from zosga_torch.cli.errors import prepare_output
-from zosga_torch.cli.hydra_errors import missing_key, short_message
-from zosga_torch.cli.job_settings import OPTIONAL_PREFIX
-from zosga_torch.cli.sweep_plan import KeyIsMissing
+from zosga_torch.cli.hydra_errors import short_message
+from zosga_torch.cli.job_settings import OPTION
 from zosga_torch.cli.sweep_resume import launcher_overrides, unfinished_jobs
 from zosga_torch.cli.sweeps import SweepRecord, register_resolvers, stamp
 from zosga_torch.config.config_files import builtin_folder
@@ -69,16 +67,6 @@ def _resume_sweep(sweep: Path, others: list[str]) -> list[str]:
     return arguments + others
 
 
-def _starts_builtin_experiment(arguments: list[str]) -> bool:
-    """Return whether the arguments name an experiment of conf/, with no flag, mode or resume beside it."""
-    experiments = {f"+experiment={path.stem}" for path in builtin_folder().glob("experiment/*.yaml")}
-    if experiments.isdisjoint(arguments):
-        return False
-    keys = {override_key(argument) for argument in arguments}
-    has_flags = any(argument.startswith("-") for argument in arguments)
-    return not has_flags and keys.isdisjoint({"hydra.mode", "resume"})
-
-
 def _prepare_arguments() -> list[str]:
     """Return the command line to give Hydra. `--check-gpu` runs here instead, and exits."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
@@ -95,8 +83,7 @@ def _prepare_arguments() -> list[str]:
 
     require_one_spelling([override_key(argument) for argument in rest])
     rest = [with_surface(argument) for argument in rest]
-    # Hydra would lose an experiment's own mode along with an option that only some of its jobs have.
-    is_sweep = known.multirun or _starts_builtin_experiment(rest)
+    is_sweep = known.multirun
     resumed = [argument for argument in rest if argument.startswith("resume=")]
     if resumed:
         typed_path = resumed[-1].removeprefix("resume=").strip("'\"")
@@ -110,7 +97,7 @@ def _prepare_arguments() -> list[str]:
     if known.config_dir is not None:
         require_nothing_hidden(known.config_dir)
         rest.insert(0, f"hydra.searchpath=[{_quoted([f'users://{known.config_dir.absolute()}'])}]")
-    return flags + [_quote_path(argument, is_sweep) for argument in rest]
+    return flags + [f"{'++' if OPTION.match(text) else ''}{_quote_path(text, is_sweep)}" for text in rest]
 
 
 def _report_sweep(folder: Path) -> bool:
@@ -127,23 +114,6 @@ def _report_sweep(folder: Path) -> bool:
     return not problems
 
 
-def _run_hydra(arguments: list[str]) -> None:
-    """Run Hydra on these arguments.
-
-    If some job of a sweep lacks an overridden key, Hydra starts again with that override marked as optional.
-    """
-    is_sweep = any(re.match(r"--multirun|\+?experiment=|hydra.mode=MULTIRUN", argument) for argument in arguments)
-    while True:
-        sys.argv[1:] = arguments
-        try:
-            return hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
-        except (HydraException, KeyIsMissing) as error:
-            key = str(error) if isinstance(error, KeyIsMissing) else missing_key(error)
-            if not is_sweep or not any(argument.startswith(f"{key}=") for argument in arguments):
-                raise
-            arguments = [f"+{OPTIONAL_PREFIX}.{text}" if text.startswith(f"{key}=") else text for text in arguments]
-
-
 def main() -> None:
     shows_tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves the reporting to us
@@ -153,7 +123,8 @@ def main() -> None:
     register_resolvers()
     register_options()
     try:
-        _run_hydra(_prepare_arguments())
+        sys.argv[1:] = _prepare_arguments()
+        hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
     except (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
         if shows_tracebacks:
             raise

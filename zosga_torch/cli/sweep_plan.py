@@ -16,17 +16,10 @@ from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.cli.hydra_errors import missing_key, short_message
-from zosga_torch.cli.job_settings import OPTIONAL_PREFIX, JobSettings, as_written, job_settings
-from zosga_torch.config.keys import override_key, stored_form
+from zosga_torch.cli.hydra_errors import short_message
+from zosga_torch.cli.job_settings import JobSettings, job_settings
+from zosga_torch.config.keys import stored_form
 from zosga_torch.config.parsing import literal, parse
-
-
-class KeyIsMissing(BaseException):
-    """Raised when some job lacks a key that the command sets. The command then starts again, with that key optional.
-
-    It is no Exception, as Hydra turns those into warnings in a callback.
-    """
 
 
 class PlannedJob(NamedTuple):
@@ -90,40 +83,26 @@ def plan_jobs(config: DictConfig, overrides: list[Override]) -> list[PlannedJob]
     """Return every job of a grid sweep. If some cannot be composed, Hydra runs none, so exit with all their errors."""
     jobs = []
     errors = []
-    typed = unresolved_overrides(config.hydra.overrides.task)
     for number, texts in enumerate(_each_jobs_overrides(overrides)):
         try:
             jobs.append(_plan_job(config, texts, number))
         except (HydraException, InputError, OmegaConfBaseException) as error:
-            key = missing_key(error)
-            if key and any(text.startswith(f"{key}=") for text in typed):
-                raise KeyIsMissing(key) from None
             errors.append(short_message(error))
     if errors:
         raise SystemExit("\n".join(dict.fromkeys(errors)))
     return jobs
 
 
-def _choice_names(jobs: list[PlannedJob], group: str) -> list[str]:
-    """Return the distinct names that the jobs choose in a config group, such as their methods."""
-    choices = [job.settings.tree[group] for job in jobs]
-    names = [str(choice.get("name") or choice.get("_target_")) for choice in choices]
-    return list(dict.fromkeys(names))
-
-
-def explain_optional_keys(jobs: list[PlannedJob], overrides: list[str]) -> None:
-    """Print which jobs each optional override applies to, and exit if it applies to none."""
-    for text in overrides:
-        if not text.startswith(f"+{OPTIONAL_PREFIX}."):
-            continue
-        key = override_key(as_written(text))
-        group = key.partition(".")[0]
-        with_key = _choice_names([job for job in jobs if key not in job.settings.skipped], group)
-        without_key = _choice_names([job for job in jobs if key in job.settings.skipped], group)
-        if not with_key:
-            raise SystemExit(f"error: {key} is not a setting of {' or '.join(without_key)}; zosga --help lists them")
-        if without_key:
-            print(f"{key} applies to {', '.join(with_key)}, and not to {', '.join(without_key)}", file=sys.stderr)
+def explain_skipped_keys(jobs: list[PlannedJob]) -> None:
+    """Print which choices an option applies to, where that is not all. Exit if it applies to none."""
+    for key in dict.fromkeys(key for job in jobs for key in job.settings.skipped):
+        names: dict[bool, dict[str, None]] = {False: {}, True: {}}
+        for job in jobs:
+            choice = job.settings.tree[key.partition(".")[0]]
+            names[key not in job.settings.skipped][str(choice.get("name") or choice.get("_target_"))] = None
+        if not names[True]:
+            raise SystemExit(f"error: {key} is not a setting of {' or '.join(names[False])}; zosga --help lists them")
+        print(f"{key} applies to {', '.join(names[True])}, and not to {', '.join(names[False])}", file=sys.stderr)
 
 
 def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:

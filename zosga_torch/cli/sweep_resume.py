@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import Tree, override_key
+from zosga_torch.config.keys import override_key
 from zosga_torch.io.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json
+from zosga_torch.plugins import Tree
 
 # The record may come from someone else, so it must not get to name code or shell commands.
 SAFE_LAUNCHER = re.compile(

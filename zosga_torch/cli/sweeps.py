@@ -14,11 +14,11 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf, read_write
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
-from zosga_torch.cli.job_settings import OPTIONAL_PREFIX, as_written
+from zosga_torch.cli.job_settings import as_written, is_grid
 from zosga_torch.cli.sweep_plan import (
-    explain_optional_keys,
+    explain_skipped_keys,
     plan_jobs,
     print_bad_jobs,
     unresolved_overrides,
@@ -29,7 +29,6 @@ from zosga_torch.io.folder import CHECKPOINT, SWEEP, RunFolder, write_json
 
 MOST_NAME_LENGTH = 60 if os.name == "nt" else 120
 """A whole path on Windows may have only 260 characters."""
-OPTUNA_RESULTS = "optimization_results.yaml"
 NAMED_BY_VALUE = ("scenario", "surface", "method", "curve")
 
 
@@ -55,7 +54,7 @@ def job_name(number: int, overrides: Sequence[str], swept: Sequence[str]) -> str
     """
     parts = [str(number)]
     for text in overrides:
-        key, _, value = as_written(text).lstrip("+~").partition("=")
+        key, _, value = text.lstrip("+~").partition("=")
         if key not in swept:
             continue
         if key not in NAMED_BY_VALUE:
@@ -79,17 +78,22 @@ def register_resolvers() -> None:
     _name_jobs_by([])
 
 
-def _swept_and_fixed(hydra: Any, is_grid: bool) -> dict[str, Override]:
+def _swept_and_fixed(hydra: Any) -> dict[str, Override]:
     """Return the sweeper's own parameters and the command line's overrides, by key.
 
     For a grid, this also fixes the order of every shuffle in Hydra's config, so that the jobs match the plan.
     """
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     all_params = hydra.sweeper.get("params") or {}
+    typed = unresolved_overrides(hydra.overrides.task)
+    with read_write(hydra), open_dict(hydra):
+        for text in typed:  # an override replaces an experiment's values, but the sweeper takes `++KEY` for another key
+            if text != as_written(text):
+                all_params.pop(override_key(text), None)
     params = {key: value for key, value in all_params.items() if isinstance(value, str | int | float)}
     own = [f"{key}={value}" for key, value in params.items()]
-    texts = [*own, *unresolved_overrides(hydra.overrides.task)]
-    if is_grid:
+    texts = [*own, *typed]
+    if is_grid(hydra):
         texts = list(map(with_fixed_shuffle, parser.parse_overrides(texts)))
         with read_write(hydra):
             hydra.overrides.task = texts[len(own) :]
@@ -111,19 +115,11 @@ class SweepRecord(Callback):
         except Exception as error:  # Hydra would only warn, and run a sweep that cannot be resumed
             raise SystemExit(f"error: the sweep cannot be planned: {error}") from error
 
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        """Give the keys in Optuna's results the names that the user typed."""
-        path = Path(config.hydra.sweep.dir, OPTUNA_RESULTS)
-        if path.is_file():
-            text = path.read_text(encoding="utf-8")
-            path.write_text(text.replace(f"+{OPTIONAL_PREFIX}.", ""), encoding="utf-8")
-
     def _record(self, config: DictConfig) -> None:
         """Plan the jobs, and write them to the sweep's sweep.json."""
         hydra = config.hydra
-        is_grid = hydra.sweeper._target_.endswith("BasicSweeper")  # any other draws its own values
-        by_key = _swept_and_fixed(hydra, is_grid)
-        swept = [override_key(as_written(key)) for key, override in by_key.items() if override.is_sweep_override()]
+        by_key = _swept_and_fixed(hydra)
+        swept = [override_key(key) for key, override in by_key.items() if override.is_sweep_override()]
         _name_jobs_by(swept)
         if "resume" in by_key:
             return
@@ -139,9 +135,9 @@ class SweepRecord(Callback):
             if override_key(text).startswith(("hydra/launcher", "hydra.launcher"))
         ]
         record: dict[str, Any] = {"swept": swept, "jobs": None, "launcher": launcher}
-        if is_grid:
+        if is_grid(hydra):
             jobs = plan_jobs(config, list(by_key.values()))
-            explain_optional_keys(jobs, unresolved_overrides(hydra.overrides.task))
+            explain_skipped_keys(jobs)
             print_bad_jobs(jobs, runs_here=hydra.launcher._target_.endswith(("BasicLauncher", "JoblibLauncher")))
             planned = [{"folder": name, "overrides": job.overrides, "config": job.tree} for name, job in jobs]
             record |= {"jobs": len(jobs), "planned": stored_form(planned)}

@@ -1,8 +1,8 @@
 """A stored run's method class keeps the defaults of the release that began the run."""
 
-from zosga_torch.config.keys import Tree
 from zosga_torch.methods.context import Defaults
 from zosga_torch.methods.zosga import ZoSGA
+from zosga_torch.plugins import Tree
 
 RELEASED_DEFAULTS = Defaults(wide_smoothing=None, probe_narrowing=1.0, adaptive_fit=False)
 

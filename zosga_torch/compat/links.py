@@ -6,8 +6,8 @@ import warnings
 import torch
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import Tree
 from zosga_torch.config.parsing import literal, parse_scenario
+from zosga_torch.plugins import Tree
 from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.readers.parts import REAL, REAL_IMAG
 from zosga_torch.readers.stored import Stored

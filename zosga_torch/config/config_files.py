@@ -14,7 +14,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import Tree, merged
+from zosga_torch.config.keys import merged
+from zosga_torch.plugins import Tree
 from zosga_torch.text import decode
 
 MOST_BYTES = 2**20

@@ -11,7 +11,8 @@ import typing
 from typing import Annotated, Any
 
 from zosga_torch.checks import InputError, must_be, not_a_setting
-from zosga_torch.config.keys import Tree, plain
+from zosga_torch.config.keys import plain
+from zosga_torch.plugins import Tree
 
 MISSING = "???"
 """Hydra's mark for a value that was not given."""

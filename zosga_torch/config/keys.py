@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.checks import MOST_DECIBELS, InputError
-
-Tree = dict[str, Any]
+from zosga_torch.plugins import Tree
 
 RESUMABLE_CHANGES = ("steps", "device", "backend", "chunk", "checkpoint_seconds", "log_every", "resume")
 """The keys that may differ when a run continues."""

@@ -10,7 +10,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.config.config_files import default_choice, run_defaults
 from zosga_torch.config.conversion import typed
-from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, Tree, flatten, merged, stored_form, with_finite_factors
+from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, flatten, merged, stored_form, with_finite_factors
 from zosga_torch.config.schema import (
     CHOICES,
     GROUPS,
@@ -22,6 +22,7 @@ from zosga_torch.config.schema import (
     StoredLink,
 )
 from zosga_torch.io.links_file import read_header
+from zosga_torch.plugins import Tree
 
 
 def explain(error: OmegaConfBaseException, prefix: str) -> InputError:

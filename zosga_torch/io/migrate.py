@@ -11,10 +11,10 @@ import numpy as np
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.config_files import read_yaml
-from zosga_torch.config.keys import Tree, with_surface
+from zosga_torch.config.keys import with_surface
 from zosga_torch.config.schema import SHARED_KEYS
 from zosga_torch.methods.catalogue import NARROW_SMOOTHING
-from zosga_torch.plugins import OLD_DEFAULTS
+from zosga_torch.plugins import OLD_DEFAULTS, Tree
 
 FORMAT = 4
 LATER_SURFACE_KEYS = {"lit_by": None, "reaches_users": True}

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, as_real, require_all, require_finite
 
-MOST_DECIBELS = 400
+MOST_READING_DB = 400
 OUTLIER_DB = 12
 LEAST_LAG_RATIO = 10
 """Without a lag, eight repeats pass this in under one of a thousand runs."""
@@ -14,8 +14,8 @@ LEAST_LAG_RATIO = 10
 def as_readings(value: Array) -> Tensor:
     readings = as_real("power_db", value).detach().double()
     require_finite("power_db", readings)
-    demand = f"in dB, so between ±{MOST_DECIBELS}; for a linear power, give 10 · log10 of it"
-    require_all("power_db", readings, readings.abs() <= MOST_DECIBELS, demand)
+    demand = f"in dB, so between ±{MOST_READING_DB}; for a linear power, give 10 · log10 of it"
+    require_all("power_db", readings, readings.abs() <= MOST_READING_DB, demand)
     return readings
 
 

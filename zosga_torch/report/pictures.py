@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.config.keys import Tree
+from zosga_torch.plugins import Tree
 from zosga_torch.report.comparison import varying_keys
 from zosga_torch.report.labels import describe, in_words, phrase
 from zosga_torch.report.output import RunOutput

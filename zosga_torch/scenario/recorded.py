@@ -14,8 +14,8 @@ from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
 from zosga_torch.channel.recorded import MOST_SAMPLES, Recorded, Trajectory
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import Tree
 from zosga_torch.config.schema import RECORDED_DEFAULTS, RecordedSettings
+from zosga_torch.plugins import Tree
 from zosga_torch.scenario.arrays import grid_shape, vector
 from zosga_torch.scenario.link_reader import LinkReader, fitted_together
 from zosga_torch.scenario.saving import LINKS, axes_of

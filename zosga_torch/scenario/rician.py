@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -35,11 +36,11 @@ from zosga_torch.checks import (
 )
 from zosga_torch.config.config_files import builtin_scenarios
 from zosga_torch.config.defaults import group_defaults
-from zosga_torch.config.keys import Tree
 from zosga_torch.config.schema import AccessPointSettings, RicianSettings
+from zosga_torch.plugins import Tree
 from zosga_torch.scenario.arrays import linear_array, surface_array, vector
 from zosga_torch.scenario.source import Source, offsets_of, per_user
-from zosga_torch.scenario.unused_keys import ignored_keys, warn_of_unused_keys
+from zosga_torch.scenario.unused_keys import FADING_LINKS, unused_keys
 
 MOST_ANTENNAS = 4096
 MOST_ENTRIES = 2**24
@@ -48,6 +49,8 @@ MOST_ACCESS_POINTS = 256
 MOST_TAPS = 64
 MOST_DELAY_NS = 1e6
 MOST_SPEED = 1e5
+LEAST_DELAY_NS = 1e-3
+"""A wave travels 0.3 mm in this time."""
 INVERSE_DIRECT_GAIN = "inverse_direct_gain"
 
 
@@ -119,6 +122,14 @@ def _taps(settings: RicianSettings, name: str) -> Taps:
         require_number(f"{key}.delays_ns", delay, 0, MOST_DELAY_NS)
         require_number(f"{key}.powers_db", power, -MOST_DECIBELS, MOST_DECIBELS)
     return Taps([delay * 1e-9 for delay in taps.delays_ns], [from_db(power) for power in taps.powers_db])
+
+
+def _delays_in_seconds(settings: RicianSettings) -> Iterator[str]:
+    """Yield a refusal for each delay that is too short to be meant in nanoseconds."""
+    delays = {f"{link}.taps.delays_ns": max(getattr(settings, link).taps.delays_ns or [0]) for link in FADING_LINKS}
+    for key, delay in ({"delay_spread_ns": settings.delay_spread_ns} | delays).items():
+        if 0 < delay < LEAST_DELAY_NS:
+            yield f"scenario.{key} is in nanoseconds; for {delay:g} s, write {delay * 1e9:g}"
 
 
 def _reference_gain_db(settings: RicianSettings, link: Any) -> float:
@@ -275,7 +286,7 @@ class RicianSource(Source):
 
     def __init__(self, settings: RicianSettings, tree: Tree) -> None:
         law = rician_law(settings)
-        warn_of_unused_keys(tree)
+        refusals = unused_keys(settings, tree)
         if settings.weights == INVERSE_DIRECT_GAIN:
             settings = replace(settings, weights=inverse_direct_gains(law))
         self.law = law
@@ -291,7 +302,7 @@ class RicianSource(Source):
             has_dropped_users=isinstance(law.user_places, UserDrop),
         )
         self.traits = Traits(is_linear=law.irs_irs is None, bounces=law.irs_irs is not None)
-        self.refusals += ignored_keys(tree)
+        self.refusals += refusals + list(_delays_in_seconds(settings))
         self.ageing = _ageing(settings, law)
         self._serves_nearest = settings.serving == "nearest" and len(law.aps) > 1
         if settings.access_points and not settings.shared_budget:

@@ -5,8 +5,8 @@ from pathlib import Path
 from torch import Tensor
 
 from zosga_torch.channel.links import CascadedLinks, Links
-from zosga_torch.config.keys import Tree
 from zosga_torch.io.links_file import write_links
+from zosga_torch.plugins import Tree
 
 LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
 """Each link's usual variable name, and its own axes."""

@@ -19,9 +19,10 @@ from zosga_torch.checks import InputError, require_count
 from zosga_torch.config.composing import as_tree, resolved_scenario, unresolved_scenario
 from zosga_torch.config.compute import Compute, choose_device, choose_dtype
 from zosga_torch.config.config_files import builtin_scenarios, run_defaults
-from zosga_torch.config.keys import Tree, merged
+from zosga_torch.config.keys import merged
 from zosga_torch.config.parsing import parse_scenario
 from zosga_torch.config.schema import RECORDED_DEFAULTS, SCENARIO_KINDS
+from zosga_torch.plugins import Tree
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.scenario.precode import precode
 from zosga_torch.scenario.recorded import RecordedSource, links_in_memory, require_no_reading

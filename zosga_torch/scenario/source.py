@@ -14,9 +14,9 @@ from zosga_torch.channel.model import ChannelModel
 from zosga_torch.channel.streams import Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import MOST_DECIBELS, InputError, require_choice, require_count, require_number
-from zosga_torch.config.keys import Tree
 from zosga_torch.config.schema import AGEING_KEYS, MOST_SUBCARRIERS, MOST_USER_ANTENNAS, SharedSettings
 from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.plugins import Tree
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.surface.model import Surroundings

@@ -26,7 +26,7 @@ from zosga_torch.channel.recorded import MOST_SAMPLES
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, not_a_setting, require_count, require_number
 from zosga_torch.config.conversion import typed
-from zosga_torch.config.keys import Tree, plain
+from zosga_torch.config.keys import plain
 from zosga_torch.config.schema import (
     MOST_SUBCARRIERS,
     MOST_USER_ANTENNAS,
@@ -35,6 +35,7 @@ from zosga_torch.config.schema import (
     SurfaceSettings,
 )
 from zosga_torch.memory import memory_bytes
+from zosga_torch.plugins import Tree
 from zosga_torch.progress import progress_bar
 from zosga_torch.scenario.arrays import linear_array, surface_array, vector
 from zosga_torch.scenario.rician import MOST_ANTENNAS

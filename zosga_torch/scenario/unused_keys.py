@@ -1,168 +1,101 @@
-"""Settings that were changed, but that another setting leaves without effect."""
+"""The one place that notices a setting which was changed, and which changes nothing."""
 
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from zosga_torch.checks import MOST_DECIBELS
 from zosga_torch.config.config_files import builtin_scenarios
 from zosga_torch.config.defaults import group_defaults
-from zosga_torch.config.keys import Tree, flatten
-from zosga_torch.config.schema import SurfaceSettings
+from zosga_torch.config.keys import flatten
+from zosga_torch.config.schema import LinkSettings, RicianSettings, SurfaceSettings
+from zosga_torch.plugins import Tree
 
+FADING_LINKS = ("ap_user", "irs_user", "ap_irs")
 STEERING_KEYS = (
     r"distances|(ap|user)_(spacing|axis)|access_points\..*\.axis|surfaces\..*\.(spacing|along_row|across_rows)"
 )
-FADING_LINKS = ("ap_user", "irs_user", "ap_irs")
-LEAST_DELAY_NS = 1e-3
-"""A wave travels 0.3 mm in this time, so a shorter delay is meant in seconds."""
-
-Reasons = Iterator[tuple[str, str]]
-"""Patterns of keys, each with the words that follow "has no effect"."""
+Rule = tuple[object, str, str]
+"""Whether it applies, a pattern of the keys that then have no effect, and why."""
 
 
-def _is_blocked(scenario: Tree, link: str) -> bool:
-    return scenario[link].get("blocked", False)
+def _scattering_links(scenario: RicianSettings) -> list[LinkSettings]:
+    links = [getattr(scenario, name) for name in FADING_LINKS]
+    return [link for link in links if not getattr(link, "blocked", False) and link.rician_db < MOST_DECIBELS]
 
 
-def _has_scattering(scenario: Tree, link: str) -> bool:
-    return not _is_blocked(scenario, link) and scenario[link]["rician_db"] < MOST_DECIBELS
+def _idle(s: RicianSettings) -> Iterator[Rule]:
+    """Yield the rules for keys that count, and change nothing in this network. That may be a sweep's baseline."""
+    scattering = _scattering_links(s)
+    is_narrow = (s.subcarriers or 1) == 1
+    has_steering = s.fixed_part == "steering"
+    has_delays = any(any(link.taps.delays_ns or [s.delay_spread_ns]) for link in scattering)
+    has_one_ap = len(s.access_points) < 2
+    carrier = "|carrier_ghz" if s.speed_mps is None else ""  # it sets the Doppler shift
+
+    still_used = "blocked|exponent" if isinstance(s.weights, str) else "blocked"  # weights may follow the path loss
+    yield s.ap_user.blocked, rf"ap_user\.(?!{still_used}).*", "beside scenario.ap_user.blocked=true"
+    for name in FADING_LINKS:
+        link = getattr(s, name)
+        keys = r"taps\..*|correlation" if getattr(link, "correlation", 0) else r"taps\..*"
+        yield link not in scattering, rf"{name}\.({keys})", "on a link that is pure line of sight"
+    yield len(s.surfaces) < 2, r"irs_irs\..*", "without a second of scenario.surfaces"
+    yield s.irs_irs.blocked, r"irs_irs\..*", "without scenario.irs_irs.blocked=false"
+    yield is_narrow, r"bandwidth_mhz|delay_spread_ns|shared_power|.*\.taps\..*", "without scenario.subcarriers"
+    yield is_narrow and not has_steering, carrier, "without scenario.fixed_part=steering or scenario.speed_mps"
+    yield not scattering, "delay_spread_ns", "where every link is pure line of sight"
+    yield (
+        not (is_narrow or has_steering or has_delays),
+        f"subcarriers|bandwidth_mhz|shared_power{carrier}",
+        "while the links are the same on all subcarriers, unless the surface is of varactors; set "
+        "scenario.delay_spread_ns for scattered parts, or scenario.fixed_part=steering",
+    )
+    yield not (s.delay_ms or s.probe_gap_ms), "speed_mps", "without scenario.delay_ms or scenario.probe_gap_ms"
+    users_fade = any(link is not s.ap_irs for link in scattering)
+    yield not users_fade, "speed_mps", "where the users' links are pure line of sight, as only scattered parts age"
+    yield not has_steering, STEERING_KEYS, "without scenario.fixed_part=steering"
+    yield s.user_drop.count, "user_positions_m", "beside scenario.user_drop.count"
+    yield (s.user_antennas or 1) == 1, "user_(spacing|axis)", "without scenario.user_antennas"
+    has_own_power = any(ap.power_dbm is not None for ap in s.access_points.values())
+    yield has_one_ap, "serving" if has_own_power else "serving|shared_budget", "without several scenario.access_points"
+    yield s.shared_budget, r"access_points\..*\.power_dbm", "beside scenario.shared_budget=true"
 
 
-def _is_dispersive(scenario: Tree, link: str) -> bool:
-    """Tell whether a link's scattered part has delays, and so differs between subcarriers."""
-    delays = scenario[link]["taps"]["delays_ns"]
-    has_delays = scenario["delay_spread_ns"] > 0 if delays is None else any(delays)
-    return has_delays and _has_scattering(scenario, link)
+def _ignored(s: RicianSettings) -> Iterator[Rule]:
+    """Yield the rules for keys that other values override, or that lack the key which switches them on."""
+    fading = [getattr(s, name) for name in FADING_LINKS]
+    open_links = [link for link in (*fading, s.irs_irs) if not getattr(link, "blocked", False)]
+    scattering = _scattering_links(s)
+    own = "has its own; change those"
+    yield all(link.reference_gain_db is not None for link in open_links), "reference_gain_db", f"where every link {own}"
+    yield all(link.rician_db != s.rician_db for link in fading), "rician_db", f"where every link {own}"
+    yield scattering and all(link.taps.delays_ns for link in scattering), "delay_spread_ns", f"where every link {own}"
+    yield all(surface.shape for surface in s.surfaces.values()), "irs_shape", f"where every surface {own}"
+    for key in ["ap_position_m", "antennas", "ap_axis", *([] if s.shared_budget else ["power_dbm"])]:
+        values = [getattr(ap, key.removeprefix("ap_")) for ap in s.access_points.values()]
+        yield values and None not in values, key, f"where every access point {own}"
+    yield s.speed_mps is None, "delay_ms|probe_gap_ms", "without scenario.speed_mps; give both"
+    yield not s.user_drop.count, r"user_drop\.(centre_m|radius_m)", "without scenario.user_drop.count; give both"
 
 
-def _idle_link_keys(scenario: Tree) -> Reasons:
-    """Yield the keys that a blocked link, a pure line of sight or the links' own values leave without effect."""
-    if _is_blocked(scenario, "ap_user"):
-        # The weights may still follow the direct link's path loss.
-        still_used = "blocked|exponent" if isinstance(scenario["weights"], str) else "blocked"
-        yield rf"ap_user\.(?!{still_used}).*", "beside scenario.ap_user.blocked=true"
-    for link in FADING_LINKS:
-        if _has_scattering(scenario, link):
-            continue
-        yield rf"{link}\.taps\..*", "on a link that is pure line of sight"
-        if scenario[link].get("correlation"):  # a 0 may only replace a list for another number of users
-            yield rf"{link}\.correlation", "on a link that is pure line of sight"
-    if len(scenario["surfaces"]) < 2:
-        yield r"irs_irs\..*", "without a second of scenario.surfaces"
-    elif _is_blocked(scenario, "irs_irs"):
-        yield r"irs_irs\..*", "without scenario.irs_irs.blocked=false"
-
-
-def _idle_band_keys(scenario: Tree) -> Reasons:
-    """Yield the wideband keys that have no effect, as there is one subcarrier or the band is flat."""
-    has_steering = scenario["fixed_part"] == "steering"
-    if (scenario["subcarriers"] or 1) == 1:
-        yield r"bandwidth_mhz|delay_spread_ns|shared_power|.*\.taps\..*", "without scenario.subcarriers"
-        if not has_steering:
-            yield "carrier_ghz", "without scenario.fixed_part=steering or scenario.speed_mps"
-        return
-    scattering = [link for link in FADING_LINKS if _has_scattering(scenario, link)]
-    if not scattering:
-        yield "delay_spread_ns", "where every link is pure line of sight"
-    if not has_steering and not any(_is_dispersive(scenario, link) for link in FADING_LINKS):
-        yield (
-            "subcarriers|bandwidth_mhz|shared_power|carrier_ghz",
-            "while the links are the same on all subcarriers, unless the surface is of varactors; set "
-            "scenario.delay_spread_ns for scattered parts, or scenario.fixed_part=steering",
-        )
-
-
-def _idle_ageing_keys(scenario: Tree) -> Reasons:
-    """Yield the keys of ageing that lack a time, or something to age."""
-    if not (scenario["delay_ms"] or scenario["probe_gap_ms"]):
-        yield "speed_mps", "without scenario.delay_ms or scenario.probe_gap_ms"
-    elif not (_has_scattering(scenario, "ap_user") or _has_scattering(scenario, "irs_user")):
-        yield "speed_mps", "where the users' links are pure line of sight, as only scattered parts age"
-
-
-def _idle_array_keys(scenario: Tree) -> Reasons:
-    """Yield the keys of the arrays and of the users' positions that have no effect."""
-    if scenario["fixed_part"] != "steering":
-        yield STEERING_KEYS, "without scenario.fixed_part=steering"
-    if scenario["user_drop"]["count"] is not None:
-        yield "user_positions_m", "beside scenario.user_drop.count"
-    if (scenario["user_antennas"] or 1) == 1:
-        yield "user_(spacing|axis)", "without scenario.user_antennas"
-
-
-def _idle_access_point_keys(scenario: Tree) -> Reasons:
-    """Yield the keys that have no effect with one access point, or on one budget."""
-    access_points = list(scenario["access_points"].values())
-    if len(access_points) < 2:
-        yield "serving", "without several scenario.access_points"
-        if all(ap["power_dbm"] is None for ap in access_points):
-            yield "shared_budget", "without several scenario.access_points"
-    if scenario["shared_budget"]:
-        yield r"access_points\..*\.power_dbm", "beside scenario.shared_budget=true"
-
-
-def _ignored_keys(scenario: Tree) -> Reasons:
-    """Yield the keys that other values override, or that lack the key which switches them on."""
-    open_links = [link for link in (*FADING_LINKS, "irs_irs") if not _is_blocked(scenario, link)]
-    if all(scenario[link]["reference_gain_db"] is not None for link in open_links):
-        yield "reference_gain_db", "where every link has its own; change those"
-    if all(scenario[link]["rician_db"] != scenario["rician_db"] for link in FADING_LINKS):
-        yield "rician_db", "where every link has its own; change those"
-    scattering = [link for link in FADING_LINKS if _has_scattering(scenario, link)]
-    if scattering and all(scenario[link]["taps"]["delays_ns"] for link in scattering):
-        yield "delay_spread_ns", "where every link has its own taps; change those"
-    if all(surface["shape"] is not None for surface in scenario["surfaces"].values()):
-        yield "irs_shape", "where every surface has its own shape; change those"
-    access_points = scenario["access_points"].values()
-    for key in ["ap_position_m", "antennas", "ap_axis", *([] if scenario["shared_budget"] else ["power_dbm"])]:
-        if access_points and all(ap[key.removeprefix("ap_")] is not None for ap in access_points):
-            yield key, "where every access point has its own; change those"
-    if scenario["speed_mps"] is None:
-        yield "delay_ms|probe_gap_ms", "without scenario.speed_mps; give both"
-    if scenario["user_drop"]["count"] is None:
-        yield r"user_drop\.(centre_m|radius_m)", "without scenario.user_drop.count; give both"
-
-
-def _is_changed(scenario: Tree, key: str, value: Any) -> bool:
-    """Tell whether the user set this value. A user's file may build on any built-in scenario's values."""
+def _changed(scenario: Tree, rules: Iterator[Rule]) -> Iterator[tuple[str, str]]:
+    """Yield each changed key that a rule applies to, and why. A user's file may build on any built-in scenario."""
+    reasons = [(pattern, reason) for applies, pattern, reason in rules if applies]
     bases = [scenario["name"]] if scenario["name"] in builtin_scenarios() else builtin_scenarios()
-    usual = [group_defaults("scenario", name).get(f"scenario.{key}") for name in bases]
-    surface_default = vars(SurfaceSettings(position_m=[])).get(key.rpartition(".")[2])
-    return value not in [None, [], *usual, surface_default]
-
-
-def _changed(scenario: Tree, reasons: list[tuple[str, str]]) -> Iterator[tuple[str, str]]:
-    """Yield each key that the user has changed and that has one of these reasons, with it."""
     for key, value in flatten(scenario).items():
         reason = next((reason for pattern, reason in reasons if re.fullmatch(pattern, key)), None)
-        sets_doppler = key == "carrier_ghz" and scenario["speed_mps"] is not None
-        if reason and not sets_doppler and _is_changed(scenario, key, value):
-            yield key, reason
+        if reason:
+            usual = [group_defaults("scenario", name).get(f"scenario.{key}") for name in bases]
+            surface_default = vars(SurfaceSettings(position_m=[])).get(key.rpartition(".")[2])
+            if value not in [None, [], *usual, surface_default]:
+                yield key, reason
 
 
-def warn_of_unused_keys(scenario: Tree) -> None:
-    """Warn of the keys that count, and change nothing in this network. That may be a sweep's baseline."""
-    reasons = [
-        *_idle_link_keys(scenario),
-        *_idle_band_keys(scenario),
-        *_idle_ageing_keys(scenario),
-        *_idle_array_keys(scenario),
-        *_idle_access_point_keys(scenario),
-    ]
-    for key, reason in _changed(scenario, reasons):
+def unused_keys(settings: RicianSettings, tree: Tree) -> list[str]:
+    """Warn of the idle keys of a Rician scenario, and return a refusal for each that would be ignored."""
+    for key, reason in _changed(tree, _idle(settings)):
         warnings.warn(f"scenario.{key} has no effect {reason}", stacklevel=4)
-
-
-def ignored_keys(scenario: Tree) -> Iterator[str]:
-    """Yield a refusal for each key of a Rician scenario that would be ignored, or is in the wrong unit."""
-    for key, reason in _changed(scenario, list(_ignored_keys(scenario))):
-        yield f"scenario.{key} would be ignored {reason}"
-    delays = {f"{link}.taps.delays_ns": max(scenario[link]["taps"]["delays_ns"] or [0]) for link in FADING_LINKS}
-    for key, delay in ({"delay_spread_ns": scenario["delay_spread_ns"]} | delays).items():
-        if 0 < delay < LEAST_DELAY_NS:
-            yield f"scenario.{key} is in nanoseconds; for {delay:g} s, write {delay * 1e9:g}"
+    return [f"scenario.{key} would be ignored {reason}" for key, reason in _changed(tree, _ignored(settings))]
 
 
 def warn_of_wideband_keys(scenario: Tree, subcarriers: int) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from zosga_torch.checks import InputError
 from zosga_torch.compat.classes import RELEASED_DEFAULTS, with_released_smoothing
-from zosga_torch.config.keys import Tree, require_objects_given, stored_form
+from zosga_torch.config.keys import require_objects_given, stored_form
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.methods.context import Defaults, building_for, context_of
@@ -15,7 +15,7 @@ from zosga_torch.network import Network
 from zosga_torch.objectives.choice import DEFAULT, objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
-from zosga_torch.plugins import OLD_DEFAULTS, build, require_hooks_fit, users_class
+from zosga_torch.plugins import OLD_DEFAULTS, Tree, build, require_hooks_fit, users_class
 from zosga_torch.surface.catalogue import ELEMENTS
 from zosga_torch.surface.model import ElementModel, size_of
 

@@ -16,8 +16,8 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.channel.traits import fixed_phasors
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
-from zosga_torch.config.keys import Tree
 from zosga_torch.network import Network
+from zosga_torch.plugins import Tree
 from zosga_torch.report.fingerprints import differing_group
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan

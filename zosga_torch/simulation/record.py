@@ -12,9 +12,10 @@ import torch
 
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.config.defaults import changed_keys
-from zosga_torch.config.keys import Tree, flatten, override_key
+from zosga_torch.config.keys import flatten, override_key
 from zosga_torch.config.schema import GROUPS, NUMBER_OR_MORE
 from zosga_torch.io.folder import FIGURE, RunFolder
+from zosga_torch.plugins import Tree
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.learning import Learning

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from zosga_torch.config.keys import Tree
+from zosga_torch.plugins import Tree
 from zosga_torch.scenario.scenario import Scenario
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zosga_torch.config.keys import Tree
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.objectives.catalogue import RATE_UNIT, gain_unit_of
+from zosga_torch.plugins import Tree
 from zosga_torch.report.merging import load_output
 from zosga_torch.report.output import RunOutput, gain_in_words, in_a_sentence, label_of, unit_of, utility_unit_of
 from zosga_torch.report.statistics import OUTAGE, describe_samples, format_interval, format_power, gains_of
@@ -251,7 +251,7 @@ class Result(Evaluation):
         simulations = len(self._arrays["simulation"])
         shard = f" (shard {config['shard']} of {config['shards']})" if config["shards"] > 1 else ""
         return (
-            f"{config['method']['name']} on {config['scenario']['name']}, {config['amplitude']['name']} elements: "
+            f"{config['method']['name']} on {config['scenario']['name']}, {config['surface']['name']} elements: "
             f"{simulations} simulations{shard} x {config['steps']} steps\n{describe_rates(self)}"
         )
 

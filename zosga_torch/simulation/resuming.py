@@ -11,7 +11,6 @@ from zosga_torch.compat.links import source_as_first_read
 from zosga_torch.config.compute import choose_dtype
 from zosga_torch.config.keys import (
     RESUMABLE_CHANGES,
-    Tree,
     flatten,
     is_file_key,
     merged,
@@ -22,6 +21,7 @@ from zosga_torch.config.keys import (
 from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.io.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
+from zosga_torch.plugins import Tree
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.start import Start

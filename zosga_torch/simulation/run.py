@@ -6,12 +6,13 @@ import warnings
 from pathlib import Path
 
 from zosga_torch.config.compute import as_current_device
-from zosga_torch.config.keys import LostObjectError, Tree, stored_form
+from zosga_torch.config.keys import LostObjectError, stored_form
 from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import GROUPS, RunSettings
 from zosga_torch.io.folder import RESULTS, RunFolder
 from zosga_torch.io.migrate import FORMAT, lost_algorithm
 from zosga_torch.objectives.checking import require_no_wmmse_settings
+from zosga_torch.plugins import Tree
 from zosga_torch.progress import Progress
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import build_source, source_of

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from zosga_torch.arrays import as_tensor, require_all, require_finite
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, Tree
+from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX
 from zosga_torch.io.folder import RESULTS, RunFolder
+from zosga_torch.plugins import Tree
 from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.simulation.building import build_element, reads_alike
 from zosga_torch.surface.feasible import FeasibleSet, Parameter

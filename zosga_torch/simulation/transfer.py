@@ -7,11 +7,12 @@ import torch
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.composing import named_tree
-from zosga_torch.config.keys import Tree, merged
+from zosga_torch.config.keys import merged
 from zosga_torch.config.parsing import parse
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.plugins import Tree
 from zosga_torch.report.statistics import summarise
 from zosga_torch.scenario.scenario import Scenario, source_of
 from zosga_torch.simulation.building import build_element, reads_alike
