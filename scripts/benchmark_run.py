@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from timing import BASELINE_HELP, print_header, print_ratios, print_row, run_baseline
 
 from zosga_torch import Scenario
-from zosga_torch.io.folder import RunFolder
 
 
 class Case(NamedTuple):
@@ -115,7 +115,7 @@ def run(case: Case, links: Path | None = None) -> Measured:
         if process.returncode:
             raise SystemExit(f"zosga {case.overrides} failed")
         rate = json.loads((Path(folder) / "summary.json").read_text())["steps_per_second"]
-        first_point_time = RunFolder(Path(folder)).read_checkpoint().arrays["points"][0, 0]
+        first_point_time = EventAccumulator(folder).Reload().Scalars("learning/sum_rate")[0].wall_time
     return Measured(1e6 / rate, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), first_point_time - start)
 
 

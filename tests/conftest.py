@@ -16,6 +16,7 @@ import quick_hydra
 import torch
 from emulated_gpu import driver, emulated_gpu  # noqa: F401
 from hypothesis import settings
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 from zosga_torch import backends, simulate
 from zosga_torch.cli import fit, precode, report, run, sweeps
@@ -116,6 +117,13 @@ class Stored(NamedTuple):
 def read_run(folder):
     with np.load(folder / "results.npz") as results:
         return Stored(folder, json.loads((folder / "summary.json").read_text()), dict(results))
+
+
+def logged(folder):
+    """Each scalar's steps and values, as TensorBoard shows them."""
+    events = EventAccumulator(str(folder), tensor_size_guidance={"scalars": 0}).Reload()
+    tags = events.PluginTagToContent("scalars")
+    return {tag: [(event.step, event.tensor_proto.float_val[0]) for event in events.Tensors(tag)] for tag in tags}
 
 
 def read_csv(path):

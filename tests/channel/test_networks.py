@@ -155,12 +155,12 @@ def test_a_key_that_the_users_class_would_swallow_is_refused():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"user_antennas": 65}, "user_antennas must be a whole number from 1 to 64"),
+        ({"user_antennas": 65}, "user_antennas must be less than or equal to 64"),
         ({"user_antennas": 2, "streams": 3}, "streams must be a whole number from 1 to 2"),
         ({"surfaces": {"irs1": {"lit_by": ["ap3"]}}}, r"lit_by must list some of scenario.access_points, \[ap1,ap2\]"),
-        ({"serving": "best"}, "serving must be one of all, nearest"),
+        ({"serving": "best"}, "serving must be 'all' or 'nearest'"),
         ({"antennas": 4000}, "all access points' antennas"),
-        ({"access_points": {"ap2": {"position_m": [0, 0]}}}, "access_points.ap2.position_m must be"),
+        ({"access_points": {"ap2": {"position_m": [0, 0]}}}, "access_points.ap2.position_m must have at least 3"),
         ({"access_points": {"ap2": {"position_m": [-4.5, 7.79422863406, 0]}}}, "stands on scenario.access_points.ap2"),
     ],
 )

@@ -58,7 +58,7 @@ def test_a_run_stores_and_prints_what_it_found(command, tmp_path, device):
     assert (folder / "curve.png").read_bytes().startswith(b"\x89PNG")
     assert f"{summary['gain']['mean']:.3f}" in ended.out
     assert str(folder) in ended.out
-    assert "step 30/30" in ended.err
+    assert "30/30" in ended.err
 
 
 def test_the_events_read_back(zosga):
@@ -150,6 +150,7 @@ def test_a_single_simulation_has_no_interval(zosga):
         ("shard=1", "shard"),
         ("scenario.antennas=0", "scenario.antennas"),
         ("scenario.antennas=2.5", "scenario.antennas"),
+        ("scenario.irs_shape=[true,4]", "scenario.irs_shape[0] must be a valid integer"),
         ("scenario.irs_shape=[4,0]", "scenario.irs_shape"),
         ("scenario.irs_shape=40", "scenario.irs_shape must be a list"),
         ("scenario.power_dbm=nan", "scenario.power_dbm"),

@@ -115,7 +115,7 @@ def huge(*shape):
 def test_bad_input_is_refused_by_name(change, message):
     with pytest.raises((ValueError, TypeError), match=message) as error:
         optimize_surface(**{"links": LINKS, "power": 10.0} | change)
-    assert "surface" not in str(error.value)
+    assert "amplitude" not in str(error.value)
     assert "scenario" not in str(error.value)
 
 

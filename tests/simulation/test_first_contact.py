@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from conftest import SMALL, read_run, small
+from conftest import SMALL, logged, read_run, small
 from reference import channels
 from torch.overrides import TorchFunctionMode
 
@@ -109,9 +109,9 @@ def test_a_block_is_reduced_in_torch_and_read_after_the_next_is_launched(chunk, 
     assert "".join(order) == "LLrLrLrLrr".replace("r", "rrr" if chunk else "r")
     for name in ("results.npz", "checkpoint.npz"):
         ours, theirs = (dict(np.load(tmp_path / place / name)) for place in ("device", "host"))
-        for key in ours.keys() - {"header", "points"}:
+        for key in ours.keys() - {"header"}:
             np.testing.assert_allclose(ours[key], theirs[key], rtol=1e-12, err_msg=key)
-    np.testing.assert_allclose(ours["points"][:, 1:], theirs["points"][:, 1:], rtol=1e-12)
+    assert logged(tmp_path / "device") == logged(tmp_path / "host")
 
 
 def test_the_pace_of_few_simulations_is_safe_for_many_and_two_launches_stay_in_flight(monkeypatch):

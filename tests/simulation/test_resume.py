@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -11,20 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import SMALL, read_run
-from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from conftest import SMALL, logged, read_run
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
-from zosga_torch.io import locks
 from zosga_torch.io.folder import RunFolder
 from zosga_torch.simulation.interrupts import DeferredSignals
 
 LONG = [*SMALL, "steps=5000", "log_every=200", "method=zosga_adaptive", "chunk=10", "device=cpu"]
-
-
-def logged(folder):
-    events = [event for path in folder.glob("events.*") for event in LegacyEventFileLoader(str(path)).Load()]
-    return [(e.step, v.tag, v.simple_value) for e in events for v in e.summary.value if not v.tag.startswith("_")]
 
 
 def assert_same_run(folder, expected):
@@ -32,7 +26,10 @@ def assert_same_run(folder, expected):
     for name, values in expected.results.items():
         np.testing.assert_array_equal(run.results[name], values)
     assert (run.summary["status"], run.summary["gain"]) == ("finished", expected.summary["gain"])
-    assert logged(folder) == logged(expected.folder)
+    ours = logged(folder)
+    for tag, points in logged(expected.folder).items():
+        is_final = tag.startswith("learning-result")  # an extended run also keeps those of its earlier end
+        assert (ours[tag][-1:] if is_final else ours[tag]) == points
     assert not list(folder.glob(".partial*"))
 
 
@@ -217,10 +214,10 @@ def test_under_slurm_only_a_requeue_finds_the_same_folder(command, tmp_path, mon
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
 @pytest.mark.slow
 def test_a_file_system_without_locks_still_takes_runs(number, zosga, command, monkeypatch):
-    def refuse(descriptor):
+    def refuse(*_):
         raise OSError(number, "no locks here")
 
-    monkeypatch.setattr(locks, "_lock", refuse)
+    monkeypatch.setattr("msvcrt.locking" if os.name == "nt" else "fcntl.flock", refuse)
     run = zosga("steps=10")
     assert command("zosga", f"resume={run.folder}", "steps=3e1").code == 0
     assert_same_run(run.folder, zosga())
@@ -234,7 +231,6 @@ def test_a_tensorboard_that_is_already_reading_follows_a_resume(zosga, command):
         assert command("zosga", f"resume={run.folder}", f"steps={steps}").code == 0
         reader.Reload()
         assert [event.step for event in reader.Tensors("learning/sum_rate")] == [1, *range(10, steps + 1, 10)]
-        ((_, step, gain),) = [
-            (e.wall_time, e.step, e.tensor_proto.float_val[0]) for e in reader.Tensors("learning-result/gain")
-        ]
-        assert (step, gain) == (steps, pytest.approx(read_run(run.folder).summary["gain"]["mean"]))
+        last = reader.Tensors("learning-result/gain")[-1]
+        gain = read_run(run.folder).summary["gain"]["mean"]
+        assert (last.step, last.tensor_proto.float_val[0]) == (steps, pytest.approx(gain))

@@ -12,10 +12,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from zosga_torch.config.config_files import has_name_key, yaml_files
-from zosga_torch.config.keys import flatten, is_file_key, merged, override_key
+from zosga_torch.config.keys import is_file_key, merged, override_key
 from zosga_torch.config.parsing import resolved
 from zosga_torch.config.schema import CHOICES, SCENARIO_KEYS, SCENARIO_KINDS, SHARED_KEYS
 from zosga_torch.plugins import ANY_KEY, NAMING_KEYS, Tree, keywords_of
+from zosga_torch.typed import flatten
 
 OPTION = re.compile(r"(scenario|surface|objective|method)\.[^=]+=")
 """An override within a group. Hydra gets it as `++KEY=VALUE`, as a sweep's jobs differ in the keys that they have."""

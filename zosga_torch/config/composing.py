@@ -10,10 +10,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.config_files import SUFFIXES, builtin_scenarios, scenario_tree
-from zosga_torch.config.keys import merged, plain, require_one_spelling, with_surface
+from zosga_torch.config.keys import merged, require_one_spelling, with_surface
 from zosga_torch.config.parsing import explain, literal, resolved
 from zosga_torch.config.schema import CHOICES, GROUPS, SCENARIO_KEYS, RicianSettings
 from zosga_torch.plugins import Tree, choice_tree, is_plugin, plugin_tree
+from zosga_torch.typed import plain
 
 
 def as_tree(value: Any) -> Any:

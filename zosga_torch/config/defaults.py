@@ -4,10 +4,11 @@ import functools
 
 from zosga_torch.config.composing import resolved_scenario, unresolved_scenario
 from zosga_torch.config.config_files import builtin_scenarios, default_choice
-from zosga_torch.config.keys import flatten, stored_form
+from zosga_torch.config.keys import stored_form
 from zosga_torch.config.parsing import parse, parse_choice, parse_scenario
 from zosga_torch.config.schema import CHOICES, GROUPS
 from zosga_torch.plugins import Tree
+from zosga_torch.typed import flatten
 
 
 @functools.cache

@@ -5,7 +5,6 @@ import hashlib
 import math
 import os
 import re
-import sys
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,22 +12,12 @@ import numpy as np
 
 from zosga_torch.checks import MOST_DECIBELS, InputError
 from zosga_torch.plugins import Tree
+from zosga_torch.typed import flatten, is_array
 
 RESUMABLE_CHANGES = ("steps", "device", "backend", "chunk", "checkpoint_seconds", "log_every", "resume")
 """The keys that may differ when a run continues."""
 PYTHON_OBJECT_PREFIX = "<given in Python: "
 """Begins the text that a stored run has in place of an array or another object."""
-
-
-def flatten(tree: Tree, prefix: str = "") -> Tree:
-    """Return a tree's values by their dotted keys, as on the command line."""
-    flat: Tree = {}
-    for key, value in tree.items():
-        if isinstance(value, dict) and value:
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
 
 
 def merged(base: Tree, changes: Tree) -> Tree:
@@ -72,15 +61,9 @@ def is_file_key(key: str) -> bool:
     return key.startswith("scenario.") and key.endswith(".file")
 
 
-def _is_array(value: Any) -> bool:
-    """Tell whether a value is NumPy's or torch's, without importing torch."""
-    torch = sys.modules.get("torch")
-    return isinstance(value, np.ndarray | np.generic) or (torch is not None and isinstance(value, torch.Tensor))
-
-
 def _digest(value: Any, depth: int = 0) -> str:
     """Return a SHA-256 hash of an object's content: its numbers, its `state_dict` or its public attributes."""
-    if _is_array(value):
+    if is_array(value):
         array = np.asarray(value.numpy(force=True) if hasattr(value, "numpy") else value)
         return hashlib.sha256(repr((array.shape, array.dtype)).encode() + array.tobytes()).hexdigest()
     if hasattr(value, "state_dict"):
@@ -107,27 +90,11 @@ def stored_form(value: Any) -> Any:
         return {str(key): stored_form(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [stored_form(item) for item in value]
-    if _is_array(value) and value.ndim == 0:
+    if is_array(value) and value.ndim == 0:
         value = value.item()
     if value is None or isinstance(value, int | float | str):
         return value
     return f"{PYTHON_OBJECT_PREFIX}{type(value).__name__} {_digest(value)[:12]}>"
-
-
-def plain(value: Any) -> Any:
-    """Convert the tuples, arrays and paths that Python code gives as settings to lists, numbers and strings."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    if getattr(value, "requires_grad", False):
-        raise InputError(
-            "a setting, such as a position, requires a gradient, and would get none; detach it, or compute the links "
-            "from it in a ChannelModel of your own"
-        )
-    if _is_array(value):
-        return value.tolist()
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def with_finite_factors(tree: Tree) -> Tree:

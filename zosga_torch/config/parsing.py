@@ -9,8 +9,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.config.config_files import default_choice, run_defaults
-from zosga_torch.config.conversion import typed
-from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, flatten, merged, stored_form, with_finite_factors
+from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, merged, stored_form, with_finite_factors
 from zosga_torch.config.schema import (
     CHOICES,
     GROUPS,
@@ -23,6 +22,7 @@ from zosga_torch.config.schema import (
 )
 from zosga_torch.io.links_file import read_header
 from zosga_torch.plugins import Tree
+from zosga_torch.typed import flatten, typed
 
 
 def explain(error: OmegaConfBaseException, prefix: str) -> InputError:

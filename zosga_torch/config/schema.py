@@ -1,16 +1,15 @@
 """The settings as typed dataclasses, with their limits. The defaults of a run's own keys stand in conf/config.yaml."""
 
-import functools
-import math
 from dataclasses import dataclass, field, fields
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from zosga_torch.backends import BACKENDS
-from zosga_torch.checks import MOST_DECIBELS, require_choice, require_count, require_number, require_positive
+from annotated_types import Interval, Len
+
+from zosga_torch.checks import MOST_DECIBELS, require_count
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.plugins import Catalogue, Entry
-from zosga_torch.precoding.options import STARTS, WmmseOptions
+from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.surface.catalogue import ELEMENTS
 
 NUMBER_OR_MORE = ("noise_dbm", "weights", "correlation", "start", "sinr_db", "speed_mps", "pilot_noise_dbm")
@@ -27,28 +26,24 @@ MOST_SUBCARRIERS = 2**14
 MOST_DROPPED_USERS = 1024
 
 
-def whole(least: int = 1, most: int = 2**31 - 1) -> Any:
-    """Return the check of a whole number. In a field's type, a check is called with the key and the value."""
-    return functools.partial(require_count, least=least, most=most)
+MOST_ANTENNAS = 4096
+MOST_ACCESS_POINTS = 256
+MOST_TAPS = 64
 
-
-def between(least: float, most: float = math.inf) -> Any:
-    return functools.partial(require_number, least=least, most=most)
-
-
-def one_of(*choices: str) -> Any:
-    return functools.partial(require_choice, choices=choices)
-
-
-Count = Annotated[int, whole()]
-Decibels = Annotated[float, between(-MOST_DECIBELS, MOST_DECIBELS)]
-Share = Annotated[float, between(0, 1)]
-Exponent = Annotated[float, between(0, 20)]
-Gigahertz = Annotated[float, between(1e-3, 1e4)]
-Milliseconds = Annotated[float, between(0, 1e6)]
-Bandwidth = Annotated[float, require_positive]
-UserAntennas = Annotated[int, whole(most=MOST_USER_ANTENNAS)]
-Subcarriers = Annotated[int, whole(most=MOST_SUBCARRIERS)]
+Count = Annotated[int, Interval(ge=1, lt=2**31)]
+Positive = Annotated[float, Interval(gt=0)]
+Decibels = Annotated[float, Interval(ge=-MOST_DECIBELS, le=MOST_DECIBELS)]
+Share = Annotated[float, Interval(ge=0, le=1)]
+Exponent = Annotated[float, Interval(ge=0, le=20)]
+Gigahertz = Annotated[float, Interval(ge=1e-3, le=1e4)]
+Duration = Annotated[float, Interval(ge=0, le=1e6)]
+Antennas = Annotated[int, Interval(ge=1, le=MOST_ANTENNAS)]
+UserAntennas = Annotated[int, Interval(ge=1, le=MOST_USER_ANTENNAS)]
+Subcarriers = Annotated[int, Interval(ge=1, le=MOST_SUBCARRIERS)]
+Vector = Annotated[list[float], Len(3, 3)]
+"""[x, y, z]: a position in metres, or a direction."""
+Shape = Annotated[list[Count], Len(2, 2)]
+"""[rows, columns]"""
 
 
 @dataclass(kw_only=True)
@@ -75,7 +70,7 @@ class SharedSettings(ScenarioSettings):
     """In a coherence block. With it, a result also has the rate that the pilots leave."""
     subcarriers: Subcarriers | None = None
     """N_f. None is as many as the links have."""
-    bandwidth_mhz: Bandwidth | None = None
+    bandwidth_mhz: Positive | None = None
     shared_power: bool | None = None
     """Whether power moves between subcarriers. If not, each has an equal share."""
     user_sides: Any = None
@@ -86,9 +81,9 @@ class SharedSettings(ScenarioSettings):
     """What those pilots meet, for all users or for each. None is `noise_dbm`."""
     speed_mps: Any = None
     """For all users or for each. Only the built-in networks take it, and the next two."""
-    delay_ms: Milliseconds | None = None
+    delay_ms: Duration | None = None
     """From measuring to transmitting."""
-    probe_gap_ms: Milliseconds | None = None
+    probe_gap_ms: Duration | None = None
     """From one measurement of a step to the next."""
 
 
@@ -101,8 +96,8 @@ SHARED_KEYS = [key.name for key in fields(SharedSettings) if key.name not in SCE
 class TapSettings:
     """A link's power delay profile. None follows the scenario's `delay_spread_ns`."""
 
-    delays_ns: list[float] | None = None
-    powers_db: list[float] | None = None
+    delays_ns: Annotated[list[Duration], Len(1, MOST_TAPS)] | None = None
+    powers_db: list[Decibels] | None = None
 
 
 @dataclass(kw_only=True)
@@ -139,13 +134,13 @@ class BounceSettings:
 class SurfaceSettings:
     """One surface of a Rician scenario."""
 
-    position_m: list[float]
-    shape: list[int] | None = None
+    position_m: Vector
+    shape: Shape | None = None
     """None is the scenario's `irs_shape`."""
-    spacing: float = 0.5
+    spacing: Positive = 0.5
     """In wavelengths."""
-    along_row: list[float] = field(default_factory=lambda: [1, 0, 0])
-    across_rows: list[float] = field(default_factory=lambda: [0, 0, 1])
+    along_row: Vector = field(default_factory=lambda: [1, 0, 0])
+    across_rows: Vector = field(default_factory=lambda: [0, 0, 1])
     lit_by: list[str] | None = None
     """The names of the access points that reach it. None is all."""
     reaches_users: bool = True
@@ -155,20 +150,20 @@ class SurfaceSettings:
 class AccessPointSettings:
     """One of several access points. None is the scenario's own value."""
 
-    position_m: list[float] | None = None
-    antennas: int | None = None
-    power_dbm: float | None = None
-    axis: list[float] | None = None
+    position_m: Vector | None = None
+    antennas: Antennas | None = None
+    power_dbm: Decibels | None = None
+    axis: Vector | None = None
 
 
 @dataclass(kw_only=True)
 class UserDropSettings:
     """Users who fall at random on a level disc, anew in each simulation."""
 
-    count: Annotated[int, whole(most=MOST_DROPPED_USERS)] | None = None
+    count: Annotated[int, Interval(ge=1, le=MOST_DROPPED_USERS)] | None = None
     """None keeps the users at `user_positions_m`."""
-    centre_m: list[float] | None = None
-    radius_m: float | None = None
+    centre_m: Vector | None = None
+    radius_m: Annotated[float, Interval(ge=0)] | None = None
 
 
 @dataclass(kw_only=True)
@@ -176,12 +171,12 @@ class RicianSettings(SharedSettings):
     """The keys of the built-in networks."""
 
     kind: str = "rician"
-    antennas: int
-    irs_shape: list[int]
-    ap_position_m: list[float]
-    user_positions_m: list[Any] = field(default_factory=list)
+    antennas: Antennas
+    irs_shape: Shape
+    ap_position_m: Vector
+    user_positions_m: list[Vector] = field(default_factory=list)
     user_drop: UserDropSettings = field(default_factory=UserDropSettings)
-    surfaces: dict[str, SurfaceSettings]
+    surfaces: Annotated[dict[str, SurfaceSettings], Len(1)]
     reference_gain_db: Decibels = -30.0
     rician_db: Decibels | None = None
     """Only for the IRS links to refer to, so that one key sweeps both."""
@@ -189,30 +184,30 @@ class RicianSettings(SharedSettings):
     ap_irs: IrsLinkSettings
     irs_user: IrsLinkSettings
     ap_user: DirectLinkSettings
-    fixed_part: Annotated[str, one_of("gaussian", "steering")] = "gaussian"
+    fixed_part: Literal["gaussian", "steering"] = "gaussian"
     """`steering` is the line of sight. Only then do the carrier, the spacings and the orientations count."""
-    distances: Annotated[str, one_of("own", "centres")] = "own"
+    distances: Literal["own", "centres"] = "own"
     """With `steering`, path loss follows each antenna's and element's `own` distance, or the arrays' centres."""
     carrier_ghz: Gigahertz = 6.0
-    ap_spacing: float = 0.5
-    ap_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
+    ap_spacing: Positive = 0.5
+    ap_axis: Vector = field(default_factory=lambda: [0, 1, 0])
     user_antennas: UserAntennas | None = 1
-    user_spacing: float = 0.5
-    user_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
-    access_points: dict[str, AccessPointSettings] = field(default_factory=dict)
+    user_spacing: Positive = 0.5
+    user_axis: Vector = field(default_factory=lambda: [0, 1, 0])
+    access_points: Annotated[dict[str, AccessPointSettings], Len(0, MOST_ACCESS_POINTS)] = field(default_factory=dict)
     """Where there are any, they replace the single one."""
     shared_budget: bool = False
     """Whether all access points draw on `power_dbm` together."""
-    serving: Annotated[str, one_of("all", "nearest")] = "all"
+    serving: Literal["all", "nearest"] = "all"
     """With `nearest`, only the nearest access point sends to a user."""
     subcarriers: Subcarriers | None = 1
-    bandwidth_mhz: Bandwidth | None = 100.0
-    delay_spread_ns: float = 0.0
+    bandwidth_mhz: Positive | None = 100.0
+    delay_spread_ns: Duration = 0.0
     """The rms delay of the links' scattered parts."""
     shared_power: bool | None = False
     user_sides: Any = "front"
-    delay_ms: Milliseconds | None = 0.0
-    probe_gap_ms: Milliseconds | None = 0.0
+    delay_ms: Duration | None = 0.0
+    probe_gap_ms: Duration | None = 0.0
     irs_irs: BounceSettings = field(default_factory=BounceSettings)
 
 
@@ -253,11 +248,11 @@ class RecordedSettings(SharedSettings):
     held_out: Share | None = None
     steps_per_sample: Count | None = None
     """Take the samples in their order, each for so many steps. None draws them at random."""
-    irs_shape: list[int] | None = None
+    irs_shape: Shape | None = None
     """For the picture of the phases. None is one row."""
-    ap_position_m: list[float] | None = None
-    irs_position_m: list[float] | None = None
-    user_positions_m: list[Any] | None = None
+    ap_position_m: Vector | None = None
+    irs_position_m: Vector | None = None
+    user_positions_m: list[Vector] | None = None
     """These three are for the map."""
     carrier_ghz: Gigahertz | None = None
     """For a varactor's response over the band. None is 6."""
@@ -278,7 +273,7 @@ class WmmseSettings:
     iterations: int | None = None
     """None is 20, or 40 where auto meets more than two budgets."""
     tol: float | None = WmmseOptions.tol
-    init: Annotated[str, one_of(*STARTS)] = WmmseOptions.init
+    init: str = WmmseOptions.init
     update: str = WmmseOptions.update
     restarts: int = WmmseOptions.restarts
 
@@ -297,17 +292,17 @@ class RunSettings:
     wmmse: WmmseSettings = field(default_factory=WmmseSettings)
     simulations: Count
     steps: Count
-    seed: Annotated[int, whole(0, 2**63 - 1)]
+    seed: Annotated[int, Interval(ge=0, lt=2**63)]
     shards: int
     shard: int
-    estimation_error_db: Annotated[float, between(-MOST_DECIBELS, 20)] | None
+    estimation_error_db: Annotated[float, Interval(ge=-MOST_DECIBELS, le=20)] | None
     evaluation_draws: Count | None
     device: str
-    precision: Annotated[str, one_of("single", "double")]
-    backend: Annotated[str, one_of(*BACKENDS)]
+    precision: Literal["single", "double"]
+    backend: Literal["auto", "torch", "fused"]
     chunk: Count | None
     log_every: Count
-    checkpoint_seconds: Annotated[float, between(0)]
+    checkpoint_seconds: Annotated[float, Interval(ge=0)]
     resume: str | None
 
     def check(self) -> None:

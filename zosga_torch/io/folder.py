@@ -7,11 +7,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 
 from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
 from zosga_torch.checks import InputError
-from zosga_torch.io.locks import try_lock
 from zosga_torch.io.migrate import FORMAT, migrated_run, migrated_state, migrated_sweep
 from zosga_torch.text import for_a_shell
 
@@ -68,6 +68,20 @@ def _read_arrays(path: Path, remedy: str) -> tuple[int, dict[str, np.ndarray]]:
     version = arrays.pop("format").item() if "format" in arrays else 0
     require_format(path, version)
     return version, arrays
+
+
+@contextmanager
+def try_lock(path: Path) -> Iterator[bool | None]:
+    """Yield True if the lock is ours, False if another process has it, and None on a file system without locks."""
+    lock = filelock.FileLock(path, blocking=False, fallback_to_soft=False)  # a soft lock would outlive a killed run
+    try:
+        is_ours: bool | None = bool(lock.acquire())
+    except OSError as error:
+        is_ours = False if isinstance(error, filelock.Timeout) else None
+    try:
+        yield is_ours
+    finally:
+        lock.release()
 
 
 class RunFolder:

@@ -12,11 +12,12 @@ import numpy as np
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.defaults import changed_keys
-from zosga_torch.config.keys import flatten, is_file_key
+from zosga_torch.config.keys import is_file_key
 from zosga_torch.io.folder import SUMMARY, SWEEP, RunFolder
 from zosga_torch.report.comparison import NAME_KEYS, comparable
 from zosga_torch.report.fingerprints import differing_group
 from zosga_torch.report.output import INCIDENTAL_KEYS, RunOutput
+from zosga_torch.typed import flatten
 
 HARDWARE_KEYS = ("device", "backend")
 """Settings that change results only by rounding, so shards may differ in them."""

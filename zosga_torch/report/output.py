@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.config.defaults import changed_keys, defaults_of
-from zosga_torch.config.keys import flatten
 from zosga_torch.methods.catalogue import frozen_from, measurements_per_step
 from zosga_torch.objectives.catalogue import OBJECTIVES, RATE_UNIT, SUM_RATE, gain_unit_of
 from zosga_torch.plugins import Tree
 from zosga_torch.report.statistics import Moments, interval, summarise
+from zosga_torch.typed import flatten
 
 INCIDENTAL_KEYS = ("shard", "shards", "resume", "chunk", "log_every", "checkpoint_seconds")
 """Settings that change no result."""

@@ -16,7 +16,6 @@ from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.schema import RECORDED_DEFAULTS, RecordedSettings
 from zosga_torch.plugins import Tree
-from zosga_torch.scenario.arrays import grid_shape, vector
 from zosga_torch.scenario.link_reader import LinkReader, fitted_together
 from zosga_torch.scenario.saving import LINKS, axes_of
 from zosga_torch.scenario.source import Source, require_no_ageing
@@ -86,17 +85,11 @@ def _model_of(links: Links | CascadedLinks, settings: RecordedSettings) -> Recor
 
 def _check_pictures(settings: RecordedSettings, users: int, elements: int) -> None:
     """Check the keys that only the map and the picture of the phases use."""
-    if settings.irs_shape is not None and math.prod(grid_shape("scenario.irs_shape", settings.irs_shape)) != elements:
+    if settings.irs_shape is not None and math.prod(settings.irs_shape) != elements:
         raise InputError(f"scenario.irs_shape={settings.irs_shape} does not hold the links' {elements} elements")
-    for key in ("ap_position_m", "irs_position_m"):
-        if getattr(settings, key) is not None:
-            vector(f"scenario.{key}", getattr(settings, key))
     positions = settings.user_positions_m
-    if positions is not None:
-        if len(positions) != users:
-            raise InputError(f"scenario.user_positions_m has {len(positions)} entries for {users} users")
-        for k, position in enumerate(positions):
-            vector(f"scenario.user_positions_m[{k}]", position)
+    if positions is not None and len(positions) != users:
+        raise InputError(f"scenario.user_positions_m has {len(positions)} entries for {users} users")
 
 
 class RecordedSource(Source):

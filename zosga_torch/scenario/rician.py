@@ -36,18 +36,14 @@ from zosga_torch.checks import (
 )
 from zosga_torch.config.config_files import builtin_scenarios
 from zosga_torch.config.defaults import group_defaults
-from zosga_torch.config.schema import AccessPointSettings, RicianSettings
+from zosga_torch.config.schema import MOST_ANTENNAS, AccessPointSettings, RicianSettings
 from zosga_torch.plugins import Tree
-from zosga_torch.scenario.arrays import linear_array, surface_array, vector
+from zosga_torch.scenario.arrays import linear_array, surface_array
 from zosga_torch.scenario.source import Source, offsets_of, per_user
 from zosga_torch.scenario.unused_keys import FADING_LINKS, unused_keys
 
-MOST_ANTENNAS = 4096
 MOST_ENTRIES = 2**24
 """The kernels index one realization's entries with 32-bit integers."""
-MOST_ACCESS_POINTS = 256
-MOST_TAPS = 64
-MOST_DELAY_NS = 1e6
 MOST_SPEED = 1e5
 LEAST_DELAY_NS = 1e-3
 """A wave travels 0.3 mm in this time."""
@@ -72,13 +68,10 @@ def _own_or_shared(settings: RicianSettings, name: str, key: str) -> tuple[str, 
 
 
 def _access_point(settings: RicianSettings, name: str, wavelength: float) -> PlanarArray:
-    position_key, position = _own_or_shared(settings, name, "position_m")
-    antennas_key, antennas = _own_or_shared(settings, name, "antennas")
-    axis_key, axis = _own_or_shared(settings, name, "axis")
-    require_count(f"scenario.{antennas_key}", antennas, most=MOST_ANTENNAS)
-    centre = vector(f"scenario.{position_key}", position)
-    spacing = settings.ap_spacing
-    return linear_array(centre, antennas, f"scenario.{axis_key}", axis, "scenario.ap_spacing", spacing, wavelength)
+    _, position = _own_or_shared(settings, name, "position_m")
+    _, antennas = _own_or_shared(settings, name, "antennas")
+    key, axis = _own_or_shared(settings, name, "axis")
+    return linear_array(position, antennas, settings.ap_spacing * wavelength, axis, f"scenario.{key}")
 
 
 def _unlit(settings: RicianSettings) -> set[tuple[int, int]]:
@@ -102,25 +95,19 @@ def _user_places(settings: RicianSettings) -> list[Position] | UserDrop:
     if drop.count is None:
         if not settings.user_positions_m:
             raise InputError("scenario.user_positions_m is empty; it needs at least one entry")
-        return [
-            vector(f"scenario.user_positions_m[{k}]", position) for k, position in enumerate(settings.user_positions_m)
-        ]
-    require_number("scenario.user_drop.radius_m", drop.radius_m, least=0)
-    return UserDrop(drop.count, vector("scenario.user_drop.centre_m", drop.centre_m), drop.radius_m or 0)
+        return list(settings.user_positions_m)
+    if drop.centre_m is None or drop.radius_m is None:
+        raise InputError("scenario.user_drop.count needs .centre_m and .radius_m; give both")
+    return UserDrop(drop.count, drop.centre_m, drop.radius_m)
 
 
 def _taps(settings: RicianSettings, name: str) -> Taps:
     key = f"scenario.{name}.taps"
     taps = getattr(settings, name).taps
     if taps.delays_ns is None and taps.powers_db is None:
-        require_number("scenario.delay_spread_ns", settings.delay_spread_ns, 0, MOST_DELAY_NS)
         return Taps.exponential(settings.delay_spread_ns * 1e-9)
     if taps.delays_ns is None or taps.powers_db is None or len(taps.delays_ns) != len(taps.powers_db):
         raise InputError(f"{key} needs as many delays_ns as powers_db; got {taps.delays_ns} and {taps.powers_db}")
-    require_count(f"the number of {key}", len(taps.delays_ns), most=MOST_TAPS)
-    for delay, power in zip(taps.delays_ns, taps.powers_db, strict=True):
-        require_number(f"{key}.delays_ns", delay, 0, MOST_DELAY_NS)
-        require_number(f"{key}.powers_db", power, -MOST_DECIBELS, MOST_DECIBELS)
     return Taps([delay * 1e-9 for delay in taps.delays_ns], [from_db(power) for power in taps.powers_db])
 
 
@@ -204,10 +191,7 @@ def _user_correlations(given: Any, users: int, are_dropped: bool) -> list[float]
 
 def rician_law(settings: RicianSettings) -> RicianLaw:
     """Return the statistics of the links. The limits of single keys stand at their fields, in config/schema.py."""
-    require_count("the number of scenario.access_points", len(settings.access_points), 0, MOST_ACCESS_POINTS)
     require_number("scenario.ap_irs.correlation", settings.ap_irs.correlation, 0, 1)
-    if not settings.surfaces:
-        raise InputError("scenario.surfaces is empty; it needs at least one entry")
     carrier = settings.carrier_ghz * 1e9
     wavelength = SPEED_OF_LIGHT / carrier
     subcarriers = settings.subcarriers or 1
@@ -216,17 +200,10 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
         raise InputError("scenario.bandwidth_mhz is missing; several subcarriers need it")
     places = _user_places(settings)
     users = places.count if isinstance(places, UserDrop) else len(places)
-    user_array = linear_array(
-        (0, 0, 0),
-        settings.user_antennas or 1,
-        "scenario.user_axis",
-        settings.user_axis,
-        "scenario.user_spacing",
-        settings.user_spacing,
-        wavelength,
-    )
+    spacing = settings.user_spacing * wavelength
+    user_array = linear_array((0, 0, 0), settings.user_antennas or 1, spacing, settings.user_axis, "scenario.user_axis")
     surfaces = [
-        surface_array(surface, f"scenario.surfaces.{name}", wavelength, settings.irs_shape)
+        surface_array(surface, surface.shape or settings.irs_shape, wavelength, f"scenario.surfaces.{name}")
         for name, surface in settings.surfaces.items()
     ]
     law = RicianLaw(
@@ -306,11 +283,7 @@ class RicianSource(Source):
         self.ageing = _ageing(settings, law)
         self._serves_nearest = settings.serving == "nearest" and len(law.aps) > 1
         if settings.access_points and not settings.shared_budget:
-            self.power = []
-            for name in settings.access_points:
-                key, dbm = _own_or_shared(settings, name, "power_dbm")
-                require_number(f"scenario.{key}", dbm, -MOST_DECIBELS, MOST_DECIBELS)
-                self.power.append(from_dbm(dbm))
+            self.power = [from_dbm(_own_or_shared(settings, name, "power_dbm")[1]) for name in settings.access_points]
             self.transmitters = tuple(law.transmitters)
 
     @property

@@ -25,21 +25,22 @@ from zosga_torch.channel.ray_tracing import (
 from zosga_torch.channel.recorded import MOST_SAMPLES
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, not_a_setting, require_count, require_number
-from zosga_torch.config.conversion import typed
-from zosga_torch.config.keys import plain
 from zosga_torch.config.schema import (
     MOST_SUBCARRIERS,
     MOST_USER_ANTENNAS,
+    Antennas,
+    Positive,
     RecordedSettings,
     RicianSettings,
     SurfaceSettings,
+    Vector,
 )
 from zosga_torch.memory import memory_bytes
 from zosga_torch.plugins import Tree
 from zosga_torch.progress import progress_bar
-from zosga_torch.scenario.arrays import linear_array, surface_array, vector
-from zosga_torch.scenario.rician import MOST_ANTENNAS
+from zosga_torch.scenario.arrays import linear_array, surface_array
 from zosga_torch.scenario.source import Source
+from zosga_torch.typed import plain, typed
 
 MOST_ENTRIES = 2**28
 AP_IN_PLANE = "the surface faces away from the access point, which lies in its plane; turn it with surface.along_row"
@@ -52,10 +53,12 @@ NO_PATH_ADVICE = (
 class ArraySettings:
     """The keys of a scenario file that shape the antennas' arrays."""
 
-    ap_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
-    ap_spacing: float = RicianSettings.ap_spacing
-    user_axis: list[float] = field(default_factory=lambda: [0, 1, 0])
-    user_spacing: float = RicianSettings.user_spacing
+    ap_position_m: Vector
+    antennas: Antennas
+    ap_axis: Vector = field(default_factory=lambda: [0, 1, 0])
+    ap_spacing: Positive = RicianSettings.ap_spacing
+    user_axis: Vector = field(default_factory=lambda: [0, 1, 0])
+    user_spacing: Positive = RicianSettings.user_spacing
 
 
 def _placements(positions: Array, samples: int, jitter_m: float, seed: int) -> Tensor:
@@ -106,7 +109,8 @@ class SceneTracer:
         if unknown:
             raise not_a_setting(unknown[0], known)
         self._shows_progress = rest.pop("progress", True)
-        arrays = typed(ArraySettings, {key: rest.pop(key) for key in array_keys if key in rest}, "scenario.")
+        of_arrays = {key: rest.pop(key) for key in array_keys if key in rest}
+        arrays = typed(ArraySettings, of_arrays | {"ap_position_m": ap_position_m, "antennas": antennas}, "")
         if not isinstance(surface, Mapping) or "shape" not in surface or {"lit_by", "reaches_users"} & surface.keys():
             raise InputError(
                 "surface must be a dict of position_m and shape, and maybe along_row, across_rows and spacing"
@@ -115,31 +119,19 @@ class SceneTracer:
         user_antennas = rest.get("user_antennas", 1)
         subcarriers = rest.get("subcarriers", 1)
         require_count("seed", seed, least=0)
-        require_count("antennas", antennas, most=MOST_ANTENNAS)
         require_count("user_antennas", user_antennas, most=MOST_USER_ANTENNAS)
         require_count("subcarriers", subcarriers, most=MOST_SUBCARRIERS)
 
         carrier = carrier_of(scene)
         wavelength = SPEED_OF_LIGHT / carrier
-        self._surface = surface_array(typed(SurfaceSettings, dict(surface), "surface."), "surface", wavelength)
-        centre = vector("ap_position_m", plain(ap_position_m))
+        grid = typed(SurfaceSettings, dict(surface), "surface.")
+        self._surface = surface_array(grid, grid.shape, wavelength, "surface")
+        antennas = arrays.antennas
         self._ap = linear_array(
-            centre,
-            antennas,
-            axis_key="ap_axis",
-            axis=arrays.ap_axis,
-            spacing_key="ap_spacing",
-            spacing=arrays.ap_spacing,
-            wavelength=wavelength,
+            arrays.ap_position_m, antennas, arrays.ap_spacing * wavelength, arrays.ap_axis, "ap_axis"
         )
         self._user = linear_array(
-            (0, 0, 0),
-            user_antennas,
-            axis_key="user_axis",
-            axis=arrays.user_axis,
-            spacing_key="user_spacing",
-            spacing=arrays.user_spacing,
-            wavelength=wavelength,
+            (0, 0, 0), user_antennas, arrays.user_spacing * wavelength, arrays.user_axis, "user_axis"
         )
         self._places = _placements(users, samples, jitter_m, seed)
         samples, user_count, _ = self._places.shape
@@ -158,7 +150,7 @@ class SceneTracer:
             "bandwidth_mhz": RicianSettings.bandwidth_mhz if subcarriers > 1 else None,
             "carrier_ghz": carrier / 1e9,
             "irs_shape": list(self._surface.shape),
-            "ap_position_m": list(centre),
+            "ap_position_m": arrays.ap_position_m,
             "irs_position_m": list(self._surface.centre),
             "user_positions_m": self._places.mean(0).round(decimals=3).tolist(),
         } | rest
@@ -231,7 +223,7 @@ class SceneTracer:
         tracer = Tracer(self._rt, self._scene, source.offsets or [0.0], self._options)
         ap = Aperture(self._ap)
         link_count = 2 * samples * user_count + 1
-        with progress_bar(link_count, "link", self._shows_progress, title="tracing", waits=False) as progress:
+        with progress_bar(link_count, "link", self._shows_progress, desc="tracing", waits=False) as progress:
             front = Aperture(self._surface, normal.tolist())
             ap_irs = tracer.link(ap, front, self._places.new_tensor(self._surface.centre))[None]
             progress.update()

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from zosga_torch.checks import MOST_DECIBELS
 from zosga_torch.config.config_files import builtin_scenarios
 from zosga_torch.config.defaults import group_defaults
-from zosga_torch.config.keys import flatten
 from zosga_torch.config.schema import LinkSettings, RicianSettings, SurfaceSettings
 from zosga_torch.plugins import Tree
+from zosga_torch.typed import flatten
 
 FADING_LINKS = ("ap_user", "irs_user", "ap_irs")
 STEERING_KEYS = (

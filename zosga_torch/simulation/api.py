@@ -9,13 +9,14 @@ from zosga_torch.checks import InputError
 from zosga_torch.config.composing import as_tree, named_tree
 from zosga_torch.config.compute import as_current_device
 from zosga_torch.config.config_files import default_choice
-from zosga_torch.config.keys import flatten, merged, stored_form
+from zosga_torch.config.keys import merged, stored_form
 from zosga_torch.config.schema import CHOICES
 from zosga_torch.plugins import Tree
 from zosga_torch.scenario.scenario import Scenario, source_of
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
 from zosga_torch.simulation.run import execute
+from zosga_torch.typed import flatten
 
 
 def _overrides(named: Tree) -> list[str]:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -78,9 +77,6 @@ class Learning:
         self.done = 0
         self.seconds = 0.0
         self._curve = Moments(self.simulations, np.zeros(settings.steps), np.zeros(settings.steps))
-        self.points: list[np.ndarray] = []
-        """What TensorBoard has been given. A point has the time, the step, the value and its interval, the step size,
-        the gradient's norm, each user's rate, and the gain and its interval. NaN stands for what a method lacks."""
 
     @property
     def parts(self) -> Parts:
@@ -106,7 +102,11 @@ class Learning:
         return float(self._curve.mean[self.done - 1])
 
     def advance(self, should_stop: Callable[[], bool]) -> list[np.ndarray]:
-        """Run a block of steps, or until `should_stop`, and return the new points."""
+        """Run a block of steps, or until `should_stop`, and return its points for TensorBoard.
+
+        A point has the step, the value and its interval, the step size, the gradient's norm, each user's rate, and the
+        gain and its interval. NaN stands for what a method lacks.
+        """
         launched = self._ahead or self._launch(self._chunks, should_stop)
         self._ahead = None
         if launched is None:
@@ -123,14 +123,12 @@ class Learning:
         end = self.done + len(rates.mean)
         steps = self._steps_to_log(self.done, end)
         rows = steps - self.done - 1
-        now = np.full(len(steps), time.time())
         other_metrics = means[:, 1:]  # all but the value, which comes with its interval
-        columns = [now, steps, rates.mean[rows], rates.ci95[rows], other_metrics, gains.mean, gains.ci95]
+        columns = [steps, rates.mean[rows], rates.ci95[rows], other_metrics, gains.mean, gains.ci95]
         points = list(np.column_stack(columns))
         self._curve.mean[self.done : end] = rates.mean
         self._curve.scatter[self.done : end] = rates.scatter
         self.done = end
-        self.points += points
         return points
 
     def _launch(self, before: list[Chunk], should_stop: Callable[[], bool]) -> Launched | None:
@@ -225,13 +223,7 @@ class Learning:
         if start is not None:
             values = start.values if len(start.values) == 1 else start.of(self.settings.simulation_range)
             arrays["start"] = values.numpy()
-        points = np.array(self.points).reshape(len(self.points), -1 if self.points else 2)
-        arrays |= {
-            "curve": self._curve.mean[: self.done],
-            "curve_scatter": self._curve.scatter[: self.done],
-            "points": points[:, :-2],
-            "gain_points": points[:, -2:],  # the gain and its interval lie apart, as format 1 has no columns for them
-        }
+        arrays |= {"curve": self._curve.mean[: self.done], "curve_scatter": self._curve.scatter[: self.done]}
         header = {
             "steps_done": self.done,
             "seconds": self.seconds,
@@ -243,7 +235,7 @@ class Learning:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         header = checkpoint.header
-        arrays = {"gain_points": np.full((len(checkpoint.arrays["points"]), 2), np.nan)} | checkpoint.arrays
+        arrays = checkpoint.arrays
         if header["data"] != self.digest:
             raise InputError("scenario.file has changed since this run began; restore it, or start a new run")
         state = {name.removeprefix("method."): values for name, values in arrays.items() if name.startswith("method.")}
@@ -254,7 +246,6 @@ class Learning:
             )
         self.done = header["steps_done"]
         self.seconds = header["seconds"]
-        self.points = [np.concatenate(both) for both in zip(arrays["points"], arrays["gain_points"], strict=True)]
         self._curve.mean[: self.done] = arrays["curve"]
         self._curve.scatter[: self.done] = arrays["curve_scatter"]
         self.fingerprint |= header.get("fingerprint", {})

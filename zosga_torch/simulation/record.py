@@ -12,7 +12,7 @@ import torch
 
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.config.defaults import changed_keys
-from zosga_torch.config.keys import flatten, override_key
+from zosga_torch.config.keys import override_key
 from zosga_torch.config.schema import GROUPS, NUMBER_OR_MORE
 from zosga_torch.io.folder import FIGURE, RunFolder
 from zosga_torch.plugins import Tree
@@ -20,6 +20,7 @@ from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.report.styles import FILES
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.resuming import StoredRun, scheduler_job
+from zosga_torch.typed import flatten
 from zosga_torch.version import __version__
 
 FINAL_RATES = ("sum_rate", "initial_sum_rate", "gain", "rounded_sum_rate")
@@ -95,20 +96,22 @@ class RunRecord:
     def __enter__(self) -> "RunRecord":
         from zosga_torch.io.events import EventLog  # TensorBoard is slow to load
 
+        learning = self._learning
+        curve = "utility" if utility_of(learning.config) else "sum_rate"
+        label = utility_of(learning.config) or learning.label
+        self._events = EventLog(self.folder.path, learning.done, self._hparams(), curve, label, learning.unit)
         try:
             self._write_summary("running")
             if not self._has_checkpoint:
                 self.save()
-            learning = self._learning
-            curve = "utility" if utility_of(learning.config) else "sum_rate"
-            label = utility_of(learning.config) or learning.label
-            self._events = EventLog(self.folder.path, learning.points, self._hparams(), curve, label, learning.unit)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with contextlib.suppress(OSError):
+            self._events.close()
         if isinstance(error, Exception):
             with contextlib.suppress(OSError):  # a full disk must not hide the first error
                 self._write_summary("failed", error=describe_error(error))
@@ -120,7 +123,7 @@ class RunRecord:
             )
 
     def log(self, points: list[np.ndarray]) -> None:
-        self._events.add(points)
+        self._events.add_points(points)
 
     @property
     def is_due(self) -> bool:
@@ -130,6 +133,7 @@ class RunRecord:
         return learning.done == learning.goal or since_last >= learning.settings.checkpoint_seconds
 
     def save(self) -> None:
+        self._events.flush()  # a resume logs only the steps after the checkpoint
         self.folder.write_checkpoint(self._learning.checkpoint())
         self._saved_steps = self._learning.done
         self._saved_at = time.perf_counter()
@@ -147,4 +151,5 @@ class RunRecord:
             save(figure, [self.folder.path / FIGURE])
         frozen_end = (output.curve.mean[-1], output.curve.ci95[-1]) if self._learning.done < steps else None
         self._events.finish(steps, output.rates, frozen_end)
+        self._events.flush()
         return self._write_summary("finished", **output.rates)

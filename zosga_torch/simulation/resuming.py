@@ -11,7 +11,6 @@ from zosga_torch.compat.links import source_as_first_read
 from zosga_torch.config.compute import choose_dtype
 from zosga_torch.config.keys import (
     RESUMABLE_CHANGES,
-    flatten,
     is_file_key,
     merged,
     require_same_run,
@@ -25,6 +24,7 @@ from zosga_torch.plugins import Tree
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.start import Start
+from zosga_torch.typed import flatten
 
 
 class StoredRun(NamedTuple):

@@ -13,7 +13,7 @@ from zosga_torch.io.folder import RESULTS, RunFolder
 from zosga_torch.io.migrate import FORMAT, lost_algorithm
 from zosga_torch.objectives.checking import require_no_wmmse_settings
 from zosga_torch.plugins import Tree
-from zosga_torch.progress import Progress
+from zosga_torch.progress import progress_bar
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import build_source, source_of
 from zosga_torch.simulation.chunking import fit_chunks
@@ -79,14 +79,15 @@ def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = 
 
 def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> RunOutput:
     """Take the remaining steps, and score the result. With a `record`, a signal waits for a checkpoint."""
-    progress = Progress(learning.done, learning.goal, shows_progress, utility_of(learning.config) or learning.label)
+    bar = progress_bar(learning.goal, "step", shows_progress, waits=False, initial=learning.done)
+    label = utility_of(learning.config) or learning.label
     signals = DeferredSignals()
     before = working_seconds()
-    with signals if record else contextlib.nullcontext(), contextlib.closing(progress):
+    with signals if record else contextlib.nullcontext(), bar:
         while learning.done < learning.goal:
             points = learning.advance(should_stop=signals.is_pending)
-            if learning.points:
-                progress.show(learning.done, learning.latest_sum_rate)
+            bar.set_postfix_str(f"{label} {learning.latest_sum_rate:.3f}", refresh=False)
+            bar.update(learning.done - bar.n)
             if record and points:
                 record.log(points)
             now = working_seconds()

@@ -1,0 +1,96 @@
+"""Settings as dataclasses, checked by pydantic, with errors that name the key."""
+
+import dataclasses
+import functools
+import os
+import re
+import sys
+import typing
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from zosga_torch.checks import InputError, must_be, not_a_setting
+from zosga_torch.plugins import Tree
+
+MISSING = "???"
+"""Hydra's mark for a value that was not given."""
+DEMANDS = {
+    "list_type": "a list in brackets, such as '{key}=[a,b]'",
+    "dataclass_type": "a group of named settings, such as {key}.NAME=VALUE",
+}
+
+
+def flatten(tree: Tree, prefix: str = "") -> Tree:
+    """Return a tree's values by their dotted keys, as on the command line."""
+    flat: Tree = {}
+    for key, value in tree.items():
+        if isinstance(value, dict) and value:
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def is_array(value: Any) -> bool:
+    """Tell whether a value is NumPy's or torch's, without importing torch."""
+    torch = sys.modules.get("torch")
+    return isinstance(value, np.ndarray | np.generic) or (torch is not None and isinstance(value, torch.Tensor))
+
+
+def plain(value: Any) -> Any:
+    """Convert the tuples, arrays and paths that Python code gives as settings to lists, numbers and strings."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if getattr(value, "requires_grad", False):
+        raise InputError(
+            "a setting, such as a position, requires a gradient, and would get none; detach it, or compute the links "
+            "from it in a ChannelModel of your own"
+        )
+    if is_array(value):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+@functools.cache
+def _adapter(schema: type) -> "pydantic.TypeAdapter[Any]":
+    rules = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, validate_default=True)
+    return pydantic.TypeAdapter(tuple[schema], config=rules)  # type: ignore[valid-type]  # a bare one takes no config
+
+
+def _with_truths_in_words(value: Any) -> Any:
+    """Write True and False as words, which only a switch takes. pydantic would take them for the numbers 1 and 0."""
+    if isinstance(value, dict):
+        return {key: _with_truths_in_words(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_truths_in_words(item) for item in value]
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def _explained(fault: Any, schema: Any, prefix: str) -> InputError:
+    """Return pydantic's first complaint in the words of the command line."""
+    place = fault["loc"][1:]
+    key = prefix + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
+    if fault["type"] == "missing" or repr(fault["input"]) == repr(MISSING):
+        return InputError(f"{key} is missing; set it with {key}=...")
+    if fault["type"] == "unexpected_keyword_argument":
+        for part in place[:-1]:
+            is_group = dataclasses.is_dataclass(schema)
+            schema = typing.get_type_hints(schema)[part] if is_group else typing.get_args(schema)[-1]
+        return not_a_setting(key, list(schema.__dataclass_fields__))
+    if fault["type"] in DEMANDS:
+        return must_be(key, DEMANDS[fault["type"]].format(key=key), fault["input"])
+    demand = re.sub(r"^\w+ should| after validation.*", "", fault["msg"])
+    return InputError(f"{key} must{demand}; got {fault['input']!r}")
+
+
+def typed(schema: type, values: Tree, prefix: str) -> Any:
+    """Build the dataclass `schema` from `values`. Errors name a key with `prefix` before it."""
+    try:
+        return _adapter(schema).validate_python([_with_truths_in_words(plain(values))])[0]
+    except pydantic.ValidationError as error:
+        raise _explained(error.errors()[0], schema, prefix) from None
