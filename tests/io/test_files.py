@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from zosga_torch import power_control, wmmse, wmmse_mimo
-from zosga_torch.readers import stored
+from zosga_torch.readers import formats
 from zosga_torch.readers.axes import Axes
 
 H = channels(5, 4, 6)
@@ -81,7 +81,7 @@ def test_dbm_weights_and_matlab_output(command):
 )
 def test_axes_of_length_one_may_be_left_out(saved, axes, is_matlab, shape):
     array, axes = np.zeros(saved), Axes(axes, "km", "--axes ")
-    assert axes.arrange(array, axes.letters("h", stored.Stored.of(array), is_matlab)).shape == shape
+    assert axes.arrange(array, axes.letters("h", formats.Stored(array), is_matlab)).shape == shape
 
 
 class LeavesATrace:
@@ -122,7 +122,12 @@ def truncated(name):
         ("h.pt", lambda path: torch.save(LeavesATrace(), path), [], "pickled"),
         ("h.npy", lambda path: Path(path).write_bytes(pickle.dumps(LeavesATrace())), [], "pickled"),
         ("h.pt", lambda path: torch.save(torch.ones(1).expand(2**20, 2**10, 4), path), [], "past the limit of 2 GiB"),
-        ("h.npy", lambda path: np.save(path, np.stack([H.real, H.imag], -1)), [], "real and imaginary parts"),
+        (
+            "h.npy",
+            lambda path: np.save(path, np.stack([H.real, H.imag], -1)),
+            [],
+            "--axes bkmp for its axis of length 2",
+        ),
         ("h.xlsx", lambda path: Path(path).write_text("1,2"), [], "not of a known kind"),
         ("h.npy", lambda path: None, [], "is not a file"),
         *[truncated(name) for name in FILES],
@@ -139,7 +144,7 @@ def test_a_doubtful_file_is_refused_with_its_cause(name, save, options, message,
 
 def test_a_file_past_the_size_limit_is_refused_unread(command, monkeypatch):
     Path("h.npy").write_bytes(bytes(2000))
-    monkeypatch.setattr(stored, "MOST_BYTES", 1000)
+    monkeypatch.setattr(formats, "MOST_BYTES", 1000)
     assert "past the limit" in command("zosga-precode", "h.npy", *LEVELS).err
 
 
@@ -181,7 +186,7 @@ def test_cells_and_structs_are_read_by_matlabs_names(save, command):
         (["H{2}"], EXPECTED[1]),
         (["s.H", "--axes", "bkm"], EXPECTED),
         (["s.in.c{2}"], EXPECTED[1]),
-        (["s.in.c{3}{1,2}"], EXPECTED[2]),
+        (["s.in.c{3}{3}"], EXPECTED[2]),
         (["s.in.c{3}"], EXPECTED[[[0, 2], [1, 3]]]),
         (["t(3).H"], EXPECTED[2]),
         (["t.H"], EXPECTED),
@@ -196,7 +201,7 @@ def test_a_structs_channel_is_chosen_over_a_scalar_and_a_cell_of_vectors_is_aske
     save("h.mat", {"s": {"H": H}, "N": 20.0})
     np.testing.assert_allclose(precoded(command, "h.mat", "--axes", "bkm")[0], EXPECTED)
     save("h.mat", {"h": cell(H[0, :, None])})
-    assert "could be users or a batch" in refusal(command, "h.mat")
+    assert "name its axes" in refusal(command, "h.mat")
     np.testing.assert_allclose(precoded(command, "h.mat", "--axes", "km")[0], EXPECTED[0])
 
 
@@ -291,18 +296,18 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
         ("1+2i 3+4i\n#VALUE! 1+1i\n", "line 2 of h.csv has '#VALUE!'"),
         ("1+2i,3+4i\n#####,1+1i\n", "line 2 of h.csv has '#####'"),
         ("0.5 0.1 1.#INF\n0.5 0.1 0.3\n", "line 1 of h.csv has '1.#INF'"),
-        ("0.5,0.1,(0.3)\n0.5,0.1,0.4\n", "brackets could stand for a minus"),
+        ("0.5,0.1,(0.3)\n0.5,0.1,0.4\n", "line 1 of h.csv has '(0.3)'"),
         ("0.5,0.1,30%\n0.5,0.1,40%\n", "line 1 of h.csv has '30%'"),
-        ("a1_dB,a2_dB,a3_dB\n-60,-61.5,-70\n-63,-62,-71\n-65,-66,-67\n", "under the heading 'a1_dB'"),
-        ("# gaindBm phase other\n-60 1.5 -70\n", "under the heading"),
-        ("level (dB);b;c\n-60;1.5;-70\n", "under the heading 'level(dB)'"),
-        ("re,im,time\n0.5,0.1,0.7\n", "headings name real and imaginary parts"),
+        ("a1_dB,a2_dB,a3_dB\n-60,-61.5,-70\n-63,-62,-71\n-65,-66,-67\n", "the heading 'a1_dB'"),
+        ("# gaindBm phase other\n-60 1.5 -70\n", "the heading"),
+        ("level (dB);b;c\n-60;1.5;-70\n", "the heading 'level(dB)'"),
+        ("re,im,time\n0.5,0.1,0.7\n", "If it holds complex numbers"),
         ("1+2i,,3+4i\n", "line 1 of h.csv has ''"),
         ("1+2x,3+4x\n5+6i,7+8i\n", "line 1 of h.csv has '1+2x'"),
         (table(start="0,1,2,3,4,5\n"), "as labels do"),
         ("0,0.5+1i\n1,2+3i\n2,1-1i\n", "first column"),
         ("1,234;2,500;3,100\n", "decimals or thousands"),
-        ("0.1,0.2,0.3,0.4\n" * 3, "the two parts of complex numbers"),
+        ("0.1,0.2,0.3,0.4\n" * 3, "If it holds complex numbers"),
         ("0.3 +1.2i 0.5 -0.2i\n0.1 +2i 0.7 -0.4i\n", "real and imaginary in turn"),
     ],
 )
@@ -377,7 +382,7 @@ def test_titles_and_comments_stay_what_they_are(above, command):
 )
 def test_four_axes_and_real_arrays_are_not_guessed_at(h, options, command):
     np.save("h.npy", h)
-    assert "name its axes" in refusal(command, "h.npy")
+    assert options[0] in refusal(command, "h.npy")
     np.testing.assert_allclose(precoded(command, "h.npy", *options)[0], wmmse(h, 10, 0.5).precoder)
 
 
@@ -385,16 +390,16 @@ def test_arrays_in_structs_and_ragged_cells_are_asked_about(command):
     savemat("h.mat", {"H": H[0], "setup": {"positions": np.ones((4, 3))}})
     assert "holds several arrays; choose with --variable" in refusal(command, "h.mat")
     savemat("h.mat", {"packets": np.array([H[0, :1], H[0], H[1]], object)})
-    assert "entries of packets in h.mat differ in shape" in refusal(command, "h.mat", "--variable", "packets")
+    assert "entries of packets that differ in shape" in refusal(command, "h.mat", "--variable", "packets")
 
 
 def test_a_variable_for_each_user_is_stacked(command):
     savemat("h.mat", {"h1": H[:, 0].T, "h2": H[:, 1].T, "c": cell([H[:, 2].T, H[0]], (1, 2))})
-    for names, users in (("h1,h2", [0, 1]), ("h2, c{1,1},h1", [1, 2, 0])):
+    for names, users in (("h1,h2", [0, 1]), ("h2, c{1},h1", [1, 2, 0])):
         precoder, _ = precoded(command, "h.mat", "--variable", names, "--axes", "kmb")
         np.testing.assert_allclose(precoder, wmmse(H[:, users], 10, 0.5).precoder)
     np.savez("h.npz", h1=H[:, 0].T, h2=H[:, 1].T, other=H[0])
-    assert "first axis counts the variables" in refusal(command, "h.npz", "--variable", "h1,h2")
+    assert "such as --axes kbm" in refusal(command, "h.npz", "--variable", "h1,h2")
     assert "h1 [6, 5], other [4, 6]" in refusal(command, "h.npz", "--variable", "h1,other")
     assert "has no array h1,h3" in refusal(command, "h.npz", "--variable", "h1,h3")
 
@@ -455,7 +460,7 @@ def test_a_real_channel_and_doubtful_parts_must_be_named(command):
         )
     assert "leave out --parts real" in refusal(command, "h.npy", "--axes", "bk(pm)", "--parts", "real")
     assert "finds a magnitude of -" in refusal(command, "h.npy", "--axes", "bk(pm)", "--parts", "magnitude_radians")
-    assert "may split one axis" in refusal(command, "h.npy", "--axes", "b(km)")
+    assert "may split one axis" in refusal(command, "h.npy", "--axes", "b(km)", "--parts", "real")
     np.save("h.npy", np.concatenate(POLAR["magnitude_degrees"], -1))
     assert "may be magnitudes and phases" in refusal(command, "h.npy", "--axes", "bk(pm)")
     with pytest.warns(UserWarning, match="you may mean --parts magnitude_degrees"):

@@ -59,7 +59,7 @@ def test_a_scenario_of_ones_own_works_as_windows_saves_it(encoding, write, zosga
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (SCENARIO.replace("hall", "Büro").encode("cp1252"), "line 5 of"),
+        (SCENARIO.replace("hall", "Büro").encode("cp1252"), "save the file as UTF-8"),
         (SCENARIO.replace("  irs3", "\tirs3").encode(), "not valid YAML"),
         (SCENARIO.replace("shape: [1", "shap: [1").encode(), "shap is not a setting"),
         (b"name: hall\n", "is missing"),

@@ -13,7 +13,8 @@ from scipy import stats
 from scipy.io import savemat
 
 from zosga_torch import Scenario, load_run, simulate, wmmse
-from zosga_torch.compat.links import FirstReleaseReader
+from zosga_torch.scenario.link_reader import LinkReader
+from zosga_torch.scenario.recorded import links_in_memory
 
 RECORDED = ["scenario=recorded", "scenario.power_dbm=30", "scenario.noise_dbm=30", "precision=double"]
 LINKS = {"H_d": channels(10, 4, 6), "H_r": channels(10, 4, 3, seed=1), "G": channels(3, 6, seed=2)}
@@ -117,12 +118,12 @@ def test_two_batch_axes_must_be_named(tmp_path):
     torch.testing.assert_close(nested.channel(9).draw(0), recorded(file=tmp_path / "flat.npz").channel(9).draw(0))
 
 
-@pytest.mark.filterwarnings("ignore:H_r has shape")
 def test_a_stored_run_keeps_the_links_that_the_first_release_read(tmp_path, monkeypatch):
     np.savez(tmp_path / "all.npz", **LINKS | {"H_r": LINKS["H_r"].reshape(5, 2, 4, 3)})
     files = {key: {"file": tmp_path / "all.npz"} for key in ("irs_user", "ap_irs")}
-    with monkeypatch.context() as first_release:
-        first_release.setattr("zosga_torch.scenario.recorded.LinkReader", FirstReleaseReader)
+    with monkeypatch.context() as first_release:  # it guessed the axes, and looked for H_d only in scenario.file
+        links = links_in_memory(None, irs_user=LINKS["H_r"], ap_irs=LINKS["G"])
+        first_release.setattr(LinkReader, "links", lambda reader: links)
         small(recorded(**files), steps=10, folder=tmp_path / "run")
     with pytest.warns(UserWarning, match="as they were first read"):
         resumed = simulate(resume=tmp_path / "run", steps=30)

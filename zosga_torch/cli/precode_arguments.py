@@ -7,7 +7,7 @@ from pathlib import Path
 
 from zosga_torch.checks import InputError, require_count, require_number, require_positive
 from zosga_torch.precoding.options import POWER_CONTROL_ITERATIONS, POWER_CONTROL_STARTS, STARTS, WmmseOptions
-from zosga_torch.readers.parts import PARTS, REAL
+from zosga_torch.readers.axes import PARTS, REAL
 
 
 def _numbers(text: str) -> list[float]:

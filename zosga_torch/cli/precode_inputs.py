@@ -13,7 +13,7 @@ import numpy as np
 from zosga_torch.checks import InputError
 from zosga_torch.cli.precode_arguments import has_axis
 from zosga_torch.readers.array_file import ArrayFile
-from zosga_torch.readers.axes import Axes
+from zosga_torch.readers.axes import REAL, Axes
 
 MOST_USERS = 1024
 SIZE_NAMES = {"f": "subcarriers", "k": "users", "r": "antennas each", "m": "antennas", "t": "transmitters"}
@@ -41,19 +41,21 @@ def read_channels(arguments: argparse.Namespace) -> tuple[np.ndarray, dict[str, 
     They follow y = H w, or are power gains for power control.
     """
     letters = _channel_axes(arguments)
-    with ArrayFile(arguments.file) as file:
-        name = file.choose(arguments.variable, "--variable NAME")
-        axes = Axes(given=arguments.axes, wanted=letters, option="--axes ", parts=arguments.parts)
-        h, stored_shape, notes = file.read(name, axes, is_channel=not arguments.power_control)
+    file = ArrayFile(arguments.file)
+    name = file.choose(arguments.variable, "--variable NAME")
+    may_be_real = arguments.power_control and np.isrealobj(file.load(name).array) and not has_axis(arguments, "p")
+    h, stored = file.read(
+        name, Axes(arguments.axes, letters, "--axes ", arguments.parts or (REAL if may_be_real else None))
+    )
     sizes = dict(zip(letters, h.shape[-len(letters) :], strict=True))
 
     count = math.prod(h.shape[: -len(letters)])
     described = [f"{letter.upper()} = {length} {SIZE_NAMES[letter]}" for letter, length in sizes.items()]
     kind = "complex" if h.imag.any() else "real"
     convention = arguments.power_control or ("y = h^H w" if arguments.conjugate else "y = H w")
-    for note in notes:
+    for note in stored.notes:
         print(note)
-    print(f"read {name} {list(stored_shape)} as {count} channel(s), {', '.join(described)}, {kind}, {convention}")
+    print(f"read {name} {list(stored.array.shape)} as {count} channel(s), {', '.join(described)}, {kind}, {convention}")
 
     if sizes["k"] > MOST_USERS:
         raise InputError(

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from zosga_torch.checks import InputError
 from zosga_torch.config.keys import merged
 from zosga_torch.plugins import Tree
-from zosga_torch.text import decode
+from zosga_torch.text import read_text
 
 MOST_BYTES = 2**20
 SUFFIXES = (".yaml", ".yml")
@@ -44,15 +44,8 @@ def builtin_scenarios() -> dict[str, Path]:
 
 
 def yaml_text(path: Path) -> str:
-    """Read a config file, with plain spaces for the Unicode ones outside quotes.
-
-    Text pasted from a web page or a PDF has such spaces, and YAML would take them for part of a key or a value.
-    """
-    if path.stat().st_size > MOST_BYTES:
-        raise InputError(f"{path} is past the limit of {MOST_BYTES >> 20} MiB for a config file")
-    lines = decode(path, comment="#").splitlines(keepends=True)
-    quoted_or_space = re.compile(r"""("[^"]*"|'[^']*')|[\u00a0\u2000-\u200a\u202f\u3000]""")
-    return "".join(quoted_or_space.sub(lambda match: match[1] or " ", line) for line in lines)
+    """Read a config file. YAML would take a no-break space, as pasted from a web page, for part of a key."""
+    return read_text(path, MOST_BYTES).replace("\u00a0", " ")
 
 
 @functools.lru_cache(maxsize=32)
@@ -65,10 +58,10 @@ def read_yaml(path: Path) -> Tree:
     """Read a YAML file as a tree, and leave its interpolations unresolved."""
     try:
         tree = copy.deepcopy(_parsed(yaml_text(path)))
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
         raise InputError(f"{path} is not valid YAML: {error}") from None
+    if "\ufffd" in repr(tree):
+        raise InputError(f"{path} has a value that is not UTF-8; save the file as UTF-8")
     if not isinstance(tree, dict):
         raise InputError(f"{path} must hold KEY: VALUE lines, and not a list")
     return tree

@@ -258,6 +258,8 @@ class RecordedSettings(SharedSettings):
     """For a varactor's response over the band. None is 6."""
 
 
+LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
+"""Each link's usual variable name, and its own axes."""
 RECORDED_DEFAULTS = {"power_dbm": 5.0, "noise_dbm": -80, "weights": 1, "held_out": 0.2}
 SCENARIO_KINDS = {
     "rician": Entry(RicianSettings, "scenario.rician:RicianSource"),

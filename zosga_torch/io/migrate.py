@@ -5,6 +5,8 @@ Format 1 is release 0.1's, format 2 that of 0.2, and format 3 that of 0.3 and 0.
 
 import contextlib
 import math
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +14,11 @@ import numpy as np
 from zosga_torch.checks import InputError
 from zosga_torch.config.config_files import read_yaml
 from zosga_torch.config.keys import with_surface
-from zosga_torch.config.schema import SHARED_KEYS
+from zosga_torch.config.schema import LINKS, SHARED_KEYS
 from zosga_torch.methods.catalogue import NARROW_SMOOTHING
 from zosga_torch.plugins import OLD_DEFAULTS, Tree
+from zosga_torch.readers.array_file import ArrayFile
+from zosga_torch.readers.axes import REAL, REAL_IMAG
 
 FORMAT = 4
 LATER_SURFACE_KEYS = {"lit_by": None, "reaches_users": True}
@@ -91,6 +95,35 @@ def migrated_sweep(record: Tree, folder: Path) -> Tree:
             if "${" in repr(read_yaml(folder / "multirun.yaml")["hydra"]["overrides"]["task"]):
                 del record["planned"]
     return record
+
+
+def _as_guessed(key: str, link: Tree, path: str) -> Tree:
+    """Return a link's settings with what a release guessed of its file: its name, its axes, and that it is real."""
+    file = ArrayFile(Path(path))
+    usual_name, own_axes = LINKS[key]
+    plain = [name for name in file.candidates if not (file.is_matlab and re.search(r"[.{]", name))]
+    name = link.get("variable") or (usual_name if file.find(usual_name) else next(iter(plain or file.candidates)))
+    array = file.load(file.choose(name, f"scenario.{key}.variable=NAME")).array
+    axes = link.get("axes") or "b" * (array.ndim - 2) + own_axes
+    is_real = np.isrealobj(array) and "p" not in axes.lower()
+    return link | {
+        "file": path,
+        "variable": name,
+        "axes": axes,
+        "parts": link.get("parts") or (REAL if is_real else REAL_IMAG),
+    }
+
+
+def earlier_readings(scenario: Tree) -> Iterator[Tree]:
+    """Yield each way in which a release may have read recorded links that we now ask about. A digest tells which."""
+    paths = {key: scenario.get(key, {}).get("file") or scenario["file"] for key in LINKS}
+    for keys in (["irs_user", "ap_irs"], ["cascaded"]):
+        with contextlib.suppress(InputError):
+            links = {key: _as_guessed(key, scenario.get(key, {}), paths[key]) for key in keys if paths[key]}
+            yield scenario | links | {"has_direct": False}
+            yield scenario | links
+            for path in dict.fromkeys(filter(None, paths.values())):
+                yield scenario | links | {"direct": _as_guessed("direct", scenario["direct"], path)}
 
 
 def lost_algorithm(config: Tree, has_streams_or_budgets: bool) -> str | None:

@@ -1,16 +1,16 @@
-"""Brings a stored array's axes into our order, without guessing between readings that differ."""
+"""What a stored array's axes mean, and how its real numbers make complex ones. Where it is not clear, this asks."""
 
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.readers.parts import PARTS, REAL, REAL_IMAG, as_complex_numbers
-from zosga_torch.readers.stored import Stored
+from zosga_torch.readers.formats import Stored
 
 MEANINGS = {
     "b": "batch",
@@ -26,6 +26,47 @@ UNNAMED = "1"
 """Stands for an axis of length 1 that the user left out."""
 SPLIT_AXIS = re.compile(r"\((p[a-oq-z]|[a-oq-z]p)\)")
 """One stored axis that holds both parts, in einops' notation: (pm) for halves, and (mp) for alternating entries."""
+REAL = "real"
+REAL_IMAG = "real_imag"
+PARTS = (REAL_IMAG, "magnitude_radians", "magnitude_degrees", "db_radians", "db_degrees")
+ENOUGH_VALUES = 16
+"""The fewest numbers whose signs and sizes can tell which parts they are."""
+
+
+def _warn_of_wrong_unit(phase: np.ndarray, parts: str, option: str) -> None:
+    """Warn if the phases look like degrees but are read as radians, or the reverse."""
+    widest = float(np.abs(phase).max())
+    if parts.endswith("radians") and widest > 8 * math.pi:
+        other = parts.replace("radians", "degrees")
+    elif parts.endswith("degrees") and phase.size >= ENOUGH_VALUES and 0 < widest <= 2 * math.pi:
+        other = parts.replace("degrees", "radians")
+    else:
+        return
+    warnings.warn(f"the phases reach {widest:.4g}, so you may mean {option}{other}", stacklevel=2)
+
+
+def _complex_numbers(first: np.ndarray, second: np.ndarray, parts: str | None, option: str) -> np.ndarray:
+    """Join the two `parts`, which by default are real and imaginary. `option` is how a user names them."""
+    if parts is None and first.size >= ENOUGH_VALUES and first.min() >= 0 and np.ptp(second) > math.pi:
+        raise InputError(
+            f"no real part is negative, so these may be magnitudes and phases; say {option}magnitude_radians or "
+            f"{option}magnitude_degrees, or confirm with {option}{REAL_IMAG}"
+        )
+    if parts in (None, REAL_IMAG):
+        return np.asarray(first + 1j * second)
+    assert parts is not None
+    if parts.startswith("db"):
+        if first.max() > 600:
+            raise InputError(f"{option}{parts} finds a level of {first.max():.4g} dB; check the axes")
+        first = 10 ** (first / 20)
+    elif first.min() < 0:
+        raise InputError(
+            f"{option}{parts} finds a magnitude of {first.min():.4g}. The magnitudes must come before the phases; for "
+            f"levels in dB, say {option}{parts.replace('magnitude', 'db')}"
+        )
+    _warn_of_wrong_unit(second, parts, option)
+    phase = np.radians(second) if parts.endswith("degrees") else second
+    return np.asarray(first * np.exp(1j * phase))
 
 
 def _padded(shape: tuple[int, ...]) -> Iterator[int]:
@@ -51,96 +92,66 @@ class Axes(NamedTuple):
         return re.sub("axes(?=.$)", "parts", self.option)
 
     @property
-    def _advice_on_parts(self) -> str:
-        usual = self.given or f"b{self.wanted}"
-        halves = f"{usual[:-1]}(p{usual[-1]})"
-        alternating = f"{usual[:-1]}({usual[-1]}p)"
-        return (
-            f"say {self.option}'{halves}' for two halves or '{alternating}' for alternating entries, and for "
-            f"magnitudes and phases also {self._parts_option}magnitude_radians or magnitude_degrees"
-        )
-
-    def require_named_real(self, name: str) -> None:
-        if self.parts != REAL:
-            raise InputError(
-                f"{name} is real. If an axis holds both parts of complex numbers, {self._advice_on_parts}. If the "
-                f"channel is real, say {self._parts_option}{REAL}"
-            )
-
-    @property
     def _legend(self) -> str:
         return ", ".join(f"{letter} = {MEANINGS[letter]}" for letter in f"b{self.wanted}p")
 
-    def _default(self, what: str, stored: Stored, is_matlab: bool, is_text: bool) -> str:
-        """Return the letters of an array whose axes the user did not name: the batch first, then `wanted`.
-
-        If another order is plausible, this refuses, with the cause and an example of the option.
-        """
-        ndim = len(stored.shape)
-        entry_shape = stored.shape[stored.stacked_axes :]  # of one entry, if a cell's entries were stacked
-        usual = "b" * (ndim - len(self.wanted)) + self.wanted
-        example = usual
-        cause = ""
-        may_hold_parts = not stored.is_complex and self.parts != REAL
-        if stored.ambiguity:
-            cause = f" {stored.ambiguity}"
-            example = self.wanted[0] + usual.replace(self.wanted[0], "")
-        elif may_hold_parts and 2 in stored.shape:
-            cause = " It is real, so its axis of length 2 could hold real and imaginary parts."
-            rest = usual[-(ndim - 1) :] if ndim > 1 else ""
-            at = stored.shape.index(2)
-            example = f"{rest[:at]}p{rest[at:]} or {self.option}{usual[-ndim:]}"
-        elif is_text and may_hold_parts and stored.shape[-1] % 2 == 0:
-            advice = self._replace(given=usual)._advice_on_parts  # noqa: SLF001
-            cause = f" It is real. If its columns hold the two parts of complex numbers, {advice}."
-        elif len(entry_shape) < 2:
-            example = self.wanted[-1]
-        elif is_matlab and len(entry_shape) > 2:
-            cause = " MATLAB code usually puts the batch last."
-            example = "b" * stored.stacked_axes + self.wanted + "b" * (len(entry_shape) - len(self.wanted))
-        elif stored.stacked_axes and 1 in entry_shape:
-            cause = " Its entries are vectors, which could be users or a batch."
-        elif len(entry_shape) > 3 or len(self.wanted) > 2:
-            if ndim > 3:
-                cause = " Tools differ in their order of so many axes."
-        else:
-            return usual
-        raise InputError(f"{what}; name its axes, such as {self.option}{example} ({self._legend}).{cause}")
+    def _batch_first(self, axes: int) -> str:
+        return ("b" * axes + self.wanted)[len(self.wanted) :]
 
     def _require_parts(self, what: str, stored: Stored) -> None:
-        """Refuse a reading that the array's own headings, or the named parts, contradict."""
-        names_parts = "p" in (self.given or "").lower()
+        """Refuse real numbers of unknown meaning, and parts that the array or its headings contradict."""
+        shape = stored.array.shape
+        usual = self._batch_first(max(1, len(shape)))
+        places = f"'{usual[:-1]}(p{usual[-1]})' for two halves or '{usual[:-1]}({usual[-1]}p)' for alternating entries"
+        if 2 in shape:
+            others = self._batch_first(len(shape) - 1)
+            places = f"{others[: shape.index(2)]}p{others[shape.index(2) :]} for its axis of length 2, {places}"
+        advice = (
+            f"name the two parts' place p, as in {self.option}{places}, and for magnitudes and phases also "
+            f"{self._parts_option}magnitude_radians, magnitude_degrees, db_radians or db_degrees"
+        )
+        is_complex = np.iscomplexobj(stored.array) or "p" in (self.given or "").lower()
+        is_polar = self.parts not in (None, REAL, REAL_IMAG)
         if self.parts is not None:
             require_choice(self._parts_option.rstrip("= "), self.parts, (*PARTS, REAL))
-        if self.parts == REAL and (stored.is_complex or names_parts):
+        if self.parts == REAL and is_complex:
             raise InputError(f"{what}, and holds complex numbers; leave out {self._parts_option}{REAL}")
-        is_polar = self.parts not in (None, REAL, REAL_IMAG)
         if stored.unit_heading and not is_polar:
+            raise InputError(f"{what}, and the heading {stored.unit_heading!r}, so it holds no amplitudes; {advice}")
+        if is_polar and "p" not in (self.given or "").lower():
+            raise InputError(f"{what}, and {self._parts_option}{self.parts} needs two parts; {advice}")
+        if self.parts != REAL and not is_complex and stored.array.any():
             raise InputError(
-                f"{what}, and real numbers under the heading {stored.unit_heading!r}, so they are no amplitudes. If "
-                f"each has its phase, {self._advice_on_parts}; for levels in dB, db_radians or db_degrees"
-            )
-        if stored.has_parts and (is_polar or not names_parts):
-            raise InputError(
-                f"{what}, and its headings name real and imaginary parts; name their axis p, as in "
-                f"{self.option}'{self.wanted[:-1]}({self.wanted[-1]}p)' for alternating columns"
-            )
-        if is_polar and not names_parts:
-            raise InputError(
-                f"{self._parts_option}{self.parts} needs the place of the two parts, the letter p, as in "
-                f"{self.option}b{self.wanted}p or 'b{self.wanted[:-1]}(p{self.wanted[-1]})'"
+                f"{what}, and is real. If it holds complex numbers, {advice}. If the channel is real, say "
+                f"{self._parts_option}{REAL}"
             )
 
-    def letters(self, name: str, stored: Stored, is_matlab: bool, is_text: bool = False) -> list[str]:
+    def _usual(self, name: str, stored: Stored, is_matlab: bool) -> str:
+        """Return the letters of a matrix, or of a batch of them that comes first. Tools differ on all else."""
+        shape = stored.array.shape
+        entry = shape[stored.stacked_axes :]
+        usual = self._batch_first(len(shape))
+        is_matrix = len(entry) == 2 and not (stored.stacked_axes and 1 in entry)  # vectors may be users, or a batch
+        is_batch = len(entry) == 3 and not is_matlab and "," not in name  # MATLAB's batch usually comes last
+        if len(self.wanted) == 2 and (is_matrix or is_batch):
+            return usual
+        example = self.wanted + usual.removesuffix(self.wanted) if is_matlab and len(entry) > 2 else usual
+        if "," in name:  # its first axis counts the variables, which are likeliest to be the users'
+            example = "k" + example.replace("k", "")
+        raise InputError(
+            f"{name} has shape {list(shape)}; name its axes, such as {self.option}{example} ({self._legend})"
+        )
+
+    def letters(self, name: str, stored: Stored, is_matlab: bool) -> list[str]:
         """Return a letter for each stored axis, or two for a split one.
 
         There may be more, for the axes of length 1 that MATLAB drops from the end.
         """
-        shape = stored.shape
+        shape = stored.array.shape
         what = f"{name} has shape {list(shape)}"
         self._require_parts(what, stored)
         if self.given is None:
-            return list(self._default(what, stored, is_matlab, is_text))
+            return list(self._usual(name, stored, is_matlab))
 
         option = f"{self.option}{self.given}"
         text = self.given.lower()
@@ -160,9 +171,9 @@ class Axes(NamedTuple):
         if len(letters) < len(shape) or (len(letters) > len(shape) and not is_matlab):
             raise InputError(f"{what}, but {option} names {len(letters)} axes; name all, or all that are longer than 1")
         for group, length in zip(letters, _padded(shape), strict=False):
-            if group == "p" and (stored.is_complex or length != 2):
+            if group == "p" and (np.iscomplexobj(stored.array) or length != 2):
                 raise InputError(f"{what}, but p in {option} must name an axis of length 2 of a real array")
-            if len(group) == 2 and (stored.is_complex or length % 2):
+            if len(group) == 2 and (np.iscomplexobj(stored.array) or length % 2):
                 raise InputError(f"{what}, but ({group}) in {option} must split an axis of even length of a real array")
         return letters
 
@@ -178,7 +189,7 @@ class Axes(NamedTuple):
         letters = "".join(groups)
         if "p" in letters:
             first, second = np.moveaxis(array, letters.index("p"), 0)
-            array = as_complex_numbers(first, second, self.parts, self._parts_option)
+            array = _complex_numbers(first, second, self.parts, self._parts_option)
             letters = letters.replace("p", "")
 
         order = []

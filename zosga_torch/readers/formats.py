@@ -1,176 +1,236 @@
-"""Readers of NumPy's, HDF5's and torch's files. Each lists what a file holds, without loading it where it can."""
+"""The arrays in a user's file, by name. Each format is one library call, after a look at its unpacked size."""
 
+import contextlib
+import functools
 import pickle
+import re
+import struct
 import zipfile
-from functools import partial
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.readers.stored import NO_PICKLES, Listing, Stored, Unread, require_within_limit
+from zosga_torch.readers.tables import read_numbers
 
+MOST_BYTES = 2**31
+"""The limit of a file, and of its arrays once they are unpacked."""
+NO_PICKLES = "holds pickled Python objects, which could run code and are never loaded; save plain arrays instead"
 SAFE_TORCH = (2, 10)
-MOST_SOFT_LINKS = 16
-"""The most soft links that are followed in a row, as in HDF5 itself."""
+COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+UNIT_HEADING = re.compile(r"dB|(?<![a-z])(?i:db[mwi]?|deg(rees?)?|rad(ians?)?|phase|angle|ang|arg)(?![a-z])|°")
+MATLAB_TEXT = ("char", "logical", "string", "function_handle", "datetime", "duration", "categorical", "canonical empty")
 
 
-def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    """Return the names of the real and the imaginary field, if the dtype is a record of just those two."""
-    pairs = [("real", "imag"), ("r", "i"), ("re", "im")]
-    return next((pair for pair in pairs if set(pair) == set(dtype.names or ())), None)
+class Stored(NamedTuple):
+    """A numeric array of a file."""
+
+    array: np.ndarray
+    stacked_axes: int = 0
+    """The number of leading axes that count the entries of a cell or of a struct array."""
+    is_part: bool = False
+    """Whether another array of the file includes it, so that it is only read by name."""
+    notes: tuple[str, ...] = ()
+    """Messages for the user about how it was read."""
+    unit_heading: str = ""
+    """A column heading that mentions dB or a phase, if it has one."""
 
 
-def _described(shape: tuple[int, ...], dtype: np.dtype, load: Any) -> Stored | Unread | None:
-    """Return the listing's entry for an array of this dtype, or None for text and booleans."""
-    fields = _complex_fields(dtype)
-    if fields:
-        real, imaginary = fields
-
-        def load_complex() -> np.ndarray:
-            records = load()
-            return records[real] + 1j * records[imaginary]
-
-        return Stored(shape, dtype.itemsize, is_complex=True, load=load_complex)
-    if dtype.kind in "iufc":
-        return Stored(shape, dtype.itemsize, is_complex=dtype.kind == "c", load=load)
-    if dtype.kind in "OV":
-        return Unread("pickled objects" if dtype.hasobject else "records")
-    return None
+Listing = dict[str, Stored | str]
+"""A file's entries by name. One that may hold numbers and is not read has its kind, such as "a table"."""
 
 
-def _npy_entry(file: IO[bytes], load: Any) -> Stored | Unread | None:
-    """Return the listing's entry for an open .npy file, from its header alone."""
-    if np.lib.format.read_magic(file) == (1, 0):
-        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-    else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-    return _described(shape, dtype, load)
+def require_within_limit(what: object, size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{what} takes {size / 2**30:.2f} GiB, past the limit of {MOST_BYTES / 2**30:g} GiB; split it")
 
 
-def _checked_listing(path: Path, found: dict[str, Any]) -> Listing:
-    """Return the entries that are not None, and refuse a file that holds nothing but pickles."""
-    listing = {name: item for name, item in found.items() if item is not None}
-    if set(listing.values()) == {Unread("pickled objects")}:
-        raise InputError(f"{path} {NO_PICKLES}")
+def _require_small_archive(path: Path) -> None:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            require_within_limit(f"{path}, unpacked,", sum(info.file_size for info in archive.infolist()))
+
+
+def _all_listed(values: dict[str, Any]) -> Listing:
+    return {key: item for name, value in values.items() for key, item in _listed(name, value).items()}
+
+
+def _cell(name: str, entry_name: str, entries: np.ndarray) -> Listing:
+    """List a MATLAB cell's entries, down its columns, and their stack if they are alike."""
+    names = [entry_name.replace("#", str(number)) for number in range(1, entries.size + 1)]
+    listing = _all_listed(dict(zip(names, entries.ravel("F"), strict=True)))
+    arrays = [item for item in map(listing.get, names) if isinstance(item, Stored)]
+    if len(arrays) < len(names) or len({(item.array.shape, item.stacked_axes) for item in arrays}) != 1:
+        return listing
+    outer = [length for length in entries.shape if length > 1]
+    stack = np.stack([item.array for item in arrays]).reshape(*outer, *arrays[0].array.shape, order="F")
+    parts = {key: item._replace(is_part=True) for key, item in zip(names, arrays, strict=True)}
+    return {name: Stored(stack, len(outer) + arrays[0].stacked_axes)} | listing | parts
+
+
+def _listed(name: str, value: Any) -> Listing:
+    """List an array, or those within MATLAB's cells and structs under MATLAB's names: `s.H`, `H{2}`, `s(3).H`."""
+    if not isinstance(value, np.ndarray):
+        return {name: value} if isinstance(value, str) else {}
+    fields = value.dtype.names or ()
+    for real, imaginary in COMPLEX_FIELDS:
+        if set(fields) == {real, imaginary} and not value.dtype.hasobject:
+            return {name: Stored(value[real] + 1j * value[imaginary])}
+    if not value.dtype.hasobject:
+        return {name: Stored(value)} if value.dtype.kind in "iufc" and value.size else {}
+    if not fields:
+        return _cell(name, name + "{#}", value)
+    listing: Listing = {}
+    for field in fields:
+        if value.size == 1:
+            listing |= _listed(f"{name}.{field}", value[field].item())
+        else:
+            listing |= _cell(f"{name}.{field}", f"{name}(#).{field}", value[field])
     return listing
 
 
-def read_npy(path: Path) -> Listing:
+def _unless_pickled(load: Callable[[Any], Any], what: Any) -> Any:
+    """NumPy refuses a pickle with the same error as a damaged file."""
+    try:
+        return load(what)
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        return "pickled objects"
+
+
+def read_numpy(path: Path) -> Listing:
+    _require_small_archive(path)
     with open(path, "rb") as file:
-        entry = _npy_entry(file, load=partial(np.load, path, allow_pickle=False))
-    return _checked_listing(path, {path.stem: entry})
-
-
-def read_npz(path: Path) -> Listing:
-    def load(member: str) -> np.ndarray:
-        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    found = {}
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
-            with archive.open(member) as file:
-                if member.endswith(".npy") or file.peek(6).startswith(np.lib.format.MAGIC_PREFIX):  # type: ignore[attr-defined]
-                    found[member.removesuffix(".npy")] = _npy_entry(file, partial(load, member))
-    return _checked_listing(path, found)
-
-
-def hdf5_dataset(dataset: Any) -> Stored | Unread | None:
-    """Return the listing's entry for an HDF5 dataset, or None if it holds no numbers."""
-    import h5py
-
-    def load() -> np.ndarray:
-        if dataset.external or dataset.is_virtual:
-            raise InputError(f"{dataset.name} keeps its numbers in other files; save it as a plain dataset")
-        return np.asarray(dataset)
-
-    if dataset.shape is None or h5py.check_string_dtype(dataset.dtype):
-        return None
-    if dataset.dtype.kind == "O":
-        return Unread("ragged data")
-    return _described(dataset.shape, dataset.dtype, load)
-
-
-def read_hdf5(file: Any) -> Listing:
-    """List the datasets of an open HDF5 file, without following soft or external links."""
-    import h5py
-
-    found: Listing = {}
-
-    def visit(name: str, link: Any) -> None:
-        if isinstance(link, h5py.ExternalLink):
-            found[name] = Unread("a link to another file")
-        elif isinstance(link, h5py.HardLink) and isinstance(file[name], h5py.Dataset):
-            item = hdf5_dataset(file[name])
-            if item is not None:
-                found[name] = item
-
-    file.visititems_links(visit)
-    return found
-
-
-def hdf5_target(file: Any, name: str) -> str:
-    """Return the path to which the soft links in `name` lead, or `name` if they lead nowhere in this file.
-
-    HDF5 itself would follow them into other files.
-    """
-    import h5py
-
-    resolved: list[str] = []
-    remaining = name.split("/")
-    followed = 0
-    while remaining:
-        part = remaining.pop(0)
-        if part in ("", "."):
-            continue
-        group = file["/" + "/".join(resolved)]
-        link = group.get(part, getlink=True) if isinstance(group, h5py.Group) else None
-        if isinstance(link, h5py.HardLink):
-            resolved.append(part)
-        elif isinstance(link, h5py.SoftLink) and followed < MOST_SOFT_LINKS:
-            followed += 1
-            if link.path.startswith("/"):
-                resolved = []
-            remaining = link.path.split("/") + remaining
-        else:
-            return name
-    return "/".join(resolved)
+        loaded = _unless_pickled(functools.partial(np.load, allow_pickle=False), file)
+        if isinstance(loaded, str):
+            raise InputError(f"{path} {NO_PICKLES}")
+        if isinstance(loaded, np.ndarray):
+            return _listed(path.stem, loaded)
+        return _all_listed({name: _unless_pickled(loaded.get, name) for name in loaded})
 
 
 def read_torch(path: Path) -> Listing:
     """List the tensors of a .pt file. Those within dicts and lists get names such as `key/0`."""
     import torch
 
-    def load(tensor: torch.Tensor) -> np.ndarray:
-        return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
-
-    def listing(name: str, item: Any) -> Listing:
-        own_name = name or path.stem
-        if isinstance(item, torch.Tensor):
-            if item.layout != torch.strided:
-                return {own_name: Unread("a sparse tensor")}
-            return {own_name: Stored(tuple(item.shape), item.element_size(), item.is_complex(), partial(load, item))}
-        if isinstance(item, list | tuple):
-            if item and all(isinstance(x, complex) for x in item):
-                return {own_name: Stored.of(np.array(item))}
-            item = dict(enumerate(item))
-        found: Listing = {}
+    def listed(name: str, item: Any) -> Listing:
+        if isinstance(item, torch.Tensor) and item.layout == torch.strided:
+            require_within_limit(f"{name} in {path}", item.numel() * item.element_size())
+            item = item.to(torch.promote_types(item.dtype, torch.float32)).numpy(force=True)
+        elif isinstance(item, list | tuple):
+            item = np.array(item) if all(isinstance(x, complex) for x in item) else dict(enumerate(item))
         if isinstance(item, dict):
-            for key, child in item.items():
-                found |= listing(f"{name}/{key}".lstrip("/"), child)
-        return found
+            return {
+                key: x for own, child in item.items() for key, x in listed(f"{name}/{own}".lstrip("/"), child).items()
+            }
+        if isinstance(item, torch.Tensor):
+            return {name or path.stem: "a sparse tensor"}
+        return _listed(name or path.stem, item) if isinstance(item, np.ndarray) else {}
 
     if tuple(int(part) for part in torch.__version__.split(".")[:2]) < SAFE_TORCH:
         raise InputError(
             f"{path} is not read: below torch 2.10, a crafted file can make even the weights_only loader run code "
             f"(CVE-2026-24747), and this is torch {torch.__version__}. Upgrade torch, or save the arrays as .npz"
         )
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            require_within_limit(f"{path}, unpacked,", sum(info.file_size for info in archive.infolist()))
+    _require_small_archive(path)
     try:  # weights_only builds tensors and plain containers, and refuses everything else
-        return listing("", torch.load(path, map_location="cpu", weights_only=True))
+        return listed("", torch.load(path, map_location="cpu", weights_only=True))
     except pickle.UnpicklingError:
         raise InputError(f"{path} is damaged or {NO_PICKLES}") from None
+
+
+def _unpacked_sizes(path: Path) -> Iterator[int]:
+    """Yield the bytes of each variable of a v5 or v7 file. SciPy's listing does not look into cells."""
+    with open(path, "rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])  # v4 has no such header, and no compression
+        while order and (tag := file.read(8)):
+            kind, length = struct.unpack(f"{order}II", tag)
+            head = file.read(min(length, 1024))
+            file.seek(length - len(head), 1)
+            is_compressed = kind == 15
+            yield struct.unpack(f"{order}II", zlib.decompressobj().decompress(head, 8))[1] if is_compressed else length
+
+
+def read_matlab(path: Path) -> Listing:
+    """List the variables of a .mat file up to v7."""
+    from scipy.io import loadmat
+    from scipy.io.matlab import MatlabOpaque
+
+    require_within_limit(f"{path}, unpacked,", sum(_unpacked_sizes(path)))
+    listing: Listing = {}
+    for name, value in loadmat(path).items():
+        if isinstance(value, MatlabOpaque):
+            texts = [np.bytes_(field).decode() for field in value[0].item() if isinstance(field, bytes | str)]
+            name = texts[0] if name == "None" else name
+            value = None if texts[-1] in MATLAB_TEXT else f"a {texts[-1]}"
+        if not name.startswith("__"):
+            listing |= _listed(name, "a sparse matrix" if hasattr(value, "nnz") else value)
+    return listing
+
+
+def _as_loadmat_gives(item: Any) -> Any:
+    """Convert a variable of a v7.3 file. HDF5 has the axes reversed, and cells and struct arrays as references."""
+    kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
+    if kind in MATLAB_TEXT or item.attrs.get("MATLAB_empty"):
+        return None
+    if "MATLAB_sparse" in item.attrs or not re.fullmatch(r"|struct|cell|double|single|u?int\d+", kind):
+        return "a sparse matrix" if "MATLAB_sparse" in item.attrs else f"a {kind}"
+    if hasattr(item, "dtype"):
+        follow = np.frompyfunc(lambda reference: _as_loadmat_gives(item.file[reference]), 1, 1)
+        return follow(item[()]).T if item.dtype.hasobject else item[()].T
+    fields = {name: _as_loadmat_gives(field) for name, field in item.items()}
+    is_array = bool(fields) and not any("MATLAB_class" in field.attrs for field in item.values())
+    structs = np.empty(next(iter(fields.values())).shape if is_array else (), [(name, object) for name in fields])
+    for name, value in fields.items():
+        structs[name][... if is_array else ()] = value
+    return structs
+
+
+def read_hdf5(path: Path, is_matlab: bool) -> Listing:
+    """List the datasets of an HDF5 file, or the variables of a .mat file of v7.3. No other file is read."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        links: dict[str, Any] = {}
+        file.visititems_links(links.__setitem__)
+        items = {name: file[name] for name, link in links.items() if isinstance(link, h5py.HardLink)}
+        datasets = {
+            name: item for name, item in items.items() if isinstance(item, h5py.Dataset) and item.shape is not None
+        }
+        require_within_limit(f"{path}, unpacked,", sum(item.nbytes for item in datasets.values()))
+        elsewhere = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]
+        elsewhere += [name for name, item in datasets.items() if item.external or item.is_virtual]
+        listing: Listing = dict.fromkeys(elsewhere, "a link to another file")
+        if is_matlab:
+            variables = [] if elsewhere else [name for name in file if not name.startswith("#")]
+            found = {name: _as_loadmat_gives(file[name]) for name in variables}
+        else:
+            plain = {name: item for name, item in datasets.items() if not h5py.check_string_dtype(item.dtype)}
+            found = {
+                name: "ragged data" if x.dtype.hasobject else np.asarray(x)
+                for name, x in plain.items()
+                if name not in listing
+            }
+    return listing | _all_listed(found)
+
+
+def hdf5_target(path: Path, name: str) -> str | None:
+    """Return the name of the dataset of this file to which the soft links in `name` lead."""
+    import h5py
+
+    with h5py.File(path, "r") as file, contextlib.suppress(KeyError, RuntimeError, ValueError):
+        target = file[name]
+        return file.visititems(lambda own, item: own if item == target else None)
+    return None
+
+
+def read_text_table(path: Path) -> Listing:
+    numbers, table = read_numbers(path)
+    notes = tuple(f"line {number} of {path} is taken for a heading" for number in table.above)
+    names = [name for name in table.names or () if len(name.split()) < 3]  # a sentence is no heading
+    heading = "" if np.iscomplexobj(numbers) else next(filter(UNIT_HEADING.search, names), "")
+    return {path.stem: Stored(numbers, notes=notes, unit_heading=heading[:40])}

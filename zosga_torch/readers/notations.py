@@ -8,10 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.readers.log_table import number_in
 
 USUAL_LEVELS = (2, 4, 8, 16)
 DIGITS = "0123456789abcdef"
+NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:dbm?|dbfs|db\w)?", re.IGNORECASE | re.ASCII)
+WORD = re.compile(r"0x[0-9a-f_]+|0b[01_]+|[0-9a-f]{2,}|[\[(]?\d+(?:[ ,;]+\d+){2,}[\])]?", re.IGNORECASE | re.ASCII)
+"""What a whole setting in one cell can look like."""
+
+
+def number_in(cell: str) -> float | None:
+    """Return a cell's number, with either decimal mark, and with or without a unit in dB."""
+    match = NUMBER.fullmatch(cell)
+    return float(match[1].replace(",", ".")) if match else None
 
 
 class CellError(InputError):

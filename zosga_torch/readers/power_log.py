@@ -11,16 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.readers.log_table import MISSING, WORD, Table, number_in, read_table
 from zosga_torch.readers.notations import (
+    NUMBER,
     USUAL_LEVELS,
+    WORD,
     Boards,
     CellError,
     Columns,
     Digits,
     Hexadecimal,
     Notation,
+    number_in,
 )
+from zosga_torch.readers.tables import BLANKS, read_table
 
 POWER_NAME = re.compile(r"power|pwr|rss|rsrp|snr|sinr|s21|(?<![a-z])dbm?(?![a-z])", re.IGNORECASE)
 OTHER_POWER_NAME = re.compile(r"(?<![a-z])tx|transmit|best|max|noise", re.IGNORECASE)
@@ -65,13 +68,45 @@ class PowerLog(NamedTuple):
     """These two are in words."""
 
 
+class Rows(NamedTuple):
+    """A log's cells, in rows of one length."""
+
+    names: list[str] | None
+    rows: list[list[str]]
+    line_numbers: list[int]
+
+
+def _is_datum(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or WORD.fullmatch(cell.removeprefix("!")))  # a serial command begins so
+
+
+def _read_rows(path: Path) -> Rows:
+    """Return the rows of data, without repeated headings. One that lacks its last cells gets empty ones."""
+    rows, width, above, names = read_table(path, _is_datum)
+    if width < 2:
+        raise InputError(f"{path} does not look like a log; each row needs a setting and a power as plain numbers")
+    if width > 3 and rows[min(rows)] == [str(column) for column in range(width)]:  # as pandas heads its columns
+        names = rows.pop(min(rows))
+    for number, cells in list(above.items())[-1:]:  # a first row with a typing error looks much like a heading
+        values = [cell for cell in cells if NUMBER.fullmatch(cell) or cell.startswith("0x")]
+        counts_elements = len(values) > 3 and len(set(values)) == len(values) and all(map(str.isdecimal, values))
+        if len(cells) == width and values and not counts_elements:
+            warnings.warn(f"line {number} of {path} is not like the rows below it, and is left out", stacklevel=2)
+    rows = {number: cells for number, cells in rows.items() if cells not in above.values()}
+    for number, cells in rows.items():
+        if any(map(_is_datum, cells[width:])):
+            raise InputError(f"line {number} of {path} has {len(cells)} cells, and most {width}; mend or remove it")
+    full = [[cell.removeprefix("!") for cell in cells[:width]] + [""] * (width - len(cells)) for cells in rows.values()]
+    return Rows(names and names[:width], full, list(rows))
+
+
 class _Columns:
     """A sample of each column's cells, by which its meaning is guessed."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Rows) -> None:
         self.names = table.names
         rows = table.rows[:: 1 + len(table.rows) // SAMPLED_ROWS]
-        self.cells = [[cell for cell in column if cell.lower() not in MISSING] for column in zip(*rows, strict=True)]
+        self.cells = [[cell for cell in column if cell.lower() not in BLANKS] for column in zip(*rows, strict=True)]
         self.values = [{number_in(cell) for cell in set(column)} - {None} for column in self.cells]
 
     def title(self, column: int) -> str:
@@ -135,7 +170,9 @@ class _Columns:
         if len(named or candidates) == 1:
             return (named or candidates)[0]
         found = f"columns {', '.join(map(self.title, candidates[:12]))} could each be" if candidates else "no column is"
-        raise InputError(f"{found} {what}; name it with {flag}, by headings or numbers from 1")
+        row = [column[0][:20] for column in self.cells[:8] if column]
+        example = "" if candidates else f", as plain numbers in a row such as {row}"
+        raise InputError(f"{found} {what}{example}; name it with {flag}, by headings or numbers from 1")
 
 
 def _setting_columns(columns: _Columns, choices: Choices, power: Sequence[int]) -> list[int]:
@@ -170,18 +207,18 @@ def _notation_of(cells: Sequence[str], choices: Choices) -> type[Hexadecimal] | 
     return Digits
 
 
-def _with_readings(table: Table, columns: list[int], path: Path) -> tuple[Table, np.ndarray]:
+def _with_readings(table: Rows, columns: list[int], path: Path) -> tuple[Rows, np.ndarray]:
     """Return the rows that have a reading, and those readings `[rows, columns]`."""
     readings = [[number_in(row[column]) for column in columns] for row in table.rows]
     for row, number, reading in zip(table.rows, table.line_numbers, readings, strict=True):
         for cell in [row[column] for column, value in zip(columns, reading, strict=True) if value is None]:
-            if cell.lower() not in MISSING:
+            if cell.lower() not in BLANKS:
                 raise InputError(f"line {number} of {path}: the power {cell[:40]!r} is no number; mend or remove it")
     skipped = [number for number, reading in zip(table.line_numbers, readings, strict=True) if None in reading]
     if skipped:
         warnings.warn(f"left out {len(skipped)} line(s) without a reading, first line {skipped[0]}", stacklevel=2)
     kept = [i for i, reading in enumerate(readings) if None not in reading]
-    rest = Table(table.names, [table.rows[i] for i in kept], [table.line_numbers[i] for i in kept])
+    rest = Rows(table.names, [table.rows[i] for i in kept], [table.line_numbers[i] for i in kept])
     return rest, np.array([readings[i] for i in kept], float)
 
 
@@ -255,7 +292,7 @@ def _read_setting(
 
 
 def read_power_log(path: Path, choices: Choices) -> PowerLog:
-    table = read_table(path)
+    table = _read_rows(path)
     columns = _Columns(table)
     power = columns.named("--power", choices.power) if choices.power else []
     setting = _setting_columns(columns, choices, power)

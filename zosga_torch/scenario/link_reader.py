@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +10,21 @@ from torch import Tensor
 
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.config.schema import RecordedSettings, StoredCascade
+from zosga_torch.config.schema import LINKS, RecordedSettings, StoredCascade
 from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.readers.axes import Axes
-from zosga_torch.scenario.saving import LINKS, axes_of
+from zosga_torch.scenario.saving import axes_of
 
 
-class LinkReader(ExitStack):
-    """Reads the links that the settings point to. It is a context, which closes the files at its end."""
+class LinkReader:
+    """Reads the links that the settings point to."""
 
     def __init__(self, settings: RecordedSettings) -> None:
-        super().__init__()
         self.user_antennas: dict[str, int] = {}
         """R, by each setting that gives it."""
         if settings.user_antennas is not None:
             self.user_antennas["scenario.user_antennas"] = settings.user_antennas
+        self.refusals: list[str] = []
         self._settings = settings
         self._files: dict[str, ArrayFile] = {}
         self._used_variables: set[tuple[str, str]] = set()
@@ -47,20 +46,8 @@ class LinkReader(ExitStack):
 
     def _file(self, path: str) -> ArrayFile:
         if path not in self._files:
-            self._files[path] = self.enter_context(ArrayFile(Path(path)))
+            self._files[path] = ArrayFile(Path(path))
         return self._files[path]
-
-    def _variable_and_axes(self, key: str, file: ArrayFile) -> tuple[str | None, str | None]:
-        """Return a link's name and axes in its file. Each is None where the file must show it."""
-        link = getattr(self._settings, key)
-        usual_name, _ = LINKS[key]
-        may_have_any_name = bool(link.file) or key == "cascaded"
-        if link.variable or (may_have_any_name and not file.find(usual_name)):
-            return link.variable or None, link.axes
-        return usual_name, link.axes
-
-    def _parts(self, key: str, letters: str, is_complex: bool) -> str | None:
-        return getattr(self._settings, key).parts
 
     def _read(self, key: str, found_in: str | None = None) -> np.ndarray:
         """Return one link, with all its samples along the first axis."""
@@ -69,22 +56,24 @@ class LinkReader(ExitStack):
         if not path:
             raise InputError(f"scenario=recorded needs scenario.file=PATH, or scenario.{key}.file=PATH for this link")
         file = self._file(path)
-        name, letters = self._variable_and_axes(key, file)
-        name = file.choose(name, f"scenario.{key}.variable=NAME")
+        usual_name, own_axes = LINKS[key]
+        may_have_any_name = (link.file or key == "cascaded") and not file.find(usual_name)
+        name = file.choose(
+            link.variable or (None if may_have_any_name else usual_name), f"scenario.{key}.variable=NAME"
+        )
 
-        _, own_axes = LINKS[key]
+        letters = link.axes
         stored_axes = (letters or "").lower()
         if "f" in stored_axes:
             own_axes = "f" + own_axes
         has_receivers = "k" in own_axes and "r" in stored_axes
         wanted = own_axes.replace("k", "kr") if has_receivers else own_axes
-        parts = self._parts(key, stored_axes, is_complex=getattr(file.find(name), "is_complex", False))
-        array, _, notes = file.read(name, Axes(letters, wanted, f"scenario.{key}.axes=", parts))
+        array, stored = file.read(name, Axes(letters, wanted, f"scenario.{key}.axes=", link.parts))
         if has_receivers:  # the users and their antennas become one axis of rows
             at = wanted.index("r") - len(wanted)
             self.user_antennas[f"scenario.{key}.axes={letters}"] = array.shape[at]
             array = array.reshape(*array.shape[: at - 1], -1, *array.shape[at + 1 :])
-        for note in notes:
+        for note in stored.notes:
             warnings.warn(note, stacklevel=2)
 
         self._used_variables |= {(path, source) for source in file.sources_of(name)}
@@ -116,18 +105,13 @@ class LinkReader(ExitStack):
             direct = direct * 0
         return {"cascaded": np.delete(cascaded, at, -2), "direct": direct}
 
-    def _paths_for_direct(self) -> list[str]:
-        """Return the files that may hold the direct link: `scenario.file`, and those of the other links."""
-        main_file = [self._settings.file] if self._settings.file else []
-        return [*main_file, *self._files]
-
     def _read_direct(self) -> np.ndarray | None:
         settings = self._settings
         if settings.has_direct is False:
             return None
         if settings.direct.file:
             return self._read("direct")
-        files = {path: self._file(path) for path in self._paths_for_direct()}
+        files = {path: self._file(path) for path in [settings.file, *self._files] if path}
         name = settings.direct.variable or LINKS["direct"][0]
         holders = [path for path, file in files.items() if file.find(name)]
         if len(holders) > 1 and settings.file not in holders:
@@ -168,7 +152,9 @@ class LinkReader(ExitStack):
         long_axes = {tuple(length for length in shape if length > 1) for shape in shapes.values()}
         if len(nested) > 1 or (self._has_read_matlab and len(long_axes) > 1):
             found = ", ".join(f"{key} {list(shape)}" for key, shape in shapes.items())
-            raise InputError(f"the links' batch axes differ ({found}), so their samples do not pair; save them alike")
+            self.refusals.append(
+                f"the links' batch axes differ ({found}), so their samples do not pair; save them alike"
+            )
 
 
 def fitted_together(links: dict[str, Tensor]) -> Links | CascadedLinks:

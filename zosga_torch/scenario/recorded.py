@@ -14,10 +14,10 @@ from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
 from zosga_torch.channel.recorded import MOST_SAMPLES, Recorded, Trajectory
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
-from zosga_torch.config.schema import RECORDED_DEFAULTS, RecordedSettings
+from zosga_torch.config.schema import LINKS, RECORDED_DEFAULTS, RecordedSettings
 from zosga_torch.plugins import Tree
 from zosga_torch.scenario.link_reader import LinkReader, fitted_together
-from zosga_torch.scenario.saving import LINKS, axes_of
+from zosga_torch.scenario.saving import axes_of
 from zosga_torch.scenario.source import Source, require_no_ageing
 from zosga_torch.scenario.unused_keys import warn_of_wideband_keys
 
@@ -98,10 +98,10 @@ class RecordedSource(Source):
     model: Recorded
 
     def __init__(self, settings: RecordedSettings, tree: Tree, links: Links | CascadedLinks | None = None) -> None:
+        reader = LinkReader(settings)
         if links is None:
-            with LinkReader(settings) as reader:
-                links = reader.links()
-                counts = reader.user_antennas
+            links = reader.links()
+            counts = reader.user_antennas
             if len(set(counts.values())) > 1:
                 found = ", ".join(f"{count} by {key}" for key, count in counts.items())
                 raise InputError(f"a user's antennas number {found}; make them agree")
@@ -121,6 +121,7 @@ class RecordedSource(Source):
             subcarriers=subcarriers_of(model.samples),
         )
         self.traits = Traits(has_separate_links=model.cascaded_rows is None)
+        self.refusals += reader.refusals
         warn_of_wideband_keys(tree, self.subcarriers)
         _check_pictures(settings, self.users, self.elements)
         if settings.steps_per_sample and settings.held_out not in (0, RECORDED_DEFAULTS["held_out"]):

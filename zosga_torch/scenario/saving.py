@@ -5,11 +5,10 @@ from pathlib import Path
 from torch import Tensor
 
 from zosga_torch.channel.links import CascadedLinks, Links
+from zosga_torch.config.schema import LINKS
 from zosga_torch.io.links_file import write_links
 from zosga_torch.plugins import Tree
 
-LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm"), "cascaded": ("H_c", "knm")}
-"""Each link's usual variable name, and its own axes."""
 OF_THE_LINKS = (
     *("user_antennas", "bandwidth_mhz", "carrier_ghz", "user_sides"),
     *("irs_shape", "ap_position_m", "irs_position_m", "user_positions_m"),

@@ -1,13 +1,14 @@
 """What a stored run continues with: its config, and the few keys that may change."""
 
 import contextlib
+import itertools
 import os
+import warnings
 from typing import NamedTuple
 
 import torch
 
 from zosga_torch.checks import InputError
-from zosga_torch.compat.links import source_as_first_read
 from zosga_torch.config.compute import choose_dtype
 from zosga_torch.config.keys import (
     RESUMABLE_CHANGES,
@@ -20,6 +21,7 @@ from zosga_torch.config.keys import (
 from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.io.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
+from zosga_torch.io.migrate import earlier_readings
 from zosga_torch.plugins import Tree
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.source import Source
@@ -98,16 +100,20 @@ def continued_source(settings: RunSettings, stored: StoredRun) -> Source:
     if not digest:
         return build_source(tree, is_stored=True)
     dtype = choose_dtype(settings.precision)
-    with contextlib.suppress(InputError):
-        source = build_source(tree, is_stored=True)
-        if source.digest(dtype) == digest:
-            return source
-    if not any(value for key, value in flatten(settings.scenario, "scenario.").items() if is_file_key(key)):
+    if not any(value for key, value in flatten(tree, "scenario.").items() if is_file_key(key)):
         raise InputError(
             "this run's links were given in memory; give them again, as in simulate(scenario, resume=FOLDER), or save "
             "them and add +scenario.file=PATH"
         )
-    return source_as_first_read(settings.scenario, dtype, digest) or build_source(tree, is_stored=True)
+    for reading in itertools.chain([settings.scenario], earlier_readings(settings.scenario)):
+        with contextlib.suppress(InputError):
+            source = build_source(literal(reading), is_stored=True)
+            if source.digest(dtype) != digest:
+                continue
+            if reading is not settings.scenario:
+                warnings.warn("this run goes on with its links as they were first read", stacklevel=2)
+            return source
+    return build_source(tree, is_stored=True)  # it names the fault
 
 
 def continued_start(settings: RunSettings, stored: StoredRun | None) -> Start | None:

@@ -37,15 +37,14 @@ class Start(NamedTuple):
 
 
 def _read(path: Path) -> np.ndarray:
-    with ArrayFile(path) as file:
-        name = file.choose("theta" if file.find("theta") else None, "a variable named theta")
-        stored = file.find(name)
-        if stored is not None and stored.unit_heading:
-            raise InputError(
-                f"{path} has the heading {stored.unit_heading!r}, and no unit is converted; save θ without it, with "
-                "phases in radians"
-            )
-        return file.load(name)
+    file = ArrayFile(path)
+    stored = file.load(file.choose("theta" if file.find("theta") else None, "a variable named theta"))
+    if stored.unit_heading:
+        raise InputError(
+            f"{path} has the heading {stored.unit_heading!r}, and no unit is converted; save θ without it, with "
+            "phases in radians"
+        )
+    return stored.array
 
 
 def _of_runs(folder: Path, surface: Tree) -> np.ndarray:
