@@ -148,7 +148,7 @@ def main() -> None:
     present = [figure for figure in TITLES if (study / f"fig{figure}").is_dir()]
     print_header("Figure", "Curve", "At", "Published", "Measured", "Difference")
     for figure in present:
-        axes = (canvas := plotting.new_figure()).add_subplot(ylabel=plotting.RATE_LABEL)
+        axes = (canvas := plotting.new_figure()).add_subplot(ylabel="Sum rate (bit/s/Hz)")
         (rician_figure if figure == "3b" else learning_figure)(axes, figure, study)
         axes.plot([], [], "o", fillstyle="none", color="0.3", label="Published points")
         plotting.add_legend(canvas)

@@ -14,6 +14,7 @@ from zosga_torch import Method, Scenario, load_run, plot, wmmse
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods.catalogue import METHODS, measurements_per_step
 from zosga_torch.report import writing
+from zosga_torch.report.runs import Runs
 from zosga_torch.simulation import evaluation
 
 plt.switch_backend("agg")
@@ -93,7 +94,7 @@ def test_the_report_counts_measurements_where_probing_methods_differ(other, labe
     figures = []
     monkeypatch.setattr(writing, "save", lambda figure, *_: figures.append(figure))
     results = [run(), run("random"), run(**other)]
-    writing.write_report([result._output for result in results], tmp_path, ["curves"])
+    writing.write_report(Runs([result._output for result in results]), tmp_path, ["curves"])
     assert figures[0].axes[0].get_xlabel().startswith(label)
     rows = csv.DictReader((tmp_path / "results.csv").read_text().splitlines())
     assert [row["measurements_per_step"] for row in rows] == ["3", "1", "17" if "directions" in other else "1"]

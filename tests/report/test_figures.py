@@ -12,6 +12,7 @@ from scipy import stats
 from zosga_torch import Scenario, plot, wmmse
 from zosga_torch.report import writing
 from zosga_torch.report.labels import phrase
+from zosga_torch.report.runs import Runs
 
 plt.switch_backend("agg")
 
@@ -160,5 +161,5 @@ def test_a_gain_curve_ends_in_the_final_gains_interval():
 def test_a_report_pictures_the_run_with_the_highest_gain(tmp_path, monkeypatch):
     figures = []
     monkeypatch.setattr(writing, "save", lambda figure, *_: figures.append(figure))
-    writing.write_report([run(method)._output for method in ("random", "zosga", "no_irs")], tmp_path, ["phases"])
+    writing.write_report(Runs([run(method)._output for method in ("random", "zosga", "no_irs")]), tmp_path, ["phases"])
     assert figures[0].axes[0].get_title() == "ZoSGA"

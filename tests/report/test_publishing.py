@@ -15,6 +15,7 @@ from reference import channels
 
 from zosga_torch import Result, Scenario, plot, wmmse
 from zosga_torch.channel.streams import Purpose
+from zosga_torch.report.runs import Runs
 from zosga_torch.report.statistics import outage_rate
 from zosga_torch.report.writing import write_report
 
@@ -118,7 +119,7 @@ def test_a_baseline_is_a_level_and_a_recorded_surface_has_its_shape():
 def report(tmp_path):
     results = [at(20, name=r"[a_b] 100% \input{x}"), at(30.5, name="plain", irs_shape=[2, 2])]
     results.append(small(Scenario.load("one_irs", **ONE_USER, user_positions_m=[[40, 2, 0]], name="plain"), steps=2500))
-    write_report([result._output for result in results], tmp_path, [])
+    write_report(Runs([result._output for result in results]), tmp_path, [])
     return results
 
 
@@ -142,7 +143,9 @@ def test_the_latex_table_keeps_a_users_text_as_text(report, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex, with booktabs and pgfplots")
 def test_latex_and_pgfplots_take_the_files_as_they_are(report, tmp_path):
-    write_report([result._output for result in report[1:]], tmp_path / "plain", [])  # pgfplots takes % for a comment
+    write_report(
+        Runs([result._output for result in report[1:]]), tmp_path / "plain", []
+    )  # pgfplots takes % for a comment
     curve = read_csv(tmp_path / "results.csv")[0]["curve"]
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs,pgfplots}\begin{document}\input{results}"
@@ -159,7 +162,7 @@ def test_latex_and_pgfplots_take_the_files_as_they_are(report, tmp_path):
 
 def test_the_radiated_power_and_its_interval_are_in_milliwatts(tmp_path):
     result = small(surface={"name": "active", "gain_db": 40}, steps=1, wmmse={"init": "best"})
-    write_report([result._output], tmp_path, [])
+    write_report(Runs([result._output]), tmp_path, [])
     watts = result.radiated_power
     assert watts.ci95 * 1000 > 0.002
     assert rf"${watts.mean * 1000:.3f} \pm {watts.ci95 * 1000:.3f}$" in (tmp_path / "results.tex").read_text()
@@ -176,13 +179,13 @@ def test_the_radiated_power_and_its_interval_are_in_milliwatts(tmp_path):
     ],
 )
 def test_different_runs_have_different_labels(runs, tmp_path):
-    write_report([small(**settings, steps=1)._output for settings in runs], tmp_path, [])
+    write_report(Runs([small(**settings, steps=1)._output for settings in runs]), tmp_path, [])
     rows = [line for line in (tmp_path / "results.tex").read_text().splitlines() if r"\pm" in line and "&" in line]
     assert len({row.partition("$")[0] for row in rows}) == 2
 
 
 def test_no_cell_holds_a_comma(tmp_path):
-    write_report([at(20, name=name)._output for name in ("h1,h2", "h3")], tmp_path, [])
+    write_report(Runs([at(20, name=name)._output for name in ("h1,h2", "h3")]), tmp_path, [])
     assert len({line.count(",") for line in (tmp_path / "results.csv").read_text().splitlines()}) == 1
 
 

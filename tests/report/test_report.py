@@ -4,6 +4,7 @@ import pytest
 from conftest import SMALL, read_csv, read_run, small
 
 from zosga_torch import Scenario, load_run
+from zosga_torch.report.runs import Runs
 from zosga_torch.report.tables import table
 
 
@@ -52,7 +53,7 @@ def test_the_report_shows_every_setting_that_differs(command, zosga):
 
 
 def columns(*results):
-    return table([result._output for result in results]).splitlines()[0].split()[:-6]
+    return table(Runs([result._output for result in results])).splitlines()[0].split()[:-6]
 
 
 def test_whatever_departs_from_its_own_defaults_is_shown():
@@ -61,7 +62,7 @@ def test_whatever_departs_from_its_own_defaults_is_shown():
     slow, adaptive = small(method={"name": "zosga", "step_size": 0.01, "decay": 1}, steps=1), small(steps=1)
     assert columns(slow, adaptive) == ["method", "method.decay", "method.step_size"]
     assert columns(plain, small(method="zosga", steps=1)) == ["scenario", "method"]
-    assert "All have scenario.ap_position_m=[40,0,0] evaluation_draws=4" in table([moved._output])
+    assert "All have scenario.ap_position_m=[40,0,0] evaluation_draws=4" in table(Runs([moved._output]))
 
 
 def test_shards_of_one_simulation_merge_whatever_way_a_number_was_typed(command, zosga):

@@ -7,6 +7,7 @@ from matplotlib import pyplot
 
 from zosga_torch import load_run, plot, simulate
 from zosga_torch.report.latex import latex_table
+from zosga_torch.report.runs import Runs
 from zosga_torch.report.tables import table
 from zosga_torch.report.writing import write_report
 
@@ -36,11 +37,11 @@ def test_a_result_keeps_and_prints_them(tmp_path, capsys):
 
 
 def test_tables_show_them(results, tmp_path):
-    outputs = [result._output for result in results]
+    outputs = Runs(result._output for result in results)
     assert "initial_energy_efficiency" in table(outputs)
     assert "bit/s/Hz" not in table(outputs)
     assert r"Energy efficiency (in \$, 50\%) (bit/J)" in latex_table(outputs)
-    mixed = [outputs[1], small(steps=2, backend="torch")._output]
+    mixed = Runs([outputs[1], small(steps=2, backend="torch")._output])
     assert "With Efficiency, the values are the energy efficiency (in $, 50%), in bit/J." in table(mixed)
     assert "With sum_rate, the values are the sum rate, in bit/s/Hz." in table(mixed)
     assert "& bit/J &" in latex_table(mixed)

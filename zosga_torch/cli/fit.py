@@ -95,7 +95,7 @@ def main() -> None:
         warnings.formatwarning = lambda message, *_, **__: f"warning: {_in_the_logs_words(message, log)}\n"
         # Imported only now, so that a question about the file comes at once.
         from zosga_torch.power.log_fit import fit_power_log
-        from zosga_torch.report.log_figure import draw_fit
+        from zosga_torch.report.plotting import draw_fit
 
         try:
             model = fit_power_log(log.settings, log.powers, levels=log.notation.levels, shape=arguments.shape)

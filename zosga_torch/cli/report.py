@@ -5,8 +5,7 @@ import sys
 from pathlib import Path
 
 from zosga_torch.cli.errors import prepare_output, short_errors
-from zosga_torch.report.api import CURVE_AXES, FIGURES, arranged
-from zosga_torch.report.styles import FILES, STYLES
+from zosga_torch.report.styles import CURVE_AXES, FIGURES, FILES, STYLES
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,14 +46,17 @@ def _parser() -> argparse.ArgumentParser:
 def main() -> None:
     arguments = _parser().parse_args()
     # Imported only now, so that --help answers at once.
+    from zosga_torch.report.api import arranged
     from zosga_torch.report.merging import find_runs, load_results
     from zosga_torch.report.panels import Canvas
+    from zosga_torch.report.runs import Runs
     from zosga_torch.report.tables import table
     from zosga_torch.report.writing import write_report
 
     prepare_output()
     with short_errors():
-        results, problems = load_results(find_runs(arguments.folders))
+        outputs, problems = load_results(find_runs(arguments.folders))
+        results = Runs(outputs)
         for problem in problems:
             print(problem, file=sys.stderr)
         if results:

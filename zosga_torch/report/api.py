@@ -3,41 +3,32 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.report.comparison import short_key, varying_keys
+from zosga_torch.report import figures, pictures
 from zosga_torch.report.merging import find_runs, load_results
 from zosga_torch.report.output import RunOutput
-from zosga_torch.report.styles import STYLES, Style
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from zosga_torch.report.panels import Canvas
+from zosga_torch.report.panels import Canvas
+from zosga_torch.report.plotting import embed_true_type
+from zosga_torch.report.runs import Runs, short_key
+from zosga_torch.report.styles import AGAINST_A_NUMBER, CURVE_AXES, CURVES, DISTRIBUTIONS, FIGURES, STYLES, Style
+from zosga_torch.report.swept import keys_named
 
 Names = str | Sequence[str]
-AGAINST_A_NUMBER = ("sum_rate", "gain", "utility", "net_sum_rate")
-DISTRIBUTIONS = {"sum_rate_cdf": "sum_rate", "outage_cdf": "realization_sum_rate", "user_rate_cdf": "user_rates"}
-CURVES = ("curves", "gain_curves")
-CURVE_AXES = ("steps", "measurements")
-FIGURES = (*CURVES, *AGAINST_A_NUMBER, *DISTRIBUTIONS, "user_outage_cdf", "rate_vs_frequency", "map", "phases")
 
 
-def draw(
-    results: Sequence[RunOutput], what: str, canvas: "Canvas", against: str | None = None, simulation: int = 0
-) -> list["Axes"]:
+def draw(results: Runs, what: str, canvas: Canvas, against: str | None = None, simulation: int = 0) -> list[Axes]:
     """Draw the figure that `what` names, one of `FIGURES`, and return its panels."""
-    from zosga_torch.report import curves, distributions, figures, pictures
-
     if what in AGAINST_A_NUMBER:
         return figures.draw_against(results, canvas, what, against)
     if what in DISTRIBUTIONS:
-        return distributions.draw_distribution(results, canvas, DISTRIBUTIONS[what])
+        return figures.draw_distribution(results, canvas, DISTRIBUTIONS[what])
     if what == "user_outage_cdf":
-        return distributions.draw_user_outage(results, canvas)
+        return figures.draw_user_outage(results, canvas)
     if what == "rate_vs_frequency":
         return figures.draw_over_frequency(results, canvas)
     if what == "map":
@@ -45,15 +36,13 @@ def draw(
     if what == "phases":
         return pictures.draw_phases(results, canvas, simulation)
     if what == "curves":
-        return curves.draw_curves(results, canvas, against)
-    return curves.draw_gain_curves(results, canvas, against)
+        return figures.draw_curves(results, canvas, against)
+    return figures.draw_gain_curves(results, canvas, against)
 
 
-def arranged(canvas: "Canvas", results: Sequence[RunOutput], panels: Names | None, lines: Names | None) -> "Canvas":
+def arranged(canvas: Canvas, results: Runs, panels: Names | None, lines: Names | None) -> Canvas:
     """Return the canvas with the user's choice of the settings that make panels, and of those that make lines."""
-    from zosga_torch.report.swept import keys_named
-
-    varying = varying_keys(results)
+    varying = results.keys
 
     def keys_of(argument: str, names: Names) -> list[str]:
         keys = []
@@ -106,7 +95,7 @@ def plot(
     style: str | None = None,
     panels: Names | None = None,
     lines: Names | None = None,
-) -> list["Axes"]:
+) -> list[Axes]:
     """A figure of `zosga-report`, as a list with Matplotlib axes for each panel.
 
     By default, settings of the scenario make the panels, and the others the lines.
@@ -125,10 +114,6 @@ def plot(
         panels: The settings that make the panels, such as `["method"]`. All others make lines, so `[]` gives one panel.
         lines: Settings that make lines in any case, such as `["estimation_error_db"]`.
     """
-    from zosga_torch.report.panels import Canvas
-    from zosga_torch.report.pictures import draw_map
-    from zosga_torch.report.plotting import embed_true_type
-
     require_choice("what", what, FIGURES)
     if style is not None:
         require_choice("style", style, STYLES)
@@ -150,9 +135,9 @@ def plot(
     with canvas.style.applied():
         if what == "map":
             scenarios = [tree for item in items for tree in _scenario_trees(item)]
-            drawn = draw_map(scenarios, canvas)
+            drawn = pictures.draw_map(scenarios, canvas)
         else:
-            outputs = [output for item in items for output in _outputs(item)]
+            outputs = Runs(output for item in items for output in _outputs(item))
             drawn = draw(outputs, what, arranged(canvas, outputs, panels, lines), against, simulation)
     if style is not None:
         for panel in drawn:

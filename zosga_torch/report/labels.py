@@ -1,4 +1,4 @@
-"""Settings in the words of a figure."""
+"""Settings and rates in the words of a figure."""
 
 import re
 from collections.abc import Sequence
@@ -7,9 +7,10 @@ from typing import Any
 
 from zosga_torch.checks import MOST_DECIBELS
 from zosga_torch.config.schema import CHOICES, GROUPS
-from zosga_torch.report.comparison import comparable
-from zosga_torch.report.output import RunOutput
-from zosga_torch.report.plotting import method_label
+from zosga_torch.methods.catalogue import METHODS
+from zosga_torch.objectives.catalogue import SUM_RATE
+from zosga_torch.report.output import RunOutput, in_a_sentence
+from zosga_torch.report.runs import Runs, comparable
 
 MOST_VALUE_LENGTH = 40
 UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz", "mhz": "MHz", "ns": "ns", "ms": "ms", "mps": "m/s"}
@@ -36,24 +37,10 @@ QUANTITIES = {
     "objective.max_power_dbm": "power limit",
     "scenario.coherence_symbols": "symbols per coherence block",
 }
-COUNTED = {
-    "steps",
-    "simulations",
-    "evaluation_draws",
-    "scenario.antennas",
-    "scenario.user_drop.count",
-    "scenario.user_antennas",
-    "scenario.streams",
-    "scenario.coherence_symbols",
-    "scenario.subcarriers",
-    "method.directions",
-    "method.iterations",
-    "method.samples",
-    "method.rounds",
-    "wmmse.iterations",
-    "wmmse.restarts",
-}
-"""The keys whose number comes before their name, as in "4 AP antennas"."""
+COUNTED = (
+    "steps|simulations|draws|antennas|count|streams|symbols|subcarriers|directions|iterations|samples|rounds|restarts"
+)
+"""The ends of the keys whose number comes before their name, as in "4 AP antennas"."""
 WORDS = {
     "irs.irs": "IRS–IRS",
     "ap.irs": "AP–IRS",
@@ -176,7 +163,7 @@ def phrase(key: str, value: Any) -> str:
         return f"{place_owner(key).removeprefix('the ')} at {_value(value)} m"
     if key == "method.tune":
         return f"{name} {' and '.join(map(in_words, value))}"
-    if key in COUNTED and isinstance(value, int):
+    if re.search(f"(^|[._])({COUNTED})$", key) and isinstance(value, int):
         if value == 1:
             name = re.sub("s( per|$)", r"\1", name)  # the singular
         return f"{value:,} {name}"
@@ -190,9 +177,9 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _contrasting_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
+def _contrasting_phrase(key: str, value: Any, among: Runs) -> str:
     """Describe a setting by what sets it apart from the results `among`: for a long list, the entries that differ."""
-    others = [other.setting(key) for other in among]
+    others = among.column(key)
     if key == "surface.name" and value == "unit":
         for kinds, words in UNIT_BESIDE.items():
             if any(kind in others for kind in kinds):
@@ -211,7 +198,7 @@ def _contrasting_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str
     return f"{name} {entries} {unit}".rstrip()
 
 
-def _distinct_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
+def _distinct_phrase(key: str, value: Any, among: Runs) -> str:
     """Describe a setting, and number the values that the same words would fit, such as two given starts."""
     text = _contrasting_phrase(key, value, among)
     values = {comparable(other.setting(key)): other.setting(key) for other in among}
@@ -221,7 +208,7 @@ def _distinct_phrase(key: str, value: Any, among: Sequence[RunOutput]) -> str:
     return f"{text} no. {alike.index(comparable(value)) + 1}"
 
 
-def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput]) -> str:
+def describe(result: RunOutput, keys: Sequence[str], among: Runs) -> str:
     """Return a result's label for a legend or a title: its settings of `keys`, as against the results `among`."""
     settings = result.defaults | result.settings
     implied = set()  # by another key's phrase
@@ -238,3 +225,61 @@ def describe(result: RunOutput, keys: Sequence[str], among: Sequence[RunOutput])
     key, text = phrases[0]
     is_users_name = key.endswith(".name") and text == settings[key] and (key, text) not in PHRASES
     return label if is_users_name else capitalised(label)
+
+
+def with_units(quantity: str, units: Sequence[str]) -> str:
+    """Return an axis's label: the quantity, and then the distinct units, if there are any."""
+    distinct = " or ".join(dict.fromkeys(filter(None, units)))
+    return f"{quantity} ({distinct})" if distinct else quantity
+
+
+def with_unit(quantity: str, outputs: Sequence[RunOutput]) -> str:
+    """Return the label of an axis of rates."""
+    return with_units(quantity, [output.unit for output in outputs])
+
+
+def value_name(outputs: Sequence[RunOutput]) -> str:
+    """Return what the objectives call Σ weights · rates, such as "Sum rate"."""
+    labels = {output.label for output in outputs}
+    name = labels.pop() if len(labels) == 1 else "Value of each objective"
+    return f"Weighted {in_a_sentence(name)}" if any(output.is_weighted for output in outputs) else name
+
+
+def rate_label(outputs: Sequence[RunOutput], qualifier: str = "") -> str:
+    return with_unit(value_name(outputs) + qualifier, outputs)
+
+
+def start_name(outputs: Sequence[RunOutput]) -> str:
+    return "random start" if all(output.setting("start") is None for output in outputs) else "start"
+
+
+def gain_label(outputs: Sequence[RunOutput]) -> str:
+    is_sum_rate = all(not output.utility and output.label == SUM_RATE for output in outputs)
+    what = "" if is_sum_rate else f" in {_utility_name(outputs)}"
+    verb = "Saving" if all(output.gain_unit != output.utility_unit for output in outputs) else "Gain"
+    return with_units(f"{verb}{what} over the {start_name(outputs)}", [output.gain_unit for output in outputs])
+
+
+def _utility_name(outputs: Sequence[RunOutput]) -> str:
+    names = {output.utility or in_a_sentence(output.label) for output in outputs}
+    return names.pop() if len(names) == 1 else "each objective's utility"
+
+
+def utility_label(outputs: Sequence[RunOutput]) -> str:
+    if any(output.utility for output in outputs):
+        return with_units(_utility_name(outputs).capitalize(), [output.utility_unit for output in outputs])
+    return rate_label(outputs)
+
+
+def method_label(output: RunOutput) -> str:
+    method = output.settings["method.name"]
+    if method == "response_fit" and output.setting("method.adaptive"):
+        return "Adaptive response fit"
+    if method == "random" and output.setting("start") is not None:
+        return "Given setting"
+    return METHODS[method].look.label if method in METHODS else method
+
+
+def on_which_samples(outputs: Sequence[RunOutput]) -> str:
+    """Return the line that recorded links add to the label of a curve's axis."""
+    return "\nrecorded links: on the learning samples" if any(output.digest for output in outputs) else ""

@@ -2,16 +2,22 @@
 
 import math
 import re
-from collections.abc import Sequence
 
 from zosga_torch.objectives.catalogue import RATE_UNIT
-from zosga_torch.report.comparison import varying_keys
-from zosga_torch.report.labels import capitalised, describe, quantity
+from zosga_torch.report.labels import (
+    capitalised,
+    describe,
+    quantity,
+    rate_label,
+    start_name,
+    utility_label,
+    value_name,
+    with_units,
+)
 from zosga_torch.report.output import RunOutput, in_a_sentence
-from zosga_torch.report.plotting import rate_label, start_name, utility_label, value_name, with_units
+from zosga_torch.report.runs import Runs
 from zosga_torch.report.statistics import total_ci95
 from zosga_torch.report.swept import swept
-from zosga_torch.report.tables import rate_columns
 
 ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -60,7 +66,7 @@ def _rate_cell(result: RunOutput, name: str) -> str:
     return rf"${mean:.{decimals}f} \pm {spread:.{decimals}f}$"
 
 
-def _setting_column(results: Sequence[RunOutput], key: str) -> list[str]:
+def _setting_column(results: Runs, key: str) -> list[str]:
     """Return a setting's column, from its heading down: numbers where a figure has them, and else words."""
     axis = swept(results, key)
     if axis is not None:
@@ -72,9 +78,9 @@ def _setting_column(results: Sequence[RunOutput], key: str) -> list[str]:
     return [escaped(heading), *[escaped(cell) or blank for cell in cells]]
 
 
-def latex_table(results: Sequence[RunOutput]) -> str:
+def latex_table(results: Runs) -> str:
     """Return results.tex, a tabular with a row for each result."""
-    keys = varying_keys(results) or ["method.name"]
+    keys = results.keys or ["method.name"]
     if "method.name" in keys:  # the method's label says whether it is adaptive
         keys = [key for key in keys if key != "method.adaptive"]
     headings = HEADINGS | {"initial_sum_rate": capitalised(start_name(results))}
@@ -89,8 +95,8 @@ def latex_table(results: Sequence[RunOutput]) -> str:
         headings["initial_utility"] = f"Initial {in_a_sentence(utility_label(results))}"
         headings["utility"] = utility_label(results)
         headings["gain"] = with_units("Gain", [result.gain_unit for result in results])
-    alignment = "l" * len(columns) + "r" * len(rate_columns(results))
-    for name in rate_columns(results):
+    alignment = "l" * len(columns) + "r" * len(results.rate_names)
+    for name in results.rate_names:
         heading = escaped(headings.get(name, capitalised(name)))
         columns.append([heading, *[_rate_cell(result, name) for result in results]])
     rows = [" & ".join(row) + r" \\" for row in zip(*columns, strict=True)]

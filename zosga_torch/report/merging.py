@@ -14,9 +14,9 @@ from zosga_torch.checks import InputError
 from zosga_torch.config.defaults import changed_keys
 from zosga_torch.config.keys import is_file_key
 from zosga_torch.io.folder import SUMMARY, SWEEP, RunFolder
-from zosga_torch.report.comparison import NAME_KEYS, comparable
 from zosga_torch.report.fingerprints import differing_group
 from zosga_torch.report.output import INCIDENTAL_KEYS, RunOutput
+from zosga_torch.report.runs import NAME_KEYS, comparable
 from zosga_torch.typed import flatten
 
 HARDWARE_KEYS = ("device", "backend")

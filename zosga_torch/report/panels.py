@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,11 +13,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.schema import CHOICES
 from zosga_torch.report import plotting
-from zosga_torch.report.comparison import comparable, concerned_by
-from zosga_torch.report.labels import describe
-from zosga_torch.report.output import RunOutput
+from zosga_torch.report.labels import describe, method_label
+from zosga_torch.report.runs import Runs
 from zosga_torch.report.styles import Style
 
 PANEL_WIDTH_SHARE = 0.55
@@ -34,11 +32,8 @@ EQUAL_WITHIN_DB = 0.02
 LEGEND_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "ncols": 2}
 
 
-class Line(NamedTuple):
-    """The results that share an entry of the legend, and their arguments for `Axes.plot`."""
-
-    style: dict[str, Any]
-    results: list[RunOutput]
+Draw = Callable[[Axes, Runs, dict[str, Any]], None]
+"""Draws the runs that share an entry of the legend, with these arguments for `Axes.plot`."""
 
 
 def _wrapped(text: str, inches: float, size: Any) -> str:
@@ -143,63 +138,28 @@ def _room(axes: Axes) -> tuple[float, float]:
     return scale * axes.bbox.width, scale * axes.bbox.height
 
 
-def grouped(results: Sequence[RunOutput], keys: Sequence[str]) -> list[list[RunOutput]]:
-    """Group the results that agree in `keys`, and sort the groups by those settings."""
-
-    def order(value: Any) -> tuple:
-        """Sort None first, and then numbers, lists and text."""
-        if value is None:
-            return (0,)
-        if isinstance(value, int | float):
-            return 1, value
-        if isinstance(value, list):
-            return 2, [order(item) for item in value]
-        return 3, str(value)
-
-    def rank(key: str, value: Any) -> tuple:
-        """Sort the built-in choices first, in their catalogue's order, and single reflection before double."""
-        first: list[Any] = list(CHOICES.get(key.removesuffix(".name"), ()))
-        if key.endswith("irs_irs.blocked"):
-            first = [True]
-        return [*first, value].index(value), order(value)
-
-    groups = defaultdict(list)
-    for result in results:
-        groups[tuple(comparable(result.setting(key)) for key in keys)].append(result)
-    return sorted(groups.values(), key=lambda group: [rank(key, group[0].setting(key)) for key in keys])
+def _have_equal_total_power(results: Runs) -> bool:
+    """Tell whether the transmit power and an active surface's budget add up to the same in all runs."""
+    levels = zip(results.column("scenario.power_dbm"), results.column("surface.budget_dbm"), strict=True)
+    totals = [sum(10 ** (dbm / 10) for dbm in pair if dbm is not None) for pair in levels]
+    return max(totals) < min(totals) * 10 ** (EQUAL_WITHIN_DB / 10)
 
 
-def _total_dbm(result: RunOutput) -> float | None:
-    """Return the transmit power plus an active surface's budget, if the scenario has one transmit power."""
-    power = result.setting("scenario.power_dbm")
-    budget = result.setting("surface.budget_dbm")
-    if power is None or budget is None:
-        return power
-    return 10 * math.log10(10 ** (power / 10) + 10 ** (budget / 10))
-
-
-def _have_equal_total_power(results: Sequence[RunOutput]) -> bool:
-    totals = [total for total in map(_total_dbm, results) if total is not None]
-    return len(totals) == len(results) and max(totals) - min(totals) < EQUAL_WITHIN_DB
-
-
-def _usual_panel_keys(results: Sequence[RunOutput], keys: Sequence[str], levels_apart: bool) -> list[str]:
+def _usual_panel_keys(results: Runs, keys: Sequence[str], levels_apart: bool) -> list[str]:
     """Return the keys that tell the panels apart unless the user chooses: those of the scenario."""
     panel_keys = [key for key in keys if key.startswith("scenario.") or key == "estimation_error_db"]
     panel_keys = [key for key in panel_keys if not key.startswith(WAYS_OF_SERVING)]
     if _have_equal_total_power(results):  # they differ only in how they spend it
         panel_keys = [key for key in panel_keys if key != "scenario.power_dbm"]
-    panel_keys.sort(key=lambda key: len(grouped(results, [key])))  # the key with most values makes the columns
+    panel_keys.sort(key=lambda key: len(results.grouped([key])))  # the key with most values makes the columns
     if len(panel_keys) == len(keys) and not levels_apart:  # a line alone in its panel compares with nothing
         panel_keys = panel_keys[1:]
-    while len(grouped(results, panel_keys)) > MOST_PANELS:
+    while len(results.grouped(panel_keys)) > MOST_PANELS:
         panel_keys = panel_keys[1:]
     return panel_keys
 
 
-def _split_keys(
-    results: Sequence[RunOutput], keys: Sequence[str], canvas: Canvas, levels_apart: bool
-) -> tuple[list[str], list[str]]:
+def _split_keys(results: Runs, keys: Sequence[str], canvas: Canvas, levels_apart: bool) -> tuple[list[str], list[str]]:
     """Split the keys into those that tell the panels apart, and those that tell a panel's lines apart."""
     keys = [key for key in keys if not _follows_its_name(key, results)]
     if canvas.panel_keys is None:
@@ -208,28 +168,28 @@ def _split_keys(
         panel_keys = _usual_panel_keys(results, open_keys, levels_apart or len(open_keys) < len(keys))
     else:
         panel_keys = [key for key in canvas.panel_keys if key in keys]
-        count = len(grouped(results, panel_keys))
+        count = len(results.grouped(panel_keys))
         if count > MOST_PANELS:
             raise InputError(f"these settings make {count} panels, and a figure has at most {MOST_PANELS}")
     line_keys = dict.fromkeys(["method.name", *keys])
     return panel_keys, [key for key in line_keys if key not in panel_keys]
 
 
-def _follows_its_name(key: str, results: Sequence[RunOutput]) -> bool:
+def _follows_its_name(key: str, results: Runs) -> bool:
     """Tell whether a key is the path of a user's class, and the names alone tell all those classes apart."""
     if not key.endswith("._target_"):
         return False
     name = key.replace("._target_", ".name")
-    return len(grouped(results, [name])) == len(grouped(results, [name, key]))
+    return len(results.grouped([name])) == len(results.grouped([name, key]))
 
 
-def _line_styles(results: Sequence[RunOutput], line_keys: list[str], in_grey: bool) -> dict[int, dict[str, Any]]:
+def _line_styles(results: Runs, line_keys: list[str], in_grey: bool) -> dict[int, dict[str, Any]]:
     """Return the style of each result's line, by the result's `id`. A line looks the same in every panel.
 
     The colours go to the methods, or where a panel has only one method, to its variants.
     """
-    lines = grouped(results, line_keys)
-    methods = {plotting.method_label(result) for result in results}
+    lines = results.grouped(line_keys)
+    methods = {method_label(result) for result in results}
     is_alone = len(lines) > 1 and (len(methods) == 1 or "method.name" not in line_keys)
     # In print, the caption names a method that is alone.
     label_keys = [key for key in line_keys if key != "method.name"] if is_alone and in_grey else line_keys
@@ -240,8 +200,8 @@ def _line_styles(results: Sequence[RunOutput], line_keys: list[str], in_grey: bo
         method = "zosga" if is_alone else line[0].settings["method.name"]
         variant = variants[method]
         variants[method] += 1
-        own_keys = [key for key in label_keys if any(line[0] is other for other in concerned_by(key, results))]
-        label = describe(line[0], own_keys, results) or plotting.method_label(line[0])
+        own_keys = [key for key in label_keys if results.matters(key, line[0])]
+        label = describe(line[0], own_keys, results) or method_label(line[0])
         style = plotting.line_style(method, label, variant, in_grey, among=names)
         if is_alone:
             style["color"] = plotting.ALONE_COLOURS[variant % len(plotting.ALONE_COLOURS)]
@@ -251,24 +211,21 @@ def _line_styles(results: Sequence[RunOutput], line_keys: list[str], in_grey: bo
 
 
 def small_multiples(
-    results: Sequence[RunOutput],
-    keys: Sequence[str],
-    canvas: Canvas,
-    draw: Callable[[Axes, Line], None],
-    levels_apart: bool = False,
+    results: Runs, canvas: Canvas, draw: Draw, *labels: str, on_axis: Sequence[str] = (), levels_apart: bool = False
 ) -> list[Axes]:
-    """Sort the results into panels and lines by `keys`, call `draw` for each line, and return the panels.
+    """Sort the results into panels and lines by their keys that are not `on_axis`, and draw each line.
 
-    With `levels_apart`, two scenarios never share a panel.
+    `labels` are the two axes'. With `levels_apart`, two scenarios never share a panel.
     """
+    keys = [key for key in results.keys if key not in on_axis]
     panel_keys, line_keys = _split_keys(results, keys, canvas, levels_apart)
     styles = _line_styles(results, line_keys, in_grey=bool(canvas.style.page_width))
-    groups = grouped(results, panel_keys)
-    columns = len(grouped(results, panel_keys[-1:]))
-    is_grid = len(panel_keys) > 1 and len(groups) == columns * len(grouped(results, panel_keys[:-1]))
+    groups = results.grouped(panel_keys)
+    columns = len(results.grouped(panel_keys[-1:]))
+    is_grid = len(panel_keys) > 1 and len(groups) == columns * len(results.grouped(panel_keys[:-1]))
     titles = [describe(group[0], panel_keys, results) for group in groups]
     panels = canvas.panels(titles, columns if is_grid else None)
     for axes, group in zip(panels, groups, strict=True):
-        for line in grouped(group, line_keys):
-            draw(axes, Line(styles[id(line[0])], line))
-    return panels
+        for line in group.grouped(line_keys):
+            draw(axes, line, styles[id(line[0])])
+    return canvas.finish(panels, *labels)

@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.plugins import Tree
-from zosga_torch.report.comparison import varying_keys
 from zosga_torch.report.labels import describe, in_words, phrase
 from zosga_torch.report.output import RunOutput
 from zosga_torch.report.panels import MOST_PANELS, Canvas
 from zosga_torch.report.plotting import as_text
+from zosga_torch.report.runs import Runs
 
 AP = {"marker": "^", "color": "#000000", "markersize": 9, "label": "Access point"}
 SURFACE = {"marker": "s", "color": "#009E73", "markersize": 8, "label": "IRS"}
@@ -163,15 +163,13 @@ def _phase_pictures(result: RunOutput, simulation: int, label: str) -> list[tupl
     return pictures
 
 
-def draw_phases(
-    results: Sequence[RunOutput], canvas: Canvas, simulation: int = 0, among: Sequence[RunOutput] = ()
-) -> list[Axes]:
+def draw_phases(results: Runs, canvas: Canvas, simulation: int = 0, among: Runs | None = None) -> list[Axes]:
     """Draw one simulation's learned phases, with a panel for each surface.
 
     The titles tell the results from each other, or from those `among` which they were chosen.
     """
     among = among or results
-    keys = varying_keys(among) or ["method.name"]
+    keys = among.keys or ["method.name"]
     pictures = []
     for result in results:
         pictures += _phase_pictures(result, simulation, label=describe(result, keys, among))

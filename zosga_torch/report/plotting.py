@@ -1,6 +1,4 @@
-"""The look of every figure, and one run's curve. Saving uses no pyplot, so it needs no display and leaves no state."""
-
-from __future__ import annotations
+"""The look of every figure, and those of one run and of a log. Saving uses no pyplot, so it needs no display."""
 
 import functools
 import textwrap
@@ -17,9 +15,9 @@ from matplotlib.figure import Figure
 
 from zosga_torch.atomic import atomic_write
 from zosga_torch.methods.catalogue import METHODS
-from zosga_torch.objectives.catalogue import RATE_UNIT, SUM_RATE
 from zosga_torch.plugins import Look
-from zosga_torch.report.output import RunOutput, in_a_sentence
+from zosga_torch.report.labels import method_label, on_which_samples, start_name, utility_label
+from zosga_torch.report.output import RunOutput
 from zosga_torch.report.statistics import Moments
 
 OTHER_COLOURS = ("#882255", "#332288", "#999933", "#8C510A", "#AA4499", "#44AA99", "#CC6677", "#117733")
@@ -42,9 +40,8 @@ GREY_DASHES = (
 """The method that each of the `DASHES` stands for, where colour cannot be relied on."""
 TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 """Publishers refuse Matplotlib's default, Type 3 fonts."""
-RATE_LABEL = f"{SUM_RATE} ({RATE_UNIT})"
-GAIN_LABEL = f"Gain over the random start ({RATE_UNIT})"
 STEP_LABEL = "Step (channel realizations)"
+SCREEN_DPI = 200
 MOST_POINTS = 200
 MOST_LEGEND_ENTRIES = 60
 MOST_LEGEND_SHARE = 0.4
@@ -181,70 +178,12 @@ def embed_true_type(axes: Axes) -> None:
     figure.savefig = functools.partial(_savefig_with_true_type, figure)
 
 
-def save(figure: Figure, paths: Sequence[Path], dpi: float = 200) -> None:
+def save(figure: Figure, paths: Sequence[Path], dpi: float = SCREEN_DPI) -> None:
     """Save a figure to each path, in its suffix's format. Past 15 inches, the resolution falls with the size."""
     for path in paths:
         with matplotlib.rc_context(TRUE_TYPE), atomic_write(path) as file:
             figure.savefig(file, format=path.suffix[1:], dpi=min(dpi, 15 * dpi / max(figure.get_size_inches())))
         figure.set_layout_engine("none")  # it is laid out now, which is most of the time that saving takes
-
-
-def with_units(quantity: str, units: Sequence[str]) -> str:
-    """Return an axis's label: the quantity, and then the distinct units, if there are any."""
-    distinct = " or ".join(dict.fromkeys(filter(None, units)))
-    return f"{quantity} ({distinct})" if distinct else quantity
-
-
-def with_unit(quantity: str, outputs: Sequence[RunOutput]) -> str:
-    """Return the label of an axis of rates."""
-    return with_units(quantity, [output.unit for output in outputs])
-
-
-def value_name(outputs: Sequence[RunOutput]) -> str:
-    """Return what the objectives call Σ weights · rates, such as "Sum rate"."""
-    labels = {output.label for output in outputs}
-    name = labels.pop() if len(labels) == 1 else "Value of each objective"
-    return f"Weighted {in_a_sentence(name)}" if any(output.is_weighted for output in outputs) else name
-
-
-def rate_label(outputs: Sequence[RunOutput], qualifier: str = "") -> str:
-    return with_unit(value_name(outputs) + qualifier, outputs)
-
-
-def start_name(outputs: Sequence[RunOutput]) -> str:
-    return "random start" if all(output.setting("start") is None for output in outputs) else "start"
-
-
-def gain_label(outputs: Sequence[RunOutput]) -> str:
-    is_sum_rate = all(not output.utility and output.label == SUM_RATE for output in outputs)
-    what = "" if is_sum_rate else f" in {_utility_name(outputs)}"
-    verb = "Saving" if all(output.gain_unit != output.utility_unit for output in outputs) else "Gain"
-    return with_units(f"{verb}{what} over the {start_name(outputs)}", [output.gain_unit for output in outputs])
-
-
-def _utility_name(outputs: Sequence[RunOutput]) -> str:
-    names = {output.utility or in_a_sentence(output.label) for output in outputs}
-    return names.pop() if len(names) == 1 else "each objective's utility"
-
-
-def utility_label(outputs: Sequence[RunOutput]) -> str:
-    if any(output.utility for output in outputs):
-        return with_units(_utility_name(outputs).capitalize(), [output.utility_unit for output in outputs])
-    return rate_label(outputs)
-
-
-def method_label(output: RunOutput) -> str:
-    method = output.settings["method.name"]
-    if method == "response_fit" and output.setting("method.adaptive"):
-        return "Adaptive response fit"
-    if method == "random" and output.setting("start") is not None:
-        return "Given setting"
-    return looks_of([method])[method].label
-
-
-def on_which_samples(outputs: Sequence[RunOutput]) -> str:
-    """Return the line that recorded links add to the label of a curve's axis."""
-    return "\nrecorded links: on the learning samples" if any(output.digest for output in outputs) else ""
 
 
 def draw_run(output: RunOutput, axes: Axes) -> Axes:
@@ -256,3 +195,21 @@ def draw_run(output: RunOutput, axes: Axes) -> Axes:
     axes.set(xlabel=STEP_LABEL, ylabel=as_text(utility_label([output])) + on_which_samples([output]))
     axes.legend()
     return axes
+
+
+MOST_MARKERS = 2000
+"""More points go into a PDF as a picture."""
+
+
+def draw_fit(measured_db: np.ndarray, fitted_db: np.ndarray, held_out_db: np.ndarray, path: Path) -> None:
+    """Draw the model's powers against the measured ones. A perfect model lies on the diagonal."""
+    figure = new_figure((4.5, 4.5))
+    axes = figure.add_subplot()
+    common: dict[str, Any] = {"markersize": 3, "alpha": 0.6, "rasterized": len(measured_db) > MOST_MARKERS}
+    axes.plot(measured_db, held_out_db, "x", color="#D55E00", label="Held out", **common)
+    axes.plot(measured_db, fitted_db, "o", color="#0072B2", label="Fitted to all rows", **common)
+    ends = [measured_db.min(), measured_db.max()]
+    axes.plot(ends, ends, color="0.3", linewidth=0.8)
+    axes.set(xlabel="Measured power (dB)", ylabel="The model's power (dB)")
+    axes.legend(loc="upper left")
+    save(figure, [path])

@@ -1,7 +1,13 @@
-"""The styles of a figure. Matplotlib is loaded only when one is applied."""
+"""The names of the figures, and their styles. Matplotlib is loaded only when one is applied."""
 
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
+
+AGAINST_A_NUMBER = ("sum_rate", "gain", "utility", "net_sum_rate")
+DISTRIBUTIONS = {"sum_rate_cdf": "sum_rate", "outage_cdf": "realization_sum_rate", "user_rate_cdf": "user_rates"}
+CURVES = ("curves", "gain_curves")
+CURVE_AXES = ("steps", "measurements")
+FIGURES = (*CURVES, *AGAINST_A_NUMBER, *DISTRIBUTIONS, "user_outage_cdf", "rate_vs_frequency", "map", "phases")
 
 
 class Style(NamedTuple):

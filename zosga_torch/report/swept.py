@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zosga_torch.config.keys import with_surface
-from zosga_torch.report.comparison import short_key, varying_keys
 from zosga_torch.report.labels import capitalised, is_infinite_factor, is_shape, place_owner, quantity
-from zosga_torch.report.output import RunOutput
+from zosga_torch.report.runs import Runs, short_key
 
 OF_EACH_USER = ("scenario.weights", "scenario.noise_dbm", "scenario.irs_user.correlation", "scenario.speed_mps")
 
@@ -76,9 +75,9 @@ def _place_limits(key: str, settings: list[Any], places: list[float | None]) -> 
     return limits
 
 
-def swept(results: Sequence[RunOutput], key: str) -> Swept | None:
+def swept(results: Runs, key: str) -> Swept | None:
     """Return the axis for a key, or None if its values do not come down to one number that varies."""
-    settings = [result.setting(key) for result in results]
+    settings = results.column(key)
     if key == "steps" and len({result.setting(key) for result in results if result.learns}) > 1:
         settings = [result.setting(key) if result.learns else None for result in results]
     values = [None if is_infinite_factor(key, value) else _as_numbers(value) for value in settings]
@@ -120,12 +119,12 @@ def swept(results: Sequence[RunOutput], key: str) -> Swept | None:
     return Swept(label=label, column=column, places=places, limits=limits)
 
 
-def swept_keys(results: Sequence[RunOutput]) -> list[str]:
+def swept_keys(results: Runs) -> list[str]:
     """Return the keys that can be a figure's horizontal axis."""
-    return [key for key in varying_keys(results) if swept(results, key)]
+    return [key for key in results.keys if swept(results, key)]
 
 
-def keys_named(name: str, keys: Sequence[str], results: Sequence[RunOutput]) -> list[str]:
+def keys_named(name: str, keys: Sequence[str], results: Runs) -> list[str]:
     """Return those of `keys` that a user may mean by `name`: the key, its short form, or its column in results.csv."""
     wanted = with_surface(name)
     exact = [key for key in keys if wanted in (key, short_key(key))]

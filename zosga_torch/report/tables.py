@@ -1,19 +1,22 @@
-"""The table of a set of results."""
+"""The tables of a report: for the terminal, and as CSV. No cell of those holds a comma, as pgfplots knows no quotes."""
 
-from collections.abc import Sequence
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
 
 from zosga_torch.objectives.catalogue import RATE_UNIT
-from zosga_torch.report.comparison import (
-    format_value,
-    shared_departures,
-    short_key,
-    varying_keys,
-)
 from zosga_torch.report.output import RunOutput, gain_in_words, in_a_sentence
+from zosga_torch.report.runs import LATER_RATES, Runs, format_value, short_key
 from zosga_torch.report.statistics import describe_samples, format_interval, format_power
+from zosga_torch.report.swept import swept
+from zosga_torch.surface.catalogue import ROUNDING_BITS
 
-LATER_RATES = ("outage_rate", "radiated_power", "infeasible_share", "trajectory_mean")
-"""The columns that follow the other rates, where a result has them."""
 NOTES = {
     "outage_rate": "The outage rate is the sum rate that 95% of single realizations reach.",
     "radiated_power": "The radiated power is that of the surfaces, in watts.",
@@ -23,22 +26,10 @@ NOTES = {
 OLD_RECORDING = "an earlier release stored this run without the recording's own sampling error, which can be far larger"
 
 
-def setting_columns(results: Sequence[RunOutput]) -> list[str]:
+def setting_columns(results: Runs) -> list[str]:
     """Return the keys of the settings that a table shows."""
-    keys = varying_keys(results) or ["scenario.name", "method.name", "surface.name"]
+    keys = results.keys or ["scenario.name", "method.name", "surface.name"]
     return keys + [key for key in ("simulations", "steps") if key not in keys]
-
-
-def rate_columns(results: Sequence[RunOutput]) -> list[str]:
-    """Return the names of the rates that a table shows, in their order."""
-    names = ["initial_sum_rate", "sum_rate"]
-    if any("net_sum_rate" in result.rates for result in results):
-        names.append("net_sum_rate")
-    if any(result.utility for result in results):
-        names += ["jain_index", "initial_utility", "utility"]
-    names.append("gain")
-    names += [name for name in LATER_RATES if any(name in result.rates for result in results)]
-    return names
 
 
 def rate_text(result: RunOutput, name: str) -> str:
@@ -49,16 +40,16 @@ def rate_text(result: RunOutput, name: str) -> str:
     return format_interval(result.rates[name])
 
 
-def _headings(results: Sequence[RunOutput]) -> list[str]:
+def _headings(results: Runs) -> list[str]:
     """Return the headings of the rates' columns, with the objectives' own label if they share one."""
     labels = {result.label for result in results}
     if len(labels) > 1:
-        return rate_columns(results)
+        return results.rate_names
     label = "_".join(in_a_sentence(labels.pop()).split())
-    return [name.replace("sum_rate", label) for name in rate_columns(results)]
+    return [name.replace("sum_rate", label) for name in results.rate_names]
 
 
-def notes_on_units(results: Sequence[RunOutput]) -> list[str]:
+def notes_on_units(results: Runs) -> list[str]:
     """Return sentences that say what the numbers of a table are."""
     if not any(result.names_its_value for result in results):
         return [f"Rates in {RATE_UNIT}, with 95% intervals over simulations."]
@@ -71,7 +62,7 @@ def notes_on_units(results: Sequence[RunOutput]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def notes_on_utilities(results: Sequence[RunOutput]) -> list[str]:
+def notes_on_utilities(results: Runs) -> list[str]:
     """Return a sentence for each objective that has a utility."""
     notes = []
     for result in [result for result in results if result.utility]:
@@ -81,20 +72,20 @@ def notes_on_utilities(results: Sequence[RunOutput]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def table(results: Sequence[RunOutput]) -> str:
+def table(results: Runs) -> str:
     """Return the table for the terminal: a row for each result, and notes on how to read it."""
     keys = setting_columns(results)
     rows = [[*map(short_key, keys), *_headings(results)]]
     for result in results:
         known = result.defaults | result.settings
         settings = [format_value(known[key]) if key in known else "-" for key in keys]
-        rows.append(settings + [rate_text(result, name) for name in rate_columns(results)])
+        rows.append(settings + [rate_text(result, name) for name in results.rate_names])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
         cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
         lines.append("  ".join(cells).rstrip())
-    shared = shared_departures(results)
+    shared = results.shared
     if shared:
         lines.append("All have " + " ".join(f"{key}={format_value(value)}" for key, value in shared.items()))
     lines += notes_on_units(results)
@@ -106,3 +97,122 @@ def table(results: Sequence[RunOutput]) -> str:
     notes = [describe_samples(arrays) or OLD_RECORDING for arrays in recorded]
     lines += [f"Recorded links: {note}." for note in dict.fromkeys(notes)]
     return "\n".join(lines)
+
+
+NO_RATE = {"mean": None, "ci95": None}
+MOST_CURVE_ROWS = 1000
+MOST_NAME_LENGTH = 52
+"""MATLAB's names have at most 63 characters."""
+
+
+def _cell(value: Any) -> Any:
+    """Return a value as a cell. Text that a spreadsheet would run as a formula gets a leading quote."""
+    if value is None or isinstance(value, int | float):
+        return value
+    text = format_value(value, " ").replace(",", " ")
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text
+
+
+def _text(rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _identifier(result: RunOutput, keys: Sequence[str]) -> str:
+    """Join a result's settings into a name for a column, such as `zosga_power_dbm_m5` for -5 dBm."""
+    parts = []
+    for key in keys:
+        value = result.setting(key)
+        if value is None:
+            continue
+        prefix = "" if key.endswith(".name") else key.rpartition(".")[2] + "_"
+        parts.append(prefix + format_value(value))
+    name = re.sub(r"-(?=\d)", "m", "_".join(parts))
+    name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+    if not name[:1].isalpha() or name == "step":
+        name = f"run_{name}"
+    return name[:MOST_NAME_LENGTH]
+
+
+def curve_names(results: Runs) -> list[str]:
+    """Return a distinct identifier for each result, made of the settings that tell the results apart."""
+    keys = results.keys or ["method.name"]
+    names = []
+    seen: Counter[str] = Counter()
+    for result in results:
+        name = _identifier(result, keys)
+        seen[name] += 1
+        names.append(f"{name}__{seen[name]}" if seen[name] > 1 else name)
+    return names
+
+
+def _numeric_columns(results: Runs) -> dict[str, list[Any]]:
+    """Return a column for each swept list, such as a shape or a position, with the numbers that stand for it."""
+    columns = {}
+    for key in results.keys:
+        if not any(isinstance(result.setting(key), list) for result in results):
+            continue
+        axis = swept(results, key)
+        if axis is not None:
+            columns[axis.column] = [int(x) if x is not None and x.is_integer() else x for x in axis.places]
+    return columns
+
+
+def results_csv(results: Runs) -> str:
+    """Return results.csv, which has a row of settings and final rates for each result."""
+    keys = setting_columns(results)
+    last_columns = _numeric_columns(results)
+    last_columns["curve"] = curve_names(results)
+    if any(result.names_its_value for result in results):
+        last_columns["label"] = [result.label for result in results]
+        last_columns["unit"] = [result.unit for result in results]
+    if any(result.utility_unit != result.unit for result in results):
+        last_columns["utility_unit"] = [result.utility_unit for result in results]
+        last_columns["gain_unit"] = [result.gain_unit for result in results]
+    if len({result.measurements_per_step for result in results if result.learns}) > 1:
+        last_columns["measurements_per_step"] = [result.measurements_per_step for result in results]
+    has_recorded_links = any(result.digest for result in results)
+    users = max((len(result.rates["user_rates"]) for result in results if result.utility), default=0)
+    rows = []
+    for index, result in enumerate(results):
+        rates = {name: result.rates.get(name, NO_RATE) for name in results.rate_names}
+        rounded = result.rates["rounded_sum_rate"]
+        rates |= {f"sum_rate_{bits}bit": rounded.get(str(bits), NO_RATE) for bits in ROUNDING_BITS}
+        row = {short_key(key): result.setting(key) for key in keys}
+        later_cells: dict[str, Any] = {}
+        for name, rate in rates.items():
+            cells = later_cells if name in LATER_RATES else row
+            cells[name] = rate["mean"]
+            cells[f"{name}_ci95"] = rate["ci95"]
+            if has_recorded_links and name not in LATER_RATES:
+                cells[f"{name}_recording_ci95"] = rate.get("recording_ci95")
+        user_rates = result.rates["user_rates"]
+        for k in range(users):
+            row[f"user_{k + 1}_rate"] = user_rates[k] if k < len(user_rates) else None
+        row |= results.shared
+        row["folders"] = ";".join(map(str, result.folders))
+        row |= later_cells
+        row |= {name: column[index] for name, column in last_columns.items()}
+        rows.append(row)
+    heading = list(rows[0])
+    return _text([heading, *[row.values() for row in rows]])
+
+
+def curves_csv(results: Runs) -> str:
+    """Return curves.csv, which has a row for each step, and nan past a run's end.
+
+    For long runs, a row holds the means over a window that ends at `step`.
+    """
+    lengths = [len(result.arrays["curve"]) for result in results]
+    window = math.ceil(max(lengths) / MOST_CURVE_ROWS)
+    ends = np.union1d(np.arange(window, max(lengths), window), lengths)
+    columns: dict[str, list[Any]] = {"step": ends.tolist()}
+    for name, result, length in zip(curve_names(results), results, lengths, strict=True):
+        edges = np.r_[0, ends[ends <= length]]
+        curve = result.shown_curve
+        for suffix, values in (("", curve.mean), ("_ci95", curve.ci95)):
+            means = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
+            columns[name + suffix] = [float(f"{x:.6g}") for x in means] + [np.nan] * (len(ends) - len(means))
+    return _text([columns, *zip(*columns.values(), strict=True)])

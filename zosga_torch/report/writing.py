@@ -8,16 +8,16 @@ from matplotlib.figure import Figure
 
 from zosga_torch.atomic import atomic_write
 from zosga_torch.checks import InputError
-from zosga_torch.report.api import AGAINST_A_NUMBER, CURVES, draw
-from zosga_torch.report.csv_files import curves_csv, results_csv
-from zosga_torch.report.curves import differ_in_measurements
+from zosga_torch.report.api import draw
+from zosga_torch.report.figures import differ_in_measurements
 from zosga_torch.report.latex import latex_table
-from zosga_torch.report.output import RunOutput
 from zosga_torch.report.panels import Canvas
 from zosga_torch.report.pictures import draw_phases, sides_of, surface_shapes
-from zosga_torch.report.plotting import save
-from zosga_torch.report.styles import FILES
+from zosga_torch.report.plotting import SCREEN_DPI, save
+from zosga_torch.report.runs import Runs
+from zosga_torch.report.styles import AGAINST_A_NUMBER, CURVES, FILES
 from zosga_torch.report.swept import swept_keys
+from zosga_torch.report.tables import curves_csv, results_csv
 
 FORMATS = (".png", ".pdf")
 PRINT_DPI = 400
@@ -25,17 +25,17 @@ FILES_CANVAS = Canvas(style=FILES)
 TABLES = {"results.csv": results_csv, "curves.csv": curves_csv, "results.tex": latex_table}
 
 
-def _best_of_each_layout(results: Sequence[RunOutput]) -> list[RunOutput]:
+def _best_of_each_layout(results: Runs) -> Runs:
     """Return the result with the highest gain for each arrangement of surfaces whose phases can be shown."""
     with_phases = [result for result in results if sides_of(result)]
     best = {}
     for result in sorted(with_phases, key=lambda result: result.rates["gain"]["mean"]):
         layout = repr((surface_shapes(result), *sides_of(result)))
         best[layout] = result
-    return list(best.values())
+    return Runs(best.values())
 
 
-def _files_of(results: Sequence[RunOutput], what: str, curve_axis: str | None) -> Iterator[tuple[str, str | None]]:
+def _files_of(results: Runs, what: str, curve_axis: str | None) -> Iterator[tuple[str, str | None]]:
     """Yield the name of each file of a kind of figure, and what is on its horizontal axis, if that is a choice."""
     if what in CURVES:
         yield what, curve_axis or ("measurements" if differ_in_measurements(results) else "steps")
@@ -56,7 +56,7 @@ def _files_of(results: Sequence[RunOutput], what: str, curve_axis: str | None) -
         yield f"{rate}_vs_{number}", key
 
 
-def _write_figure(results: Sequence[RunOutput], what: str, key: str | None, canvas: Canvas, stem: Path) -> list[Path]:
+def _write_figure(results: Runs, what: str, key: str | None, canvas: Canvas, stem: Path) -> list[Path]:
     """Draw one figure, save it in each format, and return the paths."""
     style = canvas.style
     with style.applied():
@@ -67,15 +67,12 @@ def _write_figure(results: Sequence[RunOutput], what: str, key: str | None, canv
         figure = panels[0].figure
         assert isinstance(figure, Figure)
         paths = [stem.with_suffix(suffix) for suffix in FORMATS]
-        if style.page_width:
-            save(figure, paths, PRINT_DPI)
-        else:
-            save(figure, paths)
+        save(figure, paths, PRINT_DPI if style.page_width else SCREEN_DPI)
     return paths
 
 
 def write_report(
-    results: Sequence[RunOutput],
+    results: Runs,
     folder: Path,
     figures: Sequence[str],
     canvas: Canvas = FILES_CANVAS,
