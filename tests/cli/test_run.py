@@ -17,7 +17,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from zosga_torch.config import schema as settings
 from zosga_torch.config.config_files import builtin_folder
 from zosga_torch.methods.catalogue import frozen_from
-from zosga_torch.methods.zosga import ZoSGA
+from zosga_torch.methods.zosga import DecayingStep
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
@@ -186,8 +186,8 @@ def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting,
 
 
 def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, monkeypatch, backend):
-    step_size_at = ZoSGA._ZoSGA__step_size_at
-    monkeypatch.setattr(ZoSGA, "_ZoSGA__step_size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
+    step_size_at = DecayingStep.size_at
+    monkeypatch.setattr(DecayingStep, "size_at", lambda self, t: np.inf if t == 13 else step_size_at(self, t))
     ended = command("zosga", *SMALL, "method=zosga", "hydra.run.dir=run", "checkpoint_seconds=0", f"backend={backend}")
     assert ended.code == 1
     assert "non-finite value arose in simulation 0 by step 15" in ended.err

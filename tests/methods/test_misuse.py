@@ -120,3 +120,8 @@ def test_response_fit_checks_that_theta_is_the_phase():
         small(method="response_fit", surface=element(lambda theta: theta + 1.2 * theta.sin()), steps=1)
     for fine in (element(lambda theta: theta + torch.arange(40)), element(torch.clone, lambda x: 0.6 - 0.4 * x.cos())):
         assert small(method="response_fit", surface=fine, steps=100).gain.mean > 0.1
+
+
+def test_the_context_cannot_be_overwritten():
+    with pytest.raises(AttributeError, match="give your attribute another name"):
+        new(ZoSGA).context = torch.zeros(3)

@@ -69,8 +69,7 @@ def test_shards_of_one_simulation_merge_whatever_way_a_number_was_typed(command,
     runs = [
         zosga("simulations=2", "shards=2", f"shard={i}", f"scenario.noise_dbm={n}") for i, n in enumerate([-70, -70.0])
     ]
-    summary = runs[1].folder / "summary.json"  # as the first release stored it
-    summary.write_text(summary.read_text().replace('"noise_dbm": -70', '"noise_dbm": -70.0'))
+    assert [repr(run.summary["config"]["scenario"]["noise_dbm"]) for run in runs] == ["-70", "-70.0"]
     merged, whole = load_run("."), small(Scenario.load("one_irs", noise_dbm=-70), simulations=2)
     assert merged.gain == whole.gain
     assert merged._output.curve.sem == pytest.approx(whole._output.curve.sem, rel=1e-9)

@@ -26,7 +26,7 @@ def test_a_result_keeps_and_prints_them(tmp_path, capsys):
     for shard in (0, 1):
         sizes = {"simulations": 4, "steps": 2, "evaluation_draws": 2, "shards": 2, "shard": shard, "chunk": 1}
         simulate(objective=Efficiency, folder=tmp_path / str(shard), backend="torch", **sizes)
-    assert "step 2/2, energy efficiency (in $, 50%)" in capsys.readouterr().err
+    assert "step/s, energy efficiency (in $, 50%)" in capsys.readouterr().err
     whole = load_run(tmp_path)
     assert "final energy efficiency (in $, 50%)" in repr(whole)
     assert "bit/s/Hz" not in repr(whole)

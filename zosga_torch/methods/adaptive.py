@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from torch import Tensor
 from zosga_torch.arrays import Array, as_pairs, from_pairs
 from zosga_torch.checks import require_count
 from zosga_torch.methods.catalogue import AdaptiveOptions
-from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method, add_state, in_service, log_step, step_of, within_range
 from zosga_torch.methods.probing import prepare_to_probe
 from zosga_torch.methods.zosga import estimate, move, probes, slopes
@@ -26,6 +25,22 @@ D_MEMORY = 50
 # κ begins at the first, and has come half the way to 1 after the second.
 FIRST_KAPPA = 0.2
 KAPPA_STEPS = 20_000
+
+
+class ShrinkingStep(NamedTuple):
+    """η_t = η₀ / (1 + t/T), and κ_t. Both stay as they are after `memory` steps."""
+
+    first: float
+    units: Tensor
+    """Each parameter's step at η_t = 1, `[S]`."""
+    decay_steps: float
+    memory: float
+
+    def size_at(self, t: int) -> float:
+        return self.first / (1 + min(t, self.memory) / self.decay_steps)
+
+    def one_less_kappa_at(self, t: int) -> float:
+        return (1 - FIRST_KAPPA) * KAPPA_STEPS / (min(t, self.memory) + KAPPA_STEPS)
 
 
 class AdaptiveZoSGA(Method):
@@ -65,50 +80,42 @@ class AdaptiveZoSGA(Method):
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
-        # The two underscores leave every plain name to a user's subclass.
-        self.__smoothing = prepare_to_probe(self, smoothing, directions, is_always_wide=True, share_of_gap=0.5)
-        self.__directions = int(directions)
+        self.probing = prepare_to_probe(self, smoothing, directions, is_always_wide=True, share_of_gap=0.5)
         if memory is not None:
             require_count("memory", memory)
-        self.__memory = memory or math.inf
-
-        feasible = context_of(self).feasible
+        feasible = self.context.feasible
         size = self.theta.shape[-1] / REFERENCE_SIZE
         if step_size is None:
             step_size = FIRST_STEP * size ** (-1 / 3) * math.sqrt(directions)
-        self.__first_step_size, ratios = feasible.step_sizes(step_size)
-        self.__decay_steps = DECAY_STEPS * size ** (5 / 6) / math.sqrt(directions)
-        self.__scales = feasible.scales()
-        self.__step_units = ratios * feasible.parameters[0].scale * self.__scales
+        first, ratios = feasible.step_sizes(step_size)
+        units = ratios * feasible.parameters[0].scale * self.probing.scales
+        decay_steps = DECAY_STEPS * size ** (5 / 6) / math.sqrt(directions)
+        self.step_rule = ShrinkingStep(first, units, decay_steps, memory or math.inf)
 
         batch = self.theta.shape[:-1]
         # D's own axes come with the first channels. It is stored as pairs of reals.
         add_state(self, {"mean_square": self.theta.new_zeros(batch), "mean_d": self.theta.new_empty((*batch, 0))})
 
     def settings(self) -> Tensor:
-        u = self.normal(self.__directions).sign()
-        probed = probes(self.theta, u, self.__smoothing * self.__scales, self.project)
+        smoothing, directions, scales = self.probing
+        probed = probes(self.theta, self.normal(directions).sign(), smoothing * scales, self.project)
         return torch.cat([in_service(self)[None], probed])
 
     def update(self, channels: Tensor, d: Tensor) -> None:
+        smoothing, directions, scales = self.probing
+        rule = self.step_rule
         step = step_of(self)
-        slope = slopes(self.__steadied(d), channels[1:], self.__smoothing)
-        square = functools.reduce(torch.add, slope.square()) / self.__directions
+        deviation = d - (from_pairs(self.mean_d) if self.mean_d.numel() else d)
+        self.mean_d = as_pairs(d - deviation * scheduled(step, lambda t: 1 - 1 / min(t + 1, D_MEMORY)))
+        steadied = d - deviation * scheduled(step, rule.one_less_kappa_at)  # D̄ + κ (D − D̄)
+
+        slope = slopes(steadied, channels[1:], smoothing)
+        square = functools.reduce(torch.add, slope.square()) / directions
         window = scheduled(step, lambda t: min(t + 1, SLOPE_MEMORY))
         self.mean_square = self.mean_square + (square - self.mean_square) / window
         normalised = slope / self.mean_square.sqrt().clamp(min=torch.finfo(slope.dtype).tiny ** 0.5)
 
-        gradient = estimate(self.normal(self.__directions).sign(), normalised) * self.__scales.reciprocal()
-        step_size = scheduled(step, lambda t: self.__first_step_size / (1 + min(t, self.__memory) / self.__decay_steps))
-        self.theta = move(self.theta, gradient, step_size * self.__step_units, functools.partial(within_range, self))
+        gradient = estimate(self.normal(directions).sign(), normalised) * scales.reciprocal()
+        step_size = scheduled(step, rule.size_at)
+        self.theta = move(self.theta, gradient, step_size * rule.units, functools.partial(within_range, self))
         log_step(self, step_size, gradient)
-
-    def __steadied(self, d: Tensor) -> Tensor:
-        """Return D̄ + κ (D − D̄), and take D into its running mean D̄."""
-        step = step_of(self)
-        deviation = d - (from_pairs(self.mean_d) if self.mean_d.numel() else d)
-        self.mean_d = as_pairs(d - deviation * scheduled(step, lambda t: 1 - 1 / min(t + 1, D_MEMORY)))
-        one_less_kappa = scheduled(
-            step, lambda t: (1 - FIRST_KAPPA) * KAPPA_STEPS / (min(t, self.__memory) + KAPPA_STEPS)
-        )
-        return d - deviation * one_less_kappa

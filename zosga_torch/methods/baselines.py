@@ -8,7 +8,6 @@ from typing import Any
 from torch import Tensor
 
 from zosga_torch.checks import InputError
-from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method
 from zosga_torch.network import Network
 from zosga_torch.objectives.downlink import Downlink
@@ -53,7 +52,7 @@ class PerRealizationMethod(FixedSetting, ABC):
         """Return c `[B, N]`, scaled down to an active surface's budget if there is one."""
         if not isinstance(network.element, AdjustableGains):
             return c
-        return c * share_within_budget(Problem(network, links, context_of(self).objective, downlink), c)
+        return c * share_within_budget(Problem(network, links, self.context.objective, downlink), c)
 
     def reported(self, network: Network, start: Tensor) -> Tensor:
         """Return `Result.coefficients`, from those of the start."""

@@ -33,7 +33,7 @@ class Defaults(NamedTuple):
 
 @dataclass(kw_only=True)
 class Context:
-    """`Method`'s private data. It lies in one attribute, so that a subclass may use any other name."""
+    """`Method.context`. It lies in one attribute, so that a subclass may use any other name."""
 
     feasible: FeasibleSet
     streams: Streams
@@ -93,13 +93,9 @@ class Context:
         return {name: x if x.numel() else x.new_zeros(shape) for name, x in state.items()}
 
 
-def context_of(method: Any) -> Context:
-    return method._zosga_context  # noqa: SLF001
-
-
 def network_of(method: Any) -> Network:
     """Return the network of a method that knows the model."""
-    network = context_of(method).network
+    network = method.context.network
     if network is None:
         raise InputError(
             f"{type(method).__name__} uses the channel model, which only simulate() has; on a testbed, learn from the "

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array
 from zosga_torch.checks import require_count
-from zosga_torch.methods.context import context_of, network_of
+from zosga_torch.methods.context import network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of, within_range
 from zosga_torch.network import Network
 from zosga_torch.replay.steps import scheduled
@@ -43,7 +43,7 @@ class FirstOrder(Method):
     ) -> None:
         super().__init__(theta, power, noise, **common)
         require_count("decay_steps", decay_steps)
-        feasible = context_of(self).feasible
+        feasible = self.context.feasible
         self._decay_steps = decay_steps
         self._first_step_size, self._step_units = feasible.step_sizes(step_size)
         self._normalises = follows_gradient and step_size is None

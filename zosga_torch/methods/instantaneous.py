@@ -10,7 +10,7 @@ from torch import Tensor
 from zosga_torch.arrays import Array
 from zosga_torch.checks import require_count
 from zosga_torch.methods.baselines import PerRealizationMethod
-from zosga_torch.methods.context import context_of, network_of
+from zosga_torch.methods.context import network_of
 from zosga_torch.network import Network
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.search.problem import Limits, Problem
@@ -45,7 +45,7 @@ class Instantaneous(PerRealizationMethod):
         plain = plain_beside(network) if network.tunes_all else None
         limits = Limits() if rounds is None else Limits(iterations=rounds)
         self._search = Search(network, plain, sum(network.tuned_sizes), limits)
-        thetas = [self._search.random_start(context_of(self).streams.seed, number) for number in range(restarts)]
+        thetas = [self._search.random_start(self.context.streams.seed, number) for number in range(restarts)]
         self._starts = [self._search.coordinates.point_of(theta) for theta in thetas]
         self.working_entries = self._search.entries
         self.has_roundings = not isinstance(network.element, Connected)  # its phases would take a decomposition
@@ -57,7 +57,7 @@ class Instantaneous(PerRealizationMethod):
     def coefficients_for(
         self, network: Network, links: Any, downlink: Downlink, start: Tensor, bits: Sequence[int] = ()
     ) -> list[Tensor]:
-        problem = Problem(network, links, context_of(self).objective, downlink)
+        problem = Problem(network, links, self.context.objective, downlink)
         element = network.element
         search = self._search
         for_all = torch.zeros_like(start.real[:, :1])

@@ -10,7 +10,7 @@ from torch import Tensor
 from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, copy_like, is_finite, like, require_finite
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.methods.context import Context, context_of, defaults_for_new, network_for_new, network_of
+from zosga_torch.methods.context import Context, defaults_for_new, network_for_new, network_of
 from zosga_torch.methods.inputs import as_channels, as_downlink
 from zosga_torch.methods.phase_reference import aligned, no_mean_channel
 from zosga_torch.network import Network
@@ -34,7 +34,7 @@ class Level:
         self._name = name
 
     def __get__(self, method: Any, owner: type) -> Any:
-        return self if method is None else context_of(method).arguments[self._name]
+        return self if method is None else method.context.arguments[self._name]
 
 
 class Method:
@@ -142,16 +142,19 @@ class Method:
             defaults=defaults_for_new(),
             fixed_options=keywords_of(kind) - {"theta"} if is_ours(kind) else (),
         )
-        self._zosga_context = context
+        self.context = context
+        """What it works with besides its state."""
         self.steps: StepNumber = 0
-        self._zosga_theta = self.project(start)
+        self.theta = self.project(start)
         for name in context.objective.scheduler_state:
             add_state(self, {name: start.new_empty((*start.shape[:-1], 0))})
         if align_phase:
             add_state(self, {"mean_channel": no_mean_channel(start)})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        context = vars(self).get("_zosga_context")
+        context = vars(self).get("context")
+        if context is not None and name == "context":
+            raise AttributeError("context is Method's own; give your attribute another name")
         if context is None or name not in context.fixed_options:
             super().__setattr__(name, value)
         elif name in LEVELS:
@@ -165,21 +168,21 @@ class Method:
     @property
     def theta(self) -> Tensor:
         """The current setting, `[..., S]`. What is assigned takes the start's precision and device."""
-        return self._zosga_theta
+        return vars(self)["theta"]
 
     @theta.setter
     def theta(self, value: Array) -> None:
         theta = as_real("theta", value)
-        old = vars(self).get("_zosga_theta")
+        old = vars(self).get("theta")
         if old is not None:
             if theta.shape != old.shape:
                 raise InputError(f"theta must keep its shape {list(old.shape)}; got {list(theta.shape)}")
             theta = theta.to(old.device, old.dtype)
-        self._zosga_theta = theta
+        vars(self)["theta"] = theta
 
     def ask(self) -> Array:
         """Return the settings `[P, ..., S]` to measure. The first is in service. Asking twice gives the same."""
-        context = context_of(self)
+        context = self.context
         if context.check:
             require_finite("theta", self.theta)
         with without_autocast(self.theta.device):
@@ -189,7 +192,7 @@ class Method:
 
     def tell(self, channels: Array) -> Solution:
         """Take the effective channels `[P, ..., rows, columns]`, learn, and return the precoding for the first."""
-        context = context_of(self)
+        context = self.context
         if not context.asked:
             raise InputError("call ask() before each tell()")
         is_first = context.check and not self.steps
@@ -235,7 +238,7 @@ class Method:
         Each channel gets its own precoder. For a fair objective, it is the sum rate at this step's weights. For
         `min_power`, it is minus the power in dBm.
         """
-        context = context_of(self)
+        context = self.context
         h = as_complex("channels", channels).to(self.theta.device, self.theta.dtype.to_complex())
         subcarriers = context.downlink.subcarriers
         if subcarriers > 1 and h.ndim <= self.theta.ndim + 2:
@@ -250,7 +253,7 @@ class Method:
                 has the estimation errors.
         """
         network = network_of(self)
-        context = context_of(self)
+        context = self.context
         if context.links is None:
             raise InputError("exact_gradient() needs a step's realization; call it in settings() or update()")
         network.require_differentiable(f"{type(self).__name__}.exact_gradient()")
@@ -264,12 +267,12 @@ class Method:
 
     def project(self, theta: Tensor) -> Tensor:
         """Return Π(θ): wrap periodic parameters, clip the others, and move discrete ones to their nearest level."""
-        return context_of(self).feasible.project(theta)
+        return self.context.feasible.project(theta)
 
     def normal(self, count: int = 1) -> Tensor:
         """Return this step's N(0, 1) numbers, `[count, ..., S]`. They do not depend on how a study is split."""
         require_count("count", count)
-        context = context_of(self)
+        context = self.context
         if context.directions_step is not self.steps:
             context.directions = {}
             context.directions_step = self.steps
@@ -281,7 +284,7 @@ class Method:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state as tensors and integers only, so that `torch.load(..., weights_only=True)` reads it."""
-        streams = context_of(self).streams
+        streams = self.context.streams
         header = {"format": STATE_FORMAT, "steps": int(self.steps), "seed": streams.seed, "first": streams.first}
         return header | {name: tensor.clone() for name, tensor in state_of(self).items()}
 
@@ -300,7 +303,7 @@ class Method:
         if as_tensor("theta", state["theta"]).shape != self.theta.shape:
             raise InputError(f"the state's theta is {list(state['theta'].shape)}, but ours is {list(self.theta.shape)}")
         set_state(self, {name: copy_like(old, state[name]) for name, old in own.items()})
-        context = context_of(self)
+        context = self.context
         context.streams = replace(context.streams, seed=int(state["seed"]), first=int(state["first"]))
         context.directions = {}
         context.asked = 0
@@ -318,7 +321,7 @@ def state_names(method: Method) -> list[str]:
     """Return the names in a method's `state`, and those that it needs even if a subclass leaves them out."""
     if isinstance(method.state, str):
         raise InputError(f'{type(method).__name__}.state must be a tuple of names, such as ("{method.state}",)')
-    return list(dict.fromkeys([*method.state, *context_of(method).required_state]))
+    return list(dict.fromkeys([*method.state, *method.context.required_state]))
 
 
 def state_of(method: Method) -> State:
@@ -344,11 +347,11 @@ def add_state(method: Method, state: State) -> None:
     """Give a new method more tensors in its state."""
     set_state(method, state)
     method.state = tuple(dict.fromkeys([*method.state, *state]))
-    context_of(method).required_state += tuple(state)
+    method.context.required_state += tuple(state)
 
 
 def remove_state(method: Method, names: Collection[str]) -> None:
-    context = context_of(method)
+    context = method.context
     method.state = tuple(name for name in method.state if name not in names)
     context.required_state = tuple(name for name in context.required_state if name not in names)
 
@@ -359,18 +362,18 @@ def step_of(method: Method) -> StepNumber:
 
 def in_service(method: Method) -> Tensor:
     """Return the setting that θ stands for. On a discrete surface, a gradient method's θ lies between the levels."""
-    return snap(context_of(method).feasible.parameters, method.theta)
+    return snap(method.context.feasible.parameters, method.theta)
 
 
 def within_range(method: Method, theta: Tensor) -> Tensor:
     """Return Π(θ) for a gradient method, which keeps θ continuous, as its small steps would round away."""
-    feasible = context_of(method).feasible
+    feasible = method.context.feasible
     return feasible.wrap_or_clip(theta) if feasible.is_discrete else method.project(theta)
 
 
 def as_result(method: Method, theta: Tensor) -> Array:
     """Return a copy of a setting, at its nearest levels and in the caller's kind of array."""
-    context = context_of(method)
+    context = method.context
     return like(context.like, snap(context.feasible.parameters, theta).clone())
 
 
@@ -380,13 +383,13 @@ def log_step(method: Method, step_size: Any, gradient: Tensor | None) -> None:
 
 
 def _schedule(method: Method, h: Tensor) -> State:
-    context = context_of(method)
+    context = method.context
     return context.schedule_for(h, {name: getattr(method, name) for name in context.objective.scheduler_state})
 
 
 def _current_downlink(method: Method, h: Tensor) -> Downlink:
     """Return the downlink at this step's weights. `h` may have more axes in front than θ's batch."""
-    context = context_of(method)
+    context = method.context
     if context.step_downlink is not None:
         return context.step_downlink
     extra_axes = len(context.downlink.batch_of(h)) - (method.theta.ndim - 1)
@@ -396,7 +399,7 @@ def _current_downlink(method: Method, h: Tensor) -> Downlink:
 
 def _solve_and_update(method: Method, h: Tensor) -> Precoding:
     """Precode for the first of the channels `[P, ...]`, which gives D, and let the method learn from them all."""
-    context = context_of(method)
+    context = method.context
     objective = context.objective
     downlink = context.downlink_for(h[0])
     schedule = _schedule(method, h[0])

@@ -1,11 +1,14 @@
 """The width μ of ZoSGA's probes, in both its forms."""
 
+from typing import NamedTuple
+
 import torch
+from torch import Tensor
 
 from zosga_torch.channel.streams import PURPOSES, Purpose
 from zosga_torch.checks import SettingError, require_count, require_positive
 from zosga_torch.methods.catalogue import NARROW_SMOOTHING, WIDE_SMOOTHING
-from zosga_torch.methods.context import Context, context_of
+from zosga_torch.methods.context import Context
 from zosga_torch.methods.method import Method
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.surface.feasible import FeasibleSet, spacing_of
@@ -14,6 +17,16 @@ MOST_DIRECTIONS = 1024
 LEAST_SMOOTHING_IN_ROUNDINGS = 256
 LEAST_SHARE_OF_GAP = 0.1
 """On a discrete surface, μ must be at least this share of the gap between its levels."""
+
+
+class Probing(NamedTuple):
+    """How a method probes."""
+
+    smoothing: float
+    """μ, in units of `scales`."""
+    directions: int
+    scales: Tensor
+    """Each parameter's, `[S]`."""
 
 
 def _gaps(feasible: FeasibleSet) -> list[float]:
@@ -33,13 +46,13 @@ def _usual_smoothing(context: Context, is_always_wide: bool) -> float:
 
 def prepare_to_probe(
     method: Method, smoothing: float | None, directions: int, is_always_wide: bool, share_of_gap: float
-) -> float:
-    """Check a new method's probes, and return their μ.
+) -> Probing:
+    """Check a new method's probes.
 
-    That is `smoothing`, or else what suits the channels, or on a discrete surface at least that share of the gap
+    Their μ is `smoothing`, or else what suits the channels, or on a discrete surface at least that share of the gap
     between its levels.
     """
-    context = context_of(method)
+    context = method.context
     feasible = context.feasible
     require_count("directions", directions, most=MOST_DIRECTIONS)
     gap = max(gap / p.scale for gap, p in zip(_gaps(feasible), feasible.parameters, strict=True))
@@ -56,7 +69,7 @@ def prepare_to_probe(
     if feasible.is_discrete:
         _spread_between_levels(method)
     context.phase_watch = PhaseWatch(context.aligns)
-    return float(smoothing)
+    return Probing(float(smoothing), int(directions), feasible.scales())
 
 
 def _require_above_rounding(feasible: FeasibleSet, smoothing: float) -> None:
@@ -78,7 +91,7 @@ def _spread_between_levels(method: Method) -> None:
 
     From exactly one of two levels, both probes would round to the same state, and θ would never move.
     """
-    context = context_of(method)
+    context = method.context
     theta = method.theta
     uniform = context.streams.uniform(Purpose.START + PURPOSES, 0, theta.shape[-1]).reshape(theta.shape)
     offsets = 0.9 * (uniform - 0.5) * context.feasible.for_each_element(_gaps(context.feasible))

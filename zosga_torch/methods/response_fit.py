@@ -18,7 +18,6 @@ from zosga_torch.arrays import Array
 from zosga_torch.channel.realization import spans_of
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import ResponseFitOptions
-from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method, add_state, remove_state, set_state, step_of
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.methods.surface_fit import Projection, SurfaceFit
@@ -82,79 +81,79 @@ class ResponseFit(Method):
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
-        context = context_of(self)
+        context = self.context
         context.phase_watch = PhaseWatch(context.aligns)
         feasible = context.feasible
         network = context.network
         sizes = [feasible.elements]
-        # The two underscores leave every plain name to a user's subclass.
-        self.__takes_turns = network is not None and network.traits.bounces and network.width == 1
-        if network is not None and self.__takes_turns:
+        self._takes_turns = network is not None and network.traits.bounces and network.width == 1
+        if network is not None and self._takes_turns:
             sizes = network.tuned_sizes
         recency = BOUNCING_RECENCY if len(sizes) > 1 else 1
         options: Any = {"memory": memory, "aligns": context.aligns, "recency": recency}
-        self.__new_fit: Any = functools.partial(SurfaceFit, feasible.parameters[0], **options)
-        self.__follows_state = adaptive is None
+        self._new_fit: Any = functools.partial(SurfaceFit, feasible.parameters[0], **options)
+        self._follows_state = adaptive is None
 
         # Each surface's places in θ, and its own feasible set.
         places = torch.arange(self.theta.shape[-1], device=self.theta.device).view(-1, feasible.elements)
-        self.__places = [places[:, span.start : span.stop].flatten() for span in spans_of(sizes)]
-        self.__feasible_sets = [
-            FeasibleSet(feasible.parameters, self.theta[..., : len(own)], feasible.backend) for own in self.__places
+        self._surface_places = [places[:, span.start : span.stop].flatten() for span in spans_of(sizes)]
+        self._feasible_sets = [
+            FeasibleSet(feasible.parameters, self.theta[..., : len(own)], feasible.backend)
+            for own in self._surface_places
         ]
-        self.__state_names: list[dict[str, str]] = []
-        self.__begin(context.defaults.adaptive_fit if adaptive is None else bool(adaptive), sizes)
+        self._fit_state_names: list[dict[str, str]] = []
+        self._begin_fits(context.defaults.adaptive_fit if adaptive is None else bool(adaptive), sizes)
 
-    def __begin(self, adaptive: bool, sizes: list[int]) -> None:
-        remove_state(self, [name for names in self.__state_names for name in names.values()])
-        self.__is_adaptive = adaptive
-        self.__fits = [self.__new_fit(size, adaptive=adaptive) for size in sizes]
-        self.__state_names = []
-        for surface, fit in enumerate(self.__fits):
+    def _begin_fits(self, adaptive: bool, sizes: list[int]) -> None:
+        remove_state(self, [name for names in self._fit_state_names for name in names.values()])
+        self._is_adaptive = adaptive
+        self._surface_fits = [self._new_fit(size, adaptive=adaptive) for size in sizes]
+        self._fit_state_names = []
+        for surface, fit in enumerate(self._surface_fits):
             first_state = fit.estimator.first_state(self.theta[..., 0])
-            prefix = f"{surface}." if self.__takes_turns else ""
-            self.__state_names.append({name: prefix + name for name in first_state})
+            prefix = f"{surface}." if self._takes_turns else ""
+            self._fit_state_names.append({name: prefix + name for name in first_state})
             add_state(self, {prefix + name: tensor for name, tensor in first_state.items()})
 
     def settings(self) -> Tensor:
-        surface, step = self.__turn()
-        own = self.__fits[surface].settings(
-            self.__own_theta(surface), context_of(self).streams, step, self.__projection(surface)
+        surface, step = self._whose_turn()
+        own = self._surface_fits[surface].settings(
+            self._surface_theta(surface), self.context.streams, step, self._projection_of(surface)
         )
-        return self.__with_others(surface, own)
+        return self._with_others(surface, own)
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        streams = context_of(self).streams
-        if context_of(self).network is None and self.steps == 0 and _are_magnitudes(channels):
+        streams = self.context.streams
+        if self.context.network is None and self.steps == 0 and _are_magnitudes(channels):
             warnings.warn(MAGNITUDES, RuntimeWarning, stacklevel=2)
-        for surface, fit in enumerate(self.__fits):
-            self.__keep(surface, fit.sized_for(self.__own_state(surface), d, streams))
-        surface, step = self.__turn()
-        fit = self.__fits[surface]
-        state, turns = fit.update(self.__own_state(surface), channels, d, streams, step)
-        self.__keep(surface, state)
-        own = fit.with_turns(self.__own_theta(surface), turns, self.__projection(surface))
-        self.theta = self.__with_others(surface, own)
+        for surface, fit in enumerate(self._surface_fits):
+            self._keep_fit_state(surface, fit.sized_for(self._fit_state(surface), d, streams))
+        surface, step = self._whose_turn()
+        fit = self._surface_fits[surface]
+        state, turns = fit.update(self._fit_state(surface), channels, d, streams, step)
+        self._keep_fit_state(surface, state)
+        own = fit.with_turns(self._surface_theta(surface), turns, self._projection_of(surface))
+        self.theta = self._with_others(surface, own)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         is_plain = any(name.endswith("covariance_noise") for name in state)
         fits_theta = np.shape(state.get("theta", ())) == self.theta.shape  # or it is refused, and nothing may be lost
-        if self.__follows_state and is_plain == self.__is_adaptive and fits_theta:
-            self.__begin(not is_plain, [fit.elements for fit in self.__fits])
+        if self._follows_state and is_plain == self._is_adaptive and fits_theta:
+            self._begin_fits(not is_plain, [fit.elements for fit in self._surface_fits])
         super().load_state_dict(state)
 
     def diagnosis(self) -> str | None:
-        if self.__takes_turns:
+        if self._takes_turns:
             return None
-        fit = self.__fits[0]
-        return fit.estimator.diagnosis(self.__own_state(0), fit.averaging(context_of(self).streams), int(self.steps))
+        fit = self._surface_fits[0]
+        return fit.estimator.diagnosis(self._fit_state(0), fit.averaging(self.context.streams), int(self.steps))
 
     def check_network(self, network: Network) -> None:
         if network.width > 1:
             raise InputError(
                 "response_fit sets one phase for each element, and this surface has more to set; use zosga_adaptive"
             )
-        share = _share_of_best_gain(network, context_of(self).feasible)
+        share = _share_of_best_gain(network, self.context.feasible)
         fault = (
             "response_fit takes θ for the phase, as in c = exp(jθ), and with this element that gets "
             f"{max(share, 0):.0%} of what the element can give; use zosga_adaptive, which needs no such model"
@@ -163,40 +162,42 @@ class ResponseFit(Method):
             raise InputError(fault)
         if share < GOOD_SHARE:
             warnings.warn(fault, stacklevel=2)
-        if not (network.traits.is_linear or self.__takes_turns):
+        if not (network.traits.is_linear or self._takes_turns):
             raise InputError(
                 "response_fit needs an effective channel that is linear in c, and this scenario's is not; use "
                 "zosga_adaptive"
             )
 
-    def __turn(self) -> tuple[int, StepNumber]:
+    def _whose_turn(self) -> tuple[int, StepNumber]:
         """Return the surface that this step probes, and how many steps that surface has had."""
         step = step_of(self)
-        if len(self.__fits) == 1:
+        if len(self._surface_fits) == 1:
             return 0, step
-        rounds = spans_of(fit.averaging(context_of(self).streams).order for fit in self.__fits)
+        rounds = spans_of(fit.averaging(self.context.streams).order for fit in self._surface_fits)
         cycle = rounds[-1].stop
         surface = next(i for i, span in enumerate(rounds) if step % cycle < span.stop)
         own = rounds[surface]
         return surface, derived(step, lambda t: t // cycle * len(own) + t % cycle - own.start)
 
-    def __own_state(self, surface: int) -> State:
-        return {name: getattr(self, attribute) for name, attribute in self.__state_names[surface].items()}
+    def _fit_state(self, surface: int) -> State:
+        return {name: getattr(self, attribute) for name, attribute in self._fit_state_names[surface].items()}
 
-    def __keep(self, surface: int, state: State) -> None:
-        set_state(self, {attribute: state[name] for name, attribute in self.__state_names[surface].items()})
+    def _keep_fit_state(self, surface: int, state: State) -> None:
+        set_state(self, {attribute: state[name] for name, attribute in self._fit_state_names[surface].items()})
 
-    def __projection(self, surface: int) -> Projection:
-        return self.project if len(self.__fits) == 1 else self.__feasible_sets[surface].project
+    def _projection_of(self, surface: int) -> Projection:
+        return self.project if len(self._surface_fits) == 1 else self._feasible_sets[surface].project
 
-    def __own_theta(self, surface: int) -> Tensor:
-        return self.theta if len(self.__fits) == 1 else self.theta.index_select(-1, self.__places[surface])
+    def _surface_theta(self, surface: int) -> Tensor:
+        return (
+            self.theta if len(self._surface_fits) == 1 else self.theta.index_select(-1, self._surface_places[surface])
+        )
 
-    def __with_others(self, surface: int, own: Tensor) -> Tensor:
+    def _with_others(self, surface: int, own: Tensor) -> Tensor:
         """Return settings of all surfaces, from those of one. The others stay as they are."""
-        if len(self.__fits) == 1:
+        if len(self._surface_fits) == 1:
             return own
-        return self.theta.expand(*own.shape[:-1], -1).index_copy(-1, self.__places[surface], own)
+        return self.theta.expand(*own.shape[:-1], -1).index_copy(-1, self._surface_places[surface], own)
 
 
 def _share_of_best_gain(network: Network, feasible: FeasibleSet) -> float:

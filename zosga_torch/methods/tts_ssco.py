@@ -10,7 +10,7 @@ from zosga_torch.arrays import Array, as_pairs, from_pairs
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import require_count, require_number
 from zosga_torch.methods.baselines import ideal_element
-from zosga_torch.methods.context import context_of, network_of
+from zosga_torch.methods.context import network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of
 from zosga_torch.network import Network
 from zosga_torch.precoding.linear import positive
@@ -61,7 +61,7 @@ class TtsSsco(Method):
 
     def sample_gradient(self, c: Tensor, sample: int) -> Tensor:
         """Return g = ∂F/∂conj(c) on one of the method's own realizations, with W solved for that realization."""
-        context = context_of(self)
+        context = self.context
         network = network_of(self)
         assert context.step_downlink is not None
         step = step_of(self)

@@ -10,7 +10,7 @@ One step, on one realization:
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,6 @@ from zosga_torch.arrays import Array, real_product
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import require_choice, require_count, require_number, require_positive
 from zosga_torch.methods.catalogue import ZosgaOptions
-from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method, add_state, as_result, in_service, log_step, step_of, within_range
 from zosga_torch.methods.probing import prepare_to_probe
 from zosga_torch.replay.steps import scheduled
@@ -54,6 +53,26 @@ def estimate(u: Tensor, slopes: Tensor) -> Tensor:
 def move(theta: Tensor, gradient: Tensor, step_sizes: Tensor, project: Projection) -> Tensor:
     """Return Π(θ + η_t G_μ), for θ and G_μ `[..., S]`, and η_t `[S]`."""
     return project(theta + step_sizes * gradient)
+
+
+class DecayingStep(NamedTuple):
+    """η_t = η₀ · decay^min(t, decay_steps)."""
+
+    first: float
+    ratios: Tensor
+    """Of each parameter's step to η_t, `[S]`."""
+    decay: float
+    decay_steps: int
+
+    def size_at(self, t: int) -> float:
+        return self.first * self.decay ** min(t, self.decay_steps)
+
+    def share_at(self, t: int) -> float:
+        """Return η_t / Σ_{s≤t} η_s."""
+        falling = min(t, self.decay_steps)
+        decayed = self.decay**falling
+        earlier = falling if self.decay == 1 else (1 - decayed) / (1 - self.decay)
+        return decayed / (earlier + (t - falling + 1) * decayed)
 
 
 class ZoSGA(Method):
@@ -101,53 +120,32 @@ class ZoSGA(Method):
         **common: Any,
     ) -> None:
         super().__init__(theta, power, noise, **common)
-        # The two underscores leave every plain name to a user's subclass.
-        self.__smoothing = prepare_to_probe(self, smoothing, directions, is_always_wide=False, share_of_gap=0.25)
-        self.__directions = int(directions)
+        self.probing = prepare_to_probe(self, smoothing, directions, is_always_wide=False, share_of_gap=0.25)
         require_positive("decay", decay)
         require_number("decay", decay, most=1, least=0)
         require_count("decay_steps", decay_steps, least=0)
         require_choice("output", output, ("last", "sampled"))
-        feasible = context_of(self).feasible
-        self.__scales = feasible.scales()
-        self.__first_step_size, self.__step_ratios = feasible.step_sizes(step_size)
-        self.__decay = decay
-        self.__decay_steps = decay_steps
-        self.__samples_output = output == "sampled"
+        self.step_rule = DecayingStep(*self.context.feasible.step_sizes(step_size), decay, decay_steps)
         self.sampled: Tensor
-        if self.__samples_output:
+        if output == "sampled":
             add_state(self, {"sampled": self.theta.clone()})
 
     def settings(self) -> Tensor:
-        u = self.normal(self.__directions)
-        probed = probes(self.theta, u, self.__smoothing * self.__scales, self.project)
+        smoothing, directions, scales = self.probing
+        probed = probes(self.theta, self.normal(directions), smoothing * scales, self.project)
         return torch.cat([in_service(self)[None], probed])
 
     def update(self, channels: Tensor, d: Tensor) -> None:
-        if self.__samples_output:
-            self.__sample_iterate()
-        u = self.normal(self.__directions)
-        gradient = estimate(u, slopes(d, channels[1:], self.__smoothing)) * self.__scales.reciprocal()
-        step_size = scheduled(step_of(self), self.__step_size_at)
-        self.theta = move(self.theta, gradient, step_size * self.__step_ratios, functools.partial(within_range, self))
+        smoothing, directions, scales = self.probing
+        rule = self.step_rule
+        step = step_of(self)
+        if "sampled" in self.context.required_state:  # θ_t is kept with its share, so that a run can end at any step
+            uniform = self.context.streams.uniform(Purpose.OUTPUT, step, 1).reshape(*self.theta.shape[:-1], 1)
+            self.sampled = torch.where(uniform < scheduled(step, rule.share_at), self.theta, self.sampled)
+        gradient = estimate(self.normal(directions), slopes(d, channels[1:], smoothing)) * scales.reciprocal()
+        step_size = scheduled(step, rule.size_at)
+        self.theta = move(self.theta, gradient, step_size * rule.ratios, functools.partial(within_range, self))
         log_step(self, step_size, gradient)
 
     def result(self) -> Array:
-        return as_result(self, self.sampled if self.__samples_output else self.theta)
-
-    def __step_size_at(self, t: int) -> float:
-        """Return η_t = η₀ · decay^min(t, decay_steps)."""
-        return self.__first_step_size * self.__decay ** min(t, self.__decay_steps)
-
-    def __share_at(self, t: int) -> float:
-        """Return η_t / Σ_{s≤t} η_s."""
-        falling = min(t, self.__decay_steps)
-        decayed = self.__decay**falling
-        earlier = falling if self.__decay == 1 else (1 - decayed) / (1 - self.__decay)
-        return decayed / (earlier + (t - falling + 1) * decayed)
-
-    def __sample_iterate(self) -> None:
-        """Keep θ_t with its share of the steps so far, so that a run can end at any step."""
-        step = step_of(self)
-        uniform = context_of(self).streams.uniform(Purpose.OUTPUT, step, 1).reshape(*self.theta.shape[:-1], 1)
-        self.sampled = torch.where(uniform < scheduled(step, self.__share_at), self.theta, self.sampled)
+        return as_result(self, self.sampled if "sampled" in self.context.required_state else self.theta)

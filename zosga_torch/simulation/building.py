@@ -5,12 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from zosga_torch.checks import InputError
-from zosga_torch.compat.classes import RELEASED_DEFAULTS, with_released_smoothing
 from zosga_torch.config.keys import require_objects_given, stored_form
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.methods.catalogue import METHODS
-from zosga_torch.methods.context import Defaults, building_for, context_of
+from zosga_torch.methods.context import Defaults, building_for
 from zosga_torch.methods.method import Method
+from zosga_torch.methods.zosga import ZoSGA
 from zosga_torch.network import Network
 from zosga_torch.objectives.choice import DEFAULT, objective_of
 from zosga_torch.objectives.downlink import Downlink
@@ -68,7 +68,7 @@ def _problem(objective: Any, downlink: Downlink) -> Tree:
 
 
 def _require_same_problem(method: Method, wanted: Tree) -> None:
-    context = context_of(method)
+    context = method.context
     for key, value in _problem(context.arguments["objective"], context.downlink).items():
         other = wanted[key]
         are_tensors = isinstance(value, Tensor) and isinstance(other, Tensor)
@@ -100,9 +100,11 @@ def build_method(
         if "_instance_" in options:
             raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
     defaults = Defaults(wide_smoothing, network.element.probe_narrowing)
-    if options.get(OLD_DEFAULTS):
-        defaults = RELEASED_DEFAULTS
-        options = with_released_smoothing(kind, options, wide_smoothing)
+    if options.get(OLD_DEFAULTS):  # a stored run goes on as it began
+        defaults = Defaults(wide_smoothing=None, adaptive_fit=False)
+        if options.get("smoothing") is None and (kind is ZoSGA or "smoothing" in options):
+            is_wide = wide_smoothing is not None and issubclass(kind, ZoSGA)
+            options = options | {"smoothing": wide_smoothing} if is_wide else _without(options, "smoothing")
 
     problem = _problem(objective if is_named else settings.objective, downlink)
     common = {key: value for key, value in problem.items() if value is not None}

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 
-from zosga_torch.methods.context import context_of
 from zosga_torch.plugins import is_ours
 from zosga_torch.simulation.parts import Chunk
 
@@ -53,7 +52,7 @@ def warn_of_slow_fading(rates: np.ndarray, draws: int) -> None:
 
 def _distance_moved(chunk: Chunk) -> float:
     """Return the rms distance of θ from its start, for the kind of parameter that moved most, in its scale."""
-    feasible = context_of(chunk.parts.method).feasible
+    feasible = chunk.parts.method.context.feasible
     parameters = feasible.parameters
     moved = feasible.project(chunk.state["theta"].detach()) - chunk.parts.network.tuned_start
     span = feasible.for_each_element([parameter.upper - parameter.lower for parameter in parameters])
@@ -74,7 +73,7 @@ def warn_of_learning(chunk: Chunk, has_given_start: bool) -> None:
     least_move = max((move for steps, move in LEAST_MOVES.items() if chunk.steps >= steps), default=0)
     if distance < ROUNDING and chunk.steps >= FEW_STEPS and not is_ours(type(method)):
         advice = "assign self.theta in update(), or set learning_steps = 0 if that is meant"
-        if context_of(method).feasible.is_discrete:
+        if method.context.feasible.is_discrete:
             advice = (
                 "on a discrete surface, self.project rounds small steps and probes away, so keep θ unrounded, probe "
                 "about half the way to the next level, and let the run round the settings"

@@ -9,7 +9,6 @@ from torch.overrides import TorchFunctionMode
 
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods.baselines import PerRealizationMethod
-from zosga_torch.methods.context import context_of
 from zosga_torch.plugins import is_ours
 from zosga_torch.simulation.parts import Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
@@ -62,7 +61,7 @@ def _measured_bytes(plan: RunPlan, settings: int) -> int:
 
 def _settings_per_step(parts: Parts) -> int:
     if not is_ours(type(parts.method)):  # it may ask for the exact gradient
-        context_of(parts.method).links = parts.network.realize(Purpose.LEARNING, 0)
+        parts.method.context.links = parts.network.realize(Purpose.LEARNING, 0)
     return len(parts.method.ask())
 
 

@@ -15,7 +15,6 @@ from zosga_torch.channel.recorded import Recorded, Trajectory
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError
 from zosga_torch.methods.baselines import PerRealizationMethod
-from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import Method, set_state, state_of
 from zosga_torch.network import Network
 from zosga_torch.objectives.catalogue import sense_of
@@ -70,7 +69,7 @@ class Parts:
         _, schedule = split(state)
         links = self.network.realize(Purpose.LEARNING, step)  # first, so that a replay reuses its scratch memory
         self.load(state, step)
-        context_of(method).links = links
+        method.context.links = links
 
         observation = Observation(self.csi, self.network, links, Purpose.LEARNING, step)
         settings = method.ask()
@@ -87,7 +86,7 @@ class Parts:
             measured = observation.with_errors(c, true_channels)
         h = observation.when_sent(c[:1], true_channels[:1])[0]  # what the precoder meets, after any delay
         solution = method.tell(measured)
-        context_of(method).links = None
+        method.context.links = None
 
         rates = solution.rates
         value = solution.sum_rate
@@ -126,7 +125,7 @@ class Parts:
                 f"{type(method).__name__}.settings() must return real settings [P, B, S], with [B, S] = "
                 f"{list(method.theta.shape)}; got {settings.dtype} {list(settings.shape)}. Join them with torch.stack"
             )
-        return context_of(method).feasible.project(settings.detach().to(method.theta.dtype))
+        return method.context.feasible.project(settings.detach().to(method.theta.dtype))
 
     def _metrics(self, value: Tensor, rates: Tensor) -> Tensor:
         step_size = self.method.step_size
@@ -161,7 +160,7 @@ class Parts:
         """Bring the method to a state. A user's class that is there already is left alone, as it may hold more."""
         method = self.method
         own, schedule = split(state)
-        context = context_of(method)
+        context = method.context
         context.downlink = context.downlink._replace(serving=self.downlink.serving)
         if is_ours(type(method)) or isinstance(step, SymbolicStep):
             set_state(method, own | schedule if self.shares_scheduler else own)
@@ -264,7 +263,7 @@ class Parts:
     def with_data(self, data: State) -> "Parts":
         """Return the parts with other `data`, as for a recording. They share the method, which is then theirs."""
         network = self.network.with_data(data)
-        context_of(self.method).network = network
+        self.method.context.network = network
         return replace(self, network=network, downlink=self.downlink._replace(serving=data.get("downlink.serving")))
 
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
@@ -302,5 +301,5 @@ class Chunk:
         method = self.method()
         theta = method.result().detach()
         if not is_ours(type(method)):
-            theta = context_of(method).feasible.project(theta)
+            theta = method.context.feasible.project(theta)
         return self.parts.network.whole_setting(theta)

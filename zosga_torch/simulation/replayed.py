@@ -17,7 +17,6 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.cache import seconds_compiling
 from zosga_torch.kernels.launch import recorded_by
 from zosga_torch.kernels.loader import unchecked
-from zosga_torch.methods.context import context_of
 from zosga_torch.methods.method import state_names
 from zosga_torch.objectives.objective import State
 from zosga_torch.plugins import is_ours, is_traceable
@@ -76,11 +75,11 @@ def _users_objects(parts: Parts, learns: bool) -> list[tuple[Any, Collection[str
     objects = [network.channel.model, getattr(parts.objective.rates, "__self__", parts.objective)]
     if learns or network.has_users_effective:
         objects.append(network.element)
-    if learns and context_of(parts.method).objective is not parts.objective:
-        objects.append(context_of(parts.method).objective)
+    if learns and parts.method.context.objective is not parts.objective:
+        objects.append(parts.method.context.objective)
     found: list[tuple[Any, Collection[str]]] = [(each, ()) for each in objects]
     if learns:
-        found.append((parts.method, {*state_names(parts.method), "steps", "step_size", "gradient"}))
+        found.append((parts.method, {*state_names(parts.method), "steps", "step_size", "gradient", "context"}))
     return [(each, spared) for each, spared in found if not is_ours(type(each))]
 
 
@@ -150,7 +149,7 @@ def _require_shared_constants(several: Parts, one: Parts) -> None:
     method = several.method
     for name, value in vars(method).items():
         own = getattr(one.method, name, None)
-        if name in state_names(method) or name.startswith("_zosga_") or not isinstance(value, Tensor):
+        if name in state_names(method) or not isinstance(value, Tensor):
             continue
         if (
             isinstance(own, Tensor)

@@ -65,7 +65,11 @@ def _contents(value: Any, home: str, seen: tuple[int, ...] = ()) -> Any:
         inner = [_outer_variables(value), value.__defaults__] if value.__module__ == home else None
         return _contents(inner, home, seen)
     if isinstance(value, Mapping):
-        return [(repr(key), _contents(item, home, seen)) for key, item in value.items() if key != "_zosga_context"]
+        return [
+            (repr(key), _contents(item, home, seen))
+            for key, item in value.items()
+            if key != "context" or not is_ours(type(item))
+        ]
     if isinstance(value, list | tuple | set | deque):
         return [_contents(item, home, seen) for item in value]
     if hasattr(value, "__dict__") and not isinstance(value, random.Random):
@@ -83,7 +87,7 @@ def _picture(part: Any, spared: Collection[str]) -> dict[str, Any]:
     picture = {}
     home = type(part).__module__
     for name, value in vars(part).items():
-        if name not in spared and not name.startswith("_zosga_"):
+        if name not in spared:
             picture[f"self.{name}"] = _contents(value, home, (id(part),))
     for kind in type(part).__mro__[:-1]:
         for name, value in vars(kind).items() if not is_ours(kind) else ():

@@ -1,1 +1,0 @@
-"""What exists only so that the programs and the stored runs of older releases keep working."""
