@@ -11,6 +11,8 @@ from zosga_torch.tracking import has_values
 
 Array = Any
 """A torch tensor, or a NumPy array. Where it is an input, anything that NumPy can convert."""
+State = dict[str, Tensor]
+"""Tensors by name, such as those that a step hands on to the next."""
 FULL_PRECISIONS = frozenset((torch.float32, torch.float64, torch.complex64, torch.complex128))
 
 

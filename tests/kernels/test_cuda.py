@@ -29,7 +29,7 @@ from zosga_torch.precoding.problem import Case
 from zosga_torch.replay import program
 from zosga_torch.simulation import chunking, devices
 from zosga_torch.simulation.parts import Chunk
-from zosga_torch.simulation.replayed import ReplayedLearning
+from zosga_torch.simulation.stepping import LearningSteps
 
 META = torch.device("meta")
 METHODS = ["zosga", "zosga_adaptive", "tts_ssco", "first_order", "random"]
@@ -223,7 +223,7 @@ def test_wmmse_spills_nothing_and_has_a_small_stack(size, monkeypatch):
 @pytest.mark.nvrtc
 def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
     plan = plan_of("method=instantaneous", backend="fused")
-    learning = ReplayedLearning(plan)
+    learning = LearningSteps(plan)
     learning.advance(Chunk(plan.parts(range(1))), 1)
     source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(8, True))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")

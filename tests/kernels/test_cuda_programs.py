@@ -11,7 +11,7 @@ from zosga_torch.channel import rician_kernel
 from zosga_torch.kernels import cuda
 from zosga_torch.optimize import running
 from zosga_torch.simulation.parts import Chunk
-from zosga_torch.simulation.replayed import ReplayedLearning
+from zosga_torch.simulation.stepping import LearningSteps
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TEXTBOOK = ("method=zosga", "wmmse.init=matched", "wmmse.iterations=2")
@@ -43,7 +43,8 @@ def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(
 ):
     def learn():
         plan = plan_of("scenario.irs_shape=[4,10]", "wmmse.iterations=3", *overrides.split(), backend="fused")
-        chunk, learning = Chunk(plan.parts(range(2, 11))), ReplayedLearning(plan)
+        chunk, learning = Chunk(plan.parts(range(2, 11))), LearningSteps(plan)
+        learning.is_replayed = True  # its trial would take long in emulation
         for _ in range(2):  # a state may grow with the first step, which takes a second recording
             learning.advance(chunk, 1)
         learning.replay.pace.work, launches = 100, len(driver.launches)
@@ -62,7 +63,7 @@ def first_program(*overrides):
     plan = plan_of(*TEXTBOOK, *overrides, backend="fused")
     chunk = Chunk(plan.parts(range(3, 8)))
     inputs = chunk.state | chunk.parts.data
-    return ReplayedLearning(plan).replay.program_for(inputs, 0), inputs
+    return LearningSteps(plan).replay.program_for(inputs, 0), inputs
 
 
 def kernels_of(program):
@@ -107,10 +108,11 @@ def test_a_steps_tape_has_no_room_for_the_links(emulated_gpu):
 
 def test_a_search_reads_its_links_where_they_lie(emulated_gpu, monkeypatch):
     def search():
-        monkeypatch.setattr(running, "_programs", type(running._programs)())
+        programs = []
+        monkeypatch.setattr(running, "_kept_programs", lambda key: programs)
         links = channels(5, 3, 4), channels(5, 3, 9), channels(9, 4)
         found = optimize_surface(links, 2.0, [1.0, 0.5, 2.0], weights=[1.0, 2.0, 0.5], iterations=3, progress=False)
-        (program,) = running._programs.values()
+        (program,) = programs
         return found, {name for name, port in program._inputs.items() if program._layout.stays_global(port.place)}
 
     expected, _ = search()

@@ -22,8 +22,8 @@ from zosga_torch import (
     simulate,
     wmmse,
 )
-from zosga_torch.simulation.parts import Chunk
-from zosga_torch.simulation.replayed import TRIED_STEPS
+from zosga_torch.simulation.parts import Parts
+from zosga_torch.simulation.stepping import TRIED_STEPS
 
 TWO_USERS = {"name": "one_irs", "irs_shape": [2, 2], "antennas": 4, "user_drop": {"count": 2}, "rician_db": 20}
 TWO_USERS |= {"irs_user": {"correlation": 0}, "ap_user": {"exponent": 4, "rician_db": 20}}
@@ -34,10 +34,10 @@ WIDE = TWO_USERS | {"subcarriers": 2, "delay_spread_ns": 30}
 
 @pytest.fixture
 def steps_in_python(monkeypatch):
-    taken = []
-    step = Chunk.step
-    monkeypatch.setattr(Chunk, "step", lambda chunk: taken.append(len(chunk.parts.simulations)) or step(chunk))
-    return taken
+    """The number of simulations of each step that Python takes."""
+    counts, step = [], Parts.step
+    monkeypatch.setattr(Parts, "step", lambda parts, *rest: counts.append(len(parts.simulations)) or step(parts, *rest))
+    return counts
 
 
 @pytest.mark.parametrize(

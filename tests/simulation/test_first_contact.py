@@ -14,7 +14,8 @@ from zosga_torch import ZoSGA, power_control, wmmse, wmmse_mimo
 from zosga_torch.config import compute
 from zosga_torch.kernels import cache
 from zosga_torch.precoding.solver import problem_of
-from zosga_torch.simulation import blocks, chunking, devices, learning, pace
+from zosga_torch.replay import pace
+from zosga_torch.simulation import blocks, chunking, devices, learning
 
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="stands in for a GPU that does not work")
 

@@ -9,8 +9,8 @@ from zosga_torch import Scenario
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods import zosga
 from zosga_torch.network import Network
-from zosga_torch.replay import program
-from zosga_torch.simulation import learning, pace, replayed
+from zosga_torch.replay import pace, program, replay
+from zosga_torch.simulation import learning, stepping
 from zosga_torch.simulation.parts import Chunk
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -44,7 +44,8 @@ def both_backends(choice):
 def test_a_replay_is_the_torch_backends_steps(choice):
     plans = both_backends(choice)
     ours, theirs = (Chunk(plan.parts(range(3))) for plan in plans)
-    engine, blocks = replayed.ReplayedLearning.where_possible(plans[0]), []
+    engine, blocks = stepping.LearningSteps(plans[0]), []
+    assert engine.is_replayed
     while ours.steps < 6:
         blocks.append(engine.advance(ours, 6 - ours.steps))
     expected = torch.stack([theirs.step() for _ in range(6)])
@@ -57,7 +58,7 @@ def test_replayed_scores_are_the_torch_backends(choice):
     plans = both_backends(choice)
     ours, theirs = (plan.parts(range(3)) for plan in plans)
     c = torch.stack([ours.network.start_coefficients.roll(shift, 1) for shift in (0, 0, 1, 2, 3)])
-    ((block, _),) = replayed.ReplayedDraws(plans[0], Purpose.EVALUATION)(ours, range(2, 3), c, {})
+    ((block, _),) = stepping.ScoringSteps(plans[0], Purpose.EVALUATION, 5)(ours, range(2, 3), c, {})
     scores = {name: values.squeeze(0) for name, values in block.items()}
     torch.testing.assert_close(scores, theirs.scores(Purpose.EVALUATION, 2, c, {}), rtol=1e-9, atol=1e-9)
 
@@ -90,7 +91,7 @@ def test_the_length_of_blocks_changes_no_bit(monkeypatch):
 def test_narrow_vectors_change_no_bit(monkeypatch):
     monkeypatch.setattr(program, "STEPS_BEFORE_NARROWING", 0)
     plan = plan_of(backend="fused")
-    chunk, engine = Chunk(plan.parts(range(3))), replayed.ReplayedLearning(plan)
+    chunk, engine = Chunk(plan.parts(range(3))), stepping.LearningSteps(plan)
     engine.advance(chunk, 1)  # the state gets its shapes, and the later steps have a program of their own
     engine.advance(chunk, 1)
     used = engine.replay.programs[-1]
@@ -118,8 +119,8 @@ def test_an_edit_that_cannot_be_recorded_runs_step_by_step(monkeypatch):
 
 def test_built_in_parts_are_tried_once_for_all_powers_and_seeds(monkeypatch):
     tried = []
-    monkeypatch.setattr(replayed, "passed_trials", set())
-    monkeypatch.setattr(replayed, "require_agreement", lambda *_: tried.append(1))
+    monkeypatch.setattr(replay, "passed_trials", set())
+    monkeypatch.setattr(replay, "require_agreement", lambda *_: tried.append(1))
     small()
     first = len(tried)
     small(seed=5, scenario={"power_dbm": 17})
@@ -136,17 +137,20 @@ def test_a_replay_that_differs_is_not_used(monkeypatch):
         return outputs._replace(state={name: 1.1 * tensor for name, tensor in outputs.state.items()})
 
     monkeypatch.setattr(program.Program, "run", spoiled)
-    monkeypatch.setattr(replayed, "passed_trials", set())
+    monkeypatch.setattr(replay, "passed_trials", set())
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         torch.testing.assert_close(small(precision="double").theta, expected.theta)
 
 
 def test_replayed_scores_that_differ_are_not_used(monkeypatch):
-    expected, original = small(precision="double"), replayed.ReplayedDraws._record
-    monkeypatch.setattr(
-        replayed.ReplayedDraws, "_record", lambda *given: program.Outputs(1.1 * original(*given)[0], {})
-    )
-    monkeypatch.setattr(replayed, "passed_trials", set())
+    expected, original = small(precision="double"), stepping.ScoringSteps.step
+
+    def spoiled(self, parts, inputs, number):
+        shown, state = original(self, parts, inputs, number)
+        return program.Outputs(shown if isinstance(number, int) else 1.1 * shown, state)
+
+    monkeypatch.setattr(stepping.ScoringSteps, "step", spoiled)
+    monkeypatch.setattr(replay, "passed_trials", set())
     with pytest.warns(RuntimeWarning, match="differs from Python's"):
         assert small(precision="double").sum_rate.mean == pytest.approx(expected.sum_rate.mean)
 

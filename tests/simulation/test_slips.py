@@ -9,7 +9,7 @@ from conftest import hasty, small
 from extensions import Lossy, Shadowed, SignAscent
 
 from zosga_torch import ChannelModel, Links, Method, Objective, Scenario, simulate
-from zosga_torch.simulation.side_effects import without_side_effects
+from zosga_torch.replay.side_effects import without_side_effects
 
 
 class Unprojected(Method):

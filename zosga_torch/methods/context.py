@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from zosga_torch.arrays import Array
+from zosga_torch.arrays import Array, State
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
@@ -16,7 +16,7 @@ from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective, require_no_wmmse_settings
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import Objective, State
+from zosga_torch.objectives.objective import Objective
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.surface.feasible import FeasibleSet
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, copy_like, is_finite, like, require_finite
+from zosga_torch.arrays import Array, State, as_complex, as_real, as_tensor, copy_like, is_finite, like, require_finite
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.context import Context, defaults_for_new, network_for_new, network_of
@@ -16,7 +16,7 @@ from zosga_torch.methods.phase_reference import aligned, no_mean_channel
 from zosga_torch.network import Network
 from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import State, value_of
+from zosga_torch.objectives.objective import value_of
 from zosga_torch.plugins import is_ours, keywords_of
 from zosga_torch.precoding.solution import Precoding, Solution
 from zosga_torch.replay.steps import StepNumber, SymbolicStep

@@ -10,7 +10,7 @@ import functools
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import fixed_noise, real_product, squared
+from zosga_torch.arrays import State, fixed_noise, real_product, squared
 from zosga_torch.methods.rank_one import fit_rank_one
 from zosga_torch.methods.responses import (
     Averaging,
@@ -23,7 +23,6 @@ from zosga_torch.methods.responses import (
     mean_square,
     shrinkage,
 )
-from zosga_torch.objectives.objective import State
 from zosga_torch.replay.steps import StepNumber, scheduled
 
 # D and the covariance change as θ does, so their means favour the later steps.

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array
+from zosga_torch.arrays import Array, State
 from zosga_torch.channel.realization import spans_of
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import ResponseFitOptions
@@ -22,7 +22,6 @@ from zosga_torch.methods.method import Method, add_state, remove_state, set_stat
 from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.methods.surface_fit import Projection, SurfaceFit
 from zosga_torch.network import Network
-from zosga_torch.objectives.objective import State
 from zosga_torch.replay.steps import StepNumber, derived
 from zosga_torch.surface.feasible import FeasibleSet
 from zosga_torch.tracking import has_values

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from zosga_torch.arrays import as_pairs, from_pairs, squared
-from zosga_torch.objectives.objective import State
+from zosga_torch.arrays import State, as_pairs, from_pairs, squared
 from zosga_torch.replay.steps import StepNumber, scheduled
 
 RECENT = 4

@@ -13,12 +13,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.patterns import patterns
 from zosga_torch.methods.refined import RefinedEstimator
 from zosga_torch.methods.responses import Averaging, Estimator, Measurement
-from zosga_torch.objectives.objective import State
 from zosga_torch.replay.steps import StepNumber, scheduled
 from zosga_torch.surface.feasible import Parameter
 from zosga_torch.surface.phasor import phase_of

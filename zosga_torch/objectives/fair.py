@@ -9,8 +9,8 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import State
 from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.replay.steps import StepNumber, scheduled
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.checks import InputError
 from zosga_torch.objectives.catalogue import RATE_UNIT, SUM_RATE
 from zosga_torch.objectives.downlink import Downlink, side_by_side
@@ -18,7 +19,6 @@ from zosga_torch.precoding.solution import Precoding
 from zosga_torch.replay.differentiation import value_and_gradient
 from zosga_torch.replay.steps import StepNumber
 
-State = dict[str, Tensor]
 CONSTRAINTS = ("serving", "streams", "shared_power")
 """The keywords that an objective must take where they apply, as it would otherwise solve another problem."""
 IMPERFECT_CSI = "estimation_error_db, scenario.pilot_power_dbm or scenario.delay_ms"

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.checks import MOST_DECIBELS, InputError, require_number
 from zosga_torch.objectives.catalogue import POWER_UNIT, MinPowerOptions
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import IMPERFECT_CSI, Objective, State
+from zosga_torch.objectives.objective import IMPERFECT_CSI, Objective
 from zosga_torch.precoding.duality import Balanced
 from zosga_torch.precoding.fused import as_counts
 from zosga_torch.precoding.rates import unit_rates

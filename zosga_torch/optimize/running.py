@@ -1,21 +1,24 @@
 """Runs a search chunk by chunk: replayed as one kernel where a recording can follow it, and else step by step."""
 
 import functools
-from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 
-from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
-from zosga_torch.plugins import is_ours, is_traceable
+from zosga_torch.plugins import is_traceable
 from zosga_torch.progress import progress_bar
-from zosga_torch.replay.agreement import COMPARED_PROBLEMS, require_agreement
 from zosga_torch.replay.program import Outputs, Program
-from zosga_torch.replay.symbols import NotRecordableError
+from zosga_torch.replay.replay import (
+    COMPARED_PROBLEMS,
+    FAILURES,
+    ReadyStep,
+    Replay,
+    warn_of_step_by_step,
+    working_seconds,
+)
 from zosga_torch.search.problem import Found
-from zosga_torch.simulation.replayed import warn_of_step_by_step, working_seconds
 
 ENTRIES_AT_ONCE = {"cpu": 2**23, "cuda": 2**26}
 FIRST_ENTRIES = 2**18
@@ -25,96 +28,68 @@ CHUNK_SECONDS = 1.0
 WHOLE_VECTORS = 64
 KEPT_PROGRAMS = 16
 
-_programs = OrderedDict[Hashable, Program | None]()
-"""The recordings of recent calls, as making one takes as long as a hundred problems."""
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _kept_programs(key: Hashable) -> list[Program]:
+    """Return the recordings of a recent call, as making one takes as long as a hundred problems."""
+    return []
 
 
 def _hold_to_python(task: Task, inputs: Inputs) -> None:
     """Compare all that a search asks of a user's classes, at random settings. Whole searches part ways by rounding."""
     coordinates = task.search.coordinates
 
-    def at_start(given: Inputs, _: object = None) -> Outputs:
+    def at_start(given: Inputs) -> Outputs:
         point = given["start"]
-        c = coordinates.coefficients(point)
-        value, g = task.problem(given).value_and_gradient(c)
+        value, g = task.problem(given).value_and_gradient(coordinates.coefficients(point))
         return Outputs(value, {"start": coordinates.gradient(point, g)})
 
     thetas = torch.cat([task.search.random_start(0, number) for number in range(COMPARED_PROBLEMS)])
     some = {name: x[torch.arange(COMPARED_PROBLEMS) % len(x)] if len(x) > 1 else x for name, x in inputs.items()}
-    some["start"] = coordinates.point_of(thetas)
-    values, state = Program(at_start, some, 0).run(some, COMPARED_PROBLEMS, 0, 0, 1)
-    expected = at_start(some)
-    require_agreement(values[0], expected.each_step)
-    require_agreement(state["start"], expected.state["start"])
-
-
-def _record(task: Task, inputs: Inputs, is_local: bool) -> Program | None:
-    """Return the search as a program, or None if it must go step by step."""
-    parts = [task.surfaces.element, task.objective]
-    if task.downlink.backend == "torch" or not task.given.tensors or not all(map(is_traceable, parts)):
-        return None
-    has_users_class = not all(is_ours(type(part)) for part in parts)
-
-    def search(symbols: Inputs, _: object) -> Outputs:
-        value, point, rounds = task.searched(symbols, is_local)
-        return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
-
-    try:
-        if has_users_class:
-            _hold_to_python(task, inputs)
-        return Program(search, inputs, 0)
-    except (NotRecordableError, OverflowError, KernelUnavailableError) as error:
-        if has_users_class:
-            warn_of_step_by_step(error)
-    except Exception as error:  # a user's code may fail on symbols in any way
-        if not has_users_class:
-            raise
-        warn_of_step_by_step(NotRecordableError(f"this code ({type(error).__name__}: {error})"))
-    return None
-
-
-class Runner:
-    """One kind of search. `key` names all that it depends on besides its inputs, if that is known."""
-
-    def __init__(self, task: Task, is_local: bool, key: Hashable | None) -> None:
-        self._task = task
-        self._is_local = is_local
-        self._key = key
-        self._program: Program | None = None
-        self._has_recorded = False
-
-    def _program_for(self, inputs: Inputs) -> Program | None:
-        if self._key is None:
-            return _record(self._task, inputs, self._is_local)
-        key = (self._key, self._is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
-        program = _programs.pop(key) if key in _programs else _record(self._task, inputs, self._is_local)
-        _programs[key] = program
-        if len(_programs) > KEPT_PROGRAMS:
-            _programs.popitem(last=False)
-        return program
-
-    def __call__(self, inputs: Inputs, problems: int) -> Found:
-        real = self._task.given.like.dtype
-        in_one_precision = {name: x if x.is_complex() else x.to(real) for name, x in inputs.items()}
-        if not self._has_recorded:
-            self._program = self._program_for(in_one_precision)
-            self._has_recorded = True
-        if self._program is None:
-            starts = inputs["start"].expand(problems, -1)
-            return self._task.searched(inputs | {"start": starts}, self._is_local)
-        columns = self._program.run(in_one_precision, problems, 0, 0, 1).each_step[0]
-        return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
+    replay = Replay(lambda given, *_: ReadyStep(functools.partial(at_start, given), task.users_objects))
+    replay.hold_to_python(some | {"start": coordinates.point_of(thetas)}, range(COMPARED_PROBLEMS), 0)
 
 
 class ChunkSolver:
-    """Solves a chunk of problems from each start, which is a θ `[B or 1, S]`, and keeps each problem's best."""
+    """Solves a chunk of problems from each start, which is a θ `[B or 1, S]`, and keeps each problem's best.
+
+    `key` names all that the search depends on besides its inputs, if that is known.
+    """
 
     def __init__(self, task: Task, starts: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
         self.task = task
         self._starts = starts
-        self._runners = [Runner(task, False, key)] * len(starts)
-        if is_first_given:
-            self._runners[0] = Runner(task, True, key)
+        self._is_first_given = is_first_given
+        self._key = key
+        self._replays: dict[bool, Replay] = {}
+        is_plain_torch = all(is_traceable(each) for each in (task.surfaces.element, task.objective))
+        self._is_replayed = task.downlink.backend != "torch" and bool(task.given.tensors) and is_plain_torch
+
+    def _replay_for(self, inputs: Inputs, is_local: bool) -> Replay:
+        def search(symbols: Inputs) -> Outputs:
+            value, point, rounds = self.task.searched(symbols, is_local)
+            return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
+
+        if self.task.users_objects and not self._replays:
+            _hold_to_python(self.task, inputs)
+        key = (self._key, is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
+        programs = _kept_programs(key) if self._key else None
+        return Replay(
+            lambda symbols, *_: ReadyStep(functools.partial(search, symbols), self.task.users_objects), programs
+        )
+
+    def _searched(self, inputs: Inputs, problems: int, is_local: bool) -> Found:
+        if self._is_replayed:
+            alike = {name: x if x.is_complex() else x.to(self.task.given.like.dtype) for name, x in inputs.items()}
+            try:
+                replay = self._replays[is_local] = self._replays.get(is_local) or self._replay_for(alike, is_local)
+                columns = replay.program_for(alike, 0).run(alike, problems, 0, 0, 1).each_step[0]
+                return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
+            except FAILURES as error:
+                self._is_replayed = False
+                if self.task.users_objects:
+                    warn_of_step_by_step(error)
+        return self.task.searched(inputs | {"start": inputs["start"].expand(problems, -1)}, is_local)
 
     @property
     def entries(self) -> int:
@@ -130,7 +105,10 @@ class ChunkSolver:
         inputs = rows_of(inputs, rows)
         thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._starts]
         points = map(self.task.search.coordinates.point_of, thetas)
-        ends = (runner(inputs | {"start": x}, problems) for runner, x in zip(self._runners, points, strict=True))
+        ends = (
+            self._searched(inputs | {"start": point}, problems, is_local=self._is_first_given and number == 0)
+            for number, point in enumerate(points)
+        )
         best = functools.reduce(Found.or_better, ends)
         return self.task.solved(inputs, best, thetas[0])
 

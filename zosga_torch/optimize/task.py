@@ -12,6 +12,7 @@ from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.optimize.links import Given
+from zosga_torch.plugins import is_ours
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch
 from zosga_torch.search.budget import share_within_budget
@@ -49,6 +50,10 @@ class Task:
     objective: Objective
     downlink: Downlink
     """Its levels count where the inputs have none."""
+
+    @property
+    def users_objects(self) -> list[tuple[Any, tuple[()]]]:
+        return [(each, ()) for each in (self.surfaces.element, self.objective) if not is_ours(type(each))]
 
     def problem(self, inputs: Inputs) -> Problem:
         links = self.given.realization({name: inputs[name] for name in self.given.tensors}, self.batch)

@@ -14,8 +14,8 @@ from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan, start_of
-from zosga_torch.simulation.replayed import ReplayedLearning, may_replay
 from zosga_torch.simulation.start import Start
+from zosga_torch.simulation.stepping import LearningSteps, may_replay
 
 SMALL_REPLAYED_STEP = 2**11
 """The link entries for each SIMD lane up to which a CPU ends a step before a GPU ends its shortest."""
@@ -93,7 +93,7 @@ def _with_backend(plan: RunPlan) -> tuple[RunPlan, str | None]:
         _try_users_classes(in_torch)
     if plan.settings.backend == "torch":
         return in_torch, None
-    ReplayedLearning.compile_ahead(plan)
+    LearningSteps(plan).compile_ahead()
     reason = _missing_kernel(plan)
     return (in_torch, reason) if reason else (plan, None)
 

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods.baselines import PerRealizationMethod
-from zosga_torch.objectives.objective import State, names_of_value
+from zosga_torch.objectives.objective import names_of_value
 from zosga_torch.report.output import joined_arrays
 from zosga_torch.simulation.diagnostics import warn_of_infeasible, warn_of_slow_fading
 from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.plan import RunPlan
-from zosga_torch.simulation.replayed import ReplayedDraws
+from zosga_torch.simulation.stepping import ScoringSteps
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 KEPT_REALIZATIONS = 2**18
@@ -34,7 +35,7 @@ class Evaluator:
 
     def __init__(self, plan: RunPlan) -> None:
         self._plan = plan
-        self._draws: dict[Purpose, tuple[ReplayedDraws, ReplayedDraws]] = {}
+        self._draws: dict[Purpose, tuple[ScoringSteps, ScoringSteps]] = {}
         self._kept_draws = max(1, KEPT_REALIZATIONS // plan.settings.simulations)
         self._kept_user_draws = max(1, KEPT_USER_RATES // (plan.settings.simulations * plan.source.users))
         self._unreached = np.zeros(plan.source.users, np.int64)
@@ -125,21 +126,21 @@ class Evaluator:
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
         return arrays | {"simulation": np.array(parts.simulations)}
 
-    def _draws_for(self, parts: Parts, purpose: Purpose) -> tuple[ReplayedDraws, ReplayedDraws]:
+    def _draws_for(self, parts: Parts, purpose: Purpose, settings: int) -> tuple[ScoringSteps, ScoringSteps]:
         """Return the draws in which a scheduler settles, and those that are scored. Time goes on after learning."""
         if purpose not in self._draws:
             learned = self._plan.settings.steps
             settled = learned + SETTLING_DRAWS if parts.has_scheduler else learned
             self._draws[purpose] = (
-                ReplayedDraws(self._plan, purpose, offset=SETTLING_OFFSET, first_step=learned),
-                ReplayedDraws(self._plan, purpose, age=SETTLING_DRAWS, first_step=settled),
+                ScoringSteps(self._plan, purpose, settings, offset=SETTLING_OFFSET, first_step=learned),
+                ScoringSteps(self._plan, purpose, settings, age=SETTLING_DRAWS, first_step=settled),
             )
         return self._draws[purpose]
 
     def _mean_scores(self, parts: Parts, purpose: Purpose, c: Tensor) -> State:
         """Return the means of `Parts.scores` in double, and the result's rates on the first few realizations."""
         parts, draws = parts.for_scoring(purpose, self._plan.evaluation_draws)
-        settling, scoring = self._draws_for(parts, purpose)
+        settling, scoring = self._draws_for(parts, purpose, len(c))
         schedule = parts.first_schedule(len(c))
         if schedule:
             for _, settled in settling(parts, range(SETTLING_DRAWS), c, schedule):

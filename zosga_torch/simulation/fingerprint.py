@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import random
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -18,6 +17,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
 from zosga_torch.network import Network
 from zosga_torch.plugins import Tree
+from zosga_torch.replay.side_effects import generators_kept
 from zosga_torch.report.fingerprints import differing_group
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan
@@ -117,26 +117,6 @@ def _of_group(plan: RunPlan, group: str) -> Tree | None:
             first = trial(compute)
             return None if differing_group({group: first}, {group: trial(compute)}) else first
     return None
-
-
-def gpu_generator_states() -> list[Tensor]:
-    """Return the state of each GPU's global generator. A run on the CPU must not start CUDA for that."""
-    return torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-
-
-@contextlib.contextmanager
-def generators_kept() -> Iterator[None]:
-    """Restore the global random numbers after a trial, which must not change a run that draws from them."""
-    of_numpy = np.random.get_state()
-    of_python = random.getstate()
-    of_gpus = gpu_generator_states()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        np.random.set_state(of_numpy)
-        random.setstate(of_python)
-        torch.cuda.set_rng_state_all(of_gpus)
 
 
 def fingerprint_of(plan: RunPlan) -> Tree:

@@ -12,7 +12,7 @@ from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.plugins import is_ours
 from zosga_torch.simulation.parts import Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
-from zosga_torch.simulation.replayed import DRAWS_AT_ONCE
+from zosga_torch.simulation.stepping import DRAWS_AT_ONCE
 from zosga_torch.surface.active import Active
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from zosga_torch.checks import InputError
+from zosga_torch.methods.method import state_names
 from zosga_torch.plugins import is_ours
-from zosga_torch.simulation.fingerprint import generators_kept
+from zosga_torch.replay.replay import COMPARED_PROBLEMS
+from zosga_torch.replay.side_effects import SideEffectError, generators_kept
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan
 
@@ -89,3 +91,18 @@ def warn_of_mixed_simulations(plan: RunPlan) -> None:
             "take random numbers from self.normal()",
             stacklevel=2,
         )
+
+
+def require_shared_constants(plan: RunPlan) -> None:
+    """Refuse to record a method with a tensor outside its state that differs between simulations."""
+    if not plan.has_users_method:
+        return
+    method = plan.parts(range(COMPARED_PROBLEMS)).method
+    for name, value in vars(method).items():
+        own = getattr(plan.sample.method, name, None)
+        if name in state_names(method) or not (isinstance(value, Tensor) and isinstance(own, Tensor)):
+            continue
+        if own.shape != value.shape and (value.shape[1:] != own.shape[1:] or (value != own).any()):
+            raise SideEffectError(
+                f"{type(method).__name__} is traceable, but self.{name} differs between simulations; list it in state"
+            )

@@ -28,7 +28,7 @@ from zosga_torch.simulation.fingerprint import fingerprint_of
 from zosga_torch.simulation.footprint import BLOCK_STEPS
 from zosga_torch.simulation.parts import TRAJECTORY_MEAN, Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
-from zosga_torch.simulation.replayed import FAILURES, ReplayedDraws, ReplayedLearning, warn_of_step_by_step
+from zosga_torch.simulation.stepping import LearningSteps, ScoringSteps
 
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""
@@ -66,12 +66,13 @@ class Learning:
         self.simulations = len(settings.simulation_range)
         self._chunks = [Chunk(plan.parts(simulations)) for simulations in chunking.ranges]
         self._keeps_links = chunking.keeps_links
-        self._replayed = ReplayedLearning.where_possible(plan)
+        self._steps = LearningSteps(plan)
+        # A GPU works on the next block while the host reads the last. The replay's trial thus comes before any work.
+        self._looks_ahead = self._steps.is_replayed and not blocks.reduces_on_host(self.parts.network.start)
         self._ahead: Launched | None = None
-        """A GPU works on the next block while the host reads the last."""
 
         self._log_every = dense_enough(settings.log_every, settings.steps) if has_folder else settings.log_every
-        self._start_draws = ReplayedDraws(plan, Purpose.LEARNING, stride=self._log_every, offset=-1)
+        self._start_draws = ScoringSteps(plan, Purpose.LEARNING, 1, stride=self._log_every, offset=-1)
         frozen_at = None if plan.trajectory else self.parts.method.learning_steps  # there, the channel goes on changing
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
         self.done = 0
@@ -111,8 +112,7 @@ class Learning:
         self._ahead = None
         if launched is None:
             return []
-        looks_ahead = self._replayed is not None and not blocks.reduces_on_host(self.parts.network.start)
-        if looks_ahead and launched.chunks[0].steps < self.goal and not should_stop():
+        if self._looks_ahead and self._steps.is_replayed and launched.chunks[0].steps < self.goal and not should_stop():
             self._ahead = self._launch(launched.chunks, should_stop)
         read = [block.read() for block in launched.blocks]
         self._chunks = launched.chunks
@@ -136,7 +136,7 @@ class Learning:
         end = self._block_end(before[0].steps)
         launched = Launched([copy.copy(chunk) for chunk in before], [])
         has_several = len(before) > 1
-        if has_several and not self._replayed:
+        if has_several and not self._steps.is_replayed:
             for chunk in before:
                 chunk.state = chunk.snapshot()
         for chunk in self._in_turn(launched.chunks):
@@ -147,21 +147,11 @@ class Learning:
 
     def _launch_block(self, chunk: Chunk, end: int, should_stop: Callable[[], bool]) -> PendingBlock:
         begin = chunk.steps
-        metrics = [self._take_steps(chunk, end)]
+        metrics = [self._steps.advance(chunk, end - chunk.steps)]
         while chunk.steps < end and not should_stop():
-            metrics.append(self._take_steps(chunk, end))
+            metrics.append(self._steps.advance(chunk, end - chunk.steps))
         steps = self._steps_to_log(begin, chunk.steps)
         return PendingBlock(chunk, metrics, (steps - begin - 1).tolist(), self._start_rates(chunk.parts, steps))
-
-    def _take_steps(self, chunk: Chunk, end: int) -> Tensor:
-        """Take one step in Python, or replay several, and return their metrics."""
-        if self._replayed:
-            try:
-                return self._replayed.advance(chunk, end - chunk.steps)
-            except FAILURES as error:  # on a branch that the first steps did not take
-                warn_of_step_by_step(error)
-                self._replayed = None
-        return chunk.step()[None]
 
     def _in_turn(self, chunks: list[Chunk]) -> Iterator[Chunk]:
         """Yield each chunk, and afterwards free its links unless all fit in memory."""

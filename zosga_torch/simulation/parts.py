@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.channel.recorded import Recorded, Trajectory
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError
@@ -19,7 +20,7 @@ from zosga_torch.methods.method import Method, set_state, state_of
 from zosga_torch.network import Network
 from zosga_torch.objectives.catalogue import sense_of
 from zosga_torch.objectives.downlink import Downlink, side_by_side
-from zosga_torch.objectives.objective import Objective, State, has_own_rates, precoder_of, value_of
+from zosga_torch.objectives.objective import Objective, has_own_rates, precoder_of, value_of
 from zosga_torch.plugins import is_ours
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.simulation.csi import Csi, Observation

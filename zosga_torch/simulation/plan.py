@@ -18,6 +18,7 @@ from zosga_torch.objectives.checking import check_objective
 from zosga_torch.objectives.fair import MaxMin
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sum_rate import SumRate
+from zosga_torch.plugins import is_ours
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.scenario.source import Source
 from zosga_torch.search.budget import require_precoder
@@ -113,11 +114,21 @@ class RunPlan:
     def streams(self, simulations: range) -> Streams:
         return Streams(self.settings.seed, simulations.start, len(simulations), *self.compute)
 
+    @functools.cached_property
     def for_trial(self) -> "RunPlan":
-        """Return the plan on which a replay is held to Python. Rounding can send a long search to another optimum."""
+        """The plan on which a replay is held to Python. Rounding can send a long search to another optimum."""
         if not self._is_instantaneous:
             return self
         return replace(self, settings=replace(self.settings, method=self.settings.method | {"rounds": TRIED_ROUNDS}))
+
+    @functools.cached_property
+    def sample(self) -> Parts:
+        """The parts of one simulation, for every question about them. They take no step."""
+        return self.parts(range(1))
+
+    @property
+    def has_users_method(self) -> bool:
+        return "method" in self.users_groups and not is_ours(type(self.sample.method))
 
     def parts(self, simulations: range) -> Parts:
         settings = self.settings

@@ -14,17 +14,18 @@ from zosga_torch.io.migrate import FORMAT, lost_algorithm
 from zosga_torch.objectives.checking import require_no_wmmse_settings
 from zosga_torch.plugins import Tree
 from zosga_torch.progress import progress_bar
+from zosga_torch.replay.replay import working_seconds
+from zosga_torch.replay.side_effects import generators_kept
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import build_source, source_of
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
-from zosga_torch.simulation.fingerprint import fingerprint_of, generators_kept, require_same_classes
+from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
 from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.record import RunRecord, describe_error
-from zosga_torch.simulation.replayed import working_seconds
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
 from zosga_torch.simulation.resuming import (

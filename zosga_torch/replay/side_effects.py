@@ -7,7 +7,7 @@ import random
 import types
 import warnings
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.kernels.launch import recorded_by
-from zosga_torch.methods.method import Method
 from zosga_torch.plugins import is_ours
 from zosga_torch.replay.symbols import Symbol
-from zosga_torch.simulation.fingerprint import gpu_generator_states
 
 MOST_DEPTH = 8
 
@@ -104,7 +102,7 @@ def _picture(part: Any, spared: Collection[str]) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def without_side_effects(parts: list[tuple[Any, Collection[str]]]) -> Iterator[None]:
+def without_side_effects(parts: Sequence[tuple[Any, Collection[str]]]) -> Iterator[None]:
     """Raise `SideEffectError` if the code within changes one of these objects, but for the attributes beside it."""
     with recorded_by(None):
         pictures = [_picture(part, spared) for part, spared in parts]
@@ -114,6 +112,26 @@ def without_side_effects(parts: list[tuple[Any, Collection[str]]]) -> Iterator[N
             after = _picture(part, spared)
         for name in after | before:
             if before.get(name) != after.get(name):
-                may_be_state = isinstance(part, Method) and name.startswith("self.")
+                may_be_state = spared and name.startswith("self.")
                 advice = "; keep it in a tensor, and list that in state" if may_be_state else ""
                 raise SideEffectError(f"{type(part).__name__} is traceable, but a step changes {name}{advice}")
+
+
+def gpu_generator_states() -> list[Tensor]:
+    """Return the state of each GPU's global generator. A run on the CPU must not start CUDA for that."""
+    return torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+
+
+@contextlib.contextmanager
+def generators_kept() -> Iterator[None]:
+    """Restore the global random numbers after a trial, which must not change a run that draws from them."""
+    of_numpy = np.random.get_state()
+    of_python = random.getstate()
+    of_gpus = gpu_generator_states()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)
+        torch.cuda.set_rng_state_all(of_gpus)
