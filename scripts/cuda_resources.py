@@ -13,7 +13,7 @@ from zosga_torch import simulate, wmmse
 from zosga_torch.kernels import cuda, loader, nvrtc
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Module
-from zosga_torch.kernels.mapping import Mapping, mapping_of, stride_of
+from zosga_torch.kernels.mapping import ThreadMapping, mapping_of, stride_of
 from zosga_torch.replay import program
 
 SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (64, 256), (1024, 4)]
@@ -61,7 +61,7 @@ def tape_on_a_gpu(name: str, work: Callable[[], object]) -> tuple[Build, int]:
     raise LookupError(f"the {name} kernel was never launched")
 
 
-def compiled(build: Build, mapping: Mapping, target: str) -> list[int]:
+def compiled(build: Build, mapping: ThreadMapping, target: str) -> list[int]:
     log = nvrtc.compile_source(cuda.cuda_source(build, mapping), target, b"--ptxas-options=-v")[1]
     found = [re.findall(rf"(\d+) {what}", log) for what in ("registers", "bytes stack frame", "bytes spill stores")]
     return [sum(map(int, numbers)) for numbers in found]

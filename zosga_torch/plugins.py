@@ -11,6 +11,8 @@ from zosga_torch.checks import InputError, SettingError, require_choice
 Tree = dict[str, Any]
 OLD_DEFAULTS = "_old_defaults_"
 """Marks a stored run's method class, whose arguments keep the defaults of release 0.4."""
+PYTHON_OBJECT_PREFIX = "<given in Python: "
+"""Begins the text that a stored run has in place of an array or another object."""
 NAMING_KEYS = ("name", "_target_", "_instance_", OLD_DEFAULTS)
 ANY_KEY = "**"
 

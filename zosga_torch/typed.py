@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 import re
 import sys
@@ -12,8 +13,8 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from zosga_torch.checks import InputError, must_be, not_a_setting
-from zosga_torch.plugins import Tree
+from zosga_torch.checks import MOST_DECIBELS, InputError, must_be, not_a_setting, require_choice
+from zosga_torch.plugins import Catalogue, Tree, class_name
 
 MISSING = "???"
 """Hydra's mark for a value that was not given."""
@@ -94,3 +95,33 @@ def typed(schema: type, values: Tree, prefix: str) -> Any:
         return _adapter(schema).validate_python([_with_truths_in_words(plain(values))])[0]
     except pydantic.ValidationError as error:
         raise _explained(error.errors()[0], schema, prefix) from None
+
+
+def with_finite_factors(tree: Tree) -> Tree:
+    """Replace a Rician factor or an element's noise of ±∞ dB, or YAML's `.inf`, by ±300, as JSON has no infinity."""
+
+    def finite(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return with_finite_factors(value)
+        if str(key).endswith(("rician_db", "surface.noise_dbm")) and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
+            return math.copysign(MOST_DECIBELS, float(str(value).replace(".", "")))
+        return value
+
+    return {key: finite(key, value) for key, value in tree.items()}
+
+
+def named_plugin(values: Tree, group: str) -> Tree:
+    """Return the settings of a user's class, with a `name`. By default that is the class's."""
+    target = values.get("_target_", MISSING)
+    if target == MISSING:
+        raise InputError(f"{group}._target_ is missing; name your class, such as {group}._target_=my_package.MyClass")
+    return values | {"name": str(values.get("name") or class_name(target).rpartition(".")[2])}
+
+
+def parse_choice(values: Tree, group: str, ours: Catalogue) -> Tree:
+    """Return the checked settings of the group `method`, `objective` or `surface`, with every option."""
+    if "_target_" in values:
+        return named_plugin(values, group)
+    require_choice(f"{group}.name", values.get("name"), ours)
+    values = {key: with_finite_factors({f"{group}.{key}": value}).popitem()[1] for key, value in values.items()}
+    return dataclasses.asdict(typed(ours[values["name"]].options, values, f"{group}."))

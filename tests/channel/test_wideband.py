@@ -210,7 +210,7 @@ def test_ask_and_tell_learn_what_a_run_learns(kind, name):
             lambda: Scenario.from_links(channels(3, 3, 1, 2), channels(3, 1, 4), channels(4, 2)),
             "samples or subcarriers",
         ),
-        (lambda: small(Selective, surface="varactor"), "set scenario.bandwidth_mhz"),
+        (lambda: small(Selective, surface="varactor"), "give the bandwidth_mhz"),
         (lambda: small(WIDE | {"shared_power": True}, objective=ZeroForcing), "takes no keyword shared_power"),
         (lambda: ZoSGA(np.zeros(2), 1, shared_power=True), "subcarriers=N_f"),
     ],

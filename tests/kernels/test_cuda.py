@@ -21,7 +21,7 @@ from zosga_torch.cli.job import spread_over_gpus
 from zosga_torch.kernels import cpu, cuda, loader, nvrtc
 from zosga_torch.kernels.build import headers
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.kernels.mapping import Mapping, mapping_of
+from zosga_torch.kernels.mapping import ThreadMapping, mapping_of
 from zosga_torch.precoding import budget, solver
 from zosga_torch.precoding.beams import Beams, wmmse_build
 from zosga_torch.precoding.options import WmmseOptions
@@ -225,7 +225,7 @@ def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
     plan = plan_of("method=instantaneous", backend="fused")
     learning = LearningSteps(plan)
     learning.advance(Chunk(plan.parts(range(1))), 1)
-    source = cuda.cuda_source(learning.replay.programs[0].build, Mapping(8, True))
+    source = cuda.cuda_source(learning.replay.programs[0].build, ThreadMapping(8, True))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
         rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S

@@ -6,7 +6,7 @@ import torch
 from problems import gaussian, links_of, single
 
 from zosga_torch import Scenario, optimize_surface, simulate
-from zosga_torch.methods.inputs import as_downlink
+from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.search.everyone import Everyone
 
@@ -69,9 +69,8 @@ def test_instantaneous_serves_the_users_of_a_large_surface():
 def test_the_first_climbs_d_is_autograds(serving, subcarriers):
     keywords = {"user_antennas": 2, "streams": None, "transmitters": [0, 0, 1, 1, 1], "shared_power": False}
     cpu = torch.device("cpu")
-    downlink = as_downlink(
-        serving=serving, subcarriers=subcarriers, wmmse=None, backend="torch", device=cpu, check=True, **keywords
-    )._replace(budget=LinkBudget.of([2.0, 0.5], [1.0, 2.0, 0.3], [3.0, 1.0, 0.5], cpu))
+    budget = LinkBudget.of([2.0, 0.5], [1.0, 2.0, 0.3], [3.0, 1.0, 0.5], cpu)
+    downlink = Downlink.of(budget, None, "torch", serving=serving, subcarriers=subcarriers, **keywords)
     h = torch.tensor(gaussian(np.random.default_rng(0), 4, *[2] * bool(subcarriers), 6, 5), requires_grad=True)
     solution = Everyone(torch.tensor([1.0, 2, 5, 30], dtype=torch.float64)).solve(h, downlink)
     (twice_d,) = torch.autograd.grad(solution.sum_rate.sum(), h)

@@ -12,8 +12,8 @@ from zosga_torch.channel.realization import Realization
 from zosga_torch.channel.traits import Traits
 from zosga_torch.search.budget import WithinBudget
 from zosga_torch.search.search import coordinates_of
-from zosga_torch.simulation.building import build_element
 from zosga_torch.surface.model import Surroundings, size_of
+from zosga_torch.surface.surfaces import build_element
 
 LIKE = torch.empty(0, dtype=torch.float64)
 NOISE = [1.0, 1.0, 0.4, 0.4]

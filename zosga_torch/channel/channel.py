@@ -6,10 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from zosga_torch.arrays import as_complex, as_tensor
-from zosga_torch.channel.black_box import BlackBox, is_black_box, with_fields
 from zosga_torch.channel.links import Links, as_bands
 from zosga_torch.channel.model import ChannelModel, Random
-from zosga_torch.channel.realization import CascadedRealization, Realization
+from zosga_torch.channel.realization import BlackBox, CascadedRealization, Realization, is_black_box, with_fields
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.plugins import require_hooks_fit

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared
 from zosga_torch.channel.geometry import from_db
-from zosga_torch.channel.realization import CascadedRealization, Realization
+from zosga_torch.channel.realization import AnyLinks, CascadedRealization, Realization
 from zosga_torch.channel.streams import Streams
 from zosga_torch.replay.steps import StepNumber
 
@@ -36,7 +36,7 @@ def pilot_variances(noise: Sequence[float], pilot_power: float) -> list[float]:
 class EstimatedLinks:
     """Least-squares links. H is linear in the links, so they are the true ones plus links that hold only errors."""
 
-    true: Any
+    true: AnyLinks
     errors: CascadedRealization
 
     @classmethod

@@ -1,17 +1,24 @@
-"""One realization as a run holds it: the links, with `effective(c)` and its `gradient` by kernel.
+"""One realization as a run or a search holds it: the links, with `effective(c)` and its `gradient`.
 
-The equations are in links.py. In all of this file, c is `[P, B, N]` for P settings, or `[P, B, N_f, N]` with each
-subcarrier's own.
+The equations are in links.py. Here c is `[P, B, N]` for P settings, or `[P, B, N_f, N]` with each subcarrier's own.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from zosga_torch.arrays import as_complex, as_tensor
+from zosga_torch.channel.link_kernels import (
+    COEFFICIENT_GRADIENT,
+    EFFECTIVE,
+    check_coefficient_gradient,
+    check_effective,
+    sized_build,
+)
 from zosga_torch.channel.links import (
     BouncingLinks,
     CascadedLinks,
@@ -20,31 +27,22 @@ from zosga_torch.channel.links import (
     reflect,
     subcarriers_of,
 )
-from zosga_torch.kernels.build import Build
+from zosga_torch.channel.streams import Streams
+from zosga_torch.checks import InputError
 from zosga_torch.kernels.choosing import kernel_for
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
-from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Signature, reads, writes
+from zosga_torch.kernels.signature import Signature
+from zosga_torch.replay.differentiation import value_and_gradient
 
-LINK_AXES = {
-    "direct": (PROBLEMS, "USERS", "ANTENNAS"),
-    "irs_user": (PROBLEMS, "USERS", "elements"),
-    "ap_irs": (PROBLEMS, "elements", "ANTENNAS"),
-}
-READS_LINKS = {name: reads(COMPLEX, *axes, anywhere=True) for name, axes in LINK_AXES.items()}
-EFFECTIVE = Signature(
-    "effective",
-    **READS_LINKS,
-    c=reads(COMPLEX, "settings", PROBLEMS, "elements"),
-    h=writes(COMPLEX, "settings", PROBLEMS, "USERS", "ANTENNAS"),
-)
-COEFFICIENT_GRADIENT = Signature(
-    "coefficient_gradient",
-    irs_user=READS_LINKS["irs_user"],
-    ap_irs=READS_LINKS["ap_irs"],
-    d=reads(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
-    g=writes(COMPLEX, PROBLEMS, "elements"),
-)
+
+class AnyLinks(Protocol):
+    """All that learning and searching ask of a realization, whatever its kind."""
+
+    def effective(self, c: Tensor) -> Tensor:
+        """Return H `[P, B, ..., rows, columns]` at P settings."""
+
+    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
+        """Return g = ∂F/∂conj(c) at one setting's c `[B, N]`, for D `[B, ..., rows, columns]`."""
 
 
 def spans_of(sizes: Iterable[int]) -> list[range]:
@@ -154,30 +152,73 @@ def _band_by_band(links: Links, batch: tuple[int, int]) -> Links:
     return links.map(lambda x: x[0] if x.shape[:2] == (1, 1) else x.expand(*batch, -1, -1).flatten(0, 1))
 
 
-def sized_build(signature: Signature, users: int, antennas: int, dtype: torch.dtype) -> Build:
-    return Build(signature, dtype, (("USERS", users), ("ANTENNAS", antennas)))
+def is_black_box(drawn: Any) -> bool:
+    """Tell whether a model's result has an `effective` of its own."""
+    return isinstance(drawn, tuple) and getattr(type(drawn), "effective", Links.effective) is not Links.effective
 
 
-def _links_to_check(kernel: Kernel, elements: int = 23) -> Links:
-    users, antennas = (int(value) for _, value in kernel.build.constants[:2])
-    shapes = [(users, antennas), (users, elements), (elements, antennas)]
-    return Links(*[check_values(kernel, CHECKED_PROBLEMS, *s, is_complex=True, seed=i) for i, s in enumerate(shapes)])
+def with_fields(box: Any, fields: Any) -> Any:
+    """Copy a named tuple with other fields. This bypasses its constructor, which a subclass may have changed."""
+    other = tuple.__new__(type(box), fields)
+    if hasattr(box, "__dict__"):
+        vars(other).update(vars(box))
+    return other
 
 
-def _in_double(links: Links) -> Links:
-    """Widen the links, as the caller's TF32 would spoil a reference in single precision."""
-    return links.map(lambda link: link.to(torch.complex128))
+def _mapped(box: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    return with_fields(box, [change(field) if isinstance(field, Tensor) else field for field in box])
 
 
-def check_effective(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
-    links = _links_to_check(kernel)
-    c = check_values(kernel, 3, *links.ap_irs.shape[:2], is_complex=True, seed=3)
-    expected = _in_double(links).effective(c.to(torch.complex128)).to(c.dtype)
-    yield kernel(CHECKED_PROBLEMS, **links._asdict(), c=c)[0], expected
+def gradient_by_autograd(effective: Callable[[Tensor], Tensor], c: Tensor, d: Tensor) -> Tensor:
+    """Return g = ∂F/∂conj(c) at c `[B, N]`, for any function from c `[P, B, N]` to H."""
+    _, g = value_and_gradient(lambda leaf: effective(leaf[None])[0], c, d)
+    if g is None:
+        raise RuntimeError("the effective channel does not depend on c in a way that autograd can follow")
+    return g
 
 
-def check_coefficient_gradient(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
-    links = _links_to_check(kernel)
-    d = links.direct
-    expected = coefficient_gradient(_in_double(links), d.to(torch.complex128)).to(d.dtype)
-    yield kernel(CHECKED_PROBLEMS, irs_user=links.irs_user, ap_irs=links.ap_irs, d=d)[0], expected
+@dataclass(frozen=True)
+class BlackBox:
+    """A user's named tuple, with the methods of a `Realization`."""
+
+    links: Any
+
+    @classmethod
+    def of(cls, drawn: Any, streams: Streams) -> "BlackBox":
+        """Bring the tuple's arrays to the run's precision and device."""
+
+        def converted(field: Tensor) -> Tensor:
+            if field.is_complex():
+                return field.to(streams.device, streams.dtype.to_complex())
+            return field.to(streams.device, streams.dtype if field.is_floating_point() else field.dtype)
+
+        fields = [as_tensor("a link", field) if hasattr(field, "__array_interface__") else field for field in drawn]
+        return cls(_mapped(with_fields(drawn, fields), converted))
+
+    @property
+    def elements(self) -> Any:
+        return getattr(self.links, "elements", None)
+
+    def effective(self, c: Tensor) -> Tensor:
+        name = f"{type(self.links).__name__}.effective(c)"
+        if c.ndim == 4 and c.shape[2] == 1:
+            c = c[:, :, 0]
+        h = as_complex(f"what {name} returns", self.links.effective(c.clone())).to(c.device, c.dtype)
+        if h.shape[:2] != c.shape[:-1] or h.ndim not in (4, 5) or not h.numel():
+            raise InputError(
+                f"{name} must take c [..., B, N] to H [..., B, rows, columns] or [..., B, N_f, rows, columns]; it took "
+                f"{list(c.shape)} to {list(h.shape)}"
+            )
+        return h[:, :, 0] if h.shape[2:-2] == (1,) else h
+
+    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
+        return gradient_by_autograd(self.effective, c, d)
+
+    def detached(self) -> "BlackBox":
+        return BlackBox(_mapped(self.links, Tensor.detach))
+
+    def for_caller(self, simulations: int) -> Any:
+        if not isinstance(self.links, Links):
+            return _mapped(self.links, Tensor.clone)
+        direct, irs_user, ap_irs = self.links
+        return with_fields(self.links, Realization(direct, irs_user, ap_irs, "torch").for_caller(simulations))

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from zosga_torch.channel.fading import amplitudes, fixed_part, rician_links, scattered_part
 from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw, UserDrop
+from zosga_torch.channel.link_kernels import EFFECTIVE, LINK_AXES, READS_LINKS
 from zosga_torch.channel.links import Links
-from zosga_torch.channel.realization import EFFECTIVE, LINK_AXES, READS_LINKS, spans_of
+from zosga_torch.channel.realization import spans_of
 from zosga_torch.channel.streams import COUNTER, Purpose, Streams, streams_to_check
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel

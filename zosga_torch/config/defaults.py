@@ -5,10 +5,10 @@ import functools
 from zosga_torch.config.composing import resolved_scenario, unresolved_scenario
 from zosga_torch.config.config_files import builtin_scenarios, default_choice
 from zosga_torch.config.keys import stored_form
-from zosga_torch.config.parsing import parse, parse_choice, parse_scenario
+from zosga_torch.config.parsing import parse, parse_scenario
 from zosga_torch.config.schema import CHOICES, GROUPS
 from zosga_torch.plugins import Tree
-from zosga_torch.typed import flatten
+from zosga_torch.typed import flatten, parse_choice
 
 
 @functools.cache
@@ -18,7 +18,7 @@ def group_defaults(group: str, name: str) -> Tree:
         tree = unresolved_scenario(name, {"_target_": "-"} if name == "custom" else {})
         return flatten({group: parse_scenario(resolved_scenario(tree))[1]})
     if name in CHOICES[group]:
-        return flatten({group: parse_choice({"name": name}, group)})
+        return flatten({group: parse_choice({"name": name}, group, CHOICES[group])})
     return {f"{group}.tune": None}  # a user's own class
 
 

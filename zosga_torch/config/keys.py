@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import math
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -10,14 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from zosga_torch.checks import MOST_DECIBELS, InputError
-from zosga_torch.plugins import Tree
+from zosga_torch.checks import InputError
+from zosga_torch.plugins import PYTHON_OBJECT_PREFIX, Tree
 from zosga_torch.typed import flatten, is_array
 
 RESUMABLE_CHANGES = ("steps", "device", "backend", "chunk", "checkpoint_seconds", "log_every", "resume")
 """The keys that may differ when a run continues."""
-PYTHON_OBJECT_PREFIX = "<given in Python: "
-"""Begins the text that a stored run has in place of an array or another object."""
 
 
 def merged(base: Tree, changes: Tree) -> Tree:
@@ -95,19 +92,6 @@ def stored_form(value: Any) -> Any:
     if value is None or isinstance(value, int | float | str):
         return value
     return f"{PYTHON_OBJECT_PREFIX}{type(value).__name__} {_digest(value)[:12]}>"
-
-
-def with_finite_factors(tree: Tree) -> Tree:
-    """Replace a Rician factor or an element's noise of ±∞ dB, or YAML's `.inf`, by ±300, as JSON has no infinity."""
-
-    def finite(key: str, value: Any) -> Any:
-        if isinstance(value, dict):
-            return with_finite_factors(value)
-        if str(key).endswith(("rician_db", "surface.noise_dbm")) and re.fullmatch(r"[+-]?\.?inf", str(value), re.I):
-            return math.copysign(MOST_DECIBELS, float(str(value).replace(".", "")))
-        return value
-
-    return {key: finite(key, value) for key, value in tree.items()}
 
 
 def require_same_run(stored: Tree, wanted: Tree, remedy: str) -> None:

@@ -9,7 +9,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.config.config_files import default_choice, run_defaults
-from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX, merged, stored_form, with_finite_factors
+from zosga_torch.config.keys import merged
 from zosga_torch.config.schema import (
     CHOICES,
     GROUPS,
@@ -21,8 +21,8 @@ from zosga_torch.config.schema import (
     StoredLink,
 )
 from zosga_torch.io.links_file import read_header
-from zosga_torch.plugins import Tree
-from zosga_torch.typed import flatten, typed
+from zosga_torch.plugins import PYTHON_OBJECT_PREFIX, Tree
+from zosga_torch.typed import flatten, named_plugin, parse_choice, typed, with_finite_factors
 
 
 def explain(error: OmegaConfBaseException, prefix: str) -> InputError:
@@ -61,23 +61,6 @@ def _group(tree: Tree, group: str) -> Tree:
     return tree[group]
 
 
-def _plugin(values: Tree, group: str) -> Tree:
-    """Return the settings of a user's class, with a `name`. By default that is the class's."""
-    target = values.get("_target_", "???")
-    if target == "???":
-        raise InputError(f"{group}._target_ is missing; name your class, such as {group}._target_=my_package.MyClass")
-    return values | {"name": str(values.get("name") or str(stored_form(target)).rpartition(".")[2])}
-
-
-def parse_choice(values: Tree, group: str) -> Tree:
-    """Return the checked settings of the group `method`, `objective` or `surface`, with every option."""
-    if "_target_" in values:
-        return _plugin(values, group)
-    require_choice(f"{group}.name", values.get("name"), CHOICES[group])
-    values = {key: with_finite_factors({f"{group}.{key}": value}).popitem()[1] for key, value in values.items()}
-    return dataclasses.asdict(typed(CHOICES[group][values["name"]].options, values, f"{group}."))
-
-
 def _with_absolute_paths(settings: RecordedSettings) -> RecordedSettings:
     """Make the paths of recorded links absolute, as a resume may start in another folder."""
     links = [value for value in vars(settings).values() if isinstance(value, StoredLink)]
@@ -109,7 +92,7 @@ def parse_scenario(values: Tree) -> tuple[Any, Tree]:
     require_choice("scenario.kind", kind, SCENARIO_KINDS)
     plugin: Tree = {}
     if kind == "custom":
-        values = _plugin(values, "scenario")
+        values = named_plugin(values, "scenario")
         plugin = {key: value for key, value in values.items() if key not in SCENARIO_KEYS}
     own = with_finite_factors({key: value for key, value in values.items() if key not in plugin})
     settings = typed(SCENARIO_KINDS[kind].options, own, "scenario.")
@@ -126,7 +109,7 @@ def parse(tree: Tree, has_parsed_scenario: bool = False) -> RunSettings:
     settings: RunSettings = typed(RunSettings, run_defaults() | tree | parsed_apart, "")
     settings.scenario = scenario if has_parsed_scenario else parse_scenario(scenario)[1]
     for group in CHOICES:
-        setattr(settings, group, parse_choice(_group(tree, group), group))
+        setattr(settings, group, parse_choice(_group(tree, group), group, CHOICES[group]))
     settings.start = tree.get("start")
     if isinstance(settings.start, str | os.PathLike) and not str(settings.start).startswith(PYTHON_OBJECT_PREFIX):
         settings.start = os.path.abspath(os.path.expanduser(str(settings.start)))

@@ -10,7 +10,7 @@ import torch
 
 from zosga_torch.kernels.build import Build, preamble
 from zosga_torch.kernels.launch import Module, Transfer, packed_words, with_addresses
-from zosga_torch.kernels.mapping import SHARED_BYTES, Mapping, mapping_of, stride_of
+from zosga_torch.kernels.mapping import SHARED_BYTES, ThreadMapping, mapping_of, stride_of
 from zosga_torch.kernels.nvrtc import bindings, build_image, checked
 
 MOST_TRANSFERS = 90
@@ -27,7 +27,7 @@ def _transfers(build: Build) -> int:
     return MOST_TRANSFERS if build.callees else len(build.signature.operands)
 
 
-def cuda_source(build: Build, mapping: Mapping) -> str:
+def cuda_source(build: Build, mapping: ThreadMapping) -> str:
     """Return the CUDA source of a kernel, with the kernels that it calls and the runner."""
     sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "TRANSFERS": _transfers(build)}
     callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
@@ -54,8 +54,8 @@ class CudaModule(Module):
         # torch works in each device's primary context, but makes it current only when it must.
         handle = checked(self._driver.cuDeviceGet(device.index))
         self._context = checked(self._driver.cuDevicePrimaryCtxRetain(handle))
-        self._functions: dict[Mapping, Any] = {}
-        self._images: dict[Mapping, Future[bytes]] = {}
+        self._functions: dict[ThreadMapping, Any] = {}
+        self._images: dict[ThreadMapping, Future[bytes]] = {}
         properties = torch.cuda.get_device_properties(device)
         self._shared_bytes = getattr(properties, "shared_memory_per_block_optin", SHARED_BYTES)
 
@@ -68,10 +68,10 @@ class CudaModule(Module):
         finally:
             checked(self._driver.cuCtxPopCurrent())
 
-    def _mapping(self, tape_length: int) -> Mapping:
+    def _mapping(self, tape_length: int) -> ThreadMapping:
         return mapping_of(self._build, stride_of(tape_length) * self._build.dtype.itemsize, self._shared_bytes)
 
-    def _image(self, mapping: Mapping) -> bytes:
+    def _image(self, mapping: ThreadMapping) -> bytes:
         source = cuda_source(self._build, mapping)
         return build_image(self._build.name, source, torch.cuda.get_device_capability(self._device))
 
@@ -82,7 +82,7 @@ class CudaModule(Module):
             self._images[mapping] = worker.submit(self._image, mapping)
             worker.shutdown(wait=False)
 
-    def _function(self, mapping: Mapping) -> Any:
+    def _function(self, mapping: ThreadMapping) -> Any:
         """Return the kernel's CUDA function for this mapping, and load it if it is new."""
         if mapping not in self._functions:
             ahead = self._images.pop(mapping, None)

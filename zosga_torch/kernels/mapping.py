@@ -18,7 +18,7 @@ THREAD_BYTES = 1024
 MOST_TEAM = 256
 
 
-class Mapping(NamedTuple):
+class ThreadMapping(NamedTuple):
     """The arrangement of the threads in one CUDA block."""
 
     team: int
@@ -54,10 +54,10 @@ def _power_of_two(least: int) -> int:
     return 1 << (max(1, least) - 1).bit_length()
 
 
-def mapping_of(build: Build, tape_bytes: int, shared_bytes: int) -> Mapping:
+def mapping_of(build: Build, tape_bytes: int, shared_bytes: int) -> ThreadMapping:
     """Return the mapping for tapes of `tape_bytes`, where a block may have `shared_bytes` of shared memory."""
     team = build.team or WARP
     if build.callees:
         widest = max(callee.team for callee in build.callees)
         team = min(MOST_TEAM, max(LEAST_TEAM, widest, _power_of_two(tape_bytes // THREAD_BYTES)))
-    return Mapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes)
+    return ThreadMapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes)

@@ -17,7 +17,6 @@ from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective, require_no_wmmse_settings
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
-from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.surface.feasible import FeasibleSet
 
 
@@ -70,10 +69,9 @@ class Context:
     def downlink_for(self, h: Tensor) -> Downlink:
         """Return the downlink with the present power, noise and weights. The caller may change them, in place too."""
         given = self.arguments
-        budget = LinkBudget.of(given["power"], given["noise"], given["weights"], h.device)
-        downlink = self.downlink._replace(budget=LinkBudget(*[level.detach() for level in budget]))
+        downlink = self.downlink.with_levels(given["power"], given["noise"], given["weights"], h.device)
         if self.check:
-            budget.check()
+            downlink.budget.check()
         if downlink.solver(wants_d=False).batch(downlink.by_user(h)) != h.shape[:-2]:
             batch = list(downlink.batch_of(h))
             raise InputError(f"power, noise, weights, serving and init must add no batch axes to theta's {batch}")

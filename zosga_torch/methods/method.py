@@ -11,13 +11,14 @@ from zosga_torch.arrays import Array, State, as_complex, as_real, as_tensor, cop
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.context import Context, defaults_for_new, network_for_new, network_of
-from zosga_torch.methods.inputs import as_channels, as_downlink
+from zosga_torch.methods.inputs import as_channels
 from zosga_torch.methods.phase_reference import aligned, no_mean_channel
 from zosga_torch.network import Network
 from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import value_of
 from zosga_torch.plugins import is_ours, keywords_of
+from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.solution import Precoding, Solution
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.surface.feasible import FeasibleSet, Parameter, snap
@@ -109,16 +110,16 @@ class Method:
             require_finite("theta", start)
         require_count("seed", seed, least=0, most=2**63 - 1)
         require_count("first_simulation", first_simulation, least=0)
-        downlink = as_downlink(
+        downlink = Downlink.of(
+            LinkBudget.of(1.0, 1.0, None, start.device),  # each step takes the present levels
+            wmmse,
+            backend,
             user_antennas=user_antennas,
             streams=streams,
             transmitters=transmitters,
             serving=serving,
             subcarriers=subcarriers,
             shared_power=shared_power,
-            wmmse=wmmse,
-            backend=backend,
-            device=start.device,
             check=check,
         )
         simulations = start.shape[:-1].numel()

@@ -1,13 +1,36 @@
 """The precoding problem. H is `[..., rows, columns]`, and only a `Downlink` knows whose antennas those are."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from zosga_torch.checks import InputError
+from zosga_torch.arrays import Array, as_complex, require_finite
+from zosga_torch.backends import BACKENDS
+from zosga_torch.checks import InputError, not_a_setting, require_choice, require_count
+from zosga_torch.precoding.api import as_serving, as_transmitters
 from zosga_torch.precoding.budget import LinkBudget, for_all_subcarriers
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solver import Solver, problem_of
+
+
+def _wmmse_options(
+    given: Mapping[str, Any], owners: tuple[int, ...], device: torch.device, check: bool
+) -> WmmseOptions:
+    known = [field.name for field in fields(WmmseOptions)]
+    for key in given:
+        if key not in known:
+            raise not_a_setting(f"wmmse.{key}", known)
+    options = WmmseOptions.of(owners, **given)
+    options.check("wmmse.")
+    if isinstance(options.init, str):
+        return options
+    init = as_complex("wmmse.init", options.init).detach().to(device)
+    if check:
+        require_finite("wmmse.init", init)
+    return replace(options, init=init)
 
 
 class Downlink(NamedTuple):
@@ -28,6 +51,44 @@ class Downlink(NamedTuple):
     """With several, H has their axis before its rows."""
     shared_power: bool = False
 
+    @classmethod
+    def of(
+        cls,
+        budget: LinkBudget,
+        wmmse: Mapping[str, Any] | None = None,
+        backend: str = "auto",
+        *,
+        user_antennas: int = 1,
+        streams: int | None = None,
+        transmitters: Sequence[int] | None = None,
+        serving: Array = None,
+        subcarriers: int | None = None,
+        shared_power: bool = False,
+        check: bool = True,
+    ) -> "Downlink":
+        """Check the arguments that `Method`, `optimize_surface` and a scenario share, and return their problem."""
+        require_choice("backend", backend, BACKENDS)
+        require_count("user_antennas", user_antennas)
+        if streams is not None:
+            require_count("streams", streams, most=user_antennas)
+        if subcarriers is not None:
+            require_count("subcarriers", subcarriers)
+        elif shared_power:
+            raise InputError("shared_power moves power between subcarriers; say how many with subcarriers=N_f")
+        owners = as_transmitters(transmitters, None)
+        device = budget.noise.device
+        return cls(
+            budget=budget,
+            options=_wmmse_options(wmmse or {}, owners, device, check),
+            backend=backend,
+            user_antennas=int(user_antennas),
+            streams=int(streams or 0) if user_antennas > 1 else 0,
+            transmitters=owners,
+            serving=as_serving(serving, None, device),
+            subcarriers=int(subcarriers or 1),
+            shared_power=bool(shared_power),
+        )
+
     def for_subcarriers(self, level: Any, own_axes: int) -> Any:
         """Give a tensor with batch axes one more for the subcarriers, if there are several."""
         return for_all_subcarriers(level, own_axes) if self.subcarriers > 1 else level
@@ -46,6 +107,10 @@ class Downlink(NamedTuple):
     def moves_power(self) -> bool:
         """Whether power moves between subcarriers."""
         return self.shared_power and self.subcarriers > 1
+
+    def with_levels(self, power: Array, noise: Array, weights: Array, device: torch.device) -> "Downlink":
+        """Return it with a caller's power, noise and weights, through which no gradient passes."""
+        return self._replace(budget=LinkBudget(*[x.detach() for x in LinkBudget.of(power, noise, weights, device)]))
 
     def with_weights(self, weights: Tensor) -> "Downlink":
         return self._replace(budget=self.budget._replace(weights=weights))

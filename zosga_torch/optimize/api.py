@@ -1,9 +1,7 @@
 """The public `optimize_surface`."""
 
-import contextlib
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +12,6 @@ from zosga_torch.arrays import Array, as_real, like, require_finite
 from zosga_torch.channel.geometry import subcarrier_offsets
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
-from zosga_torch.config.parsing import parse_choice
-from zosga_torch.methods.inputs import as_downlink
 from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.objectives.checking import check_objective
 from zosga_torch.objectives.choice import objective_of
@@ -23,7 +19,7 @@ from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.objectives.sum_rate import SumRate
-from zosga_torch.optimize.links import Given, read_links
+from zosga_torch.optimize.links import GivenLinks, as_links
 from zosga_torch.optimize.running import ChunkSolver, solve_all
 from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
 from zosga_torch.plugins import choice_tree
@@ -34,22 +30,17 @@ from zosga_torch.precoding.solver import flat_batch
 from zosga_torch.search.budget import require_precoder
 from zosga_torch.search.problem import THOROUGH, Limits
 from zosga_torch.search.search import Search, plain_beside
-from zosga_torch.simulation.building import build_element
 from zosga_torch.surface.active import Active, AdjustableGains
 from zosga_torch.surface.catalogue import ELEMENTS
 from zosga_torch.surface.feasible import FeasibleSet
+from zosga_torch.surface.ideal import UnitAmplitude
 from zosga_torch.surface.model import ElementModel, Surroundings, size_of
-from zosga_torch.surface.surfaces import Surfaces
+from zosga_torch.surface.surfaces import Surfaces, build_element
 from zosga_torch.tracking import ordinary_torch
+from zosga_torch.typed import parse_choice
 
 TRIED_PROBLEMS = 5
 MOST_ITERATIONS = 2**20
-IN_A_RUN = {
-    r"this scenario's": "these links'",
-    r"this scenario has": "these links have",
-    r"\bscenario\.": "",
-}
-"""The words of a run's messages, and those of this function."""
 
 
 @dataclass(frozen=True)
@@ -76,21 +67,10 @@ class SurfaceSolution:
     """`[...]`: the settings that were tried, in all stages and from all starts."""
 
 
-@contextlib.contextmanager
-def _in_our_words() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        message = str(error)
-        for pattern, words in IN_A_RUN.items():
-            message = re.sub(pattern, words, message)
-        raise InputError(message).with_traceback(error.__traceback__) from None
-
-
 def _choice(group: str, value: Any, catalogue: Any) -> dict[str, Any]:
     """Return the settings of the surface or the objective, with the keys of one of ours checked as in a run."""
     tree = choice_tree(group, value, catalogue)
-    return tree if "_target_" in tree else parse_choice({"name": next(iter(catalogue))} | tree, group)
+    return tree if "_target_" in tree else parse_choice({"name": next(iter(catalogue))} | tree, group, catalogue)
 
 
 def _rows_behind(user_sides: Any, users: int, antennas: int) -> list[bool]:
@@ -124,7 +104,7 @@ def _noise_by_row(element: ElementModel, downlink: Downlink, users: int) -> list
     return [value for value in first for _ in range(downlink.user_antennas)]
 
 
-def _require_flat_levels(given: Given, downlink: Downlink) -> None:
+def _require_flat_levels(given: GivenLinks, downlink: Downlink) -> None:
     """Refuse a noise or weights that seem to have an axis of subcarriers, which would pass for a batch axis."""
     subcarriers = downlink.subcarriers
     for name in ("noise", "weights"):
@@ -136,14 +116,14 @@ def _require_flat_levels(given: Given, downlink: Downlink) -> None:
             )
 
 
-def _batch_of(given: Given, downlink: Downlink) -> Batch:
+def _batch_of(given: GivenLinks, downlink: Downlink) -> Batch:
     """Check the shapes of the levels against H, as `wmmse` does, and return the batch shape of all problems."""
     like_h = torch.empty(*given.batch, given.rows, given.columns, dtype=torch.complex64, device="meta")
     narrowband = downlink._replace(subcarriers=1)
     return narrowband.solver(wants_d=False).batch(narrowband.by_user(like_h))
 
 
-def _inputs(given: Given, downlink: Downlink, batch: Batch) -> Inputs:
+def _inputs(given: GivenLinks, downlink: Downlink, batch: Batch) -> Inputs:
     """Return the links, and the levels that have batch axes, as one flat batch."""
     users = downlink.users(given.rows)
     budgets = (max(downlink.transmitters) + 1,) if downlink.transmitters else ()
@@ -160,7 +140,7 @@ def _inputs(given: Given, downlink: Downlink, batch: Batch) -> Inputs:
     return inputs | {name: flat_batch(x, batch, *own) for name, x, own in levels if x.ndim > len(own)}
 
 
-def _given_start(start: Array, element: ElementModel, given: Given) -> Tensor:
+def _given_start(start: Array, element: ElementModel, given: GivenLinks) -> Tensor:
     size = size_of(element, given.elements)
     if hasattr(start, "theta"):
         start = start.theta
@@ -172,9 +152,9 @@ def _given_start(start: Array, element: ElementModel, given: Given) -> Tensor:
     return FeasibleSet(element.parameters, theta).project(theta)
 
 
-def _box_traits(given: Given, surroundings: Surroundings) -> Traits:
+def _box_traits(given: GivenLinks, surroundings: Surroundings) -> Traits:
     """Try a black box, with plain phases."""
-    plain = Surfaces(build_element({"name": "unit"}), surroundings._replace(is_behind=[False]))
+    plain = Surfaces(UnitAmplitude(), surroundings._replace(is_behind=[False]))
     search = Search(plain, None, given.elements, Limits())
     c = plain.coefficients(search.random_start(0, 0)).expand(math.prod(given.batch), -1)
     return plain.traits_on(given.realization({}, given.batch), c, 1)
@@ -208,7 +188,6 @@ def _objective(tree: dict[str, Any]) -> Objective:
 
 
 @ordinary_torch()
-@_in_our_words()
 def optimize_surface(
     links: Any,
     power: Array,
@@ -266,7 +245,7 @@ def optimize_surface(
     require_count("iterations", iterations, most=MOST_ITERATIONS)
     require_number("tol", tol, least=0)
     require_count("seed", seed, least=0, most=2**63 - 1)
-    given = read_links(links, subcarriers, backend)
+    given = as_links(links, subcarriers, backend)
     device = given.like.device
     choices = [_choice("surface", surface, ELEMENTS), _choice("objective", objective, OBJECTIVES)]
     objective = _objective(choices[1])
@@ -275,21 +254,18 @@ def optimize_surface(
     elif power is None:
         raise InputError("power must be a number or an array; only objective=min_power takes None")
 
-    downlink = as_downlink(
+    downlink = Downlink.of(
+        LinkBudget.of(1.0, 1.0, None, device),
+        vars(THOROUGH) if isinstance(objective, SumRate) else None,
+        backend,
         user_antennas=user_antennas,
         streams=streams,
         transmitters=transmitters,
         serving=serving,
         subcarriers=subcarriers,
         shared_power=shared_power,
-        wmmse=vars(THOROUGH) if isinstance(objective, SumRate) else None,
-        backend=backend,
-        device=device,
-        check=True,
-    )
-    budget = LinkBudget(*[level.detach() for level in LinkBudget.of(power, noise, weights, device)])
-    budget.check()
-    downlink = downlink._replace(budget=budget)
+    ).with_levels(power, noise, weights, device)
+    downlink.budget.check()
     _require_flat_levels(given, downlink)
     batch = _batch_of(given, downlink)
     users = downlink.users(given.rows)
@@ -328,14 +304,14 @@ def optimize_surface(
 
     key = None
     if not any("_target_" in choice for choice in choices):
-        shared = {"serving": downlink.serving} | budget._asdict()
+        shared = {"serving": downlink.serving} | downlink.budget._asdict()
         levels = [(name, x.tolist()) for name, x in shared.items() if x is not None and name not in inputs]
         key = repr((choices, limits, surroundings, downlink._replace(budget=levels, serving=None)))  # type: ignore[arg-type]
     solver = ChunkSolver(task, thetas, is_first_given=start is not None, key=key)
     return _public(solve_all(solver, inputs, problems, progress), given, batch)
 
 
-def _public(solved: Solved, given: Given, batch: Batch) -> SurfaceSolution:
+def _public(solved: Solved, given: GivenLinks, batch: Batch) -> SurfaceSolution:
     if not (solved.rates.isfinite().all() and solved.channel.isfinite().all()):
         raise InputError(
             "the rates are NaN or infinite at the settings that were found; check the units of the links, the power "

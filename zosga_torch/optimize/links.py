@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.channel.black_box import gradient_by_autograd
 from zosga_torch.channel.links import BouncingLinks, CascadedLinks, Links, coefficient_gradient, in_bands
-from zosga_torch.channel.realization import CascadedRealization, Realization
+from zosga_torch.channel.realization import AnyLinks, CascadedRealization, Realization, gradient_by_autograd
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.precoding.inputs import Batch, common_batch
@@ -23,7 +22,7 @@ WORDS = {"K": "users", "N": "elements", "M": "antennas"}
 LAYOUTS = (Links._fields, CascadedLinks._fields, BouncingLinks._fields)
 
 
-class Given(NamedTuple):
+class GivenLinks(NamedTuple):
     """Checked links. Their tensors have the axis N_f of subcarriers if and only if there are several."""
 
     tensors: dict[str, Tensor]
@@ -38,8 +37,8 @@ class Given(NamedTuple):
     """An empty real tensor in their precision and on their device."""
     original: Array
     """One of the caller's arrays, whose kind the results take."""
-    realization: Callable[[dict[str, Tensor], Batch], Any]
-    """From a flat batch of `tensors`, and the batch shape of all problems, to links with `effective` and `gradient`."""
+    realization: Callable[[dict[str, Tensor], Batch], AnyLinks]
+    """From a flat batch of `tensors`, and the batch shape of all problems."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ class CallersBox:
         return gradient_by_autograd(self.effective, c, d)
 
 
-def _realization(tensors: dict[str, Tensor], backend: str) -> Any:
+def _realization(tensors: dict[str, Tensor], backend: str) -> AnyLinks:
     if "cascaded" in tensors:
         as_one_user = CascadedLinks(tensors["direct"], tensors["cascaded"]).as_one_user()
         return CascadedRealization(Realization(*as_one_user, backend=backend), tensors["direct"].shape[-2])
@@ -142,7 +141,7 @@ def _sizes(tensors: dict[str, Tensor], subcarriers: int) -> dict[str, int]:
     return sizes
 
 
-def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None, backend: str) -> Given:
+def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None, backend: str) -> GivenLinks:
     given = {name: array for name, array in arrays.items() if array is not None or name != "direct"}
     tensors = {name: as_complex(name, array).detach() for name, array in given.items()}
     if is_ours and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
@@ -170,7 +169,7 @@ def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None,
         direct = tensors["direct"]
         tensors["direct"] = direct.expand(*direct.shape[:-3], count, -1, -1)
     has_bounces = "irs_irs" in tensors
-    return Given(
+    return GivenLinks(
         tensors=tensors,
         own_axes=own_axes,
         batch=batch,
@@ -196,7 +195,7 @@ def _first_channel(box: Any) -> Tensor:
     return as_complex("what links.effective(c) returns", box.effective(ones.to(torch.complex128)))
 
 
-def _from_box(box: Any, subcarriers: int) -> Given:
+def _from_box(box: Any, subcarriers: int) -> GivenLinks:
     require_count("links.elements, the number of elements,", getattr(box, "elements", None))
     h = _first_channel(box).detach()
     own_axes = 3 if subcarriers > 1 else 2
@@ -205,7 +204,7 @@ def _from_box(box: Any, subcarriers: int) -> Given:
         raise InputError(f"links.effective(c) must return H [..., {wanted}] for c [N]; got {list(h.shape)}")
     require_finite("links.effective(c)", h)
     like = h.real.new_empty(0)
-    return Given(
+    return GivenLinks(
         tensors={},
         own_axes={},
         batch=tuple(h.shape[:-own_axes]),
@@ -219,7 +218,7 @@ def _from_box(box: Any, subcarriers: int) -> Given:
     )
 
 
-def read_links(links: Any, subcarriers: int | None, backend: str) -> Given:
+def as_links(links: Any, subcarriers: int | None, backend: str) -> GivenLinks:
     if subcarriers is not None:
         require_count("subcarriers", subcarriers)
     arrays = _named(links)

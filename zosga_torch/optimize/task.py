@@ -11,7 +11,7 @@ from zosga_torch.arrays import squared, where_rows
 from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
-from zosga_torch.optimize.links import Given
+from zosga_torch.optimize.links import GivenLinks
 from zosga_torch.plugins import is_ours
 from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.inputs import Batch
@@ -43,7 +43,7 @@ class Solved(NamedTuple):
 class Task:
     """All that the problems of one call share."""
 
-    given: Given
+    given: GivenLinks
     batch: Batch
     surfaces: Surfaces
     search: Search

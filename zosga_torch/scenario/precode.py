@@ -11,7 +11,7 @@ from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, not_a_setting
 from zosga_torch.precoding.api import as_serving, solve
 from zosga_torch.precoding.beams import Beams
-from zosga_torch.precoding.budget import LinkBudget, for_all_subcarriers
+from zosga_torch.precoding.budget import LinkBudget
 from zosga_torch.precoding.mimo import Mimo
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Solution
@@ -53,31 +53,26 @@ def precode(source: Source, h: Array, options: dict[str, Any]) -> Solution:
             raise not_a_setting(key, known)
     channel = as_complex("h", h)
     is_wideband = source.subcarriers > 1
-    is_mimo = source.user_antennas > 1
     shape = (source.subcarriers, source.rows, source.columns) if is_wideband else (source.rows, source.columns)
     if channel.shape[-len(shape) :] != shape:
         lengths = ", ".join(map(str, shape))
         raise InputError(f"h must have shape [..., {lengths}] for {source}; got {list(channel.shape)}")
 
-    serving = _serving(source, options.get("serving"), channel.device)
     power, noise, weights = (options.get(key, getattr(source, key)) for key in LEVELS)
-    if is_wideband:
-        budget = LinkBudget.of(power, noise, weights, channel.device)
-        power = for_all_subcarriers(budget.power, 1 if source.transmitters else 0)
-        noise = for_all_subcarriers(budget.noise, 1)
-        weights = for_all_subcarriers(budget.weights, 1)
-        serving = for_all_subcarriers(serving, 2)
+    downlink = source.downlink(Streams(0, 0, 1, torch.float64, channel.device, "torch"))
+    downlink = downlink._replace(budget=LinkBudget.of(power, noise, weights, channel.device))
+    serving = downlink.for_subcarriers(_serving(source, options.get("serving"), channel.device), 2)
     precoder, rates, sum_rate, iterations = solve(
-        Mimo if is_mimo else Beams,
-        channel.unflatten(-2, (source.users, -1)) if is_mimo else channel,
-        (power, noise, weights),
+        Mimo if source.user_antennas > 1 else Beams,
+        downlink.by_user(channel),
+        downlink.levels,
         {key: options[key] for key in WMMSE_OPTIONS if key in options},
         **{key: options[key] for key in CALL_OPTIONS if key in options},
         transmitters=source.transmitters or None,
         serving=serving,
         streams=source.streams,
         by_antenna=serving is not None,
-        shared_power=source.shared_power and is_wideband,
+        shared_power=downlink.moves_power,
     )
     if is_wideband:
         rates = rates.mean(-2)

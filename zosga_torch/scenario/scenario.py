@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array
-from zosga_torch.channel.black_box import is_black_box
 from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.links import CascadedLinks, Links
+from zosga_torch.channel.realization import is_black_box
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.config.composing import as_tree, resolved_scenario, unresolved_scenario

@@ -1,6 +1,7 @@
 """What every kind of scenario comes to: its sizes, its levels, and its channel model."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -18,7 +19,6 @@ from zosga_torch.config.schema import AGEING_KEYS, MOST_SUBCARRIERS, MOST_USER_A
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.plugins import Tree
 from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.surface.model import Surroundings
 
 
@@ -192,19 +192,21 @@ class Source:
             backend=streams.backend,
         )
 
-    def downlink(self, streams: Streams, options: WmmseOptions) -> Downlink:
-        serving = self.serving(streams)
-        return Downlink(
-            budget=LinkBudget.of(self.power, self.noise, self.weights, streams.device),
-            options=options,
-            backend=streams.backend,
+    def downlink(self, streams: Streams, wmmse: Mapping[str, Any] | None = None) -> Downlink:
+        downlink = Downlink.of(
+            LinkBudget.of(self.power, self.noise, self.weights, streams.device),
+            wmmse,
+            streams.backend,
             user_antennas=self.user_antennas,
-            streams=self.streams,
-            transmitters=self.transmitters,
-            serving=None if serving is None else self.by_budget(serving).to(streams.dtype).contiguous(),
+            streams=self.streams or None,
+            transmitters=self.transmitters or None,
             subcarriers=self.subcarriers,
             shared_power=self.shared_power,
         )
+        serving = self.serving(streams)
+        if serving is None:
+            return downlink
+        return downlink._replace(serving=self.by_budget(serving).to(streams.dtype).contiguous())  # a replay's input
 
     def __str__(self) -> str:
         text = f"{self.users} users"

@@ -1,11 +1,12 @@
 """The objective of one realization, as a function of the surface's coefficients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from zosga_torch.arrays import where_rows
+from zosga_torch.channel.realization import AnyLinks
 from zosga_torch.objectives.catalogue import POWER_UNIT
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
@@ -23,7 +24,7 @@ class Problem(NamedTuple):
     """F(c) for B realizations. The objective finds the precoder at each c, so its D gives the gradient."""
 
     surfaces: Surfaces
-    links: Any
+    links: AnyLinks
     objective: Objective
     downlink: Downlink
 

@@ -1,57 +1,27 @@
-"""Builds the element model, the objective and the method that a run's settings name."""
+"""Builds the method that a run's settings name."""
 
 from typing import Any
 
 from torch import Tensor
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import require_objects_given, stored_form
+from zosga_torch.config.keys import stored_form
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.methods.context import Defaults, building_for
 from zosga_torch.methods.method import Method
 from zosga_torch.methods.zosga import ZoSGA
 from zosga_torch.network import Network
-from zosga_torch.objectives.choice import DEFAULT, objective_of
+from zosga_torch.objectives.choice import DEFAULT
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.plugins import OLD_DEFAULTS, Tree, build, require_hooks_fit, users_class
-from zosga_torch.surface.catalogue import ELEMENTS
-from zosga_torch.surface.model import ElementModel, size_of
 
-ELEMENT_HOOKS = ("effective", "gradient", "gradient_in_theta", "placed_in", "folded", "reported")
 METHOD_HOOKS = ("check_network", "diagnosis")
 
 
 def _without(settings: Tree, name: str) -> Tree:
     return {key: value for key, value in settings.items() if key != name}
-
-
-def build_element(settings: Tree) -> ElementModel:
-    require_objects_given("surface", settings)
-    target = settings.get("_target_")
-    kind = users_class("surface", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
-    element = build("surface", kind, _without(settings, "tune"))
-    require_hooks_fit(element, ElementModel, ELEMENT_HOOKS)
-    return element
-
-
-def reads_alike(surface: Tree, learned_with: Tree, size: int, elements: int) -> bool:
-    """Tell whether a θ of that `size` means the same to both element models."""
-    ours = build_element(surface)
-    if size_of(ours, elements) != size:
-        return False
-    try:
-        theirs = build_element(learned_with)
-    except InputError:  # the user's class is not at hand
-        return True
-    ranges = [[(p.lower, p.upper, p.periodic) for p in each.parameters] for each in (ours, theirs)]
-    return ranges[0] == ranges[1]
-
-
-def build_objective(settings: Tree) -> Objective:
-    require_objects_given("objective", settings)
-    return objective_of(settings)
 
 
 def _problem(objective: Any, downlink: Downlink) -> Tree:
@@ -95,7 +65,6 @@ def build_method(
     if is_named:
         kind = METHODS[options["name"]].load()
     else:
-        require_objects_given("method", options)
         kind = users_class("method", options["_target_"], Method)
         if "_instance_" in options:
             raise InputError("method takes a class and not an instance, as a run builds one for each chunk")

@@ -11,25 +11,27 @@ from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
-from zosga_torch.config.schema import DRAWS, DRAWS_PER_USER, GROUPS, RunSettings, WmmseSettings
+from zosga_torch.config.keys import require_objects_given
+from zosga_torch.config.schema import CHOICES, DRAWS, DRAWS_PER_USER, GROUPS, RunSettings, WmmseSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective
+from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.fair import MaxMin
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sum_rate import SumRate
-from zosga_torch.plugins import is_ours
-from zosga_torch.precoding.options import WmmseOptions
+from zosga_torch.plugins import Tree, is_ours
 from zosga_torch.scenario.source import Source
 from zosga_torch.search.budget import require_precoder
 from zosga_torch.search.problem import THOROUGH
-from zosga_torch.simulation.building import build_element, build_method, build_objective
+from zosga_torch.simulation.building import build_method
 from zosga_torch.simulation.csi import Csi
 from zosga_torch.simulation.parts import Parts
 from zosga_torch.simulation.start import Start, read_start
 from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.feasible import snap
 from zosga_torch.surface.model import ElementModel, size_of
+from zosga_torch.surface.surfaces import build_element
 
 TRIED_ROUNDS = 2
 TRIED_SIMULATIONS = 5
@@ -47,6 +49,7 @@ def tuned_surfaces(surfaces: dict[str, int], tune: list[str] | None) -> list[str
 def start_of(settings: RunSettings, source: Source) -> Start | None:
     if settings.start is None:
         return None
+    require_objects_given("surface", settings.surface)
     return read_start(settings.start, settings.surface, source.elements, settings.simulations)
 
 
@@ -72,6 +75,10 @@ class RunPlan:
     start: Start | None
     """None is a random one."""
     compute: Compute
+
+    def __post_init__(self) -> None:
+        for group in CHOICES:
+            require_objects_given(group, getattr(self.settings, group))
 
     @property
     def users_groups(self) -> list[str]:
@@ -136,8 +143,8 @@ class RunPlan:
         network = self._network(simulations)
         if network.has_users_effective:
             network.traits = self._traits_of_users_effective
-        objective = build_objective(settings.objective)
-        downlink = self.source.downlink(streams, self._wmmse_options(objective))
+        objective = self._objective()
+        downlink = self.source.downlink(streams, self._wmmse)
         csi = self.csi
         power = self.source.power
         return Parts(
@@ -151,17 +158,19 @@ class RunPlan:
             measurement_counts=self._measurement_counts,
         )
 
-    def _wmmse_options(self, objective: Objective) -> WmmseOptions:
+    @property
+    def _wmmse(self) -> Tree:
         """Unless the run has settings of its own, `instantaneous` precodes as `optimize_surface` does."""
-        settings = self.settings
-        if self._is_instantaneous and isinstance(objective, SumRate) and settings.wmmse == WmmseSettings():
-            return THOROUGH
-        return WmmseOptions.of(self.source.transmitters, **vars(settings.wmmse))
+        is_thorough = self._is_instantaneous and self.settings.wmmse == WmmseSettings()
+        return vars(THOROUGH if is_thorough and isinstance(self._objective(), SumRate) else self.settings.wmmse)
+
+    def _objective(self) -> Objective:
+        return objective_of(self.settings.objective)
 
     @property
     def evaluation_draws(self) -> int:
         """The least of noisy means is biased low, and more so the more users there are."""
-        is_least = isinstance(build_objective(self.settings.objective), MaxMin)
+        is_least = isinstance(self.sample.objective, MaxMin)
         return self.settings.evaluation_draws or (DRAWS_PER_USER * self.source.users if is_least else DRAWS)
 
     @property

@@ -10,14 +10,7 @@ import torch
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import choose_dtype
-from zosga_torch.config.keys import (
-    RESUMABLE_CHANGES,
-    is_file_key,
-    merged,
-    require_same_run,
-    stored_form,
-    with_finite_factors,
-)
+from zosga_torch.config.keys import RESUMABLE_CHANGES, is_file_key, merged, require_same_run, stored_form
 from zosga_torch.config.parsing import literal, parse
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.io.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
@@ -26,7 +19,7 @@ from zosga_torch.plugins import Tree
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.start import Start
-from zosga_torch.typed import flatten
+from zosga_torch.typed import flatten, with_finite_factors
 
 
 class StoredRun(NamedTuple):

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from zosga_torch.arrays import as_tensor, require_all, require_finite
 from zosga_torch.checks import InputError
-from zosga_torch.config.keys import PYTHON_OBJECT_PREFIX
 from zosga_torch.io.folder import RESULTS, RunFolder
-from zosga_torch.plugins import Tree
+from zosga_torch.plugins import PYTHON_OBJECT_PREFIX, Tree
 from zosga_torch.readers.array_file import ArrayFile
-from zosga_torch.simulation.building import build_element, reads_alike
 from zosga_torch.surface.feasible import FeasibleSet, Parameter
 from zosga_torch.surface.model import size_of
+from zosga_torch.surface.surfaces import build_element, reads_alike
 
 ROUNDING = 1e-5
 """As a share of a parameter's range."""

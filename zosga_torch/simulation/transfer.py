@@ -7,7 +7,7 @@ import torch
 
 from zosga_torch.checks import InputError
 from zosga_torch.config.composing import named_tree
-from zosga_torch.config.keys import merged
+from zosga_torch.config.keys import merged, require_objects_given
 from zosga_torch.config.parsing import parse
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
@@ -15,12 +15,12 @@ from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.plugins import Tree
 from zosga_torch.report.statistics import summarise
 from zosga_torch.scenario.scenario import Scenario, source_of
-from zosga_torch.simulation.building import build_element, reads_alike
 from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
 from zosga_torch.simulation.evaluation import Evaluator
 from zosga_torch.simulation.start import Start
 from zosga_torch.surface.feasible import snap
+from zosga_torch.surface.surfaces import build_element, reads_alike
 from zosga_torch.tracking import ordinary_torch
 
 MAY_CHANGE = (
@@ -56,6 +56,7 @@ def evaluate_elsewhere(
     if scenario.elements != elements:
         raise InputError(f"the result sets {elements} elements, and {scenario} has {scenario.elements}")
     settings = _settings(config, scenario, changes)
+    require_objects_given("surface", settings.surface)
     if not reads_alike(settings.surface, config["surface"], arrays["theta"].shape[1], elements):
         raise InputError(
             f"surface={settings.surface['name']} has other parameters than the result's θ, which is of "

@@ -40,7 +40,7 @@ class Surroundings(NamedTuple):
     def require_separate_links(self, name: str) -> None:
         if not self.traits.has_separate_links:
             raise InputError(
-                f"surface={name} needs the links to the surface and from it, and this scenario has only what "
+                f"surface={name} needs the links to the surface and from it, and these links have only what "
                 "they make together; give them as Links(direct, irs_user, ap_irs)"
             )
 

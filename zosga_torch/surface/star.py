@@ -39,7 +39,7 @@ class Star(ElementModel):
         surroundings.require_one_bounce("star", "the surfaces have no sides towards each other")
         if not surroundings.traits.is_linear:
             raise InputError(
-                "surface=star needs an effective channel that is linear in c, and this scenario's is not; model "
+                "surface=star needs an effective channel that is linear in c, and this one is not; model "
                 "both sides within it instead"
             )
         self._backend = surroundings.backend

@@ -6,14 +6,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.black_box import gradient_by_autograd
+from zosga_torch.channel.realization import gradient_by_autograd
 from zosga_torch.channel.traits import Traits, traits_by_trial
 from zosga_torch.checks import InputError
-from zosga_torch.plugins import is_ours, overrides
+from zosga_torch.plugins import PYTHON_OBJECT_PREFIX, Tree, build, is_ours, overrides, require_hooks_fit, users_class
 from zosga_torch.surface import two_bounces
-from zosga_torch.surface.model import ElementModel, Surroundings
+from zosga_torch.surface.catalogue import ELEMENTS
+from zosga_torch.surface.model import ElementModel, Surroundings, size_of
 
 HOPS = ("direct", "irs_user", "ap_irs")
+
+
+ELEMENT_HOOKS = ("effective", "gradient", "gradient_in_theta", "placed_in", "folded", "reported")
+
+
+def build_element(settings: Tree) -> ElementModel:
+    target = settings.get("_target_")
+    kind = users_class("surface", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
+    element = build("surface", kind, settings)
+    require_hooks_fit(element, ElementModel, ELEMENT_HOOKS)
+    return element
+
+
+def reads_alike(surface: Tree, learned_with: Tree, size: int, elements: int) -> bool:
+    """Tell whether a θ of that `size` means the same to both element models."""
+    ours = build_element(surface)
+    if size_of(ours, elements) != size:
+        return False
+    if PYTHON_OBJECT_PREFIX in repr(learned_with):  # a run stores no object
+        return True
+    try:
+        theirs = build_element(learned_with)
+    except InputError:  # the user's class is not at hand
+        return True
+    ranges = [[(p.lower, p.upper, p.periodic) for p in each.parameters] for each in (ours, theirs)]
+    return ranges[0] == ranges[1]
 
 
 class Surfaces:
@@ -99,7 +126,7 @@ class Surfaces:
     def require_differentiable(self, method: str) -> None:
         if not self.traits.is_differentiable:
             raise InputError(
-                f"{method} differentiates this scenario's effective(c), and autograd does not give its slope; write it "
+                f"{method} differentiates the links' effective(c), and autograd does not give its slope; write it "
                 "in torch without detaching, or use zosga_adaptive, which needs no derivative"
             )
 
@@ -110,7 +137,7 @@ def _rows_out_of_reach(surroundings: Surroundings) -> Tensor | None:
         return None
     if not surroundings.traits.can_be_off:
         raise InputError(
-            "scenario.user_sides=back takes effective(c) at c = 0, where this scenario's is not finite or not "
+            "user_sides=back takes the links' effective(c) at c = 0, where it is not finite or not "
             "continuous; model the sides within it instead"
         )
     if all(surroundings.is_behind):

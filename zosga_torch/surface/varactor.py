@@ -92,11 +92,11 @@ class WidebandVaractor(Varactor):
     def __init__(self, surroundings: Surroundings) -> None:
         if surroundings.traits.is_black_box:
             raise InputError(
-                "surface=varactor reflects differently on each subcarrier, and this scenario's effective(c) takes "
+                "surface=varactor reflects differently on each subcarrier, and the links' effective(c) takes "
                 "one c for all; model the response within it"
             )
         if surroundings.detunings is None:
-            raise InputError("surface=varactor needs each subcarrier's frequency; set scenario.bandwidth_mhz")
+            raise InputError("surface=varactor needs each subcarrier's frequency; give the bandwidth_mhz")
         self._subcarriers = surroundings.subcarriers
         circuits = [circuit_at(OMEGA * (1 + share)) for share in surroundings.detunings]
         self._constants = surroundings.like.new_tensor(circuits).unbind(-1)
