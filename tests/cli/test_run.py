@@ -19,7 +19,6 @@ from zosga_torch.config.config_files import builtin_folder
 from zosga_torch.methods.catalogue import frozen_from
 from zosga_torch.methods.zosga import DecayingStep
 from zosga_torch.scenario.scenario import build_source
-from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
 
 CHOICES = [
@@ -35,7 +34,7 @@ def test_every_config_composes_and_passes_the_checks(choice):
     if choice == "scenario=recorded":
         assert config.scenario["held_out"] == 0.2
     else:
-        chunks = fit_chunks(make_plan(config, build_source(config.scenario), None)).ranges
+        chunks = make_plan(config, build_source(config.scenario), None).chunking.ranges
         assert sum(map(len, chunks)) == config.simulations
 
 

@@ -8,7 +8,7 @@ import torch
 from conftest import plan_of, small
 from models import ZeroForcing
 
-from zosga_torch.simulation import chunking, footprint, run
+from zosga_torch.simulation import chunking, devices, footprint
 
 SURFACE = {"name": "two_irs", "irs_shape": [3, 5]}
 
@@ -36,7 +36,7 @@ def test_a_run_that_does_not_fit_in_memory_goes_in_chunks(monkeypatch):
     settings, fitted = {"simulations": 100, "steps": 12, "device": "cpu"}, []
     whole = small(**settings)
     monkeypatch.setattr(chunking, "memory_bytes", lambda device: 1_300_000)
-    monkeypatch.setattr(run, "fit_chunks", lambda *given: fitted.append(chunking.fit_chunks(*given)) or fitted[0])
+    monkeypatch.setattr(devices, "fit_chunks", lambda *given: fitted.append(chunking.fit_chunks(*given)) or fitted[0])
     assert torch.equal(small(**settings).theta, whole.theta)
     assert len(fitted[0].ranges) > 2
     assert not fitted[0].keeps_links

@@ -55,13 +55,13 @@ def test_auto_keeps_a_small_step_on_the_cpu_and_says_nothing(settings, expected,
     class Chosen(BaseException):
         pass
 
-    def with_backend(plan, real=devices._with_backend):
+    def tried(plan, real=devices._tried):
         if plan.compute.device.type == "cpu":
             real(plan)
         raise Chosen(plan.compute.device.type)
 
     monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("cuda:0"))
-    monkeypatch.setattr(devices, "_with_backend", with_backend)
+    monkeypatch.setattr(devices, "_tried", tried)
     monkeypatch.setattr(devices, "cpu_lanes", lambda: 32)
     with pytest.raises(Chosen, match=expected):
         small(**settings)

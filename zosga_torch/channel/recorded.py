@@ -66,6 +66,10 @@ class Recorded(ChannelModel):
         self.total = max(len(link) for link in samples)
         self._converted: dict[tuple[torch.dtype, torch.device], Links] = {}
 
+    def ending_after(self, steps: int) -> "Recorded":
+        """Return the model for a run that learns for so many steps."""
+        return self
+
     def span(self, purpose: int) -> range:
         """Return the samples that serve a purpose."""
         if purpose == Purpose.EVALUATION and self.held_out:

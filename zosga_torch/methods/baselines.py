@@ -1,12 +1,14 @@
-"""The methods that learn nothing: θ stays at its start, or c is set anew for each realization."""
+"""How a setting is deployed, and the methods that learn nothing: θ stays, or c is set anew for each realization."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from zosga_torch.arrays import State
 from zosga_torch.checks import InputError
 from zosga_torch.methods.method import Method
 from zosga_torch.network import Network
@@ -14,6 +16,7 @@ from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.search.budget import share_within_budget
 from zosga_torch.search.problem import Problem
 from zosga_torch.surface.active import AdjustableGains
+from zosga_torch.surface.catalogue import ROUNDING_BITS
 from zosga_torch.surface.ideal import UnitAmplitude
 
 
@@ -24,20 +27,36 @@ class FixedSetting(Method):
     learning_steps = 0
 
 
-class PerRealizationMethod(FixedSetting, ABC):
-    """A method that has no θ, and sets c for each realization."""
+class Deployment:
+    """How a method's setting meets a realization in a run. By default it is static, and the same for all."""
 
+    is_static = True
     channels_per_block = 1
     """The effective channels that it must measure in each coherence block."""
-
     needs_links = False
     """Whether it works from the links, which pilots must then estimate, and not from one H."""
-
     working_entries = 0
     """The real numbers that it holds for one simulation, beyond a few settings."""
-
     has_roundings = True
     """Whether its settings can be rounded to coarse control."""
+
+    def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+        """Return the tuned elements' c `[P, B, N]` that a step measures. `c` is that of the method's settings."""
+        return c
+
+    def scored(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+        """Return what is scored in place of c `[P, B, N]`: the start's, the result's, and that of its roundings."""
+        return c
+
+    def reported(self, network: Network, c: Tensor) -> Tensor:
+        """Return `Result.coefficients`, from those of the learned θ."""
+        return c
+
+
+class PerRealizationMethod(FixedSetting, Deployment, ABC):
+    """A method that has no θ, and sets c for each realization."""
+
+    is_static = False
 
     @abstractmethod
     def coefficients_for(
@@ -54,9 +73,22 @@ class PerRealizationMethod(FixedSetting, ABC):
             return c
         return c * share_within_budget(Problem(network, links, self.context.objective, downlink), c)
 
-    def reported(self, network: Network, start: Tensor) -> Tensor:
-        """Return `Result.coefficients`, from those of the start."""
-        return start * math.nan
+    def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+        downlink = self.context.objective.scheduled(downlink, schedule)
+        return self.coefficients_for(network, links, downlink, c[0])[0][None]
+
+    def scored(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+        def downlink_of(setting: int) -> Downlink:
+            return self.context.objective.scheduled(downlink, {name: x[setting] for name, x in schedule.items()})
+
+        start = self.feasible(network, links, downlink_of(0), c[0])[None]
+        if len(c) == 1:
+            return start
+        own = self.coefficients_for(network, links, downlink_of(1), network.of_tuned(c[0]), ROUNDING_BITS[: len(c) - 2])
+        return torch.cat([start, network.of_all(torch.stack(own), c[1:])])
+
+    def reported(self, network: Network, c: Tensor) -> Tensor:
+        return c * math.nan
 
 
 class NoIrs(PerRealizationMethod):
@@ -74,8 +106,8 @@ class NoIrs(PerRealizationMethod):
     ) -> list[Tensor]:
         return [start * 0] * (1 + len(bits))
 
-    def reported(self, network: Network, start: Tensor) -> Tensor:
-        return start * (0 if network.tunes_all else math.nan)
+    def reported(self, network: Network, c: Tensor) -> Tensor:
+        return c * (0 if network.tunes_all else math.nan)
 
 
 def ideal_element(name: str, network: Network) -> UnitAmplitude:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite, squared
+from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
 from zosga_torch.channel.recorded import MOST_SAMPLES, Recorded, Trajectory
+from zosga_torch.channel.streams import Purpose
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.schema import LINKS, RECORDED_DEFAULTS, RecordedSettings
@@ -120,6 +122,8 @@ class RecordedSource(Source):
             surfaces={"irs1": model.samples.elements},
             subcarriers=subcarriers_of(model.samples),
         )
+        self.is_trajectory = settings.steps_per_sample is not None
+        self.recorded = None if self.is_trajectory else model
         self.traits = Traits(has_separate_links=model.cascaded_rows is None)
         self.refusals += reader.refusals
         warn_of_wideband_keys(tree, self.subcarriers)
@@ -140,7 +144,10 @@ class RecordedSource(Source):
             )
 
     def model_for(self, steps: int) -> Recorded:
-        return self.model.ending_after(steps) if isinstance(self.model, Trajectory) else self.model
+        return self.model.ending_after(steps)
+
+    def for_scoring(self, channel: Channel, purpose: Purpose, draws: int, repeats: bool) -> tuple[Channel, int]:
+        return self.model.for_scoring(channel, purpose, draws, repeats)
 
     def digest(self, dtype: torch.dtype) -> str:
         """Return a hash of the links in a run's precision. Stored runs depend on it."""

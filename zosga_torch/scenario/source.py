@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from zosga_torch.channel.ageing import Ageing
+from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.estimation import pilot_variances
 from zosga_torch.channel.geometry import from_dbm, subcarrier_offsets
 from zosga_torch.channel.links import entries_of
 from zosga_torch.channel.model import ChannelModel
-from zosga_torch.channel.streams import Streams
+from zosga_torch.channel.recorded import Recorded
+from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import MOST_DECIBELS, InputError, require_choice, require_count, require_number
 from zosga_torch.config.schema import AGEING_KEYS, MOST_SUBCARRIERS, MOST_USER_ANTENNAS, SharedSettings
@@ -83,6 +85,9 @@ class Source:
     """Each antenna's budget, where there are several."""
     carrier = 6e9
     ageing: Ageing | None = None
+    recorded: Recorded | None = None
+    """The model of recorded links that are drawn at random."""
+    is_trajectory = False
 
     def __init__(
         self,
@@ -158,6 +163,10 @@ class Source:
     def model_for(self, steps: int) -> ChannelModel:
         """Return the model for a run that learns for so many steps."""
         return self.model
+
+    def for_scoring(self, channel: Channel, purpose: Purpose, draws: int, repeats: bool) -> tuple[Channel, int]:
+        """Return the channel to score on, and how many of the `draws` it needs."""
+        return channel, draws
 
     def serving(self, streams: Streams) -> Tensor | None:
         """Return a mask `[B, T, K]` of who serves whom, unless all access points serve all users."""

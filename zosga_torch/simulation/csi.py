@@ -16,7 +16,6 @@ from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
 from zosga_torch.network import Network
 from zosga_torch.replay.steps import StepNumber
-from zosga_torch.surface.active import Active
 
 AGEING_SMOOTHING = 1.5
 MOST_SMOOTHING = 1.0
@@ -63,9 +62,7 @@ class Csi:
             return
         obstacles = {
             "two bounces": network.traits.bounces,
-            f"surface={surface}": network.element.group_size > 1
-            or isinstance(network.element, Active)
-            or network.has_users_effective,
+            f"surface={surface}": network.element.group_size > 1 or network.amplifier or network.has_users_effective,
             "an effective channel that is not linear in c": not network.traits.is_linear,
         }
         for what, applies in obstacles.items():
@@ -111,10 +108,9 @@ class Observation:
         if csi.pilot_variances is None:
             return h
         errors = white_errors(h, self._tensor(np.sqrt(csi.pilot_variances)[:, None]), *place)
-        element = self._network.element
-        if isinstance(element, Active):
+        if amplifier := self._network.amplifier:
             is_behind = self._network.surroundings.rows_behind()
-            errors = torch.where(is_behind, errors, element.whitened(self._links, c, errors))
+            errors = torch.where(is_behind, errors, amplifier.whitened(self._links, c, errors))
         return h + errors
 
     @functools.cached_property

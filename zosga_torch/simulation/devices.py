@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from typing import NamedTuple
 
 import torch
 
@@ -11,7 +12,8 @@ from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.config.compute import Compute, choose_device, choose_dtype, warn_of_cpu
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.scenario.source import Source
-from zosga_torch.simulation.chunking import fit_chunks
+from zosga_torch.simulation.chunking import Chunking, fit_chunks
+from zosga_torch.simulation.hidden_state import call_users_classes
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.start import Start
@@ -26,29 +28,42 @@ MOST_CORES = 16
 """The bounds were measured on so many."""
 
 
-def make_plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "cuda") -> RunPlan:
-    """Return a plan that has been tried. With `device=auto`, a run that is small or fails on the GPU takes the CPU."""
+class TriedPlan(NamedTuple):
+    """A plan that works on its device."""
+
+    plan: RunPlan
+    chunking: Chunking
+    missing_kernel: str | None = None
+    """Why it computes in plain torch, unless that was asked for."""
+
+
+def make_plan(settings: RunSettings, source: Source, start: Start | None, auto_device: str = "cuda") -> TriedPlan:
+    """Return a plan that has been tried, and its chunks."""
     device = choose_device(settings.device, auto_device)
-    wanted = RunPlan(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
-    on_cpu = wanted.computing(device=torch.device("cpu"))
-    may_leave = settings.device == "auto" and device.type != "cpu"
-    if may_leave and (small := _if_quicker_on_cpu(on_cpu)):
+    plan = RunPlan(settings, source, start, Compute(choose_dtype(settings.precision), device, "fused"))
+    has_choice = settings.device == "auto" and device.type != "cpu"
+    tried = _on_the_better_device(plan) if has_choice else _tried(plan)
+    if tried.missing_kernel:
+        fall_back(tried.missing_kernel, settings.backend)
+    return tried
+
+
+def _on_the_better_device(on_gpu: RunPlan) -> TriedPlan:
+    """Take the GPU, unless a step is too small for it, fails there, or has kernels only on the CPU."""
+    on_cpu = on_gpu.computing(device=torch.device("cpu"))
+    if small := _if_quicker_on_cpu(on_cpu):
         return small
     try:
-        plan, missing_kernel = _with_backend(wanted)
+        tried = _tried(on_gpu)
     except Exception as error:  # a driver can fail in any way, and so can a class that calls NumPy
-        if not may_leave:
-            raise
-        plan, missing_kernel = _with_backend(on_cpu)
-        first_line = str(error).partition("\n")[0]
-        warn_of_cpu(f"this run fails on {device}: {first_line}")
+        tried = _tried(on_cpu)
+        warn_of_cpu(f"this run fails on {on_gpu.compute.device}: " + str(error).partition("\n")[0])
+        return tried
     # Plain torch launches thousands of tiny operations per step, which the CPU's kernels outrun.
-    if missing_kernel and may_leave and plan.compute.device == device and not _missing_kernel(on_cpu):
-        warn_of_cpu(f"the GPU has no kernels: {missing_kernel}. device=cuda runs there on torch")
-        return on_cpu
-    if missing_kernel:
-        fall_back(missing_kernel, settings.backend)
-    return plan
+    if tried.missing_kernel and not _missing_kernel(on_cpu):
+        warn_of_cpu(f"the GPU has no kernels: {tried.missing_kernel}. device=cuda runs there on torch")
+        return _tried(on_cpu)
+    return tried
 
 
 def cpu_lanes() -> int:
@@ -57,7 +72,7 @@ def cpu_lanes() -> int:
     return CORE_LANES * min(cores, MOST_CORES)
 
 
-def _if_quicker_on_cpu(on_cpu: RunPlan) -> RunPlan | None:
+def _if_quicker_on_cpu(on_cpu: RunPlan) -> TriedPlan | None:
     """Return the tried plan for the CPU if a step is too small for a GPU.
 
     The choice ignores `shards` and `steps`, so that shards and a resumed run give the whole run's bits.
@@ -68,8 +83,8 @@ def _if_quicker_on_cpu(on_cpu: RunPlan) -> RunPlan | None:
         return None
     with contextlib.suppress(Exception):  # a user's class may keep its tensors on the GPU
         if is_small or not may_replay(on_cpu, learns=True):
-            plan, missing_kernel = _with_backend(on_cpu)
-            return None if missing_kernel else plan
+            tried = _tried(on_cpu)
+            return None if tried.missing_kernel else tried
     return None
 
 
@@ -83,19 +98,19 @@ def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> No
         fit_chunks(plan.computing(backend="fused"))
 
 
-def _with_backend(plan: RunPlan) -> tuple[RunPlan, str | None]:
-    """Return the plan with a backend that works on its device, and the reason if the kernels do not."""
+def _tried(plan: RunPlan) -> TriedPlan:
+    """Return the plan with a backend that works on its device. Bad settings and sizes are refused before compiling."""
     in_torch = plan.computing(backend="torch")
-    # Bad settings and sizes are refused before any compiling.
     in_torch.check()
-    fit_chunks(plan)
+    wanted = in_torch if plan.settings.backend == "torch" else plan
+    chunking = fit_chunks(wanted)
     if plan.users_groups and plan.compute.device.type != "cpu":
-        _try_users_classes(in_torch)
-    if plan.settings.backend == "torch":
-        return in_torch, None
+        call_users_classes(in_torch)
+    if wanted is in_torch:
+        return TriedPlan(in_torch, chunking)
     LearningSteps(plan).compile_ahead()
     reason = _missing_kernel(plan)
-    return (in_torch, reason) if reason else (plan, None)
+    return TriedPlan(in_torch, fit_chunks(in_torch), reason) if reason else TriedPlan(plan, chunking)
 
 
 def _missing_kernel(plan: RunPlan) -> str | None:
@@ -105,10 +120,3 @@ def _missing_kernel(plan: RunPlan) -> str | None:
     except KernelUnavailableError as error:
         return str(error.__cause__ or error)
     return None
-
-
-def _try_users_classes(plan: RunPlan) -> None:
-    """Call all that a run will call of a user's classes, so that one that cannot work on a GPU fails at once."""
-    chunk = Chunk(plan.parts(range(1)))
-    chunk.step()
-    chunk.parts.network.element.rounded(chunk.learned(), 1)

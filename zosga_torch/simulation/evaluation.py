@@ -11,7 +11,6 @@ from torch import Tensor
 
 from zosga_torch.arrays import State
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.objectives.objective import names_of_value
 from zosga_torch.report.output import joined_arrays
 from zosga_torch.simulation.diagnostics import warn_of_infeasible, warn_of_slow_fading
@@ -39,7 +38,7 @@ class Evaluator:
         self._kept_draws = max(1, KEPT_REALIZATIONS // plan.settings.simulations)
         self._kept_user_draws = max(1, KEPT_USER_RATES // (plan.settings.simulations * plan.source.users))
         self._unreached = np.zeros(plan.source.users, np.int64)
-        samples = len(plan.recorded.span(Purpose.EVALUATION)) if plan.recorded else 0
+        samples = len(plan.source.recorded.span(Purpose.EVALUATION)) if plan.source.recorded else 0
         self._sample_draws = np.zeros(samples, np.int64)
         self._sample_totals = np.zeros((samples, 2 + len(ROUNDING_BITS)))
         self._names: dict[str, np.ndarray] = {}
@@ -56,10 +55,10 @@ class Evaluator:
         warn_of_infeasible(results)
         if "scenario" in self._plan.users_groups:  # built-in realizations are independent
             warn_of_slow_fading(results["realization_sum_rate"], self._plan.evaluation_draws)
-        trajectory = self._plan.trajectory
-        if trajectory is not None:
+        if self._plan.source.is_trajectory:
+            trajectory: Any = self._plan.sample.network.model
             results["trajectory_samples"] = np.array([[trajectory.visited, trajectory.total]])
-        recorded = self._plan.recorded
+        recorded = self._plan.source.recorded
         if recorded is None:
             return results
         scored = np.flatnonzero(self._sample_draws)
@@ -72,13 +71,13 @@ class Evaluator:
 
     def _evaluate_chunk(self, parts: Parts, theta: Tensor) -> dict[str, np.ndarray]:
         network = parts.network
-        method = parts.method
+        deployment = parts.deployment
         self._names = {key: np.array([text]) for key, text in names_of_value(parts.objective).items()}
         if parts.objective.has_own_utility:
             self._names["utility_unit"] = np.array([parts.objective.utility_unit])
         if "method" in self._plan.users_groups:
             self._names["measurements_per_step"] = np.array(sorted(parts.measurement_counts), np.int64)
-        if isinstance(method, PerRealizationMethod):
+        if not deployment.is_static:
             theta = network.start
         rounded = [network.element.rounded(theta, bits).detach() for bits in ROUNDING_BITS]
         c = torch.stack([network.start_coefficients, network.coefficients(theta), *rounded])
@@ -89,9 +88,9 @@ class Evaluator:
         parts.require_finite(sum_rates.isfinite().all(0).numpy(force=True), "in its evaluation")
 
         results = {
-            "theta": theta,
+            "theta": theta if deployment.is_static else theta * np.nan,
             "initial_theta": network.start,
-            "coefficients": network.element.reported(theta, c[1]).clone(),
+            "coefficients": deployment.reported(network, network.element.reported(theta, c[1]).clone()),
             "initial_sum_rate": sum_rates[0],
             "sum_rate": sum_rates[1],
             "rounded_sum_rate": sum_rates[2:].T,
@@ -99,11 +98,6 @@ class Evaluator:
             "realization_sum_rate": scores["realization_sum_rate"],
             "realization_user_rates": scores["realization_user_rates"],
         }
-        channels_per_block = 1
-        if isinstance(method, PerRealizationMethod):
-            results["theta"] = theta * np.nan
-            results["coefficients"] = method.reported(network, results["coefficients"])
-            channels_per_block = method.channels_per_block
         if "subcarrier_sum_rate" in scores:
             results["initial_subcarrier_sum_rate"] = scores["subcarrier_sum_rate"][0].float()
             results["subcarrier_sum_rate"] = scores["subcarrier_sum_rate"][1].float()
@@ -117,11 +111,11 @@ class Evaluator:
             results["initial_infeasible_share"], results["infeasible_share"] = scores["infeasible"][:2, :, 0]
         pilot_share = self._plan.source.pilot_share
         if pilot_share:
-            results["net_sum_rate"] = sum_rates[1] * max(0, 1 - pilot_share * channels_per_block)
-        if self._plan.recorded:  # for the curve, which shows the samples that it learns from
+            results["net_sum_rate"] = sum_rates[1] * max(0, 1 - pilot_share * deployment.channels_per_block)
+        if self._plan.source.recorded:  # for the curve, which shows the samples that it learns from
             seen = parts.utility(self._mean_scores(parts, Purpose.MODEL, c[:2]))
             results["initial_learning_sum_rate"], results["learning_sum_rate"] = seen
-        if isinstance(method, PerRealizationMethod) and not method.has_roundings:
+        if not deployment.has_roundings:
             results |= {name: values * np.nan for name, values in results.items() if name.startswith("rounded_")}
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
         return arrays | {"simulation": np.array(parts.simulations)}
@@ -171,7 +165,7 @@ class Evaluator:
 
     def _count_samples(self, parts: Parts, first: int, block: Tensor) -> None:
         """Add the sum rates of each draw of a block to the totals of the recorded samples that it took."""
-        recorded = self._plan.recorded
+        recorded = self._plan.source.recorded
         if recorded is None:
             return
         for draw, rates in enumerate(block, first):

@@ -8,12 +8,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.plugins import is_ours
 from zosga_torch.simulation.parts import Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.stepping import DRAWS_AT_ONCE
-from zosga_torch.surface.active import Active
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 BLOCK_STEPS = 100
@@ -83,15 +81,14 @@ def bytes_per_simulation(plan: RunPlan) -> tuple[int, int]:
     settings = max(_settings_per_step(chunk.parts), SCORED)
 
     working = real * (8 * links + settings * (2 * theta + 2 * c + 2 * wide_c + 12 * h))
-    if isinstance(chunk.parts.method, PerRealizationMethod):
-        working += real * chunk.parts.method.working_entries
+    working += real * chunk.parts.deployment.working_entries
     if source.ageing is not None:  # each time has a draw, and its mixture with the others
         working += real * 6 * (settings + 1) * source.entries
-    if source.pilot_variances is not None and isinstance(chunk.parts.method, PerRealizationMethod):
+    if source.pilot_variances is not None and chunk.parts.deployment.needs_links:
         working += real * 8 * source.subcarriers * source.rows * source.columns * source.elements
     if network.width > 1:
         working += settings * real * 6 * c
-    if isinstance(element, Active) or source.traits.bounces:  # H_r is changed for each setting
+    if network.amplifier or source.traits.bounces:  # H_r is changed for each setting
         working += settings * real * 4 * source.rows * wide_c
     working += (2 * real * (3 + source.users) + 16) * BLOCK_STEPS
     working += real * SCORED * DRAWS_AT_ONCE * (source.subcarriers - 1)

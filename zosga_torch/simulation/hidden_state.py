@@ -106,3 +106,10 @@ def require_shared_constants(plan: RunPlan) -> None:
             raise SideEffectError(
                 f"{type(method).__name__} is traceable, but self.{name} differs between simulations; list it in state"
             )
+
+
+def call_users_classes(plan: RunPlan) -> None:
+    """Call all that a run will call of a user's classes, so that one that cannot work on a GPU fails at once."""
+    chunk = Chunk(plan.parts(range(1)))
+    chunk.step()
+    chunk.parts.network.element.rounded(chunk.learned(), 1)

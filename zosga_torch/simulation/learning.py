@@ -73,7 +73,9 @@ class Learning:
 
         self._log_every = dense_enough(settings.log_every, settings.steps) if has_folder else settings.log_every
         self._start_draws = ScoringSteps(plan, Purpose.LEARNING, 1, stride=self._log_every, offset=-1)
-        frozen_at = None if plan.trajectory else self.parts.method.learning_steps  # there, the channel goes on changing
+        frozen_at = (
+            None if plan.source.is_trajectory else self.parts.method.learning_steps
+        )  # there, the channel goes on changing
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
         self.done = 0
         self.seconds = 0.0
@@ -196,7 +198,7 @@ class Learning:
         warn_of_learning(self._chunks[0], has_given_start=self.plan.start is not None)
         learned = ((chunk.parts, chunk.learned()) for chunk in self._in_turn(self._chunks))
         results = Evaluator(self.plan).evaluate(learned)
-        if self.plan.trajectory:
+        if self.plan.source.is_trajectory:
             means = [chunk.state[TRAJECTORY_MEAN].double().numpy(force=True) for chunk in self._chunks]
             results["trajectory_mean"] = np.concatenate(means)
         frozen = Moments.of(results.get("learning_sum_rate", results.get("utility", results["sum_rate"])))

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import State
-from zosga_torch.channel.recorded import Recorded, Trajectory
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError
-from zosga_torch.methods.baselines import PerRealizationMethod
+from zosga_torch.methods.baselines import Deployment
 from zosga_torch.methods.method import Method, set_state, state_of
 from zosga_torch.network import Network
 from zosga_torch.objectives.catalogue import sense_of
@@ -23,9 +22,8 @@ from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective, has_own_rates, precoder_of, value_of
 from zosga_torch.plugins import is_ours
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
+from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.csi import Csi, Observation
-from zosga_torch.surface.active import Active
-from zosga_torch.surface.catalogue import ROUNDING_BITS
 
 SCHEDULE = "objective."
 """Begins the names of the scheduler's tensors in a run's state."""
@@ -52,6 +50,8 @@ class Parts:
     objective: Objective
     downlink: Downlink
     method: Method
+    deployment: Deployment
+    source: Source
     streams: Streams
     csi: Csi
     """What the objective and the method get in place of the true H."""
@@ -76,9 +76,7 @@ class Parts:
         settings = method.ask()
         self.measurement_counts.add(len(settings))
         c = self.network.coefficients(self._feasible(settings))
-        if isinstance(method, PerRealizationMethod):
-            downlink = self.objective.scheduled(self.downlink, schedule)
-            c = method.coefficients_for(self.network, self._known_links(observation, links), downlink, c[0])[0][None]
+        c = self.deployment.in_step(self.network, self._known_links(observation, links), self.downlink, schedule, c)
         c = self.network.of_all(c)  # adds the elements that are not tuned
         true_channels = observation.in_turn(c)
         if self._estimates_links:
@@ -110,8 +108,7 @@ class Parts:
 
     @property
     def _estimates_links(self) -> bool:
-        needs_links = isinstance(self.method, PerRealizationMethod) and self.method.needs_links
-        return needs_links and self.csi.pilot_variances is not None
+        return self.deployment.needs_links and self.csi.pilot_variances is not None
 
     def _known_links(self, observation: Observation, links: Any) -> Any:
         return observation.estimated_links if self._estimates_links else links
@@ -149,7 +146,7 @@ class Parts:
     def first_state(self) -> State:
         """Return the state of parts that have taken no step."""
         state = joined(self._state_of_method(), self.first_schedule())
-        if isinstance(self.network.model, Trajectory):
+        if self.source.is_trajectory:
             state[TRAJECTORY_MEAN] = self.network.start.new_zeros(self.streams.count)
         return state
 
@@ -177,19 +174,18 @@ class Parts:
         Each setting has a `schedule` of its own, `[P, B, K]`. The result has the users' `rates`, and where they apply
         `utility`, `infeasible`, `subcarrier_sum_rate` and `radiated_power`, each `[P, B, ...]`.
         """
-        element = self.network.element
+        amplifier = None if has_own_rates(self.objective) else self.network.amplifier
         downlink = self.objective.scheduled(self.downlink, schedule)
         links = self.network.realize(purpose, counter, step)
         observation = Observation(self.csi, self.network, links, purpose, counter)
-        c = self._deployed(self._known_links(observation, links), c, schedule)
+        c = self.deployment.scored(self.network, self._known_links(observation, links), self.downlink, schedule, c)
         h = self.network.effective_of_all(links, c)
 
-        has_radiated_power = isinstance(element, Active) and not has_own_rates(self.objective)
         precoder = None
         if self.csi.is_imperfect:
             precoder = self._precoder(self._measured_alike(observation, c, h), downlink)
             h = observation.when_sent(c, h)
-        elif has_radiated_power:
+        elif amplifier:
             precoder = self._precoder(h, downlink)
         scores = self.objective.scores(h, downlink, precoder)
         rates = scores["rates"]
@@ -197,8 +193,8 @@ class Parts:
         scores["rates"] = downlink.mean_over_band(rates)
         if rates.shape[2:-1].numel() > 1:
             scores["subcarrier_sum_rate"] = self.downlink.weighted_sum(rates)
-        if has_radiated_power and isinstance(element, Active) and precoder is not None:
-            scores["radiated_power"] = element.radiated_power(links, c, side_by_side(precoder, h))[..., None]
+        if amplifier and precoder is not None:
+            scores["radiated_power"] = amplifier.radiated_power(links, c, side_by_side(precoder, h))[..., None]
         return scores
 
     def _measured_alike(self, observation: Observation, c: Tensor, h: Tensor) -> Tensor:
@@ -209,31 +205,11 @@ class Parts:
             measured.append(self.network.effective_of_all(observation.estimated_links, c[static:]))
         return torch.cat(measured)
 
-    def _deployed(self, links: Any, c: Tensor, schedule: State) -> Tensor:
-        """Return what is scored in place of c `[P, B, N]`. A method may set it for this very realization."""
-        method = self.method
-        if not isinstance(method, PerRealizationMethod):
-            return c
-        network = self.network
-
-        def downlink_of(setting: int) -> Downlink:
-            return self.objective.scheduled(self.downlink, {name: x[setting] for name, x in schedule.items()})
-
-        start = method.feasible(network, links, downlink_of(0), c[0])[None]
-        if len(c) == 1:
-            return start
-        bits = ROUNDING_BITS[: len(c) - 2]
-        own = method.coefficients_for(network, links, downlink_of(1), network.of_tuned(c[0]), bits)
-        return torch.cat([start, network.of_all(torch.stack(own), c[1:])])
-
     def for_scoring(self, purpose: Purpose, draws: int) -> tuple["Parts", int]:
         """Return the parts to score with, and how many of the `draws` they need."""
-        channel = self.network.channel
-        if not isinstance(channel.model, Recorded):
-            return self, draws
-        # Estimation errors are new at each visit to a sample, and a scheduler shares time between visits.
+        # Estimation errors are new at each visit to a recorded sample, and a scheduler shares time between visits.
         repeats = self.csi.has_errors or self.has_scheduler
-        channel, draws = channel.model.for_scoring(channel, purpose, draws, repeats)
+        channel, draws = self.source.for_scoring(self.network.channel, purpose, draws, repeats)
         return replace(self, network=self.network.with_channel(channel)), draws
 
     def utility(self, scores: State) -> Tensor:

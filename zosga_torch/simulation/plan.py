@@ -6,14 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from zosga_torch.channel.recorded import Recorded, Trajectory
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
 from zosga_torch.config.keys import require_objects_given
 from zosga_torch.config.schema import CHOICES, DRAWS, DRAWS_PER_USER, GROUPS, RunSettings, WmmseSettings
-from zosga_torch.methods.baselines import PerRealizationMethod
+from zosga_torch.methods.baselines import Deployment
 from zosga_torch.network import Network
 from zosga_torch.objectives.checking import check_objective
 from zosga_torch.objectives.choice import objective_of
@@ -55,7 +54,7 @@ def start_of(settings: RunSettings, source: Source) -> Start | None:
 
 def _check_budget(parts: Parts, method: str) -> None:
     """Refuse what cannot keep an active surface's budget."""
-    if not isinstance(parts.method, PerRealizationMethod):
+    if parts.deployment.is_static:
         raise InputError(
             f"{method} has one setting for all realizations, and what an active surface sends out changes with each, "
             "so it cannot keep surface.budget_dbm; leave that out and choose surface.gain_db by the result's "
@@ -84,16 +83,6 @@ class RunPlan:
     def users_groups(self) -> list[str]:
         """The groups of settings that give a class, and not a name."""
         return [group for group in GROUPS if "_target_" in getattr(self.settings, group)]
-
-    @property
-    def recorded(self) -> Recorded | None:
-        """The model of recorded links that are drawn at random."""
-        return self.source.model if isinstance(self.source.model, Recorded) and not self.trajectory else None
-
-    @property
-    def trajectory(self) -> Trajectory | None:
-        model = self.source.model_for(self.settings.steps)
-        return model if isinstance(model, Trajectory) else None
 
     @property
     def csi(self) -> Csi:
@@ -146,12 +135,16 @@ class RunPlan:
         objective = self._objective()
         downlink = self.source.downlink(streams, self._wmmse)
         csi = self.csi
-        power = self.source.power
+        method = build_method(
+            settings, network, objective, downlink, self.source.power, simulations.start, csi.wide_smoothing
+        )
         return Parts(
             network=network,
             objective=objective,
             downlink=downlink,
-            method=build_method(settings, network, objective, downlink, power, simulations.start, csi.wide_smoothing),
+            method=method,
+            deployment=method if isinstance(method, Deployment) else Deployment(),
+            source=self.source,
             streams=streams,
             csi=csi,
             shares_scheduler="method" not in self.users_groups,
@@ -180,11 +173,11 @@ class RunPlan:
     def check(self) -> None:
         """Refuse parts that do not fit each other."""
         has_users_objective = "objective" in self.users_groups
-        parts = self.parts(range(TRIED_SIMULATIONS if has_users_objective else 1))
+        parts = self.parts(range(TRIED_SIMULATIONS)) if has_users_objective else self.sample
         network = parts.network
         parts.method.check_network(network)
         parts.objective.check_downlink(parts.downlink, self.source.users, is_noisy=parts.csi.is_imperfect)
-        if isinstance(parts.method, PerRealizationMethod) and parts.method.needs_links:
+        if parts.deployment.needs_links:
             parts.csi.check_link_estimates(network, self.settings.surface["name"])
         if isinstance(network.element, AdjustableGains):
             _check_budget(parts, self.settings.method["name"])
@@ -193,16 +186,8 @@ class RunPlan:
             check_objective(parts.objective, h[0], parts.downlink, is_noisy=parts.csi.is_imperfect)
 
     def _network(self, simulations: range) -> Network:
-        if self.users_groups or simulations != range(1):
-            return self._new_network(simulations)
-        return self._first_network
-
-    @functools.cached_property
-    def _first_network(self) -> Network:
-        """The checks and the recordings before a run all take this one. Built-in parts never change it."""
-        return self._new_network(range(1))
-
-    def _new_network(self, simulations: range) -> Network:
+        if simulations == range(1) and "sample" in vars(self) and not self.users_groups:
+            return self.sample.network  # the recordings all take this one, which built-in parts never change
         streams = self.streams(simulations)
         surroundings = self.source.surroundings(streams)
         tuned = tuned_surfaces(self.source.surfaces, self.settings.method.get("tune"))

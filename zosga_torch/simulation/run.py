@@ -18,13 +18,12 @@ from zosga_torch.replay.replay import working_seconds
 from zosga_torch.replay.side_effects import generators_kept
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import build_source, source_of
-from zosga_torch.simulation.chunking import fit_chunks
-from zosga_torch.simulation.devices import make_plan
+from zosga_torch.simulation.devices import TriedPlan, make_plan
 from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
 from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.plan import RunPlan, start_of
+from zosga_torch.simulation.plan import start_of
 from zosga_torch.simulation.record import RunRecord, describe_error
 from zosga_torch.simulation.request import Request
 from zosga_torch.simulation.result import Result
@@ -55,8 +54,7 @@ def execute(request: Request) -> tuple[Result, Tree]:
 
 def prepare(request: Request, settings: RunSettings, stored: StoredRun | None = None) -> Learning:
     """Return the loop of a run, ready for its next step. Every check, and all compiling, comes before any work."""
-    plan = _plan(request, settings, stored)
-    chunking = fit_chunks(plan)
+    plan, chunking, _ = _plan(request, settings, stored)
     warn_of_mixed_simulations(plan)
     learning = Learning(plan, chunking, has_folder=bool(stored or request.folder))
     if stored and stored.checkpoint:
@@ -113,18 +111,18 @@ def _settings_of(request: Request) -> RunSettings:
     return parse(request.tree, has_parsed_scenario=request.scenario is not None)
 
 
-def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> RunPlan:
+def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> TriedPlan:
     if request.scenario:
         source = source_of(request.scenario)
     else:
         source = continued_source(settings, stored) if stored else build_source(literal(request.tree["scenario"]))
     start = continued_start(settings, stored) or start_of(settings, source)
     with generators_kept():
-        plan = make_plan(settings, source, start, request.auto_device)
+        fitted = make_plan(settings, source, start, request.auto_device)
+        plan = fitted.plan
         if not stored and "objective" in plan.users_groups:
-            parts = plan.parts(range(1))
-            require_no_wmmse_settings(parts.objective, parts.downlink)
-        return plan
+            require_no_wmmse_settings(plan.sample.objective, plan.sample.downlink)
+        return fitted
 
 
 def _start_in(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
@@ -167,12 +165,12 @@ def _finished_result(folder: RunFolder, request: Request, settings: RunSettings,
     output = RunOutput(stored.config, folder.read_results(), stored.summary.get("data") or "", (folder.path,))
     if any(f"{group}._target_" in request.named for group in GROUPS):
         try:
-            plan = _plan(request, settings, stored)
+            plan, chunking, _ = _plan(request, settings, stored)
         except LostObjectError as error:
             warnings.warn(f"the stored result is not checked against your classes: {error}", stacklevel=2)
         else:
             theirs = stored.summary.get("fingerprint")
-            require_same_classes(plan, fingerprint_of(plan), theirs, fit_chunks(plan).ranges, output.arrays["curve"])
+            require_same_classes(plan, fingerprint_of(plan), theirs, chunking.ranges, output.arrays["curve"])
     if request.shows_progress:
         print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
     return Result(output, settings)

@@ -15,7 +15,6 @@ from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.plugins import Tree
 from zosga_torch.report.statistics import summarise
 from zosga_torch.scenario.scenario import Scenario, source_of
-from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import make_plan
 from zosga_torch.simulation.evaluation import Evaluator
 from zosga_torch.simulation.start import Start
@@ -67,11 +66,11 @@ def evaluate_elsewhere(
     start = Start(torch.tensor(arrays["initial_theta"], device="cpu"), first)
     learned = Start(torch.tensor(arrays["theta"], device="cpu"), first)
     parameters = build_element(settings.surface).parameters
-    plan = make_plan(settings, source_of(scenario), start)
+    plan, chunking, _ = make_plan(settings, source_of(scenario), start)
     dtype, device, _ = plan.compute
     chunks = (
         (plan.parts(simulations), snap(parameters, learned.of(simulations).to(device, dtype)))
-        for simulations in fit_chunks(plan).ranges
+        for simulations in chunking.ranges
     )
     scored = Evaluator(plan).evaluate(chunks)
     return scored, summarise(scored, plan.source.weights)

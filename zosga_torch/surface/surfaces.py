@@ -11,6 +11,7 @@ from zosga_torch.channel.traits import Traits, traits_by_trial
 from zosga_torch.checks import InputError
 from zosga_torch.plugins import PYTHON_OBJECT_PREFIX, Tree, build, is_ours, overrides, require_hooks_fit, users_class
 from zosga_torch.surface import two_bounces
+from zosga_torch.surface.active import Active
 from zosga_torch.surface.catalogue import ELEMENTS
 from zosga_torch.surface.model import ElementModel, Surroundings, size_of
 
@@ -51,6 +52,8 @@ class Surfaces:
         self.surroundings = surroundings
         self.traits = surroundings.traits
         """What holds of H as a function of c."""
+        self.amplifier = element if isinstance(element, Active) else None
+        """The element model, if it adds noise and sends out power of its own."""
         self.has_users_effective = overrides(element, ElementModel, "effective") and not is_ours(type(element))
         if self.has_users_effective:
             surroundings.require_one_bounce(type(element).__name__, "its effective(links, c) knows no second surface")
