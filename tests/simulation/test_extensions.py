@@ -93,7 +93,7 @@ NOISY = {"objective": ZeroForcing, "estimation_error_db": -20}
 @pytest.mark.sampled(2)
 def test_an_extension_gains_and_gives_the_same_in_shards_and_after_a_resume(scenario, settings, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 40)
-    monkeypatch.setattr("zosga_torch.simulation.hidden_state.STEPS_AFTER_RESUMING", 3)
+    monkeypatch.setattr("zosga_torch.simulation.trials.STEPS_AFTER_RESUMING", 3)
     scenario = Scenario.load(scenario)
     settings = {"method": "zosga_adaptive", "precision": "double", "simulations": 8} | settings
     whole = small(scenario, steps=40, **settings)

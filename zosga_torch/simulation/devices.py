@@ -13,11 +13,11 @@ from zosga_torch.config.compute import Compute, choose_device, choose_dtype, war
 from zosga_torch.config.schema import RunSettings
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.chunking import Chunking, fit_chunks
-from zosga_torch.simulation.hidden_state import call_users_classes
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan, start_of
 from zosga_torch.simulation.start import Start
 from zosga_torch.simulation.stepping import LearningSteps, may_replay
+from zosga_torch.simulation.trials import call_users_classes
 
 SMALL_REPLAYED_STEP = 2**11
 """The link entries for each SIMD lane up to which a CPU ends a step before a GPU ends its shortest."""

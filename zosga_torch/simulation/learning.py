@@ -24,11 +24,11 @@ from zosga_torch.simulation.blocks import PendingBlock
 from zosga_torch.simulation.chunking import Chunking
 from zosga_torch.simulation.diagnostics import warn_of_learning
 from zosga_torch.simulation.evaluation import Evaluator
-from zosga_torch.simulation.fingerprint import fingerprint_of
 from zosga_torch.simulation.footprint import BLOCK_STEPS
 from zosga_torch.simulation.parts import TRAJECTORY_MEAN, Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.stepping import LearningSteps, ScoringSteps
+from zosga_torch.simulation.trials import fingerprint_of
 
 STEPS_AFTER_FREEZING = 200
 """A frozen method's curve is simulated this much further. The rest of it is its evaluated rate."""

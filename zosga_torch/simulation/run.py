@@ -19,8 +19,6 @@ from zosga_torch.replay.side_effects import generators_kept
 from zosga_torch.report.output import RunOutput, utility_of
 from zosga_torch.scenario.scenario import build_source, source_of
 from zosga_torch.simulation.devices import TriedPlan, make_plan
-from zosga_torch.simulation.fingerprint import fingerprint_of, require_same_classes
-from zosga_torch.simulation.hidden_state import require_complete_state, warn_of_mixed_simulations
 from zosga_torch.simulation.interrupts import DeferredSignals
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.plan import start_of
@@ -35,6 +33,12 @@ from zosga_torch.simulation.resuming import (
     read_stored,
     requeued,
     require_resumable,
+)
+from zosga_torch.simulation.trials import (
+    fingerprint_of,
+    require_complete_state,
+    require_same_classes,
+    warn_of_mixed_simulations,
 )
 from zosga_torch.tracking import ordinary_torch
 

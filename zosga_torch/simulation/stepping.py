@@ -18,9 +18,9 @@ from zosga_torch.replay.program import Outputs
 from zosga_torch.replay.replay import COMPARED_PROBLEMS, FAILURES, ReadyStep, Replay, warn_of_step_by_step
 from zosga_torch.replay.side_effects import SideEffectError, generators_kept
 from zosga_torch.replay.steps import StepNumber
-from zosga_torch.simulation.hidden_state import is_state_complete, require_shared_constants
 from zosga_torch.simulation.parts import Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
+from zosga_torch.simulation.trials import is_state_complete, require_shared_constants
 
 DRAWS_AT_ONCE = 20
 TRIED_STEPS = 3

@@ -1,7 +1,12 @@
-"""Knows a user's classes by what they compute, so that a resume does not splice two models."""
+"""What a run finds out about a user's classes, by taking a few steps with them on a few simulations.
+
+Does a method depend on more than its own simulation's `state`? And are these the classes that a stored run began with?
+A *fingerprint* answers that, from what they compute.
+"""
 
 import contextlib
 import hashlib
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -15,16 +20,109 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.channel.traits import fixed_phasors
 from zosga_torch.checks import InputError
 from zosga_torch.config.compute import Compute
+from zosga_torch.methods.method import state_names
 from zosga_torch.network import Network
 from zosga_torch.plugins import Tree
-from zosga_torch.replay.side_effects import generators_kept
+from zosga_torch.replay.replay import COMPARED_PROBLEMS
+from zosga_torch.replay.side_effects import SideEffectError, generators_kept
 from zosga_torch.report.fingerprints import differing_group
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 
+STEPS_BEFORE_RESUMING = 7
+MOST_STEPS_BEFORE_RESUMING = 1000
+STEPS_AFTER_RESUMING = 130
+STEPS_IN_TWO_BATCHES = 3
+LEAST_DIFFERENCE = 1e-2
+"""As a share of the change of θ. Less is taken for rounding."""
+
+
+def _stepped(
+    plan: RunPlan, simulations: range, steps: int, state_of: Chunk | None = None
+) -> tuple[Chunk, list[Tensor]]:
+    """Take steps with new parts, from the start or from another chunk's state. Also return all that they showed."""
+    with generators_kept():
+        chunk = Chunk(plan.parts(simulations))
+        if state_of is not None:
+            chunk.state, chunk.steps = state_of.snapshot(), state_of.steps
+        return chunk, _continued(chunk, steps)
+
+
+def _continued(chunk: Chunk, steps: int) -> list[Tensor]:
+    with generators_kept():
+        metrics = [chunk.step() for _ in range(steps)]
+        return [x.nan_to_num() for x in (*metrics, *chunk.snapshot().values(), chunk.learned())]
+
+
+def is_state_complete(plan: RunPlan, steps: int, before: int | None = None) -> bool:
+    """Tell whether a new method, given an old one's state after the steps `before`, takes the same next `steps`."""
+    first_steps = before or min(STEPS_BEFORE_RESUMING, plan.settings.steps // 2)
+    steps = min(steps, plan.settings.steps - first_steps)  # a schedule may end with the run
+    old, _ = _stepped(plan, range(2), first_steps)
+    _, resumed = _stepped(plan, range(2), steps, state_of=old)
+    expected = _continued(old, steps)
+    if all(map(torch.equal, resumed, expected)):
+        return True
+    # A class with a generator of its own differs from itself, and the trial then shows nothing.
+    again, _ = _stepped(plan, range(2), first_steps)
+    return not all(map(torch.equal, _continued(again, steps), expected))
+
+
+def require_complete_state(plan: RunPlan, steps_done: int) -> None:
+    """Refuse to resume a user's method that would go on otherwise than if it had never stopped."""
+    before = min(steps_done, MOST_STEPS_BEFORE_RESUMING)
+    if plan.has_users_method and not is_state_complete(plan, STEPS_AFTER_RESUMING, before):
+        raise InputError(
+            f"{type(plan.sample.method).__name__} cannot be resumed: its steps depend on something that is not in its "
+            "state, such as a momentum or a library's optimiser, and the checkpoint lacks that. Keep each such tensor "
+            "in an attribute, list it in state, and start a new run; or start one from its result, with start=FOLDER"
+        )
+
+
+def warn_of_mixed_simulations(plan: RunPlan) -> None:
+    """Warn if a user's method learns something else in one simulation when that has other neighbours in its batch."""
+    if not plan.has_users_method:
+        return
+    changes = []
+    for simulations, row in ((range(3), 2), (range(2, 4), 0)):
+        chunk, _ = _stepped(plan, simulations, 0)
+        start = chunk.state["theta"][row].clone()
+        _continued(chunk, min(STEPS_IN_TWO_BATCHES, plan.settings.steps))
+        changes.append(chunk.state["theta"][row].detach() - start)
+    rounding = 64 * torch.finfo(start.dtype).eps * start.abs().max()
+    if (changes[0] - changes[1]).abs().median() > LEAST_DIFFERENCE * changes[0].abs().median() + rounding:
+        warnings.warn(
+            f"what {type(chunk.parts.method).__name__} learns in one simulation depends on the rest of its batch, so "
+            "chunk and shards change the result; give each reduction a dim, as in g.norm(dim=-1, keepdim=True), and "
+            "take random numbers from self.normal()",
+            stacklevel=2,
+        )
+
+
+def require_shared_constants(plan: RunPlan) -> None:
+    """Refuse to record a method with a tensor outside its state that differs between simulations."""
+    if not plan.has_users_method:
+        return
+    method = plan.parts(range(COMPARED_PROBLEMS)).method
+    for name, value in vars(method).items():
+        own = getattr(plan.sample.method, name, None)
+        if name in state_names(method) or not (isinstance(value, Tensor) and isinstance(own, Tensor)):
+            continue
+        if own.shape != value.shape and (value.shape[1:] != own.shape[1:] or (value != own).any()):
+            raise SideEffectError(
+                f"{type(method).__name__} is traceable, but self.{name} differs between simulations; list it in state"
+            )
+
+
+def call_users_classes(plan: RunPlan) -> None:
+    """Call all that a run will call of a user's classes, so that one that cannot work on a GPU fails at once."""
+    chunk, _ = _stepped(plan, range(1), 1)
+    chunk.parts.network.element.rounded(chunk.learned(), 1)
+
+
 MOST_SIMULATIONS = 64
-MOST_ENTRIES = 2**19
+TRIED_ENTRIES = 2**19
 PERIODS = 2**10 * 3**2 * 5**4 * 7
 """What a method does every so many steps, it is likely to do here."""
 STEPS = (0, 1, 2, 10, 100, 1000, 10_000, PERIODS - 1, PERIODS)
@@ -35,7 +133,7 @@ CURVE_TOLERANCE = 1e-3
 
 def _few_simulations(plan: RunPlan) -> range:
     entries = plan.source.entries + plan.source.elements**2
-    return range(int(np.clip(MOST_ENTRIES // entries, 2, MOST_SIMULATIONS)))
+    return range(int(np.clip(TRIED_ENTRIES // entries, 2, MOST_SIMULATIONS)))
 
 
 def _first_channels(network: Network) -> Tensor:
