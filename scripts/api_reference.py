@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import zosga_torch
-from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.links import CascadedLinks
+from zosga_torch.channel.model import Channel
 from zosga_torch.optimize.api import SurfaceSolution
 from zosga_torch.power.log_fit import PowerModel
 from zosga_torch.precoding.solution import PowerSolution, SinrSolution
-from zosga_torch.simulation.result import Estimate, Evaluation
+from zosga_torch.result import Estimate, Evaluation
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/reference/api.md"
 SECTIONS = {

@@ -27,7 +27,7 @@ import torch
 from torch import Tensor
 
 import zosga_torch as z
-from zosga_torch.simulation import run as running
+from zosga_torch import run as running
 
 ZOSGA = [sys.executable, "-m", "zosga_torch"]
 README = Path(__file__).parents[1] / "README.md"

@@ -14,7 +14,7 @@ from zosga_torch import ChannelModel, ElementModel, Links, Scenario, simulate
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.report import plotting
 from zosga_torch.report.styles import FILES
-from zosga_torch.simulation.result import Estimate
+from zosga_torch.result import Estimate
 
 PLAIN_FIT = {"name": "response_fit", "adaptive": False}
 LEARNERS = {

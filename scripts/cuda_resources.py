@@ -12,8 +12,8 @@ from timing import print_header, print_row
 from zosga_torch import simulate, wmmse
 from zosga_torch.kernels import cuda, loader, nvrtc
 from zosga_torch.kernels.build import Build
+from zosga_torch.kernels.cuda import ThreadMapping, mapping_of, stride_of
 from zosga_torch.kernels.launch import Module
-from zosga_torch.kernels.mapping import ThreadMapping, mapping_of, stride_of
 from zosga_torch.replay import program
 
 SIZES = [(4, 6), (8, 4), (8, 8), (16, 16), (32, 64), (64, 256), (1024, 4)]

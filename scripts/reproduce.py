@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from timing import print_header, print_row
 
 from zosga_torch import Result, simulate
+from zosga_torch.io.merging import find_runs, load_results
 from zosga_torch.report import plotting
-from zosga_torch.report.merging import find_runs, load_results
 from zosga_torch.report.styles import FILES
-from zosga_torch.simulation.result import Estimate, output_of
+from zosga_torch.result import Estimate, output_of
 
 CURVES = {
     "zosga_unit": ("ZoSGA, unit amplitude", 0),

@@ -75,9 +75,9 @@ def run_program(folder: Path) -> None:
             worker.terminate()
 
 
-def run_page(page: Path, folder: Path, setup: str = "") -> int:
-    """Run a page as one program that starts with `setup`, and return the number of its examples."""
-    steps = [PREAMBLE + setup]
+def run_page(page: Path, folder: Path) -> int:
+    """Run a page as one program, and return the number of its examples."""
+    steps = [PREAMBLE]
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
         if block.startswith("# needs"):
             continue

@@ -12,25 +12,27 @@ from typing import NamedTuple
 import hydra
 import numpy as np
 import pytest
-import quick_hydra
 import torch
 from emulated_gpu import driver, emulated_gpu  # noqa: F401
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import settings
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
-from zosga_torch import backends, simulate
+from zosga_torch import compute, simulate
 from zosga_torch.cli import fit, precode, report, run, sweeps
 from zosga_torch.cli.config_folder import register_options
-from zosga_torch.config.compute import Compute, choose_dtype
-from zosga_torch.config.config_files import builtin_folder
-from zosga_torch.config.parsing import parse, resolved
+from zosga_torch.compute import Compute, choose_dtype
+from zosga_torch.io.start import start_of
 from zosga_torch.kernels import compiler, cpu, loader
 from zosga_torch.precoding import quick, torch_operator
 from zosga_torch.replay import program
-from zosga_torch.report import plotting, writing
-from zosga_torch.scenario.scenario import build_source
+from zosga_torch.report import api as writing
+from zosga_torch.report import plotting
+from zosga_torch.scenario.composing import builtin_folder, named_tree, resolved
+from zosga_torch.scenario.parsing import parse
+from zosga_torch.scenario.scenario import Scenario, source_of
 from zosga_torch.simulation.parts import Chunk
-from zosga_torch.simulation.plan import RunPlan, start_of
+from zosga_torch.simulation.plan import RunPlan
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -101,13 +103,6 @@ def pictures(request, monkeypatch):
         monkeypatch.setattr(writing, "save", typeset)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def hydra_keeps_its_files():
-    with pytest.MonkeyPatch.context() as monkeypatch:
-        quick_hydra.install(monkeypatch)
-        yield
-
-
 class Stored(NamedTuple):
     folder: Path
     summary: dict
@@ -160,12 +155,14 @@ def hasty(scenario=None, **settings):
 
 
 def plan_of(*overrides, device="cpu", backend="torch"):
-    settings = compose(*overrides)
-    source, compute = (
-        build_source(settings.scenario),
-        Compute(choose_dtype(settings.precision), torch.device(device), backend),
-    )
-    return RunPlan(settings, source, start_of(settings, source), compute)
+    """The plan of a command line. It is composed as a call of `simulate` is, which is far quicker than Hydra."""
+    parsed = OverridesParser.create().parse_overrides(list(overrides))
+    given = {each.key_or_group: each.value() for each in parsed}
+    tree = named_tree({"surface": "unit", "method": "zosga_adaptive"} | given | {"scenario": {}})
+    scenario = Scenario.load(given.get("scenario", "one_irs"), **tree["scenario"])
+    settings, source = parse(tree | {"scenario": source_of(scenario).tree}), source_of(scenario)
+    where = Compute(choose_dtype(settings.precision), torch.device(device), backend)
+    return RunPlan(settings, source, start_of(settings, source), where)
 
 
 def chunk_of(*overrides, **compute):
@@ -176,7 +173,7 @@ def chunk_of(*overrides, **compute):
 def environment(monkeypatch):
     """Sets variables for a loader that has seen nothing yet."""
     monkeypatch.setattr(loader, "_loaded", {})
-    monkeypatch.setattr(backends, "_reported", set())
+    monkeypatch.setattr(compute, "_reported", set())
 
     torch_operator.kept_solver.cache_clear()
     quick.prepare.cache_clear()
@@ -207,7 +204,7 @@ FLAGS = {
     "variants": "with --cross and --nvrtc, build every variant of a kernel for every target",
     "combinations": "check every pair of network, objective, element and method",
     "rt": "also trace scenes; needs the rt extra",
-    "examples": "also run the examples of every release's manual",
+    "examples": "also run the examples of the last release's manual",
 }
 
 

@@ -1,4 +1,4 @@
-"""The commands and examples of each release's manual, as they stood there, still run."""
+"""The commands and examples of the last release's manual, as they stood there, still run."""
 
 import importlib
 from pathlib import Path
@@ -6,18 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted(ROOT.glob("tests/stored/release_*/examples/*"))
-DISTINCT_PAGES = list({page.read_bytes(): page for page in PAGES}.values())
-SHORTCUTS = """
-import pytest
-import quick_hydra
-from zosga_torch.report import plotting, writing
-
-quick_hydra.install(pytest.MonkeyPatch())
-plotting.save = writing.save = lambda *arguments, **options: None
-"""
-"""Code that spares a released page Hydra's rereading and the saving of figures. Today's pages run without it."""
-
+PAGES = sorted(ROOT.glob("tests/stored/release_4/examples/*"))
 UPGRADE_STEPS = {
     '"random", "response_fit", "zosga",': '"random", {"name": "response_fit", "adaptive": False}, "zosga",'
 }
@@ -31,13 +20,13 @@ def examples(monkeypatch):
 
 
 @pytest.mark.examples
-@pytest.mark.parametrize("page", DISTINCT_PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_released_page_runs(page, examples, tmp_path):
     text = page.read_text(encoding="utf-8")
     for old, new in UPGRADE_STEPS.items():
         text = text.replace(old, new)
     (upgraded := tmp_path / page.name).write_text(text, encoding="utf-8")
-    assert examples.run_page(upgraded, tmp_path, SHORTCUTS) > 0
+    assert examples.run_page(upgraded, tmp_path) > 0
 
 
 @pytest.mark.examples

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING
 from zosga_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from zosga_torch.channel.estimators import estimate_links
+    from zosga_torch.channel.estimators import estimate_links, pilot_patterns
     from zosga_torch.channel.links import Links
     from zosga_torch.channel.model import ChannelModel
-    from zosga_torch.channel.patterns import pilot_patterns
     from zosga_torch.checks import KernelUnavailableError
     from zosga_torch.methods.adaptive import AdaptiveZoSGA
     from zosga_torch.methods.method import Method
@@ -28,9 +27,9 @@ if TYPE_CHECKING:
     from zosga_torch.precoding.solution import Solution
     from zosga_torch.precoding.targets import max_min_sinr, min_power
     from zosga_torch.report.api import plot
+    from zosga_torch.result import Result, load_run
+    from zosga_torch.run import simulate
     from zosga_torch.scenario.scenario import Scenario
-    from zosga_torch.simulation.api import simulate
-    from zosga_torch.simulation.result import Result, load_run
     from zosga_torch.surface.feasible import Parameter
     from zosga_torch.surface.model import ElementModel
 
@@ -73,8 +72,7 @@ __all__ = [
 # Names load on first use, so that a command's --help does not wait for torch.
 _MODULES = {
     "channel.model": ["ChannelModel"],
-    "channel.estimators": ["estimate_links"],
-    "channel.patterns": ["pilot_patterns"],
+    "channel.estimators": ["estimate_links", "pilot_patterns"],
     "channel.links": ["Links"],
     "checks": ["KernelUnavailableError"],
     "methods.adaptive": ["AdaptiveZoSGA"],
@@ -92,8 +90,8 @@ _MODULES = {
     "precoding.targets": ["max_min_sinr", "min_power"],
     "report.api": ["plot"],
     "scenario.scenario": ["Scenario"],
-    "simulation.api": ["simulate"],
-    "simulation.result": ["Result", "load_run"],
+    "run": ["simulate"],
+    "result": ["Result", "load_run"],
     "surface.model": ["ElementModel"],
     "surface.feasible": ["Parameter"],
 }

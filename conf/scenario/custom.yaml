@@ -1,5 +1,5 @@
 # Your subclass of zosga_torch.ChannelModel. Add its arguments as +scenario.KEY=VALUE.
-defaults:   # the keys that are ours: SharedSettings in zosga_torch/config/schema.py
+defaults:   # the keys that are ours: SharedSettings in zosga_torch/scenario/settings.py
   - /options_of_custom@_here_
   - _self_
 

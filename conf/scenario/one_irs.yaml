@@ -1,5 +1,5 @@
 # The paper's network: one access point, four users and one surface.
-defaults:   # more keys, with their defaults: RicianSettings and SurfaceSettings in zosga_torch/config/schema.py
+defaults:   # more keys, with their defaults: RicianSettings and SurfaceSettings in zosga_torch/scenario/settings.py
   - /options_of_rician@_here_
   - /options_of_surface@surfaces.irs1
   - _self_

@@ -1,5 +1,5 @@
 # Stored samples of the three links, from a ray tracer or from measurements.
-defaults:   # its keys: RecordedSettings in zosga_torch/config/schema.py
+defaults:   # its keys: RecordedSettings in zosga_torch/scenario/settings.py
   - /options_of_recorded@_here_
   - _self_
 

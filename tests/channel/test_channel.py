@@ -8,13 +8,12 @@ from reference import channels
 from scipy import stats
 
 from zosga_torch import d_matrix, sum_rate
-from zosga_torch.channel.channel import Channel
-from zosga_torch.channel.estimation import relative_deviation, white_errors
 from zosga_torch.channel.geometry import PlanarArray, Propagation, RicianLaw
+from zosga_torch.channel.imperfect import relative_deviation, white_errors
 from zosga_torch.channel.links import Links, coefficient_gradient
-from zosga_torch.channel.philox import LATTICE_MULTIPLIER, philox
+from zosga_torch.channel.model import Channel
 from zosga_torch.channel.rician import Rician
-from zosga_torch.channel.streams import Purpose, Streams
+from zosga_torch.channel.streams import LATTICE_MULTIPLIER, Purpose, Streams, philox
 
 CPU = torch.device("cpu")
 # Random123's known answers: counter, key, result.

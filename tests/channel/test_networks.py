@@ -10,7 +10,7 @@ from models import Plain
 from reference import channels, mimo_rates
 
 from zosga_torch import Scenario, ZoSGA, load_run, plot, wmmse, wmmse_mimo
-from zosga_torch.channel.channel import Channel
+from zosga_torch.channel.model import Channel
 
 HALVES = {"shared_budget": False, "power_dbm": 5 - 10 * math.log10(2)}
 UNEVEN = {"access_points": {"ap1": {"antennas": 2, "power_dbm": 9}, "ap2": {"antennas": 3}}, "shared_budget": False}

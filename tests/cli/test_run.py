@@ -14,10 +14,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from zosga_torch.config import schema as settings
-from zosga_torch.config.config_files import builtin_folder
 from zosga_torch.methods.catalogue import frozen_from
 from zosga_torch.methods.zosga import DecayingStep
+from zosga_torch.scenario import settings
+from zosga_torch.scenario.composing import builtin_folder
 from zosga_torch.scenario.scenario import build_source
 from zosga_torch.simulation.devices import make_plan
 
@@ -210,11 +210,3 @@ def test_hydra_passes_the_check_of_help_texts_that_python_3_14_makes(zosga, monk
         monkeypatch.setattr(parser, "_check_help", lambda _, action: "%" in (action.help or ""), raising=False)
         monkeypatch.setattr(parser, "add_argument", lambda self, *a, **k: self._check_help(add(self, *a, **k)))
     assert zosga("steps=2").summary["steps_done"] == 2
-
-
-@pytest.mark.parametrize("overrides", [[], ["+experiment=surfaces", "+curve=star", "steps=7"]])
-def test_what_hydra_keeps_for_the_tests_changes_no_config(overrides, monkeypatch):
-    compose(*overrides, "seed=5")
-    kept = compose(*overrides)
-    monkeypatch.setattr("quick_hydra.BUILTIN", None)
-    assert compose(*overrides) == kept

@@ -15,8 +15,8 @@ from reference import channels
 
 from zosga_torch import Scenario, load_run
 from zosga_torch.cli import job, run
-from zosga_torch.report.merging import find_runs, load_results
-from zosga_torch.simulation import record
+from zosga_torch.io import record
+from zosga_torch.io.merging import find_runs, load_results
 
 PER_SIMULATION = ("theta", "sum_rate", "initial_sum_rate", "user_rates")
 

@@ -5,10 +5,11 @@ import torch
 from zosga_torch.channel import realization, recorded, rician_kernel, streams, wideband
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.methods import rank_one
+from zosga_torch.methods import refined as rank_one
 from zosga_torch.precoding import beams, duality, greedy, greedy_streams, mimo, powers, unrolled
-from zosga_torch.replay import arithmetic
-from zosga_torch.surface import feasible, phasor
+from zosga_torch.replay import encoding as arithmetic
+from zosga_torch.surface import feasible
+from zosga_torch.surface import ideal as phasor
 
 CPU = torch.device("cpu")
 CASES = {

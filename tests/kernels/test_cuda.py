@@ -20,9 +20,10 @@ from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
 from zosga_torch.kernels import cpu, cuda, loader, nvrtc
 from zosga_torch.kernels.build import headers
+from zosga_torch.kernels.cuda import ThreadMapping, mapping_of
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.kernels.mapping import ThreadMapping, mapping_of
-from zosga_torch.precoding import budget, solver
+from zosga_torch.precoding import inputs as budget
+from zosga_torch.precoding import solver
 from zosga_torch.precoding.beams import Beams, wmmse_build
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Case
@@ -64,7 +65,7 @@ def test_a_step_never_meets_the_host(overrides, tmp_path):
     """A meta tensor has no values to read, and does not mix with tensors on the CPU."""
     np.savez(tmp_path / "links.npz", H_d=channels(5, 2, 3), H_r=channels(5, 2, 4), G=channels(4, 3))
     file = f'scenario.file="{tmp_path.as_posix()}/links.npz"'
-    tiny = [file if "scenario=recorded" in overrides else "scenario.irs_shape=[2,2]"]
+    tiny = [file, "scenario.noise_dbm=5"] if "scenario=recorded" in overrides else ["scenario.irs_shape=[2,2]"]
     tiny += ["wmmse.iterations=1", *["method.samples=1"] * ("method=tts_ssco" in overrides)]
     chunk = chunk_of(*overrides, *tiny, device=META)
     sum_rates = chunk.step()[:, 0]

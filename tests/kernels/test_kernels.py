@@ -13,11 +13,11 @@ from kernel_cases import CASES, assert_matches_equation
 from reference import channels
 
 from zosga_torch import KernelUnavailableError, wmmse
-from zosga_torch.kernels import cache, compiler
+from zosga_torch.kernels import build as cache
+from zosga_torch.kernels import compiler
 from zosga_torch.kernels.build import headers
-from zosga_torch.kernels.cpu import CpuModule
+from zosga_torch.kernels.cpu import CpuModule, run_on_threads
 from zosga_torch.kernels.loader import load_module
-from zosga_torch.kernels.threads import run_on_threads
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
 
@@ -38,7 +38,7 @@ def test_large_sizes_match_torch(shape):
 @pytest.mark.parametrize("has_openmp", [True, False])
 def test_the_thread_count_changes_no_bit_and_the_floating_point_mode_stays(has_openmp, monkeypatch):
     if not has_openmp:
-        monkeypatch.setattr("zosga_torch.kernels.threads._torch_openmp", lambda: None)
+        monkeypatch.setattr("zosga_torch.kernels.cpu._torch_openmp", lambda: None)
     h, threads = channels(203, 4, 6).astype(np.complex64), torch.get_num_threads()
     try:
         results = [torch.set_num_threads(count) or wmmse(h, 3.0, backend="fused").precoder for count in (1, 3)]

@@ -12,7 +12,8 @@ from zosga_torch import KernelUnavailableError, ZoSGA, power_control, wmmse
 from zosga_torch.channel import fading, links, streams
 from zosga_torch.kernels import loader
 from zosga_torch.precoding import beams, greedy, mimo, powers
-from zosga_torch.surface import feasible, phasor
+from zosga_torch.surface import feasible
+from zosga_torch.surface import ideal as phasor
 
 
 def ones(*shape):

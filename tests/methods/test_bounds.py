@@ -9,9 +9,9 @@ from reference import channels
 
 from zosga_torch import Scenario, wmmse
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.search.coordinates import Phases
-from zosga_torch.search.problem import Problem
-from zosga_torch.search.starts import _beam
+from zosga_torch.optimize.coordinates import Phases
+from zosga_torch.optimize.problem import Problem
+from zosga_torch.optimize.starts import _beam
 
 LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
 

@@ -12,8 +12,8 @@ from models import Wandering
 from reference import channels
 
 from zosga_torch import Parameter, ResponseFit, Scenario, simulate
-from zosga_torch.methods.patterns import Patterns
-from zosga_torch.methods.rank_one import fit_rank_one
+from zosga_torch.methods.refined import fit_rank_one
+from zosga_torch.methods.surface_fit import Patterns
 
 
 @pytest.mark.parametrize("elements", [1, 4, 5, 40, 101])

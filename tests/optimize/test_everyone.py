@@ -7,8 +7,8 @@ from problems import gaussian, links_of, single
 
 from zosga_torch import Scenario, optimize_surface, simulate
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.search.everyone import Everyone
+from zosga_torch.optimize.starts import Everyone
+from zosga_torch.precoding.inputs import LinkBudget
 
 PROBLEMS = 8
 

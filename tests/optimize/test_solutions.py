@@ -11,7 +11,7 @@ from models import ZeroForcing
 from problems import BUDGETED, SIDES, gaussian, links_of, plain_channel, single, sinrs
 
 from zosga_torch import Scenario, min_power, optimize_surface, wmmse
-from zosga_torch.optimize import running
+from zosga_torch.optimize import task as running
 
 NOISE = np.array([1.0, 0.5, 2.0, 1.5])
 WEIGHTS = np.array([1.0, 2.5, 0.7, 1.0])

@@ -119,3 +119,26 @@ def test_tensors_give_tensors():
 def test_bad_input_is_refused_by_name(change, message):
     with pytest.raises(ValueError, match=message):
         fit_power_log(**{"settings": BITS, "power_db": power_db(BITS)} | change)
+
+
+def miss_and_stated_error(rig, bits, power_db):
+    model = fit_power_log(bits, power_db, levels=2, progress=False)
+    assert model.is_determined
+    return abs(model.best_db - (20 * np.log10(abs(rig.channel(model.best)[0])) - 70)), model.best_error_db
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_stated_error_at_the_best_setting_covers_the_truth(seed):
+    rig = Rig(1, 10, 2, direct=4**seed, noise=0.03, seed=seed)
+    bits = rig.rng.integers(2, size=(100, 10))
+    miss, stated = miss_and_stated_error(rig, bits, rig.read(bits))
+    assert miss < stated < 3
+
+
+def test_it_also_covers_a_best_setting_that_rests_on_a_few_wrong_readings():
+    """The error on held-out rows hardly shows them. The folds' disagreement does."""
+    rig = Rig(1, 10, 2, direct=4, noise=0.001)
+    bits = rig.rng.integers(2, size=(200, 10))
+    bits[:, 0] = np.arange(200) < 5  # this element is only flipped while the rig reads 6 dB too much
+    miss, stated = miss_and_stated_error(rig, bits, rig.read(bits) + 6 * bits[:, 0])
+    assert 2.5 < miss < 2 * stated

@@ -8,7 +8,7 @@ from zosga_torch.kernels import cuda
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.replay.arithmetic import ELEMENTWISE, RECORD_LENGTH, Operation, encoded
+from zosga_torch.replay.encoding import ELEMENTWISE, RECORD_LENGTH, Operation, encoded
 
 CPU = torch.device("cpu")
 EQUATIONS = {

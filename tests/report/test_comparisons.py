@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 from zosga_torch import Method, Scenario, load_run, plot, wmmse
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods.catalogue import METHODS, measurements_per_step
-from zosga_torch.report import writing
+from zosga_torch.report import api as writing
 from zosga_torch.report.runs import Runs
 from zosga_torch.simulation import evaluation
 

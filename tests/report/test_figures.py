@@ -10,7 +10,7 @@ from reference import channels
 from scipy import stats
 
 from zosga_torch import Scenario, plot, wmmse
-from zosga_torch.report import writing
+from zosga_torch.report import api as writing
 from zosga_torch.report.labels import phrase
 from zosga_torch.report.runs import Runs
 

@@ -15,9 +15,9 @@ from reference import channels
 
 from zosga_torch import Result, Scenario, plot, wmmse
 from zosga_torch.channel.streams import Purpose
+from zosga_torch.report.api import write_report
 from zosga_torch.report.runs import Runs
-from zosga_torch.report.statistics import outage_rate
-from zosga_torch.report.writing import write_report
+from zosga_torch.simulation.statistics import outage_rate
 
 plt.switch_backend("agg")
 METHODS = ("zosga", "zosga_adaptive", "response_fit", "first_order", "random", "no_irs")

@@ -6,10 +6,9 @@ from extensions import MatchedFilter
 from matplotlib import pyplot
 
 from zosga_torch import load_run, plot, simulate
-from zosga_torch.report.latex import latex_table
+from zosga_torch.report.api import write_report
 from zosga_torch.report.runs import Runs
-from zosga_torch.report.tables import table
-from zosga_torch.report.writing import write_report
+from zosga_torch.report.tables import latex_table, table
 
 
 class Efficiency(MatchedFilter):

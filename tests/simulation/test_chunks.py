@@ -8,7 +8,8 @@ import torch
 from conftest import plan_of, small
 from models import ZeroForcing
 
-from zosga_torch.simulation import chunking, devices, footprint
+from zosga_torch.simulation import chunking, devices
+from zosga_torch.simulation import chunking as footprint
 
 SURFACE = {"name": "two_irs", "irs_shape": [3, 5]}
 

@@ -11,11 +11,11 @@ from models import Coupling, Lossy, Plain, Reversing, SignAscent, ZeroForcing
 
 from zosga_torch import Scenario, simulate
 from zosga_torch.channel.streams import Purpose
-from zosga_torch.config.composing import named_tree
-from zosga_torch.config.compute import Compute
-from zosga_torch.config.parsing import parse
-from zosga_torch.config.schema import CHOICES
+from zosga_torch.compute import Compute
+from zosga_torch.scenario.composing import named_tree
+from zosga_torch.scenario.parsing import parse
 from zosga_torch.scenario.scenario import source_of
+from zosga_torch.scenario.settings import CHOICES
 from zosga_torch.simulation.plan import RunPlan
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -12,7 +12,7 @@ from problems import links_of
 from scipy.special import j0
 
 from zosga_torch import Scenario, estimate_links, optimize_surface, pilot_patterns, simulate, sum_rate
-from zosga_torch.channel.ageing import mixing_weights
+from zosga_torch.channel.imperfect import mixing_weights
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.simulation.csi import Observation
 

@@ -16,6 +16,7 @@ from zosga_torch import (
     PowerFit,
     ResponseFit,
     Scenario,
+    compute,
     estimate_links,
     fit_power_log,
     optimize_surface,
@@ -23,7 +24,6 @@ from zosga_torch import (
     simulate,
 )
 from zosga_torch.cli import job
-from zosga_torch.config import compute
 from zosga_torch.simulation import devices
 
 

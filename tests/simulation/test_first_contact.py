@@ -10,11 +10,10 @@ from conftest import SMALL, logged, read_run, small
 from reference import channels
 from torch.overrides import TorchFunctionMode
 
-from zosga_torch import ZoSGA, power_control, wmmse, wmmse_mimo
-from zosga_torch.config import compute
-from zosga_torch.kernels import cache
+from zosga_torch import ZoSGA, compute, power_control, wmmse, wmmse_mimo
+from zosga_torch.kernels import build as cache
 from zosga_torch.precoding.solver import problem_of
-from zosga_torch.replay import pace
+from zosga_torch.replay import replay as pace
 from zosga_torch.simulation import blocks, chunking, devices, learning
 
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="stands in for a GPU that does not work")

@@ -8,10 +8,11 @@ from reference import channels
 from zosga_torch import Scenario
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.methods import zosga
-from zosga_torch.network import Network
-from zosga_torch.replay import pace, program, replay
+from zosga_torch.replay import program, replay
+from zosga_torch.replay import replay as pace
 from zosga_torch.simulation import learning, stepping
 from zosga_torch.simulation.parts import Chunk
+from zosga_torch.surface.surfaces import Network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CHOICES = [

@@ -16,7 +16,7 @@ from conftest import SMALL, logged, read_run
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 from zosga_torch.io.folder import RunFolder
-from zosga_torch.simulation.interrupts import DeferredSignals
+from zosga_torch.signals import DeferredSignals
 
 LONG = [*SMALL, "steps=5000", "log_every=200", "method=zosga_adaptive", "chunk=10", "device=cpu"]
 

@@ -29,8 +29,8 @@ from zosga_torch.channel.links import (
 )
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError
-from zosga_torch.kernels.choosing import kernel_for
 from zosga_torch.kernels.launch import Kernel
+from zosga_torch.kernels.loader import kernel_for
 from zosga_torch.kernels.signature import Signature
 from zosga_torch.replay.differentiation import value_and_gradient
 

@@ -12,15 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.links import Links
-from zosga_torch.channel.model import ChannelModel, Random
+from zosga_torch.channel.model import Channel, ChannelModel, Random
 from zosga_torch.channel.realization import CascadedRealization, Realization
 from zosga_torch.channel.streams import Purpose, Streams, streams_to_check
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.choosing import kernel_for
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, kernel_for
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, REAL, Signature, reads, shares, writes
 from zosga_torch.replay.steps import StepNumber, scheduled
 

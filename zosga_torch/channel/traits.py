@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import fixed_noise, real_product
-from zosga_torch.channel.channel import Channel
 from zosga_torch.channel.links import Links, subcarriers_of
-from zosga_torch.channel.model import ChannelModel
+from zosga_torch.channel.model import Channel, ChannelModel
 from zosga_torch.channel.realization import BlackBox
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count

@@ -17,9 +17,8 @@ from zosga_torch.channel.rician import Rician, links_named, named
 from zosga_torch.channel.rician_kernel import own_operands
 from zosga_torch.channel.streams import PURPOSES, Streams
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.choosing import kernel_for
 from zosga_torch.kernels.launch import Kernel, recorder
-from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, kernel_for
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, Deferred, reads, shares, writes
 from zosga_torch.replay.steps import StepNumber
 

@@ -12,8 +12,8 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.config_files import builtin_folder, read_yaml, yaml_files, yaml_text
-from zosga_torch.config.schema import (
+from zosga_torch.scenario.composing import builtin_folder, read_yaml, yaml_files, yaml_text
+from zosga_torch.scenario.settings import (
     CHOICES,
     SHARED_KEYS,
     AccessPointSettings,

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from zosga_torch import __version__, simulate, wmmse
-from zosga_torch.config.compute import choose_device
+from zosga_torch.compute import choose_device
 
 WMMSE_SIZES = ((4, 6), (8, 4), (16, 16), (40, 64))
 RUNS: dict[str, dict[str, Any]] = {

@@ -17,16 +17,15 @@ from omegaconf import DictConfig
 
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.cli.errors import prepare_output
-from zosga_torch.cli.job_settings import job_settings
-from zosga_torch.cli.signals import exit_on_signals
-from zosga_torch.config.keys import override_key
-from zosga_torch.config.schema import GROUPS
+from zosga_torch.cli.sweep_plan import job_settings
 from zosga_torch.io.folder import FIGURE, RESULTS, SUMMARY, RunFolder, try_lock
+from zosga_torch.io.record import describe_error
 from zosga_torch.plugins import Tree
-from zosga_torch.simulation.record import describe_error
-from zosga_torch.simulation.request import Request
-from zosga_torch.simulation.result import describe_rates
-from zosga_torch.simulation.run import execute
+from zosga_torch.result import describe_rates
+from zosga_torch.run import Request, execute
+from zosga_torch.scenario.keys import override_key
+from zosga_torch.scenario.settings import GROUPS
+from zosga_torch.signals import exit_on_signals
 from zosga_torch.typed import flatten
 
 

@@ -46,12 +46,11 @@ def _parser() -> argparse.ArgumentParser:
 def main() -> None:
     arguments = _parser().parse_args()
     # Imported only now, so that --help answers at once.
-    from zosga_torch.report.api import arranged
-    from zosga_torch.report.merging import find_runs, load_results
+    from zosga_torch.io.merging import find_runs, load_results
+    from zosga_torch.report.api import arranged, write_report
     from zosga_torch.report.panels import Canvas
     from zosga_torch.report.runs import Runs
     from zosga_torch.report.tables import table
-    from zosga_torch.report.writing import write_report
 
     prepare_output()
     with short_errors():

@@ -16,14 +16,12 @@ from omegaconf.errors import OmegaConfBaseException
 from zosga_torch.checks import InputError
 from zosga_torch.cli.config_folder import register_options, require_nothing_hidden
 from zosga_torch.cli.errors import prepare_output
-from zosga_torch.cli.hydra_errors import short_message
-from zosga_torch.cli.job_settings import OPTION
-from zosga_torch.cli.sweep_resume import launcher_overrides, unfinished_jobs
-from zosga_torch.cli.sweeps import SweepRecord, register_resolvers, stamp
-from zosga_torch.config.config_files import builtin_folder
-from zosga_torch.config.keys import is_file_key, override_key, require_one_spelling, with_surface
+from zosga_torch.cli.sweep_plan import OPTION, short_message
+from zosga_torch.cli.sweeps import SweepRecord, launcher_overrides, register_resolvers, stamp, unfinished_jobs
 from zosga_torch.io.folder import SWEEP
 from zosga_torch.readers.axes import SPLIT_AXIS
+from zosga_torch.scenario.composing import builtin_folder
+from zosga_torch.scenario.keys import is_file_key, override_key, require_one_spelling, with_surface
 from zosga_torch.text import for_a_shell
 
 PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
@@ -102,7 +100,7 @@ def _prepare_arguments() -> list[str]:
 
 def _report_sweep(folder: Path) -> bool:
     """Print a sweep's problems and how to view its runs, and return whether all its jobs have finished."""
-    from zosga_torch.report.merging import find_runs  # loads SciPy
+    from zosga_torch.io.merging import find_runs
 
     problems = []
     with contextlib.suppress(InputError):

@@ -1,25 +1,111 @@
-"""A sweep's jobs, worked out and checked before the first one starts."""
+"""The settings of each job, and those of a whole sweep, worked out and checked before its first job starts."""
 
+import contextlib
+import dataclasses
 import itertools
 import json
 import os
+import pkgutil
+import re
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import yaml
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.cli.hydra_errors import short_message
-from zosga_torch.cli.job_settings import JobSettings, job_settings
-from zosga_torch.config.keys import stored_form
-from zosga_torch.config.parsing import literal, parse
+from zosga_torch.plugins import ANY_KEY, NAMING_KEYS, Tree, keywords_of
+from zosga_torch.scenario.composing import has_name_key, literal, resolved, yaml_files
+from zosga_torch.scenario.keys import is_file_key, merged, override_key, stored_form
+from zosga_torch.scenario.parsing import parse
+from zosga_torch.scenario.settings import CHOICES, SCENARIO_KEYS, SCENARIO_KINDS, SHARED_KEYS
+from zosga_torch.typed import flatten
+
+OPTION = re.compile(r"(scenario|surface|objective|method)\.[^=]+=")
+"""An override within a group. Hydra gets it as `++KEY=VALUE`, as a sweep's jobs differ in the keys that they have."""
+
+
+class JobSettings(NamedTuple):
+    """One job's resolved config."""
+
+    tree: Tree
+    overrides: list[str]
+    """The overrides that this job takes, as the user wrote them."""
+    skipped: list[str]
+    """The keys of the others."""
+
+
+def as_written(override: str) -> str:
+    return override.removeprefix("++") if OPTION.match(override[2:]) else override
+
+
+def _options_of(group: str, choice: Tree) -> set[str]:
+    """Return the keys that a job's scenario, surface, objective or method takes."""
+    if "_target_" not in choice:
+        entry = SCENARIO_KINDS[choice["kind"]] if group == "scenario" else CHOICES[group][choice["name"]]
+        return {field.name for field in dataclasses.fields(entry.options)}
+    ours = {"scenario": [*SCENARIO_KEYS, *SHARED_KEYS], "method": ["tune"]}.get(group, [])
+    return {*NAMING_KEYS, *ours, *keywords_of(pkgutil.resolve_name(choice["_target_"]))}
+
+
+def _is_for_other_jobs(tree: Tree, key: str, is_grid: bool) -> bool:
+    """Tell whether this job lacks an option. A grid's plan makes sure that some job has it; else one of ours must."""
+    group, option, *_ = key.split(".")
+    with contextlib.suppress(LookupError, ImportError, AttributeError, ValueError):  # the job will name that fault
+        others = [_options_of(group, {"name": name, "kind": name}) for name in CHOICES.get(group, SCENARIO_KINDS)]
+        return not {option, ANY_KEY} & _options_of(group, tree[group]) and (is_grid or option in set().union(*others))
+    return False
+
+
+def _scenario_file_name(hydra: Any) -> str | None:
+    """Return the stem of the chosen scenario's file, or None if that file sets a name itself."""
+    choice = hydra.runtime.choices.get("scenario")
+    folders = [Path(each.path, "scenario") for each in hydra.runtime.config_sources if each.schema in ("file", "users")]
+    file = next((yaml_files(folder)[choice] for folder in folders if choice in yaml_files(folder)), None)
+    return None if file is None or has_name_key(file) else file.stem
+
+
+def _with_absolute_paths(tree: Tree, cwd: str) -> Tree:
+    """Make the config's paths absolute: with hydra.job.chdir=true, a job does not run where they were typed."""
+    is_plugin = "_target_" in tree.get("scenario", {})  # its arguments need not be paths
+    absolute = {}
+    for key, value in flatten(tree).items():
+        is_links_file = is_file_key(key) and not is_plugin
+        is_start_file = key == "start" and isinstance(value, str)
+        if value is not None and (is_links_file or is_start_file or key == "resume"):
+            absolute[key] = os.path.join(cwd, os.path.expanduser(str(value)))
+    return merged(tree, absolute)
+
+
+def job_settings(composed: DictConfig, hydra: Any) -> JobSettings:
+    """Resolve a job's config, and name its scenario after the scenario's file."""
+    tree = resolved(composed, without="hydra")
+    written = [as_written(text) for text in hydra.overrides.task]
+    skipped = []
+    if hydra.mode == RunMode.MULTIRUN and tree["resume"] is None:
+        options = [override_key(text) for text in written if OPTION.match(text)]
+        skipped = [key for key in options if _is_for_other_jobs(tree, key, is_grid(hydra))]
+    for group, option, *_ in [key.split(".") for key in skipped]:
+        tree[group].pop(option, None)
+    overrides = [text for text in written if override_key(text) not in skipped]
+    name = _scenario_file_name(hydra)
+    if name and "scenario.name" not in map(override_key, overrides):
+        tree = merged(tree, {"scenario.name": name})
+    return JobSettings(_with_absolute_paths(tree, hydra.runtime.cwd), overrides, skipped)
+
+
+def is_grid(hydra: Any) -> bool:
+    """Tell whether a sweep's jobs are known beforehand. Other sweepers draw their values as they go."""
+    return hydra.sweeper["_target_"].endswith("BasicSweeper")
 
 
 class PlannedJob(NamedTuple):
@@ -107,8 +193,8 @@ def explain_skipped_keys(jobs: list[PlannedJob]) -> None:
 
 def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
     """Print the jobs whose settings will be refused. A device and its memory are checked only if `runs_here`."""
+    from zosga_torch.run import check_settings
     from zosga_torch.scenario.scenario import build_source  # loads torch
-    from zosga_torch.simulation.devices import check_settings
 
     built: dict[str, Any] = {}  # only the last scenario, which the next job often shares
     bad = 0
@@ -126,3 +212,17 @@ def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
             bad += 1
     if bad:
         print(f"{bad} of {len(jobs)} jobs have a bad setting. The others start now.", file=sys.stderr, flush=True)
+
+
+def short_message(error: Exception) -> str:
+    """Return a short message for an error of Hydra, OmegaConf or YAML."""
+    if isinstance(error, yaml.YAMLError):
+        return f"error: a config file is not valid YAML: {error}"
+    if isinstance(error, OSError) and not isinstance(error, HydraException):
+        return f"error: {error.filename}: {error.strerror}; check hydra.run.dir or hydra.sweep.dir"
+    message = str(error).split("\nConfig search path:")[0].strip()
+    if isinstance(error.__cause__, OmegaConfBaseException):
+        message += "\n" + str(error.__cause__).splitlines()[0]
+    if "To append to your config use" in message:  # appending a misspelt key would only fail later
+        message = f"{message.splitlines()[0]} There is no such setting; zosga --help lists them."
+    return message if message.startswith("error:") else f"error: {message}"

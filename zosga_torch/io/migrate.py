@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.config_files import read_yaml
-from zosga_torch.config.keys import with_surface
-from zosga_torch.config.schema import LINKS, SHARED_KEYS
 from zosga_torch.methods.catalogue import NARROW_SMOOTHING
 from zosga_torch.plugins import OLD_DEFAULTS, Tree
 from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.readers.axes import REAL, REAL_IMAG
+from zosga_torch.scenario.composing import read_yaml
+from zosga_torch.scenario.keys import with_surface
+from zosga_torch.scenario.settings import LINKS, SHARED_KEYS
 
 FORMAT = 4
 LATER_SURFACE_KEYS = {"lit_by": None, "reaches_users": True}

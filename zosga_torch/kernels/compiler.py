@@ -15,8 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.kernels.build import SOURCE_FOLDER
-from zosga_torch.kernels.cache import cached, writable_folder
+from zosga_torch.kernels.build import SOURCE_FOLDER, cached, writable_folder
 
 # No -ffast-math: the kernels rely on NaN and on rounding, and it can change the process's mode.
 FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions")

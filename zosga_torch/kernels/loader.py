@@ -7,12 +7,13 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from zosga_torch.backends import BACKENDS, fall_back
 from zosga_torch.checks import KernelUnavailableError, require_choice
+from zosga_torch.compute import BACKENDS, fall_back
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.cuda import CudaModule
-from zosga_torch.kernels.launch import Kernel, Module, recorded_by
+from zosga_torch.kernels.launch import Kernel, Module, recorded_by, recorder
+from zosga_torch.tracking import is_traced, needs_torch
 
 SelfCheck = Callable[[Kernel], Iterable[tuple[Tensor, Tensor]]]
 """Runs a kernel and its equation on a small batch, and yields their outputs in pairs."""
@@ -96,3 +97,14 @@ def select(build: Build, device: torch.device, backend: str, self_check: SelfChe
         fall_back(found, backend)
         return None
     return found
+
+
+def kernel_for(
+    build: Build, self_check: SelfCheck, backend: str, device: torch.device, *inputs: Tensor
+) -> Kernel | None:
+    """Return the kernel, or None where the backend or these `inputs` need torch, as for a gradient."""
+    if backend == "torch" or is_traced() or needs_torch(*inputs):
+        return None
+    if getattr(recorder.get(), "is_differentiating", False):  # a recording goes back through arithmetic only
+        return None
+    return select(build, device, backend, self_check)

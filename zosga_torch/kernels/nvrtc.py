@@ -6,8 +6,7 @@ from typing import Any
 import torch
 
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.kernels.build import headers
-from zosga_torch.kernels.cache import cached
+from zosga_torch.kernels.build import cached, headers
 
 OPTIONS = (
     b"--std=c++17",

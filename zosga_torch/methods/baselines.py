@@ -11,13 +11,13 @@ from torch import Tensor
 from zosga_torch.arrays import State
 from zosga_torch.checks import InputError
 from zosga_torch.methods.method import Method
-from zosga_torch.network import Network
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.search.budget import share_within_budget
-from zosga_torch.search.problem import Problem
+from zosga_torch.optimize.budget import share_within_budget
+from zosga_torch.optimize.problem import Problem
 from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 from zosga_torch.surface.ideal import UnitAmplitude
+from zosga_torch.surface.surfaces import Network
 
 
 class FixedSetting(Method):

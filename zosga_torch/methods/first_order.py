@@ -9,8 +9,8 @@ from zosga_torch.arrays import Array
 from zosga_torch.checks import require_count
 from zosga_torch.methods.context import network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of, within_range
-from zosga_torch.network import Network
 from zosga_torch.replay.steps import scheduled
+from zosga_torch.surface.surfaces import Network
 
 NORMALISED_FIRST_STEP = 0.3
 MEMORY = 100

@@ -11,11 +11,11 @@ from zosga_torch.arrays import Array
 from zosga_torch.checks import require_count
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import network_of
-from zosga_torch.network import Network
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.search.problem import Limits, Problem
-from zosga_torch.search.search import Search, plain_beside
+from zosga_torch.optimize.problem import Limits, Problem
+from zosga_torch.optimize.search import Search, plain_beside
 from zosga_torch.surface.connected import Connected
+from zosga_torch.surface.surfaces import Network
 
 MOST_ROUNDS = 1000
 MOST_RESTARTS = 16

@@ -11,17 +11,16 @@ from zosga_torch.arrays import Array, State, as_complex, as_real, as_tensor, cop
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.context import Context, defaults_for_new, network_for_new, network_of
-from zosga_torch.methods.inputs import as_channels
-from zosga_torch.methods.phase_reference import aligned, no_mean_channel
-from zosga_torch.network import Network
-from zosga_torch.objectives.choice import objective_of
+from zosga_torch.methods.measurements import aligned, as_channels, no_mean_channel
+from zosga_torch.objectives.checking import objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import value_of
 from zosga_torch.plugins import is_ours, keywords_of
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.solution import Precoding, Solution
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.surface.feasible import FeasibleSet, Parameter, snap
+from zosga_torch.surface.surfaces import Network
 from zosga_torch.tracking import without_autocast
 
 STATE_FORMAT = 1

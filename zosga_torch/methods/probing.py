@@ -9,8 +9,8 @@ from zosga_torch.channel.streams import PURPOSES, Purpose
 from zosga_torch.checks import SettingError, require_count, require_positive
 from zosga_torch.methods.catalogue import NARROW_SMOOTHING, WIDE_SMOOTHING
 from zosga_torch.methods.context import Context
+from zosga_torch.methods.measurements import PhaseWatch
 from zosga_torch.methods.method import Method
-from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.surface.feasible import FeasibleSet, spacing_of
 
 MOST_DIRECTIONS = 1024

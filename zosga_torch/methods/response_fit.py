@@ -18,12 +18,12 @@ from zosga_torch.arrays import Array, State
 from zosga_torch.channel.realization import spans_of
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import ResponseFitOptions
+from zosga_torch.methods.measurements import PhaseWatch
 from zosga_torch.methods.method import Method, add_state, remove_state, set_state, step_of
-from zosga_torch.methods.phase_reference import PhaseWatch
 from zosga_torch.methods.surface_fit import Projection, SurfaceFit
-from zosga_torch.network import Network
 from zosga_torch.replay.steps import StepNumber, derived
 from zosga_torch.surface.feasible import FeasibleSet
+from zosga_torch.surface.surfaces import Network
 from zosga_torch.tracking import has_values
 
 # Of the element's best gain: a perfect fit that gets less is refused, or warned of.

@@ -12,10 +12,10 @@ from zosga_torch.checks import require_count, require_number
 from zosga_torch.methods.baselines import ideal_element
 from zosga_torch.methods.context import network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of
-from zosga_torch.network import Network
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import scheduled
-from zosga_torch.surface.phasor import phase_of
+from zosga_torch.surface.ideal import phase_of
+from zosga_torch.surface.surfaces import Network
 
 
 def surrogate_optimum(c: Tensor, f: Tensor, tau: float) -> Tensor:

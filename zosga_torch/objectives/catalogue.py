@@ -27,9 +27,9 @@ class MinPowerOptions(ObjectiveOptions):
 OBJECTIVES = {
     "sum_rate": Entry(ObjectiveOptions, "objectives.sum_rate:SumRate", Look("sum rate")),
     "proportional_fair": Entry(
-        ObjectiveOptions, "objectives.fair:ProportionalFair", Look("proportional fairness"), "geometric mean rate"
+        ObjectiveOptions, "objectives.sum_rate:ProportionalFair", Look("proportional fairness"), "geometric mean rate"
     ),
-    "max_min": Entry(ObjectiveOptions, "objectives.fair:MaxMin", Look("max-min fairness"), "least user rate"),
+    "max_min": Entry(ObjectiveOptions, "objectives.sum_rate:MaxMin", Look("max-min fairness"), "least user rate"),
     "max_min_sinr": Entry(
         ObjectiveOptions, "objectives.sinr_targets:MaxMinSinr", Look("max-min SINR"), "least rate in a realization"
     ),

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import InputError, not_a_setting, require_choice, require_count
+from zosga_torch.compute import BACKENDS
 from zosga_torch.precoding.api import as_serving, as_transmitters
-from zosga_torch.precoding.budget import LinkBudget, for_all_subcarriers
+from zosga_torch.precoding.inputs import LinkBudget, for_all_subcarriers
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solver import Solver, problem_of
 

@@ -13,23 +13,20 @@ from zosga_torch.channel.geometry import subcarrier_offsets
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
 from zosga_torch.objectives.catalogue import OBJECTIVES
-from zosga_torch.objectives.checking import check_objective
-from zosga_torch.objectives.choice import objective_of
+from zosga_torch.objectives.checking import check_objective, objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.objectives.sum_rate import SumRate
+from zosga_torch.optimize.budget import require_precoder
 from zosga_torch.optimize.links import GivenLinks, as_links
-from zosga_torch.optimize.running import ChunkSolver, solve_all
-from zosga_torch.optimize.task import Inputs, Solved, Task, rows_of
+from zosga_torch.optimize.problem import THOROUGH, Limits
+from zosga_torch.optimize.search import Search, plain_beside
+from zosga_torch.optimize.task import ChunkSolver, Inputs, Solved, Task, rows_of, solve_all
 from zosga_torch.plugins import choice_tree
-from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.inputs import Batch, common_batch
+from zosga_torch.precoding.inputs import Batch, LinkBudget, common_batch
 from zosga_torch.precoding.options import MOST_RESTARTS
 from zosga_torch.precoding.solver import flat_batch
-from zosga_torch.search.budget import require_precoder
-from zosga_torch.search.problem import THOROUGH, Limits
-from zosga_torch.search.search import Search, plain_beside
 from zosga_torch.surface.active import Active, AdjustableGains
 from zosga_torch.surface.catalogue import ELEMENTS
 from zosga_torch.surface.feasible import FeasibleSet

@@ -13,8 +13,7 @@ from zosga_torch.arrays import Array, fixed_noise, like, squared
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.power import readings
 from zosga_torch.power.best import best_for_one, climb_by_single_changes
-from zosga_torch.power.control import as_setting, check_levels
-from zosga_torch.power.groups import Groups
+from zosga_torch.power.control import Groups, as_setting, check_levels
 from zosga_torch.power.retrieval import Fit, retrieve
 from zosga_torch.progress import progress_bar
 from zosga_torch.tracking import ordinary_torch

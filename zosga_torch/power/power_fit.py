@@ -15,7 +15,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, as_real, like, squared
 from zosga_torch.checks import InputError, require_choice, require_count
-from zosga_torch.memory import memory_bytes
+from zosga_torch.compute import memory_bytes
 from zosga_torch.power import readings
 from zosga_torch.power.best import best_for_one, best_for_several
 from zosga_torch.power.control import as_setting, check_levels, paths_of, setting_of

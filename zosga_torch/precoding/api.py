@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, as_real, like, require_all
-from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import InputError, require_choice, require_count
+from zosga_torch.compute import BACKENDS
 from zosga_torch.precoding.beams import Beams
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.mimo import Mimo
 from zosga_torch.precoding.options import POWER_CONTROL_ITERATIONS, POWER_CONTROL_STARTS, WmmseOptions
 from zosga_torch.precoding.powers import Powers

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared, where_rows
 from zosga_torch.precoding import fused, greedy
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, to_unit_power
 from zosga_torch.precoding.options import TIE
 from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, iterate

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared
-from zosga_torch.backends import fall_back
 from zosga_torch.checks import InputError
+from zosga_torch.compute import fall_back
 from zosga_torch.precoding import fused
 from zosga_torch.precoding.linear import positive, solve_system
 from zosga_torch.precoding.rates import signal_and_interference

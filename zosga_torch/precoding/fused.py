@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.launch import Kernel, is_recording
+from zosga_torch.kernels.launch import Kernel, ReadyLaunch, is_recording
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, select
-from zosga_torch.kernels.ready import ReadyLaunch
 from zosga_torch.kernels.signature import (
     COMPLEX,
     INDEX,

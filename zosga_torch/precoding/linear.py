@@ -10,8 +10,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, like, squared
 from zosga_torch.kernels.launch import is_recording
-from zosga_torch.precoding.budget import LinkBudget, checked_budget
-from zosga_torch.precoding.inputs import as_channel
+from zosga_torch.precoding.inputs import LinkBudget, as_channel, checked_budget
 from zosga_torch.tracking import has_tangent
 
 

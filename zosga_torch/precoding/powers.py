@@ -14,7 +14,7 @@ from torch import Tensor
 from zosga_torch.arrays import require_all, require_finite, squared
 from zosga_torch.checks import InputError
 from zosga_torch.precoding import fused
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.options import POWER_CONTROL_STARTS
 from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, iterate, restart_priorities

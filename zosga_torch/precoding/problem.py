@@ -12,8 +12,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import real_product, where_rows
 from zosga_torch.checks import InputError
-from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.inputs import Batch, common_batch
+from zosga_torch.precoding.inputs import Batch, LinkBudget, common_batch
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.options import STARTS, WmmseOptions
 from zosga_torch.precoding.solution import Precoding

@@ -6,7 +6,7 @@ same bits or declines, as it does for any bad input, so that the general way ser
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +16,34 @@ from torch import Tensor
 from zosga_torch import torch_private
 from zosga_torch.arrays import Array, is_finite
 from zosga_torch.checks import InputError
-from zosga_torch.precoding import fused
-from zosga_torch.precoding.beams import check_wmmse, wmmse_build
-from zosga_torch.precoding.best_start import best_build, check_best
+from zosga_torch.precoding import fused, greedy
+from zosga_torch.precoding.beams import Beams, check_wmmse, wmmse_build
 from zosga_torch.precoding.greedy import check_greedy, greedy_build
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.precoding.solver import most_per_launch
 from zosga_torch.tracking import is_traced
+
+
+@functools.cache
+def best_build(users: int, antennas: int, dtype: torch.dtype, update: str) -> fused.Build:
+    of_wmmse = dict(wmmse_build(users, antennas, dtype, update).constants)
+    of_greedy = dict(greedy.greedy_build(users, antennas, dtype).constants)
+    length = max(of_wmmse["SOLVER_LENGTH"], of_greedy["SOLVER_LENGTH"])
+    constants = of_wmmse | of_greedy | {"SOLVER_LENGTH": length}
+    return fused.Build(fused.WMMSE_BEST, dtype, tuple(constants.items()))
+
+
+def check_best(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the kernel's sum rate and the best of torch's four, for one typical problem."""
+    h, case = fused.check_case(kernel, "USERS", "ANTENNAS")
+    case = case._replace(start="best", wants_d=False)
+    of_starts = torch.stack([Beams().in_torch(h, start).sum_rate for start in Beams().starts(case)])
+    gains = case.gains * case.amplitude
+    levels = {"gains": gains, "priorities": torch.ones_like(gains)}
+    launch = fused.launcher(kernel, h, case, None, start="matched", wants_beams=True, **levels)
+    yield fused.typical(launch(h).sum_rate[:, None], of_starts.amax(0)[:, None])
+
 
 MOST_SIZE = 128
 """Of users and of antennas. Every kernel takes that many."""

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, like
-from zosga_torch.precoding.budget import checked_budget
-from zosga_torch.precoding.inputs import as_channel, as_precoder, common_batch
+from zosga_torch.precoding.inputs import as_channel, as_precoder, checked_budget, common_batch
 from zosga_torch.precoding.rates import signal_and_interference, unit_d_matrix, unit_rates
 
 

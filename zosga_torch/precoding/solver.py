@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import where_rows
-from zosga_torch.backends import fall_back
 from zosga_torch.checks import InputError
+from zosga_torch.compute import fall_back
 from zosga_torch.precoding.beams import BISECTIONS, Beams
-from zosga_torch.precoding.budget import LinkBudget
-from zosga_torch.precoding.inputs import Batch
+from zosga_torch.precoding.inputs import Batch, LinkBudget
 from zosga_torch.precoding.linear import pooled, positive
 from zosga_torch.precoding.mimo import Mimo, SplitBeams
 from zosga_torch.precoding.options import TIE, WmmseOptions

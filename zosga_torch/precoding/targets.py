@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_real, like, real_product, require_all, require_finite
-from zosga_torch.backends import BACKENDS
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.compute import BACKENDS
 from zosga_torch.precoding.duality import Balanced, balance, in_torch
-from zosga_torch.precoding.inputs import as_channel, common_batch
+from zosga_torch.precoding.inputs import LinkBudget, as_channel, common_batch
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.solution import SinrSolution
 from zosga_torch.precoding.solver import flat_batch

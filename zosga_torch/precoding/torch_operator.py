@@ -9,7 +9,7 @@ from torch import Tensor
 from zosga_torch import torch_private
 from zosga_torch.arrays import is_finite, require_finite
 from zosga_torch.checks import InputError
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Problem
 from zosga_torch.precoding.solver import Solver, problem_of

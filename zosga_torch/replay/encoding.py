@@ -1,7 +1,7 @@
-"""The calls of a recorded step, as the words that the kernel program.h reads."""
+"""A recording's calls and arithmetic, as the words that the kernels program.h and elementwise.h read."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,9 +9,123 @@ from torch import Tensor
 
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel, address_of
-from zosga_torch.replay.arithmetic import ELEMENTWISE, Operation, encoded
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
+from zosga_torch.kernels.signature import INDEX, PROBLEMS, REAL, Signature, reads, shares, writes
 from zosga_torch.replay.layout import Layout
 from zosga_torch.replay.recording import Call
+from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY
+
+ELEMENTWISE = Signature(
+    "elementwise",
+    operation=OPERATIONS,  # each record has its own, and this only names their numbers in C++
+    operations=int,
+    count=int,
+    records=shares(INDEX, "words"),
+    tape=reads(REAL, PROBLEMS, "length"),
+    values=writes(REAL, PROBLEMS, "count"),
+)
+RECORD_LENGTH = 12
+"""In 32-bit integers."""
+LEAST_RUN = 32
+"""An operation is split into runs of evenly spaced operands if those are so long on average."""
+
+
+class Operation(NamedTuple):
+    """One of `OPERATIONS`, with its places as offsets on the tape."""
+
+    name: str
+    first: int
+    """Of its results, which follow each other."""
+    sources: np.ndarray
+    """`[count, operands]`"""
+
+    @property
+    def operands(self) -> np.ndarray:
+        """The sources as `[operand, count, term]`. Only a sum and a dot product have more than one term."""
+        count, width = self.sources.shape
+        operands = {"sum": 1, "dot": 2}.get(self.name, int(width))
+        return self.sources.reshape(count, operands, -1).transpose(1, 0, 2)
+
+
+def _runs(operation: Operation) -> list[Operation]:
+    """Split an operation where its operands' spacing changes, as in a concatenation, if that is seldom."""
+    name, first, sources = operation
+    steps = np.diff(sources, axis=0)
+    bends = np.flatnonzero((steps[1:] != steps[:-1]).any(1)) + 1
+    if len(bends) > 2 * (len(sources) // LEAST_RUN):
+        return [operation]
+    begins = [0]
+    for bend in bends.tolist():
+        if bend > begins[-1]:
+            begins.append(bend + 1)
+    ends = [*begins[1:], len(sources)]
+    return [Operation(name, first + begin, sources[begin:end]) for begin, end in zip(begins, ends, strict=True)]
+
+
+def _spacing(places: np.ndarray) -> np.ndarray | None:
+    """Return each operand's start, stride and stride between terms, `[3, operand]`, if they describe its places."""
+    _, count, terms = places.shape
+    start = places[:, :1, :1]
+    stride = places[:, min(1, count - 1), None, :1] - start
+    term_stride = places[:, :1, min(1, terms - 1), None] - start
+    if (places != start + stride * np.arange(count)[:, None] + term_stride * np.arange(terms)).any():
+        return None
+    return np.stack([start, stride, term_stride])[..., 0, 0]
+
+
+def encoded(operations: Sequence[Operation], device: torch.device) -> dict[str, Any]:
+    """Return the kernel's arguments for these operations: their records, and then the lists of uneven places."""
+    runs = [run for operation in operations if len(operation.sources) for run in _runs(operation)]
+    records = np.zeros((len(runs), RECORD_LENGTH), np.int32)
+    parts = [records.ravel()]
+    length = records.size
+    for record, run in zip(records, runs, strict=True):
+        places = run.operands[:3]
+        operands, count, terms = places.shape
+        spacing = _spacing(places)
+        record[0] = OPERATIONS.index(run.name) | (spacing is None) << 16
+        if spacing is None:
+            starts = length + count * terms * np.arange(operands)
+            spacing = np.stack([starts, np.full(operands, terms), np.ones(operands, int)])
+            parts.append(places.astype(np.int32).ravel())
+            length += places.size
+        record[1:4] = count, run.first, terms
+        record[4:] = np.pad(spacing, ((0, 0), (0, 3 - operands))).ravel()[:-1]
+    words = np.concatenate([*parts, np.zeros(length % 2, np.int32)]).view(np.int64)
+    return {"operation": OPERATIONS[0], "operations": len(runs), "records": torch.tensor(words, device=device)}
+
+
+def _operands_to_check(name: str, sources: np.ndarray) -> np.ndarray:
+    """Choose an operation's operands among the columns of `sources`. The first column is never negative."""
+    if name == "log":
+        return sources[1:3, [0]]  # these are above 0
+    if name in ("sqrt", "log1p"):
+        return sources[:, [0]]
+    if name == "eq":
+        return np.concatenate([sources[:, [1, 1]], sources[:, [1, 2]]])
+    if name in ("where", "with_slope"):
+        return sources
+    counts = dict.fromkeys(UNARY, 1) | dict.fromkeys(BINARY, 2) | {"addcmul": 3, "dot": 4, "sum": 5}
+    return sources[:, [1, 2, 0, 2, 1][: counts[name]]]
+
+
+def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
+    tape = 3 * check_values(kernel, CHECKED_PROBLEMS, 30)
+    tape[:, :10] = tape[:, :10].abs() * (torch.arange(10, device=kernel.device) % 3)
+    equations: dict[str, Any] = {name: getattr(torch, name, torch.clone) for name in (*UNARY, *BINARY)} | {
+        "where": lambda a, b, c: torch.where(a != 0, b, c),
+        "addcmul": torch.addcmul,
+        "with_slope": lambda y, *_: y,
+        "sum": lambda *terms: sum(terms),
+        "dot": lambda a, b, c, d: a * c + b * d,
+    }
+    for name in OPERATIONS:
+        chosen = _operands_to_check(name, np.arange(30).reshape(3, 10).T)
+        arguments = encoded([Operation(name, 0, chosen)], kernel.device)
+        (values,) = kernel(CHECKED_PROBLEMS, **arguments, count=len(chosen), tape=tape)
+        operands = tape[:, torch.as_tensor(chosen, device=kernel.device)].unbind(-1)
+        yield values, equations[name](*operands).to(values.dtype)
+
 
 JUMP = -1
 

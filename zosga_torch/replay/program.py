@@ -26,8 +26,7 @@ from zosga_torch.kernels.signature import (
     scratch,
     shares,
 )
-from zosga_torch.replay.arithmetic import ELEMENTWISE, check_elementwise
-from zosga_torch.replay.encoding import Encoding
+from zosga_torch.replay.encoding import ELEMENTWISE, Encoding, check_elementwise
 from zosga_torch.replay.layout import Layout
 from zosga_torch.replay.recording import Recording, TensorMaking, flat_places, reals_in
 from zosga_torch.replay.steps import StepNumber, SymbolicStep

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.schema import DRAWS
 from zosga_torch.methods.catalogue import KNOW_THE_MODEL
 from zosga_torch.objectives.catalogue import SUM_RATE
 from zosga_torch.report.labels import (
@@ -20,12 +19,13 @@ from zosga_torch.report.labels import (
     utility_label,
     with_unit,
 )
-from zosga_torch.report.output import RunOutput, in_a_sentence
 from zosga_torch.report.panels import Canvas, small_multiples
 from zosga_torch.report.plotting import MOST_POINTS, STEP_LABEL, Series, as_text, draw_line, window_means
 from zosga_torch.report.runs import Runs
-from zosga_torch.report.statistics import Moments, counted_users, sense_of_results, total_ci95
 from zosga_torch.report.swept import keys_named, swept, swept_keys
+from zosga_torch.scenario.settings import DRAWS
+from zosga_torch.simulation.output import RunOutput, in_a_sentence
+from zosga_torch.simulation.statistics import Moments, counted_users, sense_of_results, total_ci95
 
 GAIN_WINDOWS = 50
 MEASUREMENTS_LABEL = "Channel measurements"

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from zosga_torch.checks import MOST_DECIBELS
-from zosga_torch.config.schema import CHOICES, GROUPS
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.objectives.catalogue import SUM_RATE
-from zosga_torch.report.output import RunOutput, in_a_sentence
-from zosga_torch.report.runs import Runs, comparable
+from zosga_torch.report.runs import Runs
+from zosga_torch.scenario.keys import comparable
+from zosga_torch.scenario.settings import CHOICES, GROUPS
+from zosga_torch.simulation.output import RunOutput, in_a_sentence
 
 MOST_VALUE_LENGTH = 40
 UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "ghz": "GHz", "mhz": "MHz", "ns": "ns", "ms": "ms", "mps": "m/s"}

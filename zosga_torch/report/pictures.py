@@ -14,10 +14,10 @@ from matplotlib.ticker import MaxNLocator
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.plugins import Tree
 from zosga_torch.report.labels import describe, in_words, phrase
-from zosga_torch.report.output import RunOutput
 from zosga_torch.report.panels import MOST_PANELS, Canvas
 from zosga_torch.report.plotting import as_text
 from zosga_torch.report.runs import Runs
+from zosga_torch.simulation.output import RunOutput
 
 AP = {"marker": "^", "color": "#000000", "markersize": 9, "label": "Access point"}
 SURFACE = {"marker": "s", "color": "#009E73", "markersize": 8, "label": "IRS"}

@@ -17,8 +17,9 @@ from zosga_torch.atomic import atomic_write
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.plugins import Look
 from zosga_torch.report.labels import method_label, on_which_samples, start_name, utility_label
-from zosga_torch.report.output import RunOutput
-from zosga_torch.report.statistics import Moments
+from zosga_torch.report.styles import FILES
+from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.statistics import Moments
 
 OTHER_COLOURS = ("#882255", "#332288", "#999933", "#8C510A", "#AA4499", "#44AA99", "#CC6677", "#117733")
 OTHER_MARKERS = "hpX<>dH8"
@@ -199,6 +200,13 @@ def draw_run(output: RunOutput, axes: Axes) -> Axes:
 
 MOST_MARKERS = 2000
 """More points go into a PDF as a picture."""
+
+
+def save_run(output: RunOutput, path: Path) -> None:
+    with FILES.applied():
+        figure = new_figure()
+        draw_run(output, figure.add_subplot())
+        save(figure, [path])
 
 
 def draw_fit(measured_db: np.ndarray, fitted_db: np.ndarray, held_out_db: np.ndarray, path: Path) -> None:

@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from zosga_torch.config.schema import CHOICES
 from zosga_torch.plugins import Tree
-from zosga_torch.report.output import RunOutput
+from zosga_torch.scenario.keys import NAME_KEYS, comparable
+from zosga_torch.scenario.settings import CHOICES
+from zosga_torch.simulation.output import RunOutput
 
-NAME_KEYS = ("scenario.name", "method.name", "surface.name", "objective.name")
 LATER_RATES = ("outage_rate", "radiated_power", "infeasible_share", "trajectory_mean")
 RATES = (
     "initial_sum_rate",
@@ -21,13 +21,6 @@ RATES = (
     "gain",
     *LATER_RATES,
 )
-
-
-def comparable(value: Any) -> str:
-    """Return a text by which to compare settings, so that -80 and -80.0 are the same."""
-    if isinstance(value, list):
-        return repr([comparable(item) for item in value])
-    return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _order(value: Any) -> tuple:

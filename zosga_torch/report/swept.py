@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zosga_torch.config.keys import with_surface
 from zosga_torch.report.labels import capitalised, is_infinite_factor, is_shape, place_owner, quantity
 from zosga_torch.report.runs import Runs, short_key
+from zosga_torch.scenario.keys import with_surface
 
 OF_EACH_USER = ("scenario.weights", "scenario.noise_dbm", "scenario.irs_user.correlation", "scenario.speed_mps")
 

@@ -3,9 +3,9 @@
 from zosga_torch.channel.model import ChannelModel
 from zosga_torch.channel.traits import describe
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.config.keys import require_objects_given
-from zosga_torch.config.schema import AGEING_KEYS, SCENARIO_KEYS, SHARED_KEYS, ScenarioSettings, SharedSettings
 from zosga_torch.plugins import ANY_KEY, Tree, build, keywords_of, users_class
+from zosga_torch.scenario.keys import require_objects_given
+from zosga_torch.scenario.settings import AGEING_KEYS, SCENARIO_KEYS, SHARED_KEYS, ScenarioSettings, SharedSettings
 from zosga_torch.scenario.source import Source, require_no_ageing
 from zosga_torch.scenario.unused_keys import warn_of_wideband_keys
 from zosga_torch.typed import typed

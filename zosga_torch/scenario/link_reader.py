@@ -1,4 +1,4 @@
-"""Reads the links of a recorded scenario from the user's files, and asks where a file can be read in two ways."""
+"""The links of a recorded scenario in files: reading the user's, and saving ours."""
 
 import math
 import warnings
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.checks import InputError, require_choice
-from zosga_torch.config.schema import LINKS, RecordedSettings, StoredCascade
+from zosga_torch.plugins import Tree
 from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.readers.axes import Axes
-from zosga_torch.scenario.saving import axes_of
+from zosga_torch.scenario.links_file import write_links
+from zosga_torch.scenario.settings import LINKS, RecordedSettings, StoredCascade
 
 
 class LinkReader:
@@ -174,3 +175,31 @@ def fitted_together(links: dict[str, Tensor]) -> Links | CascadedLinks:
         with_band = link if "f" in axes_of(key, link) else link[:, None]
         fitted[key] = with_band if "f" in sizes else with_band[:, 0]
     return CascadedLinks(**fitted) if "cascaded" in fitted else Links(**fitted)
+
+
+OF_THE_LINKS = (
+    *("user_antennas", "bandwidth_mhz", "carrier_ghz", "user_sides"),
+    *("irs_shape", "ap_position_m", "irs_position_m", "user_positions_m"),
+)
+LEVELS = (
+    *("power_dbm", "noise_dbm", "weights", "held_out", "streams", "shared_power", "coherence_symbols"),
+    *("pilot_power_dbm", "pilot_noise_dbm", "steps_per_sample"),
+)
+
+
+def axes_of(key: str, link: Tensor) -> str:
+    """Return the letters of a link's axes: b for the samples, f if it has subcarriers, and then its own."""
+    _, own_axes = LINKS[key]
+    return f"bf{own_axes}" if link.ndim > 1 + len(own_axes) else f"b{own_axes}"
+
+
+def save(path: Path, links: Links | CascadedLinks, tree: Tree) -> None:
+    """Write the links, with a header that says how to read them."""
+    settings = {key: tree[key] for key in OF_THE_LINKS}
+    arrays = {}
+    for key, link in links._asdict().items():
+        name, _ = LINKS[key]
+        axes = axes_of(key, link)
+        settings[key] = {"variable": name, "axes": axes}
+        arrays[name] = link.numpy(force=True)
+    write_links(path, arrays, {"settings": settings, "levels": {key: tree[key] for key in LEVELS}})

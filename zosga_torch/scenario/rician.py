@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from zosga_torch.channel.ageing import Ageing
-from zosga_torch.channel.bouncing import Bouncing
 from zosga_torch.channel.geometry import (
     LEAST_DISTANCE,
     SPEED_OF_LIGHT,
@@ -22,9 +21,10 @@ from zosga_torch.channel.geometry import (
     from_db,
     from_dbm,
 )
+from zosga_torch.channel.imperfect import Ageing
 from zosga_torch.channel.links import entries_of
 from zosga_torch.channel.model import ChannelModel
-from zosga_torch.channel.rician import Rician
+from zosga_torch.channel.rician import Bouncing, Rician
 from zosga_torch.channel.streams import Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.channel.wideband import WidebandRician
@@ -34,13 +34,34 @@ from zosga_torch.checks import (
     require_count,
     require_number,
 )
-from zosga_torch.config.config_files import builtin_scenarios
-from zosga_torch.config.defaults import group_defaults
-from zosga_torch.config.schema import MOST_ANTENNAS, AccessPointSettings, RicianSettings
 from zosga_torch.plugins import Tree
-from zosga_torch.scenario.arrays import linear_array, surface_array
+from zosga_torch.scenario.composing import builtin_scenarios
+from zosga_torch.scenario.parsing import group_defaults
+from zosga_torch.scenario.settings import MOST_ANTENNAS, AccessPointSettings, RicianSettings, SurfaceSettings
 from zosga_torch.scenario.source import Source, offsets_of, per_user
 from zosga_torch.scenario.unused_keys import FADING_LINKS, unused_keys
+
+
+def _direction(key: str, value: Position) -> Position:
+    if not any(value):
+        raise InputError(f"{key} is a direction, and cannot be all 0")
+    return value
+
+
+def linear_array(centre: Position, antennas: int, spacing_m: float, axis: Position, key: str) -> PlanarArray:
+    """Return a uniform linear array along `axis`."""
+    return PlanarArray(centre, (1, antennas), spacing_m, _direction(key, axis))
+
+
+def surface_array(surface: SurfaceSettings, shape: list[int], wavelength: float, key: str) -> PlanarArray:
+    """Return the grid of a surface's elements."""
+    along_row = _direction(f"{key}.along_row", surface.along_row)
+    across_rows = _direction(f"{key}.across_rows", surface.across_rows)
+    tolerance = 1e-3 * math.hypot(*along_row) * math.hypot(*across_rows)
+    if min(shape) > 1 and abs(np.dot(along_row, across_rows)) > tolerance:
+        raise InputError(f"{key}.along_row and .across_rows must be at right angles; got {along_row} and {across_rows}")
+    return PlanarArray(surface.position_m, (shape[0], shape[1]), surface.spacing * wavelength, along_row, across_rows)
+
 
 MOST_ENTRIES = 2**24
 """The kernels index one realization's entries with 32-bit integers."""
@@ -190,7 +211,7 @@ def _user_correlations(given: Any, users: int, are_dropped: bool) -> list[float]
 
 
 def rician_law(settings: RicianSettings) -> RicianLaw:
-    """Return the statistics of the links. The limits of single keys stand at their fields, in config/schema.py."""
+    """Return the statistics of the links. The limits of single keys stand at their fields, in scenario/settings.py."""
     require_number("scenario.ap_irs.correlation", settings.ap_irs.correlation, 0, 1)
     carrier = settings.carrier_ghz * 1e9
     wavelength = SPEED_OF_LIGHT / carrier

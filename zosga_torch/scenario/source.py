@@ -7,20 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.ageing import Ageing
-from zosga_torch.channel.channel import Channel
-from zosga_torch.channel.estimation import pilot_variances
 from zosga_torch.channel.geometry import from_dbm, subcarrier_offsets
+from zosga_torch.channel.imperfect import Ageing, pilot_variances
 from zosga_torch.channel.links import entries_of
-from zosga_torch.channel.model import ChannelModel
+from zosga_torch.channel.model import Channel, ChannelModel
 from zosga_torch.channel.recorded import Recorded
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import MOST_DECIBELS, InputError, require_choice, require_count, require_number
-from zosga_torch.config.schema import AGEING_KEYS, MOST_SUBCARRIERS, MOST_USER_ANTENNAS, SharedSettings
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.plugins import Tree
-from zosga_torch.precoding.budget import LinkBudget
+from zosga_torch.precoding.inputs import LinkBudget
+from zosga_torch.scenario.settings import AGEING_KEYS, MOST_SUBCARRIERS, MOST_USER_ANTENNAS, SharedSettings
 from zosga_torch.surface.model import Surroundings
 
 

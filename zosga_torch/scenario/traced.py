@@ -25,7 +25,11 @@ from zosga_torch.channel.ray_tracing import (
 from zosga_torch.channel.recorded import MOST_SAMPLES
 from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, not_a_setting, require_count, require_number
-from zosga_torch.config.schema import (
+from zosga_torch.compute import memory_bytes
+from zosga_torch.plugins import Tree
+from zosga_torch.progress import progress_bar
+from zosga_torch.scenario.rician import linear_array, surface_array
+from zosga_torch.scenario.settings import (
     MOST_SUBCARRIERS,
     MOST_USER_ANTENNAS,
     Antennas,
@@ -35,10 +39,6 @@ from zosga_torch.config.schema import (
     SurfaceSettings,
     Vector,
 )
-from zosga_torch.memory import memory_bytes
-from zosga_torch.plugins import Tree
-from zosga_torch.progress import progress_bar
-from zosga_torch.scenario.arrays import linear_array, surface_array
 from zosga_torch.scenario.source import Source
 from zosga_torch.typed import plain, typed
 

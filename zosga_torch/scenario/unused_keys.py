@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Iterator
 
 from zosga_torch.checks import MOST_DECIBELS
-from zosga_torch.config.config_files import builtin_scenarios
-from zosga_torch.config.defaults import group_defaults
-from zosga_torch.config.schema import LinkSettings, RicianSettings, SurfaceSettings
 from zosga_torch.plugins import Tree
+from zosga_torch.scenario.composing import builtin_scenarios
+from zosga_torch.scenario.parsing import group_defaults
+from zosga_torch.scenario.settings import LinkSettings, RicianSettings, SurfaceSettings
 from zosga_torch.typed import flatten
 
 FADING_LINKS = ("ap_user", "irs_user", "ap_irs")

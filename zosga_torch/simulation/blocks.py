@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.report.statistics import Moments
 from zosga_torch.simulation.parts import Chunk
+from zosga_torch.simulation.statistics import Moments
 
 
 class Block(NamedTuple):

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.channel.ageing import Ageing, AgeingLinks
-from zosga_torch.channel.estimation import EstimatedLinks, relative_deviation, white_errors
+from zosga_torch.channel.imperfect import Ageing, AgeingLinks, EstimatedLinks, relative_deviation, white_errors
 from zosga_torch.channel.streams import PURPOSES, Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
-from zosga_torch.network import Network
 from zosga_torch.replay.steps import StepNumber
+from zosga_torch.surface.surfaces import Network
 
 AGEING_SMOOTHING = 1.5
 MOST_SMOOTHING = 1.0

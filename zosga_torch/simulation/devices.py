@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 import torch
 
-from zosga_torch.backends import fall_back
 from zosga_torch.checks import KernelUnavailableError
-from zosga_torch.config.compute import Compute, choose_device, choose_dtype, warn_of_cpu
-from zosga_torch.config.schema import RunSettings
+from zosga_torch.compute import Compute, choose_device, choose_dtype, fall_back, warn_of_cpu
+from zosga_torch.scenario.settings import RunSettings
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.chunking import Chunking, fit_chunks
 from zosga_torch.simulation.parts import Chunk
-from zosga_torch.simulation.plan import RunPlan, start_of
-from zosga_torch.simulation.start import Start
+from zosga_torch.simulation.plan import RunPlan, Start
 from zosga_torch.simulation.stepping import LearningSteps, may_replay
 from zosga_torch.simulation.trials import call_users_classes
 
@@ -86,16 +84,6 @@ def _if_quicker_on_cpu(on_cpu: RunPlan) -> TriedPlan | None:
             tried = _tried(on_cpu)
             return None if tried.missing_kernel else tried
     return None
-
-
-def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> None:
-    """Refuse all that can be refused without compiling, as a sweep does before its first job."""
-    device = choose_device(settings.device if runs_here and settings.device != "auto" else "cpu")
-    compute = Compute(choose_dtype(settings.precision), device, "torch")
-    plan = RunPlan(settings, source, start_of(settings, source), compute)
-    plan.check()
-    if runs_here:
-        fit_chunks(plan.computing(backend="fused"))
 
 
 def _tried(plan: RunPlan) -> TriedPlan:

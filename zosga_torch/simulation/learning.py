@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,21 +13,18 @@ from torch import Tensor
 from zosga_torch.arrays import copy_like
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
-from zosga_torch.config.config_files import run_defaults
-from zosga_torch.config.keys import stored_form
-from zosga_torch.io.folder import Checkpoint
 from zosga_torch.objectives.catalogue import SUM_RATE
 from zosga_torch.objectives.objective import names_of_value
-from zosga_torch.report.output import in_a_sentence
-from zosga_torch.report.statistics import Moments
+from zosga_torch.scenario.composing import run_defaults
+from zosga_torch.scenario.keys import stored_form
 from zosga_torch.simulation import blocks
 from zosga_torch.simulation.blocks import PendingBlock
-from zosga_torch.simulation.chunking import Chunking
-from zosga_torch.simulation.diagnostics import warn_of_learning
-from zosga_torch.simulation.evaluation import Evaluator
-from zosga_torch.simulation.footprint import BLOCK_STEPS
+from zosga_torch.simulation.chunking import BLOCK_STEPS, Chunking
+from zosga_torch.simulation.evaluation import Evaluator, warn_of_learning
+from zosga_torch.simulation.output import Checkpoint, RunOutput, in_a_sentence
 from zosga_torch.simulation.parts import TRAJECTORY_MEAN, Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
+from zosga_torch.simulation.statistics import Moments
 from zosga_torch.simulation.stepping import LearningSteps, ScoringSteps
 from zosga_torch.simulation.trials import fingerprint_of
 
@@ -193,8 +191,8 @@ class Learning:
             for step in steps.tolist()
         ]
 
-    def results(self) -> dict[str, np.ndarray]:
-        """Score what was learned, and return the arrays of results.npz."""
+    def scored(self, *folders: Path) -> RunOutput:
+        """Score what was learned."""
         warn_of_learning(self._chunks[0], has_given_start=self.plan.start is not None)
         learned = ((chunk.parts, chunk.learned()) for chunk in self._in_turn(self._chunks))
         results = Evaluator(self.plan).evaluate(learned)
@@ -204,7 +202,8 @@ class Learning:
         frozen = Moments.of(results.get("learning_sum_rate", results.get("utility", results["sum_rate"])))
         self._curve.mean[self.done :] = frozen.mean
         self._curve.scatter[self.done :] = frozen.scatter
-        return results | {"curve": self._curve.mean, "curve_sem": self._curve.sem}
+        results |= {"curve": self._curve.mean, "curve_sem": self._curve.sem}
+        return RunOutput(self.config, results, self.digest, folders)
 
     def checkpoint(self) -> Checkpoint:
         arrays = {

@@ -16,7 +16,6 @@ from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError
 from zosga_torch.methods.baselines import Deployment
 from zosga_torch.methods.method import Method, set_state, state_of
-from zosga_torch.network import Network
 from zosga_torch.objectives.catalogue import sense_of
 from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective, has_own_rates, precoder_of, value_of
@@ -24,6 +23,7 @@ from zosga_torch.plugins import is_ours
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.csi import Csi, Observation
+from zosga_torch.surface.surfaces import Network
 
 SCHEDULE = "objective."
 """Begins the names of the scheduler's tensors in a run's state."""

@@ -6,18 +6,18 @@ import numpy as np
 import torch
 
 from zosga_torch.checks import InputError
-from zosga_torch.config.composing import named_tree
-from zosga_torch.config.keys import merged, require_objects_given
-from zosga_torch.config.parsing import parse
-from zosga_torch.config.schema import RunSettings
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.plugins import Tree
-from zosga_torch.report.statistics import summarise
+from zosga_torch.scenario.composing import named_tree
+from zosga_torch.scenario.keys import merged, require_objects_given, stored_form
+from zosga_torch.scenario.parsing import parse
 from zosga_torch.scenario.scenario import Scenario, source_of
+from zosga_torch.scenario.settings import RunSettings
 from zosga_torch.simulation.devices import make_plan
 from zosga_torch.simulation.evaluation import Evaluator
-from zosga_torch.simulation.start import Start
+from zosga_torch.simulation.output import RunOutput
+from zosga_torch.simulation.plan import Start
 from zosga_torch.surface.feasible import snap
 from zosga_torch.surface.surfaces import build_element, reads_alike
 from zosga_torch.tracking import ordinary_torch
@@ -42,10 +42,8 @@ def _settings(config: Tree, scenario: Scenario, changes: Tree) -> RunSettings:
 
 
 @ordinary_torch()
-def evaluate_elsewhere(
-    config: Tree, arrays: dict[str, np.ndarray], source: Any, given: Tree
-) -> tuple[dict[str, np.ndarray], Tree]:
-    """Return the new arrays of results, and their means and intervals."""
+def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any, given: Tree) -> RunOutput:
+    """Score the start and the θ in a run's `arrays` on another scenario, with the `given` changes to its settings."""
     changes = named_tree(given)
     fixed = sorted(changes.keys() - set(MAY_CHANGE))
     if fixed:
@@ -72,5 +70,4 @@ def evaluate_elsewhere(
         (plan.parts(simulations), snap(parameters, learned.of(simulations).to(device, dtype)))
         for simulations in chunking.ranges
     )
-    scored = Evaluator(plan).evaluate(chunks)
-    return scored, summarise(scored, plan.source.weights)
+    return RunOutput(stored_form(settings), Evaluator(plan).evaluate(chunks), digest="", folders=())

@@ -15,20 +15,20 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import fixed_noise
-from zosga_torch.channel.channel import Channel
+from zosga_torch.channel.model import Channel
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.channel.traits import fixed_phasors
 from zosga_torch.checks import InputError
-from zosga_torch.config.compute import Compute
+from zosga_torch.compute import Compute
 from zosga_torch.methods.method import state_names
-from zosga_torch.network import Network
 from zosga_torch.plugins import Tree
 from zosga_torch.replay.replay import COMPARED_PROBLEMS
 from zosga_torch.replay.side_effects import SideEffectError, generators_kept
-from zosga_torch.report.fingerprints import differing_group
+from zosga_torch.simulation.output import differing_group
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.surface.catalogue import ROUNDING_BITS
+from zosga_torch.surface.surfaces import Network
 
 STEPS_BEFORE_RESUMING = 7
 MOST_STEPS_BEFORE_RESUMING = 1000

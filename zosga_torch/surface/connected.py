@@ -11,9 +11,8 @@ from torch import Tensor
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.surface.catalogue import ConnectedOptions
 from zosga_torch.surface.feasible import Parameter, nearest_level
-from zosga_torch.surface.ideal import UnitAmplitude
+from zosga_torch.surface.ideal import UnitAmplitude, phasor
 from zosga_torch.surface.model import TIE_MARGIN, ElementModel, Surroundings
-from zosga_torch.surface.phasor import phasor
 
 MAX_GROUP_SIZE = 64
 MOST_ENTRIES = 2**22

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from zosga_torch.checks import InputError, require_count, require_number, require_positive
 from zosga_torch.kernels.build import Build
-from zosga_torch.kernels.choosing import kernel_for
 from zosga_torch.kernels.launch import Kernel
-from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
+from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, kernel_for
 from zosga_torch.kernels.signature import PROBLEMS, REAL, Signature, reads, shares, writes
 
 PROJECT = Signature(

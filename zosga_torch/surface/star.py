@@ -9,8 +9,8 @@ from torch import Tensor
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.surface.catalogue import MOST_BITS
 from zosga_torch.surface.feasible import Parameter
+from zosga_torch.surface.ideal import phasor, times_j
 from zosga_torch.surface.model import ElementModel, Surroundings
-from zosga_torch.surface.phasor import phasor, times_j
 
 
 def _interleaved(front: Tensor, back: Tensor) -> Tensor:

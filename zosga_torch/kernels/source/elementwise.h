@@ -81,7 +81,7 @@ template <bool Sine> INLINE Real circular(Real x) {
   return bit_cast<Real>(bit_cast<Bits>(value) ^ sign);
 }
 
-// One operation, for `count` results from `first` on. The twin of Record in replay/arithmetic.py.
+// One operation, for `count` results from `first` on. The twin of Record in replay/encoding.py.
 struct Record {
   int code, count, first, terms, start[3], stride[3], term_stride[2];
 

@@ -1,4 +1,4 @@
-// CN(0, scale^2) numbers. Equation: as_gaussian in channel/philox.py.
+// CN(0, scale^2) numbers. Equation: as_gaussian in channel/streams.py.
 
 INLINE void run(const Arguments& a, const Group& group) {
   Entry* values = group[a.values];

@@ -1,4 +1,4 @@
-// c = A exp(j phase). Equation: phasor in surface/phasor.py.
+// c = A exp(j phase). Equation: phasor in surface/ideal.py.
 
 template <int N> INLINE void phasors(const Real* phases, const Real* amplitudes, Entry* c) {
   constexpr Scalar pi_high = Scalar(PI);

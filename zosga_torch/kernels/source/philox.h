@@ -1,5 +1,5 @@
 // Philox4x32-10 (Salmon, Moraes, Dror, Shaw 2011), one simulation per lane.
-// Equation: channel/philox.py, with counter (block, step, simulation, purpose), key = seed.
+// Equation: channel/streams.py, with counter (block, step, simulation, purpose), key = seed.
 #pragma once
 #include "functions.h"
 #include "group.h"

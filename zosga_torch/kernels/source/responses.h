@@ -1,4 +1,4 @@
-// Fits the mean responses, and takes one power iteration on each. Equation: fit_rank_one in methods/rank_one.py.
+// Fits the mean responses, and takes one power iteration on each. Equation: fit_rank_one in methods/refined.py.
 
 constexpr int M = ANTENNAS;
 

@@ -1,4 +1,4 @@
-// Numbers in [0, 1). Equation: as_uniform in channel/philox.py.
+// Numbers in [0, 1). Equation: as_uniform in channel/streams.py.
 
 INLINE void run(const Arguments& a, const Group& group) {
   const Philox philox(a, group);

@@ -1,0 +1,207 @@
+"""The whole search for one kind of surface, from its stages."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import fixed_noise, real_product, where_rows
+from zosga_torch.objectives.sinr_targets import MinPower
+from zosga_torch.optimize.ascent import MEMORY, ascend
+from zosga_torch.optimize.budget import search_within_budget
+from zosga_torch.optimize.coordinates import GRID, Amplitudes, Coordinates, Parameters, Phases, Splits
+from zosga_torch.optimize.least_power import least_power_within_budget
+from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.optimize.starts import from_all_starts
+from zosga_torch.optimize.unitary import Unitary
+from zosga_torch.plugins import is_ours
+from zosga_torch.replay.steps import Carry, repeat
+from zosga_torch.surface.active import AdjustableGains
+from zosga_torch.surface.connected import Connected
+from zosga_torch.surface.feasible import nearest_level, spacing_of
+from zosga_torch.surface.ideal import AdjustableAmplitude, UnitAmplitude, phase_of
+from zosga_torch.surface.model import ElementModel, size_of
+from zosga_torch.surface.star import Star
+from zosga_torch.surface.surfaces import Surfaces
+
+
+def coordinates_of(element: ElementModel, like: Tensor, keeps_levels: bool = True) -> Coordinates:
+    """Return the coordinates that suit an element model. A user's, also one that extends ours, has the general ones."""
+    if not is_ours(type(element)):
+        return Parameters(element)
+    if isinstance(element, Connected):
+        return Unitary(element, like)
+    if isinstance(element, Star):
+        return Splits(element, keeps_levels)
+    if isinstance(element, AdjustableAmplitude):
+        return Amplitudes(element)
+    return Phases(element, keeps_levels) if isinstance(element, UnitAmplitude) else Parameters(element)
+
+
+def plain_beside(surfaces: Surfaces) -> Surfaces | None:
+    """Return the same surfaces with plain phases, if a search may begin on those."""
+    if surfaces.has_users_effective or surfaces.element.reaches_behind:
+        return None
+    return Surfaces(UnitAmplitude().placed_in(surfaces.surroundings), surfaces.surroundings)
+
+
+class Search:
+    """The search for the best setting of some surfaces.
+
+    It first climbs with free phases, from the starts of starts.py. Any other surface then goes on from
+    its nearest setting, so that a connected or an adjustable one never ends below the plain one.
+
+    Args:
+        plain: The same surfaces with plain phases. It is None if those say nothing of this element model.
+        elements: The number that are set.
+    """
+
+    def __init__(self, surfaces: Surfaces, plain: Surfaces | None, elements: int, limits: Limits) -> None:
+        self._like = surfaces.surroundings.like
+        self._element = surfaces.element
+        self._plain = plain
+        self._elements = elements
+        self._limits = limits
+        self.coordinates = coordinates_of(surfaces.element, self._like)
+
+    @property
+    def entries(self) -> int:
+        """Roughly the real numbers that it holds for one problem, besides the links and the channels."""
+        copies = 6 * MEMORY  # the steps and the falls, old, new and chosen
+        if type(self.coordinates) is Parameters:
+            copies += 4 * GRID
+        return copies * size_of(self._element, self._elements)
+
+    def random_start(self, seed: int, number: int) -> Tensor:
+        """Return a random θ `[1, S]`. All problems share it, so that none depends on its place in the batch."""
+        size = size_of(self._element, self._elements)
+        like = torch.empty(1, size, dtype=torch.float64, device="cpu")
+        normal = fixed_noise(like, (seed + number * 1_000_003) % 2**32)
+        return self._element.start(torch.special.ndtr(normal).clamp(max=1 - 1e-6).to(self._like)).detach()
+
+    def __call__(self, problem: Problem, start: Tensor, is_local: bool) -> Found:
+        """Search from points `[B, n]`. With `is_local`, it only climbs from there."""
+        coordinates = self.coordinates
+        if isinstance(coordinates, Amplitudes) and isinstance(self._element, AdjustableGains):
+            search = least_power_within_budget if isinstance(problem.objective, MinPower) else search_within_budget
+            return search(problem, coordinates, start, self._limits, is_local)
+        problem = problem.quick()
+        best = self._at(problem, start)
+        if isinstance(coordinates, Phases | Splits) and not is_local:
+            best = self._from_own_phases(problem, coordinates, best)
+            if not self._is_discrete:
+                return best
+        elif self._plain is not None and not is_local:
+            best = self._from_plain_phases(problem, self._plain, best)
+        return self._refined(problem, best)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return any(parameter.levels for parameter in self._element.parameters)
+
+    def _at(self, problem: Problem, point: Tensor) -> Found:
+        value = problem.value(self.coordinates.coefficients(point))
+        return Found(value, point, torch.ones_like(value))
+
+    def _from_own_phases(self, problem: Problem, coordinates: Parameters, first: Found) -> Found:
+        """Climb with continuous phases. Discrete ones are then rounded, at several common rotations."""
+        relaxed = coordinates_of(self._element, self._like, keeps_levels=False)
+        found = from_all_starts(problem, relaxed, first.point, self._limits)
+        if not self._is_discrete:
+            return first.or_better(found)
+        first = first._replace(rounds=first.rounds + found.rounds)
+        return best_rounding(problem, coordinates, lambda share: shifted(coordinates, found.point, share), first)
+
+    def _from_plain_phases(self, problem: Problem, plain: Surfaces, first: Found) -> Found:
+        """Climb on a plain surface, and take the nearest setting. A user's elements may prefer a common rotation."""
+        coordinates = self.coordinates
+        phases = Phases(plain.element)
+        start = phase_of(coordinates.coefficients(first.point).unflatten(-1, (self._elements, -1)).sum(-1))
+        found = from_all_starts(problem._replace(surfaces=plain), phases, start, self._limits)
+        first = first._replace(rounds=first.rounds + found.rounds)
+
+        def near(share: Tensor | float) -> Tensor:
+            return coordinates.near(phases.coefficients(found.point + 2 * math.pi * share))
+
+        if type(coordinates) is Parameters:
+            return best_rounding(problem, coordinates, near, first)
+        return first.or_better(self._at(problem, near(0.0)))
+
+    def _refined(self, problem: Problem, best: Found) -> Found:
+        """Change discrete parameters one at a time, and climb in the continuous ones."""
+        coordinates = self.coordinates
+        if self._is_discrete and isinstance(coordinates, Parameters):
+            best = change_elements(problem, coordinates, best, self._limits)
+        if not all(parameter.levels for parameter in self._element.parameters):
+            best = best.or_better(ascend(problem, coordinates, best.point, self._limits))
+        return best
+
+
+ROTATIONS = 32
+MOST_FAILURES = 48
+"""The search ends once so many of the most promising changes have all failed."""
+
+
+def best_rounding(
+    problem: Problem, coordinates: Parameters, rounding: Callable[[Tensor], Tensor], first: Found
+) -> Found:
+    """Return the best of `first` and of the points `rounding(share)`, for shares `[B, 1]` from −1/2 to 1/2."""
+
+    def one_round(carry: Carry) -> tuple[Carry, Tensor]:
+        count, *best = carry
+        point = rounding(count[:, None] / ROTATIONS - 0.5)
+        tried = Found(problem.value(coordinates.coefficients(point)), point, torch.ones_like(count))
+        return (count + 1, *Found(*best).or_better(tried)), count < ROTATIONS
+
+    return Found(*repeat(one_round, (torch.zeros_like(first.value), *first), ROTATIONS)[1:])
+
+
+def shifted(coordinates: Parameters, point: Tensor, share: Tensor | float, kinds: range | None = None) -> Tensor:
+    """Move the discrete parameters, or those `kinds` of them, by a share of the gap between levels. Then round them."""
+    parts = list(point.chunk(len(coordinates.parameters), -1))
+    for kind, parameter in enumerate(coordinates.parameters):
+        if parameter.levels and (kinds is None or kind in kinds):
+            moved = parts[kind] + share * spacing_of(parameter, parameter.levels)
+            parts[kind] = nearest_level(parameter, moved, parameter.levels)
+    return torch.cat(parts, -1)
+
+
+def _neighbours(coordinates: Parameters, point: Tensor) -> Tensor:
+    """Return the points `[B, A, n]` in which one kind of parameter is a level up or down, in all elements."""
+    points = []
+    for kind, parameter in enumerate(coordinates.parameters):
+        if parameter.levels:
+            shares = [1.0] if parameter.levels == 2 and parameter.periodic else [1.0, -1.0]
+            points += [shifted(coordinates, point, share, range(kind, kind + 1)) for share in shares]
+    return torch.stack(points, 1)
+
+
+def change_elements(problem: Problem, coordinates: Parameters, first: Found, limits: Limits) -> Found:
+    """Move one element by one level while that raises F. The gradient says which change to try next."""
+    kinds = len(coordinates.parameters)
+    elements = first.point.shape[-1] // kinds
+    alternatives = _neighbours(coordinates, first.point).shape[1]
+    numbers = torch.arange(alternatives * elements, dtype=first.value.dtype, device=first.value.device)
+    lowest = -torch.finfo(numbers.dtype).max
+
+    def one_round(carry: Carry) -> tuple[Carry, Tensor]:
+        value, point, rounds, g, has_failed = carry
+        neighbours = _neighbours(coordinates, point)
+        changes = coordinates.coefficients(neighbours.movedim(1, 0)) - coordinates.coefficients(point)
+        promise = real_product(g, changes).movedim(0, 1).unflatten(-1, (elements, -1)).sum(-1).flatten(1)
+        is_chosen = numbers == torch.where(has_failed > 0, lowest, promise).max(-1, keepdim=True)[1]
+        tried = point
+        for mask, neighbour in zip(is_chosen.chunk(alternatives, -1), neighbours.unbind(1), strict=True):
+            tried = torch.where(mask.repeat(1, kinds), neighbour, tried)
+
+        new_value, new_g = problem.value_and_gradient(coordinates.coefficients(tried))
+        is_taken = new_value > value
+        has_failed = where_rows(is_taken, torch.zeros_like(has_failed), has_failed + is_chosen)
+        best = Found(value, point, rounds).or_better(Found(new_value, tried, torch.ones_like(rounds)))
+        goes_on = has_failed.sum(-1) < min(MOST_FAILURES, len(numbers))
+        return (*best, where_rows(is_taken, new_g, g), has_failed), goes_on
+
+    _, first_g = problem.value_and_gradient(coordinates.coefficients(first.point))
+    none_failed = first.value.new_zeros(len(first.value), len(numbers))
+    return Found(*repeat(one_round, (*first, first_g, none_failed), limits.iterations)[:3])

@@ -1,0 +1,143 @@
+"""Starts for a search. A line of sight has a local optimum for each user, so one start is not enough.
+
+A first climb is on the rate of `Everyone`.
+At a random setting, WMMSE switches off users whom a large surface could serve. They then have no part in D, so a climb
+never brings them back. This rate has no such state: it is that of the dual uplink, where each receive antenna sends an
+equal share of the power, and the antennas that may serve it receive by MMSE.
+
+With noise and those shares scaled to 1, and H_k the channel from the antennas that may serve row k:
+
+    C_k = (I + H_k H_kᴴ)⁻¹      F = −Σ_k α_k log2 [C_k]_kk      D = Σ_k α_k x_k x_kᴴ H_k / ([C_k]_kk ln 2)
+
+where x_k is column k of C_k.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from zosga_torch.arrays import squared
+from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.objective import Objective, problem_keywords
+from zosga_torch.objectives.sinr_targets import SinrObjective
+from zosga_torch.optimize.ascent import ascend
+from zosga_torch.optimize.coordinates import Coordinates
+from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.precoding.linear import hermitian_inverse, positive
+from zosga_torch.precoding.solution import Precoding
+from zosga_torch.replay.steps import Carry, repeat
+
+
+def _by_row(values: Tensor, downlink: Downlink, users: int) -> Tensor:
+    """Give each receive antenna its user's value, along the last axis."""
+    return values.expand(*values.shape[:-1], users).repeat_interleave(downlink.user_antennas, -1)
+
+
+def _gains(h: Tensor, downlink: Downlink) -> Tensor:
+    """Return the factors `[..., rows, columns]` that make the noise and each row's share of the power 1."""
+    rows = h.shape[-2]
+    power, noise, weights = downlink.levels
+    owners = list(downlink.transmitters) or [0]
+    budgets = max(owners) + 1
+    by_budget = power.expand(*power.shape[:-1], budgets) if downlink.transmitters else power[..., None]
+    by_row = _by_row(torch.where(weights > 0, 1 / noise, 0), downlink, downlink.users(rows))
+    return (budgets / rows * by_row[..., None] * by_budget[..., None, owners]).sqrt().to(h.dtype.to_real())
+
+
+def mean_snr(h: Tensor, downlink: Downlink) -> Tensor:
+    """Return that of one entry of H, `[B]`."""
+    return squared(h * _gains(h, downlink)).flatten(1).mean(-1)
+
+
+class Everyone(Objective):
+    """The rate at an SNR that is lower by the factor `damping` `[B]`. It has only `solve`, and gives no precoder."""
+
+    def __init__(self, damping: Tensor) -> None:
+        self._damping = damping
+
+    def solve(self, h: Tensor, downlink: Downlink) -> Precoding:
+        users = downlink.users(h.shape[-2])
+        gains = _gains(h, downlink) * self._damping.rsqrt().view(-1, *[1] * (h.ndim - 1))
+        unit = h * gains
+        serving = problem_keywords(downlink)["serving"]
+        if serving is None:
+            x = hermitian_inverse(unit @ unit.mH, shift=1.0)
+            beams = x @ unit
+        else:
+            by_row = unit[..., None, :, :] * _by_row(serving.to(gains.dtype), downlink, users).mT[..., None, :]
+            x = hermitian_inverse(by_row @ by_row.mH, shift=1.0).diagonal(0, -3, -1)
+            beams = (x.mH[..., None, :] @ by_row)[..., 0, :]
+
+        mse = x.diagonal(0, -2, -1).real
+        alpha = _by_row(downlink.levels.weights, downlink, users).to(mse.dtype)
+        rates = downlink.mean_over_band(-mse.log2().unflatten(-1, (users, -1)).sum(-1))
+        d = x @ (beams * (alpha / mse / (math.log(2) * downlink.subcarriers))[..., None]) * gains
+        value = downlink.weighted_sum(rates)
+        return Precoding(h[..., :0], rates, value, torch.zeros_like(value), d)
+
+
+BEAM_ROUNDS = 2
+FAINT = 1e-4
+"""A beam starts from a surface this faint, so that it lines up with the direct link if there is one."""
+TIE = 1e-3
+"""Where a beam does not care for a coefficient, the start decides it."""
+STAGES = 3
+"""At high SNR, the settings that null the interference lie in a narrow valley. So the SNR rises in so many stages."""
+
+
+def _beam(problem: Problem, coordinates: Coordinates, start: Tensor, row: Tensor) -> Tensor:
+    """Return the point that steers towards one receive antenna. The D of the power of a `row` of H is that row."""
+    c = start * FAINT if problem.surfaces.traits.can_be_off else start
+    for _ in range(BEAM_ROUNDS):
+        h = problem.channel(c) * row
+        g = problem.gradient(c, h / positive(squared(h).flatten(1).sum(-1).sqrt()).view(-1, *[1] * (h.ndim - 1)))
+        point = coordinates.near(g / positive(g.abs().mean(-1, keepdim=True)) + TIE * start)
+        c = coordinates.coefficients(point)
+    return point
+
+
+def best_beam(problem: Problem, coordinates: Coordinates, start: Tensor) -> Found:
+    """Return the best of the beams towards each receive antenna."""
+    c = coordinates.coefficients(start)
+    rows = len(problem.surfaces.surroundings.noise)
+    numbers = torch.arange(rows, dtype=start.dtype, device=start.device)[:, None]
+    axes = [1] * (3 if problem.downlink.subcarriers > 1 else 2)
+
+    def one_round(carry: Carry) -> tuple[Carry, Tensor]:
+        count, *best = carry
+        point = _beam(problem, coordinates, c, (numbers == count.view(-1, *axes)).to(start.dtype))
+        tried = Found(problem.value(coordinates.coefficients(point)), point, torch.ones_like(count))
+        return (count + 1, *Found(*best).or_better(tried)), count < rows
+
+    zero = torch.zeros_like(start[:, 0])
+    return Found(*repeat(one_round, (zero, zero - torch.finfo(start.dtype).max, start, zero), rows)[1:])
+
+
+def _for_everyone(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+    """Climb the rate of everyone.py, from an SNR of 0 dB up to the true one."""
+    damping = mean_snr(problem.channel(coordinates.coefficients(start)), problem.downlink).clamp(min=1)
+
+    def one_stage(carry: Carry) -> tuple[Carry, Tensor]:
+        left, point, rounds = carry
+        own = (damping.log() * left / (STAGES - 1)).exp()
+        found = ascend(problem._replace(objective=Everyone(own)), coordinates, point, limits)
+        return (left - 1, found.point, rounds + found.rounds), own > 1
+
+    zero = torch.zeros_like(damping)
+    return Found(*repeat(one_stage, (zero + STAGES - 1, start, zero), STAGES))
+
+
+def from_all_starts(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+    """Climb from the best beam, from a point, and from a setting that suits every user. Return the best end."""
+    best = best_beam(problem, coordinates, start)
+    points = [best.point, start]
+    may_drop_users = len(problem.surfaces.surroundings.noise) > 1 and not isinstance(problem.objective, SinrObjective)
+    # With `serving`, the surface itself must null interference, and that has many local optima.
+    openings = [start] if problem.downlink.serving is None else [start, best.point]
+    for point in openings if may_drop_users else ():
+        for_everyone = _for_everyone(problem, coordinates, point, limits)
+        best = best._replace(rounds=best.rounds + for_everyone.rounds)
+        points.append(for_everyone.point)
+    return functools.reduce(Found.or_better, [ascend(problem, coordinates, point, limits) for point in points], best)

@@ -1,1 +1,0 @@
-"""The search for the best surface and precoder on one realization. `optimize_surface` and `instantaneous` call it."""
