@@ -24,7 +24,8 @@ from zosga_torch.cli.config_folder import register_options
 from zosga_torch.compute import Compute, choose_dtype
 from zosga_torch.io.start import start_of
 from zosga_torch.kernels import compiler, cpu, loader
-from zosga_torch.precoding import quick, torch_operator
+from zosga_torch.precoding import quick
+from zosga_torch.precoding.call import kept_solver
 from zosga_torch.replay import program
 from zosga_torch.report import api as writing
 from zosga_torch.report import plotting
@@ -175,7 +176,7 @@ def environment(monkeypatch):
     monkeypatch.setattr(loader, "_loaded", {})
     monkeypatch.setattr(compute, "_reported", set())
 
-    torch_operator.kept_solver.cache_clear()
+    kept_solver.cache_clear()
     quick.prepare.cache_clear()
 
     def change(**variables):
@@ -184,7 +185,7 @@ def environment(monkeypatch):
         compiler.find_compiler.cache_clear()
         cpu._runner.cache_clear()
         program._module.cache_clear()
-        torch_operator.kept_solver.cache_clear()
+        kept_solver.cache_clear()
         quick.prepare.cache_clear()
 
     yield change

@@ -10,7 +10,7 @@ from reference import channels
 from zosga_torch import Scenario, wmmse
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.optimize.coordinates import Phases
-from zosga_torch.optimize.problem import Problem
+from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.optimize.starts import _beam
 
 LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
@@ -24,7 +24,7 @@ def test_no_irs_is_the_direct_link_alone():
 
 
 @pytest.mark.parametrize("is_recorded", [False, True])
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
     scenario = Scenario.load("one_irs")
     if is_recorded:
@@ -41,7 +41,7 @@ def test_they_bracket_the_static_methods_on_the_same_draws(is_recorded):
 
 
 @pytest.mark.parametrize("surface", ["unit", {"name": "discrete", "bits": 1}, {"name": "discrete", "bits": 2}])
-@pytest.mark.sampled(3)
+@pytest.mark.slow
 def test_instantaneous_stays_above_without_a_direct_link_and_on_discrete_surfaces(surface):
     scenario = Scenario.load("line_of_sight", ap_user={"blocked": True}, antennas=6, irs_shape=[1, 40], power_dbm=10)
     highest = small(scenario, method="instantaneous", surface=surface, steps=1)
@@ -51,6 +51,7 @@ def test_instantaneous_stays_above_without_a_direct_link_and_on_discrete_surface
         assert highest.rounded_sum_rate[surface["bits"]].mean == pytest.approx(highest.sum_rate.mean, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_more_rounds_never_lose():
     rates = [small(method={"name": "instantaneous", "rounds": n}, steps=1).sum_rate.values for n in (1, 2, 3)]
     assert (torch.stack(rates).diff(dim=0) >= 0).all()
@@ -69,6 +70,7 @@ def test_an_explicit_step_size_keeps_the_first_releases_rule():
     assert not torch.equal(explicit.theta, small(method="first_order").theta)
 
 
+@pytest.mark.slow
 def test_instantaneous_runs_until_it_has_converged():
     scenario = Scenario.load("one_irs", irs_shape=[10, 10], power_dbm=30, rician_db=20, ap_user={"blocked": True})
     methods = [{"name": "instantaneous", "rounds": rounds} for rounds in (2, None, 1000)]
@@ -79,6 +81,7 @@ def test_instantaneous_runs_until_it_has_converged():
     assert converged == pytest.approx(long, abs=0.03)
 
 
+@pytest.mark.slow
 def test_instantaneous_starts_from_the_beam_to_the_best_user():
     """User 2 has the larger paths, but from this start, WMMSE serves only user 1."""
     irs_user = torch.tensor([[1.0, 1, 1, 1], [2, -2, 2, -2.02]])
@@ -93,7 +96,7 @@ def test_instantaneous_starts_from_the_beam_to_the_best_user():
 
 def test_a_beam_adds_every_path_to_its_users_direct_link():
     parts = plan_of("scenario.antennas=1", "scenario.irs_shape=[1,3]", "precision=double").parts(range(3))
-    problem = Problem(parts.network, parts.network.realize(Purpose.LEARNING, 0), parts.objective, parts.downlink)
+    problem = SurfaceProblem(parts.network, parts.network.realize(Purpose.LEARNING, 0), parts.objective, parts.downlink)
     direct, irs_user, ap_irs = problem.links
     phases = Phases(parts.network.element)
     c = phases.coefficients(_beam(problem, phases, parts.network.start_coefficients, torch.eye(4)[2, :, None]))

@@ -31,7 +31,7 @@ def plain_climb(links, precoder):
 
 @pytest.mark.parametrize("elements", [256, 16, 1024])
 @pytest.mark.parametrize("snr_db", [0, -10, 10, 40])
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(23)
 def test_it_reaches_a_plain_climb_with_equal_beams(elements, snr_db):
     # On few elements, local optima differ by several per cent, and only a mean over many problems tells.
     links = links_of(max(PROBLEMS, 2048 // elements), users=4, antennas=4, elements=elements)

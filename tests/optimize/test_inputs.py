@@ -52,6 +52,7 @@ def test_physical_units_give_the_same_in_single_precision(keywords):
 
 
 @pytest.mark.parametrize("surface", ["unit", "discrete", "connected", BUDGETED], ids=str)
+@pytest.mark.sampled(2)
 def test_a_zero_channel_has_a_rate_of_zero_and_spoils_no_other(surface):
     links = tuple(np.concatenate([0 * link[:1], link[1:]]) for link in LINKS)
     solution = optimize_surface(links, 10.0, surface=surface)

@@ -27,6 +27,7 @@ slow = pytest.mark.slow
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_the_mean_sum_rate_reaches_its_floor(keywords, floor):
     assert floor < optimize_surface(single(links_of()), 10.0, **keywords).sum_rate.mean() < floor + 0.5
 

@@ -67,6 +67,7 @@ def channel_and_noise(name, c):
 
 
 @pytest.mark.parametrize("name", SURFACES)
+@pytest.mark.sampled(7)
 def test_the_result_is_feasible_and_its_rates_are_those_of_its_coefficients_and_precoder(name):
     solution = solve(name)
     h, noise = channel_and_noise(name, solution.coefficients)

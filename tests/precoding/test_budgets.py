@@ -39,6 +39,7 @@ def test_budgets_hold_and_nobody_sends_to_a_user_whom_it_does_not_serve(seed, ex
         )
 
 
+@pytest.mark.slow
 def test_bisection_is_shis_rule_for_cells():
     rates = [
         wmmse(IN_CELLS, 10.0, **CELLS, update="bisection", init="matched", iterations=n).sum_rate.mean()
@@ -61,6 +62,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("power", [0.03, 1, 10, 1000])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.sampled(9)
 def test_it_ends_within_a_percent_of_solving_block_by_block(name, power):
     h, owners, serving = PROBLEMS[name]
     ours = wmmse(h, power, transmitters=owners, serving=None if serving.all() else serving, iterations=100).precoder
@@ -70,6 +72,7 @@ def test_it_ends_within_a_percent_of_solving_block_by_block(name, power):
 
 
 @pytest.mark.parametrize(("power", "carried"), [(10, 14.343), (1000, 39.543)])
+@pytest.mark.sampled(2)
 def test_and_of_plainly_carrying_the_multipliers(power, carried):
     h = standard_channels(200, 4, 8).astype(np.complex64)
     assert wmmse(h, power / 8, transmitters=range(8), iterations=100).sum_rate.mean() > 0.999 * carried
@@ -113,6 +116,7 @@ def test_a_station_that_only_does_harm_switches_off(backend):
     ("users", "antennas", "power", "best_known"),
     [(4, 4, 100, 19.412), (4, 4, 1000, 30.668), (8, 8, 1000, 59.572), (8, 4, 100, 23.544)],
 )
+@pytest.mark.sampled(7)
 def test_best_is_within_a_percent_of_33_long_starts(users, antennas, power, best_known):
     h = standard_channels(500, users, antennas).astype(np.complex64)
     *named, best = (wmmse(h, power, init=init).sum_rate for init in ("matched", "rzf", "uniform", "greedy", "best"))

@@ -69,6 +69,7 @@ def test_it_goes_on_from_the_winner_of_a_plain_race(shape, backend):
 
 
 @pytest.mark.parametrize("shape", [(4, 6), (5, 3)])
+@pytest.mark.sampled(2)
 def test_its_gradient_is_a_finite_difference_whichever_start_wins(shape, backend):
     h = torch.tensor(channels(12, *shape) * np.geomspace(0.3, 30, 12)[:, None, None], requires_grad=True)
     nudge = 1e-6 * h.detach() * torch.tensor(channels(12, *shape, seed=1))

@@ -27,6 +27,7 @@ def solver(request):
 
 
 @pytest.mark.parametrize("batch", [(), (0,), (2, 3)])
+@pytest.mark.sampled(3)
 def test_any_batch_axes_and_numpy_in_and_out(batch, solver, backend):
     solve, shape, _ = solver
     h = channels(*batch, *shape)
@@ -41,6 +42,7 @@ def test_any_batch_axes_and_numpy_in_and_out(batch, solver, backend):
 
 
 @pytest.mark.parametrize("snr_db", [-60, 0, 30, 50, 80])
+@pytest.mark.sampled(9)
 def test_hard_inputs_in_physical_units(snr_db, solver, device):
     solve, shape, _ = solver
     h = channels(4, 20, *shape)
@@ -78,6 +80,7 @@ def test_each_problem_stops_on_its_own(name, backend):
 
 
 @pytest.mark.parametrize(("gradient", "iterations"), [("unrolled", 2), ("analytic", 3000)])
+@pytest.mark.sampled(3)
 def test_both_gradients_are_finite_differences(gradient, iterations, solver):
     solve, shape, budgets = solver
     rng = np.random.default_rng(0)

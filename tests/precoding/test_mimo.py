@@ -9,6 +9,7 @@ from zosga_torch import wmmse, wmmse_mimo
 @pytest.mark.parametrize(
     ("update", "published"), [("bisection", [15.79452, 19.46731]), ("closed_form", [16.77834, 19.45494])]
 )
+@pytest.mark.sampled(2)
 def test_it_gives_other_projects_values(update, published):
     """By lsky96/gcnwmmse and FenghaoZhu/WMMSE for bisection, and FenghaoZhu/R-WMMSE for the closed form."""
     h = standard_channels(100, 4, 2, 8)
@@ -17,6 +18,7 @@ def test_it_gives_other_projects_values(update, published):
 
 
 @pytest.mark.parametrize(("shape", "streams"), [((3, 2, 6), None), ((3, 3, 4), 2)])
+@pytest.mark.sampled(2)
 def test_rates_and_budget_are_those_of_the_precoder(shape, streams, backend):
     h, noise, weights = channels(4, *shape), np.array([0.5, 1, 2]), np.array([3, 1, 0.2])
     options = {"weights": weights, "streams": streams, "backend": backend}
@@ -30,6 +32,7 @@ def test_rates_and_budget_are_those_of_the_precoder(shape, streams, backend):
 
 @pytest.mark.parametrize(("snr_db", "tolerance"), [(-60, 1e-9), (10, 1e-9), (80, 1e-4)])
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"streams": 1}], ids=str)
+@pytest.mark.sampled(3)
 def test_the_iteration_on_the_gram_matrix_is_the_one_on_the_antennas(snr_db, tolerance, options):
     """The kernel takes the first where there are enough antennas, and torch always the second."""
     h = channels(16, 3, 2, 6)

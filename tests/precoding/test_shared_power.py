@@ -27,6 +27,7 @@ def test_one_antenna_is_water_filling(snr_db, backend):
     assert (solution.sum_rate.mean(1) >= wmmse(h, power, backend=backend).sum_rate.mean(1) - 1e-12).all()
 
 
+@pytest.mark.sampled(2)
 def test_one_user_with_two_antennas_fills_the_modes_of_all_subcarriers(backend):
     h = uneven(5, 1, 2, 4)
     modes = np.sort(np.linalg.svd(h, compute_uv=False).reshape(5, -1) ** 2)[:, ::-1]
@@ -80,6 +81,7 @@ def test_single_precision_hands_a_strong_subcarrier_to_double():
 
 
 @pytest.mark.parametrize(("solver", "shape"), [(wmmse, (3, 4)), (wmmse_mimo, (1, 2, 4))])
+@pytest.mark.sampled(2)
 def test_both_gradients_are_the_slope_of_the_mean_rate(solver, shape):
     h, nudge = torch.tensor(uneven(2, *shape)), torch.tensor(channels(2, 3, *shape, seed=2))
     power, noise = torch.tensor([[0.5], [1.0]]).double(), torch.tensor(NOISE[: shape[0]])

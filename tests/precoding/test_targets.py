@@ -147,6 +147,7 @@ def test_bad_input_is_named(call, message):
 
 
 @pytest.mark.parametrize("users", [4, 6])
+@pytest.mark.sampled(2)
 def test_users_on_one_line_share_an_sinr_of_one_at_any_snr_or_are_refused(users, backend):
     h = torch.as_tensor(channels(60, users, 4))
     h[:, 1] = (0.5 + 0.2j) * h[:, 0]
@@ -169,6 +170,7 @@ def test_users_on_one_line_share_an_sinr_of_one_at_any_snr_or_are_refused(users,
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.sampled(2)
 def test_forward_mode_and_second_derivatives_are_finite_differences(function):
     symmetric = [[1, 0.5, 0.2], [0.5, 1, 0.2]]  # its start is its optimum
     h = torch.tensor(np.stack([np.asarray(channels(2, 3)), symmetric]), requires_grad=True)

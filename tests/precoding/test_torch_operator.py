@@ -56,6 +56,7 @@ class Calls(TorchDispatchMode):
 
 @pytest.mark.parametrize("check", [True, False])
 @pytest.mark.parametrize("solver", [wmmse, wmmse_mimo, power_control])
+@pytest.mark.sampled(3)
 def test_every_operator_passes_opcheck(solver, check, backend, dtype):
     h = H.to(dtype.to_complex())
     h = {wmmse: h, wmmse_mimo: h.unflatten(1, (2, 2)), power_control: h[..., :4].abs()}[solver]
@@ -121,6 +122,7 @@ def test_a_trace_serves_other_batches_and_gradients_and_can_be_saved(gradient):
 
 
 @pytest.mark.parametrize("gradient", GRADIENTS)
+@pytest.mark.sampled(2)
 def test_compile_takes_the_whole_graph(gradient):
     def solve(h, power):
         return wmmse(2 * h, power, np.array([1.0, 2, 1, 3]), weights=[1, 2, 3, 4], iterations=1, gradient=gradient)
@@ -170,6 +172,7 @@ UNROLLED = {
 )
 @pytest.mark.parametrize("inductor", [False, pytest.param(True, marks=pytest.mark.cross)])
 @pytest.mark.parametrize("kind", UNROLLED)
+@pytest.mark.sampled(2)
 def test_a_compiler_never_sees_the_iterations(kind, inductor):
     """On a GPU, Inductor cannot compile the backward pass of their complex diagonals."""
     operations = []

@@ -53,6 +53,7 @@ def test_every_gradient_is_autograds(size, problem, options):
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-6 * float(expected.abs().max()))
 
 
+@pytest.mark.slow
 def test_single_precision_agrees_to_its_rounding_and_an_output_may_be_changed_in_place():
     h = torch.tensor(channels(2, 7, 4, 6)).to(torch.complex64).requires_grad_()
     ours, theirs = (

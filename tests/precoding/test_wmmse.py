@@ -32,6 +32,7 @@ def problems(draw):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("update", UPDATES)
 @pytest.mark.parametrize("init", ["matched", "uniform"])
+@pytest.mark.sampled(9)
 def test_a_plain_numpy_loop_agrees(shape, update, init, backend):
     rng = np.random.default_rng(1)
     h, power = channels(3, *shape), np.array([0.5, 4.0, 30.0])
@@ -177,6 +178,7 @@ def hard_channels(shape):
 
 @pytest.mark.parametrize("snr_db", [-60, 0, 30, 50, 80])
 @pytest.mark.parametrize(("shape", "update"), [*[(shape, "closed_form") for shape in SHAPES], ((2, 2), "bisection")])
+@pytest.mark.sampled(9)
 def test_hard_inputs_in_physical_units(shape, update, snr_db, device):
     h, power = torch.tensor(hard_channels(shape), device=device), 100 * 10 ** (snr_db / 10)
     reference_solution = wmmse(h, power, 1e-14, update=update, backend="torch")

@@ -115,6 +115,7 @@ def test_bad_input_gets_a_clear_error(change, message):
         wmmse(**({"h": channels(3, 4, 6), "power": 1.0} | change))
 
 
+@pytest.mark.slow
 def test_importing_wmmse_loads_no_application_library():
     code = "import sys; from zosga_torch import wmmse; wmmse([[1.0]], 1); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

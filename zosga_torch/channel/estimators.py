@@ -16,7 +16,7 @@ from zosga_torch.arrays import Array, as_complex, as_real, as_tensor, like, requ
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.checks import InputError, require_choice, require_count
 
-MOST_ENTRIES = 2**27
+MOST_PATTERN_ENTRIES = 2**27
 """Of all patterns together. That is 2 GB."""
 
 
@@ -91,10 +91,10 @@ def pilot_patterns(elements: int, count: int | None = None, kind: str = "dft", s
     elements = int(elements)
     pilots = int(count or elements + 1)
     entries = max(pilots, elements) ** 2 if kind == "hadamard" else pilots * elements
-    if entries > MOST_ENTRIES:
+    if entries > MOST_PATTERN_ENTRIES:
         raise InputError(
             f"{pilots:,} {kind} patterns of {elements:,} elements take {entries:.1e} entries, past the limit of "
-            f"{MOST_ENTRIES:.1e}; estimate groups of elements, or give a smaller count"
+            f"{MOST_PATTERN_ENTRIES:.1e}; estimate groups of elements, or give a smaller count"
         )
     if kind == "dft":
         patterns = _dft(elements, pilots)

@@ -22,7 +22,7 @@ HARDWARE_KEYS = ("device", "backend")
 
 
 @dataclass
-class Found:
+class FoundRuns:
     """The summaries of the finished runs by their folders, and a message about each of the other runs."""
 
     finished: dict[Path, dict[str, Any]] = field(default_factory=dict)
@@ -48,9 +48,9 @@ def _job_order(path: Path) -> list[tuple[int, str]]:
     return [(len(part.split("_")[0]) if part[0].isdigit() else 0, part) for part in path.parts]
 
 
-def find_runs(folders: Iterable[Path]) -> Found:
+def find_runs(folders: Iterable[Path]) -> FoundRuns:
     """Find the runs at any depth in the folders, and read their summaries."""
-    found = Found()
+    found = FoundRuns()
     paths: dict[Path, Path] = {}
     for folder in folders:
         if not folder.is_dir():
@@ -134,7 +134,7 @@ def _fingerprint_conflict(summary: dict[str, Any], others: Iterable[dict[str, An
     return None
 
 
-def load_results(found: Found) -> tuple[list[RunOutput], list[str]]:
+def load_results(found: FoundRuns) -> tuple[list[RunOutput], list[str]]:
     """Return the complete results, with their shards merged, and a message about each problem.
 
     A run that lacks a shard gives no result, as its numbers would pass for those of the whole.

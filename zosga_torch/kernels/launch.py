@@ -1,4 +1,7 @@
-"""Launching a kernel: its arguments are checked, laid out on the tape, and only then passed as pointers."""
+"""Launching a kernel: its arguments are checked, laid out on the tape, and only then passed as pointers.
+
+The *tape* is one problem's working memory. A launch copies its inputs there, and its outputs from there.
+"""
 
 import ctypes
 import struct

@@ -13,7 +13,7 @@ from zosga_torch.checks import InputError
 from zosga_torch.methods.method import Method
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.optimize.budget import share_within_budget
-from zosga_torch.optimize.problem import Problem
+from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 from zosga_torch.surface.ideal import UnitAmplitude
@@ -71,7 +71,7 @@ class PerRealizationMethod(FixedSetting, Deployment, ABC):
         """Return c `[B, N]`, scaled down to an active surface's budget if there is one."""
         if not isinstance(network.element, AdjustableGains):
             return c
-        return c * share_within_budget(Problem(network, links, self.context.objective, downlink), c)
+        return c * share_within_budget(SurfaceProblem(network, links, self.context.objective, downlink), c)
 
     def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
         downlink = self.context.objective.scheduled(downlink, schedule)

@@ -12,7 +12,7 @@ from zosga_torch.checks import require_count
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import network_of
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.optimize.problem import Limits, Problem
+from zosga_torch.optimize.problem import Limits, SurfaceProblem
 from zosga_torch.optimize.search import Search, plain_beside
 from zosga_torch.surface.connected import Connected
 from zosga_torch.surface.surfaces import Network
@@ -57,7 +57,7 @@ class Instantaneous(PerRealizationMethod):
     def coefficients_for(
         self, network: Network, links: Any, downlink: Downlink, start: Tensor, bits: Sequence[int] = ()
     ) -> list[Tensor]:
-        problem = Problem(network, links, self.context.objective, downlink)
+        problem = SurfaceProblem(network, links, self.context.objective, downlink)
         element = network.element
         search = self._search
         for_all = torch.zeros_like(start.real[:, :1])

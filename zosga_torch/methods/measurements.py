@@ -108,11 +108,13 @@ class ProbeStatistics(NamedTuple):
     """The sum of those two angles."""
     turn_square: Tensor
     similarity: Tensor
-    """The size of the probes' cosine with H."""
+    """|cos(H, H±)|, as a mean over both probes."""
     mutual_similarity: Tensor
-    """The size of their cosine with each other. Its two parts follow."""
+    """|cos(H₊, H₋)|, where cos(A, B) = Σ A ∘ conj(B) / (‖A‖ ‖B‖)."""
     mutual_real: Tensor
+    """Re cos(H₊, H₋)"""
     mutual_imag: Tensor
+    """Im cos(H₊, H₋)"""
 
     @classmethod
     def of(cls, h: Tensor, probes: Tensor) -> "ProbeStatistics":

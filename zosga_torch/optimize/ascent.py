@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import where_rows
 from zosga_torch.optimize.coordinates import Coordinates, norm_of
-from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import Carry, repeat
 
@@ -19,7 +19,7 @@ LEAST_CURVATURE = 1e-3
 """The cosine between a step and the fall of the gradient, below which they say nothing of the curvature."""
 
 
-class State(NamedTuple):
+class Climb(NamedTuple):
     """Each tensor has a row for each problem."""
 
     value: Tensor
@@ -63,7 +63,7 @@ def _pushed(history: Tensor, latest: Tensor, condition: Tensor) -> Tensor:
     return where_rows(condition, torch.cat([latest[:, None], history[:, :-1]], 1), history)
 
 
-def ascend(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+def ascend(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
     """Climb F from a point, until it has converged."""
     start = coordinates.inside(start)
     first_value, first_g = problem.value_and_gradient(coordinates.coefficients(start))
@@ -72,7 +72,7 @@ def ascend(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Li
     unit = positive(coordinates.length(first_gradient))
 
     def one_round(carry: Carry) -> tuple[Carry, Tensor]:
-        old = State(*carry)
+        old = Climb(*carry)
         point = coordinates.moved(old.point, old.step)
         value, g = problem.value_and_gradient(coordinates.coefficients(point))
         gradient = coordinates.gradient(point, g) / unit
@@ -89,7 +89,7 @@ def ascend(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Li
 
         value = torch.where(is_taken, value, old.value)
         has_risen = value > old.anchor + limits.tol * problem.size_of(value)
-        new = State(
+        new = Climb(
             value=value,
             point=where_rows(is_taken, point, old.point),
             rounds=old.rounds + 1,
@@ -106,7 +106,7 @@ def ascend(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Li
     zero = torch.zeros_like(first_value)
     gradient = first_gradient / unit
     history = gradient.new_zeros(len(gradient), MEMORY, gradient.shape[1])
-    first = State(
+    first = Climb(
         value=first_value,
         point=start,
         rounds=zero + 1,

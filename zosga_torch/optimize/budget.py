@@ -15,7 +15,7 @@ from zosga_torch.objectives.downlink import side_by_side
 from zosga_torch.objectives.objective import Objective, has_own_rates, name_of
 from zosga_torch.optimize.ascent import ascend
 from zosga_torch.optimize.coordinates import Amplitudes
-from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import Carry, repeat
@@ -38,14 +38,14 @@ def require_precoder(objective: Objective) -> None:
         )
 
 
-def _loads(problem: Problem, c: Tensor) -> Tensor:
+def _loads(problem: SurfaceProblem, c: Tensor) -> Tensor:
     element = problem.surfaces.element
     assert isinstance(element, AdjustableGains)
     h = problem.channel(c)
     return element.loads(problem.links, side_by_side(problem.objective.solve(h, problem.downlink).precoder, h))
 
 
-def share_within_budget(problem: Problem, c: Tensor) -> Tensor:
+def share_within_budget(problem: SurfaceProblem, c: Tensor) -> Tensor:
     """Return the largest share `[B, 1]` of c that keeps to the budget, with the precoder for that very share.
 
     It is 0 if none is found, as where a precoder for SINR targets makes up for whatever the gains lose.
@@ -96,7 +96,7 @@ class WithinBudget(Amplitudes):
         return super().gradient(point, (g - unscaled * (self.loads * along * slope)) * factor)
 
 
-def scaled_to_budget(problem: Problem, coordinates: Amplitudes, point: Tensor) -> Found:
+def scaled_to_budget(problem: SurfaceProblem, coordinates: Amplitudes, point: Tensor) -> Found:
     """Return the point with its amplitudes scaled down to the budget."""
     phase, amplitude = point.chunk(2, -1)
     share = share_within_budget(problem, coordinates.coefficients(point))
@@ -106,7 +106,7 @@ def scaled_to_budget(problem: Problem, coordinates: Amplitudes, point: Tensor) -
 
 
 def search_within_budget(
-    problem: Problem, coordinates: Amplitudes, start: Tensor, limits: Limits, is_local: bool
+    problem: SurfaceProblem, coordinates: Amplitudes, start: Tensor, limits: Limits, is_local: bool
 ) -> Found:
     """Search in stages, each at the loads of the last one's precoder."""
     scaling = WithinBudget(coordinates.element)

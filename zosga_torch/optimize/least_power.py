@@ -11,7 +11,7 @@ from zosga_torch.objectives.sinr_targets import DECIBELS, MaxMinSinr, MinPower
 from zosga_torch.optimize.ascent import ascend
 from zosga_torch.optimize.budget import scaled_to_budget, search_within_budget
 from zosga_torch.optimize.coordinates import Amplitudes
-from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.replay.steps import Carry, repeat
 
@@ -20,7 +20,7 @@ RANGE_DB = 64.0
 BISECTIONS = 13
 
 
-def _at_power(problem: Problem, dbm: Tensor) -> Problem:
+def _at_power(problem: SurfaceProblem, dbm: Tensor) -> SurfaceProblem:
     """Return the problem of the highest SINRs in proportion to the targets, at a transmit power `[B]`."""
     objective = problem.objective
     assert isinstance(objective, MinPower)
@@ -31,7 +31,7 @@ def _at_power(problem: Problem, dbm: Tensor) -> Problem:
 
 
 def least_power_within_budget(
-    problem: Problem, coordinates: Amplitudes, start: Tensor, limits: Limits, is_local: bool
+    problem: SurfaceProblem, coordinates: Amplitudes, start: Tensor, limits: Limits, is_local: bool
 ) -> Found:
     """Return the setting that needs the least power, of those that keep the budget. F is minus that power in dBm."""
     climb = ascend if is_local else from_all_starts

@@ -20,7 +20,7 @@ THOROUGH = WmmseOptions(iterations=60, tol=1e-6)
 QUICK = WmmseOptions(iterations=10)
 
 
-class Problem(NamedTuple):
+class SurfaceProblem(NamedTuple):
     """F(c) for B realizations. The objective finds the precoder at each c, so its D gives the gradient."""
 
     surfaces: Surfaces
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     objective: Objective
     downlink: Downlink
 
-    def quick(self) -> "Problem":
+    def quick(self) -> "SurfaceProblem":
         """Return the problem to climb on. A run's own WMMSE settings stay as they are."""
         is_ours = self.downlink.options == THOROUGH
         return self._replace(downlink=self.downlink._replace(options=QUICK)) if is_ours else self

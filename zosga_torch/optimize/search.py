@@ -12,7 +12,7 @@ from zosga_torch.optimize.ascent import MEMORY, ascend
 from zosga_torch.optimize.budget import search_within_budget
 from zosga_torch.optimize.coordinates import GRID, Amplitudes, Coordinates, Parameters, Phases, Splits
 from zosga_torch.optimize.least_power import least_power_within_budget
-from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.optimize.unitary import Unitary
 from zosga_torch.plugins import is_ours
@@ -80,7 +80,7 @@ class Search:
         normal = fixed_noise(like, (seed + number * 1_000_003) % 2**32)
         return self._element.start(torch.special.ndtr(normal).clamp(max=1 - 1e-6).to(self._like)).detach()
 
-    def __call__(self, problem: Problem, start: Tensor, is_local: bool) -> Found:
+    def __call__(self, problem: SurfaceProblem, start: Tensor, is_local: bool) -> Found:
         """Search from points `[B, n]`. With `is_local`, it only climbs from there."""
         coordinates = self.coordinates
         if isinstance(coordinates, Amplitudes) and isinstance(self._element, AdjustableGains):
@@ -100,11 +100,11 @@ class Search:
     def _is_discrete(self) -> bool:
         return any(parameter.levels for parameter in self._element.parameters)
 
-    def _at(self, problem: Problem, point: Tensor) -> Found:
+    def _at(self, problem: SurfaceProblem, point: Tensor) -> Found:
         value = problem.value(self.coordinates.coefficients(point))
         return Found(value, point, torch.ones_like(value))
 
-    def _from_own_phases(self, problem: Problem, coordinates: Parameters, first: Found) -> Found:
+    def _from_own_phases(self, problem: SurfaceProblem, coordinates: Parameters, first: Found) -> Found:
         """Climb with continuous phases. Discrete ones are then rounded, at several common rotations."""
         relaxed = coordinates_of(self._element, self._like, keeps_levels=False)
         found = from_all_starts(problem, relaxed, first.point, self._limits)
@@ -113,7 +113,7 @@ class Search:
         first = first._replace(rounds=first.rounds + found.rounds)
         return best_rounding(problem, coordinates, lambda share: shifted(coordinates, found.point, share), first)
 
-    def _from_plain_phases(self, problem: Problem, plain: Surfaces, first: Found) -> Found:
+    def _from_plain_phases(self, problem: SurfaceProblem, plain: Surfaces, first: Found) -> Found:
         """Climb on a plain surface, and take the nearest setting. A user's elements may prefer a common rotation."""
         coordinates = self.coordinates
         phases = Phases(plain.element)
@@ -128,7 +128,7 @@ class Search:
             return best_rounding(problem, coordinates, near, first)
         return first.or_better(self._at(problem, near(0.0)))
 
-    def _refined(self, problem: Problem, best: Found) -> Found:
+    def _refined(self, problem: SurfaceProblem, best: Found) -> Found:
         """Change discrete parameters one at a time, and climb in the continuous ones."""
         coordinates = self.coordinates
         if self._is_discrete and isinstance(coordinates, Parameters):
@@ -144,7 +144,7 @@ MOST_FAILURES = 48
 
 
 def best_rounding(
-    problem: Problem, coordinates: Parameters, rounding: Callable[[Tensor], Tensor], first: Found
+    problem: SurfaceProblem, coordinates: Parameters, rounding: Callable[[Tensor], Tensor], first: Found
 ) -> Found:
     """Return the best of `first` and of the points `rounding(share)`, for shares `[B, 1]` from −1/2 to 1/2."""
 
@@ -177,7 +177,7 @@ def _neighbours(coordinates: Parameters, point: Tensor) -> Tensor:
     return torch.stack(points, 1)
 
 
-def change_elements(problem: Problem, coordinates: Parameters, first: Found, limits: Limits) -> Found:
+def change_elements(problem: SurfaceProblem, coordinates: Parameters, first: Found, limits: Limits) -> Found:
     """Move one element by one level while that raises F. The gradient says which change to try next."""
     kinds = len(coordinates.parameters)
     elements = first.point.shape[-1] // kinds

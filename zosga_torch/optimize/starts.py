@@ -24,7 +24,7 @@ from zosga_torch.objectives.objective import Objective, problem_keywords
 from zosga_torch.objectives.sinr_targets import SinrObjective
 from zosga_torch.optimize.ascent import ascend
 from zosga_torch.optimize.coordinates import Coordinates
-from zosga_torch.optimize.problem import Found, Limits, Problem
+from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
 from zosga_torch.precoding.linear import hermitian_inverse, positive
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.replay.steps import Carry, repeat
@@ -87,7 +87,7 @@ STAGES = 3
 """At high SNR, the settings that null the interference lie in a narrow valley. So the SNR rises in so many stages."""
 
 
-def _beam(problem: Problem, coordinates: Coordinates, start: Tensor, row: Tensor) -> Tensor:
+def _beam(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, row: Tensor) -> Tensor:
     """Return the point that steers towards one receive antenna. The D of the power of a `row` of H is that row."""
     c = start * FAINT if problem.surfaces.traits.can_be_off else start
     for _ in range(BEAM_ROUNDS):
@@ -98,7 +98,7 @@ def _beam(problem: Problem, coordinates: Coordinates, start: Tensor, row: Tensor
     return point
 
 
-def best_beam(problem: Problem, coordinates: Coordinates, start: Tensor) -> Found:
+def best_beam(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor) -> Found:
     """Return the best of the beams towards each receive antenna."""
     c = coordinates.coefficients(start)
     rows = len(problem.surfaces.surroundings.noise)
@@ -115,8 +115,8 @@ def best_beam(problem: Problem, coordinates: Coordinates, start: Tensor) -> Foun
     return Found(*repeat(one_round, (zero, zero - torch.finfo(start.dtype).max, start, zero), rows)[1:])
 
 
-def _for_everyone(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
-    """Climb the rate of everyone.py, from an SNR of 0 dB up to the true one."""
+def _for_everyone(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+    """Climb the rate of `Everyone`, from an SNR of 0 dB up to the true one."""
     damping = mean_snr(problem.channel(coordinates.coefficients(start)), problem.downlink).clamp(min=1)
 
     def one_stage(carry: Carry) -> tuple[Carry, Tensor]:
@@ -129,7 +129,7 @@ def _for_everyone(problem: Problem, coordinates: Coordinates, start: Tensor, lim
     return Found(*repeat(one_stage, (zero + STAGES - 1, start, zero), STAGES))
 
 
-def from_all_starts(problem: Problem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+def from_all_starts(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
     """Climb from the best beam, from a point, and from a setting that suits every user. Return the best end."""
     best = best_beam(problem, coordinates, start)
     points = [best.point, start]

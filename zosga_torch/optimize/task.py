@@ -15,7 +15,7 @@ from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.optimize.budget import share_within_budget
 from zosga_torch.optimize.links import GivenLinks
-from zosga_torch.optimize.problem import Found, Problem
+from zosga_torch.optimize.problem import Found, SurfaceProblem
 from zosga_torch.optimize.search import Search
 from zosga_torch.plugins import is_ours, is_traceable
 from zosga_torch.precoding.inputs import Batch, LinkBudget
@@ -66,12 +66,12 @@ class Task:
     def users_objects(self) -> list[tuple[Any, tuple[()]]]:
         return [(each, ()) for each in (self.surfaces.element, self.objective) if not is_ours(type(each))]
 
-    def problem(self, inputs: Inputs) -> Problem:
+    def problem(self, inputs: Inputs) -> SurfaceProblem:
         links = self.given.realization({name: inputs[name] for name in self.given.tensors}, self.batch)
         levels = [inputs.get(name, level) for name, level in zip(LinkBudget._fields, self.downlink.budget, strict=True)]
         serving = inputs.get("serving", self.downlink.serving)
         downlink = self.downlink._replace(budget=LinkBudget(*levels), serving=serving)
-        return Problem(self.surfaces, links, self.objective, downlink)
+        return SurfaceProblem(self.surfaces, links, self.objective, downlink)
 
     def searched(self, inputs: Inputs, is_local: bool) -> Found:
         """Search from the points `inputs["start"]`. A recording can follow this."""
@@ -84,7 +84,7 @@ class Task:
         start_value, of_start = self._at(problem, start.expand(len(value), -1), found.rounds)
         return Solved(*[where_rows(value > start_value, *pair) for pair in zip(ours, of_start, strict=True)])
 
-    def _at(self, problem: Problem, theta: Tensor, rounds: Tensor) -> tuple[Tensor, Solved]:
+    def _at(self, problem: SurfaceProblem, theta: Tensor, rounds: Tensor) -> tuple[Tensor, Solved]:
         """Return F and the result at a setting. Everything is computed anew, from a θ that the surface can take."""
         element = self.surfaces.element
         theta = FeasibleSet(element.parameters, theta).project(theta)

@@ -18,7 +18,11 @@ TINY = 1e-30
 
 
 def best_for_one(a: Tensor, levels: int | None) -> Tensor:
-    """Return the z `[..., n]` that maximizes |Σ a_n z_n|. For levels, it is the exact angle sweep."""
+    """Return the z `[..., n]` that maximizes |Σ a_n z_n|.
+
+    At the optimum, each term lies as near to the sum's phase as its levels allow. As that phase moves through one gap
+    between levels, the terms turn by one level each, in the order of their angles. The best of those n sums is exact.
+    """
     angle = a.angle()
     if levels is None:
         return unit_phasors(-angle)

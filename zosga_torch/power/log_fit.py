@@ -21,7 +21,7 @@ from zosga_torch.tracking import ordinary_torch
 FOLDS = 5
 LEAST_ROWS = 2 * FOLDS
 MOST_ELEMENTS = 4096
-MOST_ENTRIES = 2**25
+MOST_LOG_ENTRIES = 2**25
 """The rows times the elements, or with `shape` times three times as many."""
 LEAST_NOISE_SHARE = 0.01
 COUPLING_PRIOR = 3.0
@@ -94,10 +94,10 @@ class PowerModel:
 
 def require_size(rows: int, elements: int, has_shape: bool) -> None:
     entries = rows * elements * (3 if has_shape else 1)
-    if elements > MOST_ELEMENTS or entries > MOST_ENTRIES:
+    if elements > MOST_ELEMENTS or entries > MOST_LOG_ENTRIES:
         raise InputError(
             f"a log of {rows:,} rows of {elements:,} elements is past the limit of {MOST_ELEMENTS:,} elements, and of "
-            f"{MOST_ENTRIES:,} for the rows times the elements, or a third of that with a shape; keep fewer rows"
+            f"{MOST_LOG_ENTRIES:,} for the rows times the elements, or a third of that with a shape; keep fewer rows"
         )
     if rows < LEAST_ROWS:
         raise InputError(f"a log needs at least {LEAST_ROWS} rows, so that some can be held out; got {rows}")

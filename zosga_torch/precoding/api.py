@@ -10,6 +10,7 @@ from zosga_torch.arrays import Array, as_complex, as_real, like, require_all
 from zosga_torch.checks import InputError, require_choice, require_count
 from zosga_torch.compute import BACKENDS
 from zosga_torch.precoding.beams import Beams
+from zosga_torch.precoding.call import SolverCall
 from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.mimo import Mimo
 from zosga_torch.precoding.options import POWER_CONTROL_ITERATIONS, POWER_CONTROL_STARTS, WmmseOptions
@@ -17,7 +18,7 @@ from zosga_torch.precoding.powers import Powers
 from zosga_torch.precoding.problem import Problem, wrong_transmitters
 from zosga_torch.precoding.quick import quick_wmmse
 from zosga_torch.precoding.solution import PowerSolution, Solution
-from zosga_torch.precoding.torch_operator import Call, run
+from zosga_torch.precoding.torch_operator import run
 
 GRADIENTS = ("unrolled", "analytic")
 
@@ -101,7 +102,7 @@ def solve(
     power, noise, weights = levels
     budget = LinkBudget.of(power, noise, weights, channel.device)
     serving = serving.to(channel.device) if by_antenna else as_serving(serving, owners, channel.device)
-    call = Call(
+    call = SolverCall(
         h=channel,
         power=budget.power,
         noise=budget.noise,

@@ -1,22 +1,17 @@
 """The solver as the torch operator `zosga::wmmse`, so that autograd, vmap, compile and trace all see it whole."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from zosga_torch import torch_private
-from zosga_torch.arrays import is_finite, require_finite
 from zosga_torch.checks import InputError
+from zosga_torch.precoding.call import SolverCall, solve_call
 from zosga_torch.precoding.inputs import LinkBudget
-from zosga_torch.precoding.options import WmmseOptions
-from zosga_torch.precoding.problem import Problem
-from zosga_torch.precoding.solver import Solver, problem_of
 from zosga_torch.precoding.unrolled import by_autograd
 from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_stand_in, is_transformed, requires_grad
 
-TOO_LARGE = "the SNR, power |h|² / noise, is too large to compute with; check the units of all three"
 ONLY_SUM_RATE = (
     "gradient='analytic' gives first derivatives of sum_rate only, and {} was asked for; detach that output, or use "
     "gradient='unrolled'"
@@ -42,46 +37,14 @@ _library.define("refuse_any(Tensor faults, str message) -> Tensor", tags=_READS_
 _operators = torch.ops.zosga
 
 
-class Call(NamedTuple):
-    """The operator's arguments. It returns the fields of a `Precoding`."""
-
-    h: Tensor
-    power: Tensor
-    noise: Tensor
-    weights: Tensor
-    given: Tensor | None
-    serving: Tensor | None
-    kind: str
-    transmitters: list[int]
-    streams: int
-    iterations: int
-    tol: float | None
-    start: str
-    update: str
-    restarts: int
-    seed: int
-    backend: str
-    gradient: str
-    check: bool
-    shared_power: bool = False
-
-    @property
-    def budget(self) -> LinkBudget:
-        return LinkBudget(self.power, self.noise, self.weights)
-
-    @property
-    def problem(self) -> Problem:
-        return problem_of(self.kind, self.transmitters, self.streams, self.serving is not None, self.shared_power)
-
-
-def _tensors(call: Call) -> tuple[Tensor | None, ...]:
+def _tensors(call: SolverCall) -> tuple[Tensor | None, ...]:
     """Return the call's tensors. Torch 2.6 could not compile this as a property or a slice."""
     return call.h, call.power, call.noise, call.weights, call.given, call.serving
 
 
 def _dispatch(*arguments: Any) -> tuple[Tensor, ...]:
     """Call the operator. A call that never synchronizes goes to `wmmse_capturable`, which a CUDA graph may hold."""
-    call = Call(*arguments)
+    call = SolverCall(*arguments)
     synchronizes = call.check or call.update == "bisection" or call.problem.decomposes(call.h, call.start)
     return (_operators.wmmse if synchronizes else _operators.wmmse_capturable)(*arguments)
 
@@ -101,64 +64,14 @@ def _refuse_any(faults: Tensor, message: str) -> Tensor:
     return torch.zeros((), device=faults.device)
 
 
-def _new_solver(call: Call) -> Solver:
-    init = call.start if call.given is None else call.given
-    options = WmmseOptions(
-        iterations=call.iterations, tol=call.tol, init=init, update=call.update, restarts=call.restarts, seed=call.seed
-    )
-    return Solver(
-        call.problem, call.budget, options, call.backend, wants_d=call.gradient == "analytic", serving=call.serving
-    )
-
-
-kept_solver = functools.lru_cache(maxsize=64)(_new_solver)
-"""The cache of solvers whose power, noise and weights are plain numbers, so that their plans are reused."""
-
-
-def _deferred_checks(call: Call, sum_rate: Tensor) -> Tensor:
-    """Put the checks of values into a traced program, and return the 0 of `_refuse_any`."""
-    valid = (call.power >= 0).all() & (call.weights >= 0).all() & ((call.noise > 0) & call.noise.isfinite()).all()
-    message = f"power, weights and gains must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
-    return _operators.refuse_any(~(valid & call.problem.is_valid(call.h) & sum_rate.isfinite().all()), message)
-
-
-def _solve(*arguments: Any) -> tuple[Tensor, ...]:
-    """The operator's implementation: check the values, solve, and return the fields of a `Precoding`."""
-    call = Call(*arguments)
-    h = call.h
-    is_eager = has_values(call.h)
-    if is_eager and call.given is None and call.serving is None and call.budget.is_constant:
-        # The cache's key is the call without its channel, and with a tuple, which can be hashed.
-        key: Any = Call(None, *call[1:7], tuple(call.transmitters), *call[8:])  # type: ignore[arg-type]
-        solver = kept_solver(key)
-    else:
-        solver = _new_solver(call)
-        if call.check and is_eager:
-            call.budget.check()
-    if call.check and is_eager:
-        if call.given is not None:
-            require_finite("init", call.given)
-        if call.update == "bisection":  # an SVD would fail first
-            require_finite(solver.problem.CHANNEL, h)
-        solver.problem.check_values(h, call.given)
-    precoding = solver(h)
-    if call.check and not is_eager:
-        zero = _deferred_checks(call, precoding.sum_rate.detach()).to(precoding.sum_rate.dtype)
-        return tuple(field + zero if field.is_floating_point() or field.is_complex() else field for field in precoding)
-    if call.check and not is_finite(precoding.sum_rate):  # NaN and infinity reach it, where they are cheaper to notice
-        require_finite(solver.problem.CHANNEL, h)
-        raise InputError(TOO_LARGE)
-    return tuple(field.contiguous() for field in precoding)
-
-
 def _solve_below_dispatcher(*arguments: Any) -> tuple[Tensor, ...]:
     with torch_private.lazy_conjugates():
-        return _solve(*arguments)
+        return solve_call(*arguments)
 
 
 def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
     """The operator's fake implementation: return empty outputs of the right shapes."""
-    call = Call(*arguments)
+    call = SolverCall(*arguments)
     h = call.h
     problem = call.problem
     real = call.h.dtype.to_real()
@@ -175,7 +88,7 @@ def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
     """The operator's vmap rule: the mapped axis becomes the first batch axis."""
-    problem = Call(*arguments).problem
+    problem = SolverCall(*arguments).problem
     # The trailing axes, which are not batch axes, of h, power, noise, weights, given and serving.
     own_axes = (len(problem.CHANNEL_AXES), problem.power_axes, 1, 1, len(problem.SOLUTION_AXES), 2)
     inputs = list(zip(arguments, mapped_axes, own_axes, strict=False))
@@ -212,12 +125,12 @@ class AnalyticGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
-        return _dispatch(*arguments) if _needs_operator(arguments[0]) else _solve(*arguments)
+        return _dispatch(*arguments) if _needs_operator(arguments[0]) else solve_call(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.set_materialize_grads(is_transformed())  # torch 2.6's vmap takes no None
-        ctx.problem = Call(*inputs).problem
+        ctx.problem = SolverCall(*inputs).problem
         h, power, noise, weights = inputs[:4]
         _, rates, _, _, d = output
         ctx.save_for_backward(h, power, noise, weights, rates, d)
@@ -239,7 +152,7 @@ class AnalyticGradient(torch.autograd.Function):
         budget = LinkBudget(power, noise, weights)
         per_user = scale[..., None]
         problem = ctx.problem
-        gradients: list[Tensor | None] = [None] * len(Call._fields)
+        gradients: list[Tensor | None] = [None] * len(SolverCall._fields)
         needs_h, needs_power, needs_noise, needs_weights = ctx.needs_input_grad[:4]
         if needs_h:
             channel_axes = [None] * len(problem.CHANNEL_AXES)
@@ -258,7 +171,7 @@ def _unrolled_gradients(of_outputs: list[Tensor | None], wanted: list[int], *arg
     """The implementation of `wmmse_backward`: solve again, and return the gradients in the `wanted` arguments."""
     with torch_private.lazy_conjugates(), torch_private.above_autograd():
         inputs = [x.detach().requires_grad_() if i in wanted else x for i, x in enumerate(arguments)]
-        outputs = _solve(*Call(*inputs)._replace(check=False))
+        outputs = solve_call(*SolverCall(*inputs)._replace(check=False))
         leaves = [inputs[i] for i in wanted]
         found = by_autograd(outputs, leaves, of_outputs, create_graph=False)
     # An operator's results are laid out as its fake ones are, and share no memory.
@@ -276,7 +189,7 @@ class CompiledGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
-        tensors = _tensors(Call(*arguments))
+        tensors = _tensors(SolverCall(*arguments))
         ctx.save_for_backward(*tensors)
         ctx.settings = arguments[len(tensors) :]
         ctx.set_materialize_grads(False)
@@ -290,15 +203,15 @@ class CompiledGradient(torch.autograd.Function):
         wanted = [i for i, is_needed in enumerate(ctx.needs_input_grad) if is_needed]
         found = _operators.wmmse_backward(of_outputs[:3], wanted, *ctx.saved_tensors, *ctx.settings)
         gradients = dict(zip(wanted, found, strict=True))
-        return tuple(gradients.get(i) for i in range(len(Call._fields)))
+        return tuple(gradients.get(i) for i in range(len(SolverCall._fields)))
 
 
-def _differentiate(call: Call) -> tuple[Tensor, ...]:
+def _differentiate(call: SolverCall) -> tuple[Tensor, ...]:
     """Solve so that autograd can follow, in the way that `call.gradient` names."""
     if call.gradient == "unrolled":
         is_compiled = is_stand_in(call.h) and not (is_transformed() or has_tangent(*_tensors(call)))
-        has_operators = torch_private.CAN_REDISPATCH and call.update != "bisection"  # which `_solve` refuses
-        return CompiledGradient.apply(*call) if is_compiled and has_operators else _solve(*call)
+        has_operators = torch_private.CAN_REDISPATCH and call.update != "bisection"  # which `solve_call` refuses
+        return CompiledGradient.apply(*call) if is_compiled and has_operators else solve_call(*call)
     if has_tangent(*_tensors(call)):
         raise InputError("gradient='analytic' has no forward mode; use reverse mode, or gradient='unrolled'")
     if requires_grad(call.given):
@@ -308,7 +221,7 @@ def _differentiate(call: Call) -> tuple[Tensor, ...]:
 
 def _choose_by_gradient(*arguments: Any) -> tuple[Tensor, ...]:
     """The operator's autograd implementation. A traced program decides here, at each run, if it needs a gradient."""
-    call = Call(*arguments)
+    call = SolverCall(*arguments)
     if derivative_wanted(*_tensors(call)):
         return _differentiate(call)
     with torch_private.below_autograd():
@@ -331,7 +244,7 @@ torch.library.register_vmap(
 )
 
 
-def run(call: Call) -> tuple[Tensor, ...]:
+def run(call: SolverCall) -> tuple[Tensor, ...]:
     """Return the fields of a `Precoding` for this call.
 
     An ordinary eager call skips the dispatcher, which would take as long as a hundred problems.
@@ -340,4 +253,4 @@ def run(call: Call) -> tuple[Tensor, ...]:
         return _differentiate(call)
     if _needs_operator(*_tensors(call)):
         return _dispatch(*call)
-    return _differentiate(call) if derivative_wanted(*_tensors(call)) else _solve(*call)
+    return _differentiate(call) if derivative_wanted(*_tensors(call)) else solve_call(*call)

@@ -11,7 +11,7 @@ from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel, address_of
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
 from zosga_torch.kernels.signature import INDEX, PROBLEMS, REAL, Signature, reads, shares, writes
-from zosga_torch.replay.layout import Layout
+from zosga_torch.replay.layout import BufferLayout
 from zosga_torch.replay.recording import Call
 from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY
 
@@ -143,7 +143,7 @@ class Entry(NamedTuple):
 class Encoding:
     """The entries of a layout's calls. It keeps the tensors alive that their arguments point to."""
 
-    def __init__(self, layout: Layout, device: torch.device) -> None:
+    def __init__(self, layout: BufferLayout, device: torch.device) -> None:
         self._layout = layout
         self._device = device
         self._shared: list[Tensor] = []

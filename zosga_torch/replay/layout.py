@@ -18,7 +18,7 @@ class Use(NamedTuple):
     written: list[int]
 
 
-class Layout:
+class BufferLayout:
     """The calls that a recorded step needs, in their order, and the offset of each of their buffers on the tape.
 
     A place is an index through all of the recording's buffers, and an offset is an index into the tape, which is the

@@ -27,7 +27,7 @@ from zosga_torch.kernels.signature import (
     shares,
 )
 from zosga_torch.replay.encoding import ELEMENTWISE, Encoding, check_elementwise
-from zosga_torch.replay.layout import Layout
+from zosga_torch.replay.layout import BufferLayout
 from zosga_torch.replay.recording import Recording, TensorMaking, flat_places, reals_in
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.replay.symbols import NotRecordableError, is_whole, places_of
@@ -134,7 +134,7 @@ class Program:
 
         input_places = [port.place for port in self._inputs.values()]
         output_places = [port.place for port in (self._each_step, *self._state.values())]
-        self._layout = Layout(recording, output_places, input_places)
+        self._layout = BufferLayout(recording, output_places, input_places)
         self._unused = {place for place in input_places if not self._layout.holds(place)}
         self._columns = recording.columns
         self._conditions = recording.conditions

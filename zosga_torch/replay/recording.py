@@ -65,7 +65,7 @@ def _are_distinct(rows: np.ndarray) -> bool:
 
 
 class Recording:
-    """The calls of one step. Places count from 0 through all its buffers, which a `Layout` later puts on the tape."""
+    """The calls of one step. Places count from 0 through all its buffers, which layout.py later puts on the tape."""
 
     def __init__(self, elementwise: Kernel, step: int) -> None:
         self._elementwise = elementwise

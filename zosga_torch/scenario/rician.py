@@ -63,7 +63,7 @@ def surface_array(surface: SurfaceSettings, shape: list[int], wavelength: float,
     return PlanarArray(surface.position_m, (shape[0], shape[1]), surface.spacing * wavelength, along_row, across_rows)
 
 
-MOST_ENTRIES = 2**24
+MOST_LINK_ENTRIES = 2**24
 """The kernels index one realization's entries with 32-bit integers."""
 MOST_SPEED = 1e5
 LEAST_DELAY_NS = 1e-3
@@ -249,10 +249,10 @@ def rician_law(settings: RicianSettings) -> RicianLaw:
     _require_apart(settings, law)
     require_count("the number of all access points' antennas", law.antennas, most=MOST_ANTENNAS)
     entries = entries_in(law)
-    if entries > MOST_ENTRIES:
+    if entries > MOST_LINK_ENTRIES:
         raise InputError(
             f"scenario.irs_shape, .antennas, .user_antennas and .subcarriers give links of {entries:,} entries, past "
-            f"the limit of {MOST_ENTRIES:,} for one simulation's memory; make them smaller"
+            f"the limit of {MOST_LINK_ENTRIES:,} for one simulation's memory; make them smaller"
         )
     return law
 

@@ -42,7 +42,7 @@ from zosga_torch.scenario.settings import (
 from zosga_torch.scenario.source import Source
 from zosga_torch.typed import plain, typed
 
-MOST_ENTRIES = 2**28
+MOST_TRACED_ENTRIES = 2**28
 AP_IN_PLANE = "the surface faces away from the access point, which lies in its plane; turn it with surface.along_row"
 NO_PATH_ADVICE = (
     "check that neither stands inside a wall, keep the surface a little in front of its own, or raise max_depth"
@@ -138,9 +138,10 @@ class SceneTracer:
         receive_antennas = user_count * user_antennas
         elements = self._surface.elements
         entries = samples * subcarriers * entries_of(receive_antennas, antennas, elements)
-        if entries > MOST_ENTRIES:
+        if entries > MOST_TRACED_ENTRIES:
             raise InputError(
-                f"these links would have {entries:,} entries, past the limit of {MOST_ENTRIES:,}; take fewer samples"
+                f"these links would have {entries:,} entries, past the limit of {MOST_TRACED_ENTRIES:,}; take fewer "
+                "samples"
             )
         if not self._options.get("synthetic_array", True):
             self._require_memory(max(antennas, elements))

@@ -15,7 +15,7 @@ from zosga_torch.surface.ideal import UnitAmplitude, phasor
 from zosga_torch.surface.model import TIE_MARGIN, ElementModel, Surroundings
 
 MAX_GROUP_SIZE = 64
-MOST_ENTRIES = 2**22
+MOST_COEFFICIENTS = 2**22
 """Of all blocks together. At this size, one step of one simulation takes seconds."""
 
 
@@ -80,10 +80,10 @@ class Connected(ElementModel):
             return UnitAmplitude().placed_in(surroundings)
         surroundings.require_separate_links("connected")
         entries = sum(sizes) * group
-        if entries > MOST_ENTRIES:
+        if entries > MOST_COEFFICIENTS:
             raise InputError(
                 f"surface.group={group} gives these surfaces {entries:,} coefficients, past the limit of "
-                f"{MOST_ENTRIES:,}; lower it or scenario.irs_shape"
+                f"{MOST_COEFFICIENTS:,}; lower it or scenario.irs_shape"
             )
         self._backend = surroundings.backend
         return self
