@@ -6,7 +6,7 @@ TORCH ?= torch==2.13.0
 STUDY ?= outputs/study-$(shell date +%Y-%m-%d-%H-%M-%S)
 STUDY := $(STUDY)
 
-.PHONY: run test lint bench figures figures-quick
+.PHONY: run test lint release-check bench figures figures-quick
 
 run: $(VENV)/.installed
 	$(BIN)/zosga $(ARGS)
@@ -20,6 +20,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/api_reference.py --check
+
+release-check:
+	.ci/release-check
 
 bench: $(VENV)/.installed
 	$(BIN)/python scripts/benchmark_run.py $(ARGS)

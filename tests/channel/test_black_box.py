@@ -23,6 +23,7 @@ def with_effective(change, **settings):
     return Scenario.load(Model, **settings)
 
 
+@pytest.mark.slow
 def test_a_subclass_of_links_is_scored_by_its_own_effective():
     start = torch.tensor([0.0, 1, 2, 3])
     ours, mirrored, ignored = (

@@ -104,6 +104,7 @@ def test_dropped_users_are_uniform_on_their_disc():
     assert stats.kstest(along_y.flatten(), "arcsine", (-1, 2)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_dropped_users_are_the_same_in_any_shard_and_take_lists_in_turn():
     scenario = Scenario.load("line_of_sight", user_drop={"count": 4}, noise_dbm=[-110, -120, -115], irs_shape=[1, 5])
     assert scenario.noise.tolist() == pytest.approx([1e-14, 1e-15, 10**-14.5, 1e-14], rel=1e-9, abs=0)

@@ -27,7 +27,7 @@ UNEVEN = {"access_points": {"ap1": {"antennas": 2, "power_dbm": 9}, "ap2": {"ant
     ],
 )
 @pytest.mark.filterwarnings("ignore:running step by step")
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_the_random_level_is_that_of_an_independent_implementation(name, settings, level):
     scenario = Scenario.load(name, **settings)
     rates = scenario.precode(scenario.channel(2000).draw(0).effective(torch.ones(scenario.elements))).sum_rate
@@ -62,6 +62,7 @@ def test_a_line_of_sight_runs_between_the_antennas_themselves():
 
 
 @pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.slow
 def test_each_dropped_user_hears_only_its_nearest_access_point(is_shared):
     budgets = {"shared_budget": True, "access_points": {"ap1": {"antennas": 2}, "ap2": {"antennas": 3}}}
     drop = {"user_drop": {"count": 3, "radius_m": 60}, "rician_db": 300, "ap_user": {"rician_db": 300}}
@@ -117,6 +118,7 @@ def test_tell_returns_the_solution_of_the_real_problem():
         optimiser.tell(h[:, :3])
 
 
+@pytest.mark.sampled(2)
 def test_with_estimation_errors_the_true_channel_is_scored(monkeypatch, backend):
     h, wrong = 1e-5 * channels(1, 16, 5), torch.tensor(1e-6 * channels(16, 5, seed=1))
     monkeypatch.setattr("zosga_torch.simulation.csi.white_errors", lambda *_: wrong)
@@ -128,6 +130,7 @@ def test_with_estimation_errors_the_true_channel_is_scored(monkeypatch, backend)
 
 
 @pytest.mark.parametrize("is_cascaded", [False, True])
+@pytest.mark.slow
 def test_a_files_axis_r_counts_a_users_antennas(is_cascaded, tmp_path):
     direct, irs_user, ap_irs = channels(6, 3, 2, 4), channels(6, 3, 2, 5, seed=1), channels(5, 4, seed=2)
     stored = {"H_r": irs_user.transpose(2, 3, 0, 1), "G": ap_irs}
@@ -182,6 +185,7 @@ def test_a_key_without_effect_is_named(name, settings):
         Scenario.load(name, **settings)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_networks_is_stored_reported_and_drawn(command, tmp_path):
     sweep = ["scenario=two_aps", "scenario.irs_shape=[1,1]", "scenario.antennas=2", "scenario.user_drop.count=2"]
     ended = command("zosga", "-m", *SMALL, *sweep, "scenario.user_antennas=1,2", "hydra.sweep.dir=s")

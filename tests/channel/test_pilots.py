@@ -117,6 +117,7 @@ def test_it_is_differentiable_in_all_arguments(has_prior):
 
 
 @pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
+@pytest.mark.sampled(2)
 def test_the_estimate_serves_as_links(kind):
     patterns = pilot_patterns(6)
     estimate = estimate_links(kind(measure(LINKS, patterns)), patterns)

@@ -141,6 +141,7 @@ def test_it_asks_where_a_log_is_ambiguous_or_broken(line, tail, flags, message, 
     ("line", "flags"), [("0x{hex};{comma}", ["--shape", "3x4"]), ("0x{hex},{watts}", ["--linear"])]
 )
 @pytest.mark.renders
+@pytest.mark.sampled(2)
 def test_it_prints_the_best_setting_in_the_logs_notation_and_draws_the_fit(line, flags, command, tmp_path):
     ended = command("zosga-fit", write(tmp_path, "", line), *flags)
     assert ended.code == 0, ended.err

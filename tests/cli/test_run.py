@@ -29,6 +29,7 @@ CHOICES = [
 
 
 @pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.sampled(9)
 def test_every_config_composes_and_passes_the_checks(choice):
     config = compose(choice, "backend=torch", *["method=response_fit"] * ("discrete" in choice))
     if choice == "scenario=recorded":
@@ -176,6 +177,7 @@ def test_a_single_simulation_has_no_interval(zosga):
         ("--experimental-rerun=config.pickle", "unpickle"),
     ],
 )
+@pytest.mark.sampled(9)
 def test_a_bad_setting_stops_the_run_before_any_work(command, tmp_path, setting, named):
     ended = command("zosga", setting)
     assert ended.code == 1
@@ -196,6 +198,7 @@ def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, m
 
 
 @pytest.mark.parametrize("module", ["run", "report", "precode"])
+@pytest.mark.sampled(5)
 def test_help_answers_without_loading_torch(module):
     report = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules))"
     code = f"{report}; from zosga_torch.cli.{module} import main; main()"

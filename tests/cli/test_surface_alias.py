@@ -25,6 +25,7 @@ def test_from_python(tmp_path):
         small(surface="unit", amplitude="star")
 
 
+@pytest.mark.slow
 def test_on_the_command_line(zosga, command, tmp_path):
     assert zosga("amplitude=discrete", "amplitude.bits=2").summary["config"]["surface"] == TWO_BITS
     config = zosga("amplitude=custom", "amplitude._target_=models.Lossy", "+amplitude.floor=0.5").summary["config"]

@@ -21,6 +21,7 @@ from zosga_torch.io.merging import find_runs, load_results
 PER_SIMULATION = ("theta", "sum_rate", "initial_sum_rate", "user_rates")
 
 
+@pytest.mark.slow
 def test_shards_merge_into_the_unsharded_run(command, zosga, tmp_path):
     whole, sweep = zosga(), tmp_path / "sweep"
     assert command("zosga", "-m", *SMALL, "shards=3", "shard=range(3)", "hydra.sweep.dir=sweep").code == 0
@@ -208,7 +209,7 @@ def test_a_users_class_gets_only_the_options_that_it_takes(command, tmp_path):
         ["scenario.power_dbm=0,5", "seed=${hydra:job.num}", "hydra.sweep.subdir=job${hydra:job.num}"],
     ],
 )
-@pytest.mark.sampled(4)
+@pytest.mark.slow
 def test_unstarted_jobs_resume_with_the_settings_that_they_would_have_had(overrides, command, tmp_path):
     def jobs():
         return {path.parent.name: read_run(path.parent).summary["config"] for path in tmp_path.glob("s/*/results.npz")}

@@ -341,6 +341,7 @@ def test_an_unsafe_torch_reads_no_pt_file(command, monkeypatch):
     assert "CVE-2026-24747" in refusal(command, "h.pt")
 
 
+@pytest.mark.slow
 def test_the_other_problems_are_offered_too(command):
     h = channels(5, 3, 2, 6)
     np.save("h.npy", h.transpose(2, 3, 1, 0))

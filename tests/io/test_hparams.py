@@ -25,6 +25,7 @@ def table(folder):
     return {column.name: column.type for column in columns}, {Path(row.name).as_posix(): row for row in rows}
 
 
+@pytest.mark.slow
 def test_every_run_has_its_own_row_and_numbers_stay_numbers(tmp_path):
     runs = {"A": (None, 1), "B": (-20, [1, 2, 1, 2]), "C": (-10, 2)}
     gains = {
@@ -42,6 +43,7 @@ def test_every_run_has_its_own_row_and_numbers_stay_numbers(tmp_path):
         assert shown == pytest.approx(gains[name].mean, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_what_a_sweep_varies_comes_first(tmp_path):
     """The browser shows the first five columns."""
     for number, (method, power, bits) in enumerate([("zosga", 0, 1), ("response_fit", 5, 2)]):

@@ -54,7 +54,7 @@ def stored_plugins(monkeypatch):
 
 @pytest.mark.parametrize("run", RUNS, ids=name_of)
 @pytest.mark.filterwarnings("ignore:running step by step")
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(63)
 def test_a_run_opens_and_resumes_to_the_releases_numbers(run, command, tmp_path):
     release, is_finished = run.parents[1], run.name.endswith("finished")
     folder = shutil.copytree(run, tmp_path / run.name)
@@ -115,6 +115,7 @@ def test_the_report_shows_the_stored_rates(release, command):
 
 
 @pytest.mark.parametrize("release", [SECOND, THIRD, FOURTH], ids=name_of)
+@pytest.mark.sampled(5)
 def test_a_half_finished_sweep_is_finished(release, command, tmp_path):
     sweep = shutil.copytree(release / "sweep", tmp_path / "sweep")
     assert command("zosga", f"resume={sweep}").code == 0
@@ -131,6 +132,7 @@ def test_a_plan_with_wrong_interpolations_is_not_followed(command, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("release_?/*.pt")), ids=name_of)
+@pytest.mark.sampled(9)
 def test_a_state_dict_continues(path, backend):
     release = path.parent
     name, step = re.fullmatch(r"(.*?)(?:-(\d+))?", path.stem).groups(default=4)

@@ -60,7 +60,7 @@ STEPS = [
 
 @pytest.mark.parametrize("overrides", STEPS, ids=" ".join)
 @pytest.mark.filterwarnings("ignore:.*the same on all subcarriers")
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(7)
 def test_a_step_never_meets_the_host(overrides, tmp_path):
     """A meta tensor has no values to read, and does not mix with tensors on the CPU."""
     np.savez(tmp_path / "links.npz", H_d=channels(5, 2, 3), H_r=channels(5, 2, 4), G=channels(4, 3))
@@ -103,6 +103,7 @@ def test_every_kernel_compiles_to_cubin(name, dtype, capability):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(27)
 def test_the_cuda_source_and_launch_code_match_the_equations(name, dtype, driver):
     assert_matches_equation(name, dtype, lambda build: cuda.CudaModule(build, torch.device("cpu", 0)))
     assert {launch[:2] for launch in driver.launches} == {("context of device 0", "stream 7")}

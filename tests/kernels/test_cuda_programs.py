@@ -38,6 +38,7 @@ TEXTBOOK = ("method=zosga", "wmmse.init=matched", "wmmse.iterations=2")
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_block_of_steps_is_one_launch_that_gives_the_cpus_numbers(
     overrides, shared_bytes, emulated_gpu, driver, monkeypatch
 ):
@@ -88,6 +89,7 @@ ODD = "scenario=two_irs scenario.surfaces.irs1.shape=[7,2] scenario.surfaces.irs
         ("scenario.subcarriers=11 scenario.delay_spread_ns=30 scenario.irs_shape=[2,3]", False),
     ],
 )
+@pytest.mark.slow
 def test_links_that_are_drawn_tile_by_tile_give_the_step_in_torch(overrides, is_streamed, emulated_gpu, monkeypatch):
     overrides = [*overrides.split(), "precision=double"]
     chunk = Chunk(plan_of(*TEXTBOOK, *overrides).parts(range(3, 8)))
@@ -106,6 +108,7 @@ def test_a_steps_tape_has_no_room_for_the_links(emulated_gpu):
     assert large - small <= 13 * 32 * 32  # θ, u, two probes, and three settings with their c. Links would add 40
 
 
+@pytest.mark.slow
 def test_a_search_reads_its_links_where_they_lie(emulated_gpu, monkeypatch):
     def search():
         programs = []

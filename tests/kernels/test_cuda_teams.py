@@ -8,6 +8,7 @@ from reference import channels
 from zosga_torch import wmmse
 
 
+@pytest.mark.slow
 def test_a_team_hands_a_hard_problem_to_double_and_stops_on_its_own(emulated_gpu):
     h, options = (
         channels(9, 4, 6).astype(np.complex64),
@@ -20,6 +21,7 @@ def test_a_team_hands_a_hard_problem_to_double_and_stops_on_its_own(emulated_gpu
 
 
 @pytest.mark.parametrize("size", [(4, 6), (5, 3)])
+@pytest.mark.sampled(2)
 def test_the_backward_pass_of_a_warp_whose_problems_stop_at_different_times(size, emulated_gpu):
     def gradient(backend):
         h = torch.tensor(channels(11, *size), requires_grad=True)
@@ -52,6 +54,7 @@ def solved(h, **options):
     ],
     ids=str,
 )
+@pytest.mark.sampled(7)
 def test_a_team_that_holds_neither_h_nor_w_gives_torchs_solution(size, options, emulated_gpu):
     h = torch.tensor(channels(5, *size))
     h[0, 1] = 0
@@ -64,6 +67,7 @@ def test_a_team_that_holds_neither_h_nor_w_gives_torchs_solution(size, options, 
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0])
+@pytest.mark.slow
 def test_in_single_precision_it_is_right_at_any_snr(scale, emulated_gpu):
     h = scale * torch.tensor(channels(8, 9, 11), dtype=torch.complex64)
     h[:, 1] = h[:, 0] + 0.03 * h[:, 1]

@@ -23,11 +23,13 @@ on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(21)
 def test_each_kernel_matches_its_equation(name, dtype, device):
     assert_matches_equation(name, dtype, lambda build: load_module(build, device), device)
 
 
 @pytest.mark.parametrize("shape", [(8, 16), (40, 64), (12, 4)])
+@pytest.mark.slow
 def test_large_sizes_match_torch(shape):
     h = channels(5, *shape).astype(np.complex64)
     np.testing.assert_allclose(

@@ -17,6 +17,7 @@ def test_they_learn_on_line_of_sight(method):
     ("kind", "name"), [(ZoSGA, "zosga"), (AdaptiveZoSGA, "zosga_adaptive"), (ResponseFit, "response_fit")]
 )
 @pytest.mark.parametrize("surface", ["unit", "discrete"])
+@pytest.mark.sampled(3)
 def test_an_empty_subclass_is_its_name_under_errors(kind, name, surface):
     settings = {"estimation_error_db": -20, "precision": "double", "surface": surface, "steps": 12}
     torch.testing.assert_close(

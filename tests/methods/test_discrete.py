@@ -18,6 +18,7 @@ def is_at_levels(phases, bits):
 
 @pytest.mark.parametrize("bits", [1, 2])
 @pytest.mark.parametrize("method", ["first_order", "zosga_adaptive"])
+@pytest.mark.sampled(2)
 def test_it_gets_most_of_what_response_fit_gets(method, bits):
     def run(name):
         return small(method=name, surface={"name": "discrete", "bits": bits}, steps=2000, evaluation_draws=50, seed=9)
@@ -29,6 +30,7 @@ def test_it_gets_most_of_what_response_fit_gets(method, bits):
 
 @pytest.mark.parametrize("levels", [2, 4])
 @pytest.mark.parametrize("kind", [ZoSGA, AdaptiveZoSGA])
+@pytest.mark.sampled(2)
 def test_a_testbed_is_asked_only_for_levels_and_finds_the_best_of_them(kind, levels):
     paths = 0.2 * np.exp(1j * np.array([0.3, 2.9, -1.3]) ** (levels // 2))
     optimiser = kind(np.zeros(3), 10.0, parameters=[Parameter(levels=levels)])

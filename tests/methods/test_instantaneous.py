@@ -21,7 +21,7 @@ def run(surface, method="instantaneous", sides="front", **settings):
 @pytest.mark.parametrize(
     "surface", ["star", "unit", "varactor", {"name": "connected", "group": 4}, SMALL_BUDGET], ids=str
 )
-@pytest.mark.sampled(5)
+@pytest.mark.slow
 def test_it_reaches_the_rate_of_optimize_surface(surface):
     sides = SIDES if surface == "star" else "front"
     result = run(surface, {"name": "instantaneous", "restarts": 2}, sides)
@@ -31,6 +31,7 @@ def test_it_reaches_the_rate_of_optimize_surface(surface):
         assert 99.9 < result.radiated_power.mean <= 100
 
 
+@pytest.mark.slow
 def test_a_connected_surface_beats_a_plain_one_and_has_no_rounded_rates(tmp_path):
     connected = run("connected", folder=tmp_path)
     assert connected.sum_rate.mean > 1.05 * run("unit").sum_rate.mean

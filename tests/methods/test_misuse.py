@@ -97,6 +97,7 @@ def test_a_step_to_nan_is_undone_and_a_nan_theta_is_named():
 
 @pytest.mark.parametrize(("name", "make"), [("response_fit", ResponseFit), ("zosga_adaptive", AdaptiveZoSGA)])
 @pytest.mark.parametrize("option", [{"memory": 3}, {"align_phase": True}])
+@pytest.mark.sampled(2)
 def test_what_works_through_the_class_works_by_name(name, make, option):
     named, built, plain = (
         small(method=m, steps=6, precision="double").theta

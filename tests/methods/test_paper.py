@@ -6,6 +6,7 @@ RUN = ["simulations=256", "steps=1000", "evaluation_draws=50", "log_every=500"]
 
 
 @pytest.mark.parametrize(("surface", "published"), [("unit", 0.261), ("adjustable", 0.235), ("varactor", 0.182)])
+@pytest.mark.sampled(2)
 def test_zosga_reaches_the_published_gain_after_1000_steps(zosga, surface, published):
     summary = zosga(*RUN, "method=zosga", "wmmse.init=matched", f"surface={surface}").summary
     assert summary["initial_sum_rate"]["mean"] == pytest.approx(3.42, abs=0.03)

@@ -31,6 +31,7 @@ def new(make, **options):
     ("make", "options"),
     [(ZoSGA, {}), (AdaptiveZoSGA, {}), (ResponseFit, {}), (ResponseFit, {"parameters": [Parameter(levels=2)]})],
 )
+@pytest.mark.sampled(2)
 def test_aligning_restores_the_gain_and_its_lack_is_noticed(make, options):
     start = learn(new(make, **options), 1)
     gain = learn(new(make, **options), 150) - start
@@ -48,6 +49,7 @@ def test_response_fit_without_a_direct_path_never_stalls_in_silence():
 
 
 @pytest.mark.parametrize(("make", "age"), [(ResponseFit, 1000), (AdaptiveZoSGA, 20_000)])
+@pytest.mark.sampled(2)
 def test_memory_follows_a_change(make, age):
     def recovered(**options):
         optimiser = new(make, **options)

@@ -121,6 +121,7 @@ def test_reports_and_tensorboard_name_the_utility(command, tmp_path):
         ("instantaneous", 70, 0),
     ],
 )
+@pytest.mark.sampled(5)
 def test_pilots_cost_a_symbol_for_each_row_of_each_measured_channel(method, symbols, share):
     scenario = Scenario.load("two_irs", irs_shape=[2, 2], user_antennas=2, coherence_symbols=symbols)
     result = small(scenario, method=method, steps=1, evaluation_draws=1, simulations=2, wmmse={"iterations": 1})

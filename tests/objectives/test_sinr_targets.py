@@ -19,7 +19,7 @@ TARGETS = 10 ** (np.array(TARGETS_DB) / 10)
     ("method", "dbm", "least_rate"),
     [("random", 19.12, 0.722), ("zosga_adaptive", 18.61, 0.797), ("instantaneous", 15.19, 1.057)],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(5)
 def test_the_methods_reach_the_values_of_an_independent_implementation(method, dbm, least_rate):
     sizes = {"simulations": 32, "steps": 300 if method == "zosga_adaptive" else 1, "evaluation_draws": 20}
     power = simulate(method=method, objective="min_power", progress=False, **sizes)
@@ -64,6 +64,7 @@ def test_a_run_counts_its_infeasible_realizations_and_warns():
     assert "25% of the realizations" in str(result)
 
 
+@pytest.mark.slow
 def test_every_output_of_least_power_speaks_of_dbm_and_db(command, tmp_path):
     sweep = ["-m", "objective=min_power", "method=zosga_adaptive", "objective.sinr_db=5,10", "hydra.sweep.dir=sweep"]
     ended = command("zosga", *sweep, "simulations=16", "steps=60", "evaluation_draws=8", "log_every=20")

@@ -21,6 +21,7 @@ def power_db(bits, coupling=0.0):
 
 
 @pytest.mark.parametrize(("levels", "direct"), [(2, 0), (2, 1), (2, 100), (4, 0), (None, 1)])
+@pytest.mark.sampled(3)
 def test_a_log_of_random_settings_gives_the_best_one_and_its_power(levels, direct):
     rig = Rig(1, 32, levels, direct)
     settings = rig.rng.integers(levels, size=(400, 32)) if levels else rig.rng.uniform(-np.pi, np.pi, (400, 32))

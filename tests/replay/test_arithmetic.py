@@ -35,6 +35,7 @@ def random_operation(rng, first):
 
 
 @pytest.mark.parametrize("is_gpu", [False, True])
+@pytest.mark.sampled(2)
 def test_any_places_give_numpys_values(is_gpu, request):
     build = Build(ELEMENTWISE, torch.float64)
     if is_gpu:

@@ -87,12 +87,14 @@ def assert_alike(function, parts, roundings, rows=slice(None), by_entry=True):
 
 
 @pytest.mark.parametrize("text", TEXTS)
+@pytest.mark.sampled(3)
 def test_a_recorded_operation_is_torchs(text, dtype):
     is_real = not re.search(r"\b[zw]\b", text)  # torch lets a NaN spread from one part of a complex number to the other
     assert_alike(function_of(text), inputs(dtype), roundings=50, by_entry=is_real)
 
 
 @pytest.mark.parametrize("text", TEXTS)
+@pytest.mark.sampled(3)
 def test_its_recorded_gradient_is_autograds(text):
     function, parts = function_of(text), inputs(torch.float64)
 

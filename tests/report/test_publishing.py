@@ -42,6 +42,7 @@ def at(x, **settings):
 
 
 @pytest.mark.parametrize(("what", "inches"), [("gain", 3.5), ("curves", 7.16)])
+@pytest.mark.sampled(2)
 def test_the_ieee_style_fits_its_column_and_reads_in_grey(what, inches):
     before, panels = dict(plt.rcParams), plot([run(m, p) for m in METHODS for p in (0, 5)], what, style="ieee")
     figure, lines = panels[0].figure, panels[0].lines

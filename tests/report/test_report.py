@@ -37,6 +37,7 @@ def test_the_report_works_out_what_varies(command, tmp_path):
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_users_text_stays_text(command, zosga, tmp_path):
     run = zosga("scenario.name='=1+$\\x$ é'")
     assert command("zosga-report", run.folder).code == 0

@@ -49,6 +49,7 @@ def write(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.sampled(5)
 def test_a_scenario_of_ones_own_works_as_windows_saves_it(encoding, write, zosga, tmp_path):
     write("mine/scenario/hall.yaml", SCENARIO.replace("\n", "\r\n").encode(encoding))
     run = zosga("--config-dir", "mine", "scenario=hall", "steps=2")

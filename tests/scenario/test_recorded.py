@@ -41,6 +41,7 @@ def test_learning_and_evaluation_see_different_samples(zosga):
         assert (different[name] != runs[0][name]).all()
 
 
+@pytest.mark.slow
 def test_recorded_links_from_matlab_and_from_separate_files(zosga, command):
     np.savez("links.npz", **LINKS)
     expected = zosga(*RECORDED, "scenario.file=links.npz")
@@ -63,6 +64,7 @@ def test_recorded_links_from_matlab_and_from_separate_files(zosga, command):
         ({"H_r": LINKS["H_r"][:2], "G": LINKS["G"]}, "scenario.held_out=0 to use all"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_doubtful_recordings_are_refused(links, message, command):
     np.savez("links.npz", **links)
     assert message in command("zosga", *RECORDED, "scenario.file=links.npz").err
@@ -195,6 +197,7 @@ def test_learning_and_scoring_on_the_same_samples_is_said(samples, settings, com
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.sampled(2)
 def test_each_scored_sample_counts_once_or_else_evenly(seed, backend, tmp_path):
     direct = np.sqrt(2.0**10 - 1) * (np.arange(10) == 3)[:, None, None]
     scenario = Scenario.from_links(direct, np.zeros((1, 3)), np.zeros((3, 1)), noise_dbm=5, held_out=0, weights=3)

@@ -191,6 +191,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         trace(None)
 
 
+@pytest.mark.slow
 def test_a_saved_scenario_keeps_its_axes_and_its_levels(tmp_path, zosga):
     links = channels(10, 3, 4, 2), channels(10, 3, 4, 6, seed=1), channels(6, 2, seed=2)
     kept = {"user_antennas": 2, "bandwidth_mhz": 20, "irs_shape": [2, 3], "user_sides": ["back", "front"]}

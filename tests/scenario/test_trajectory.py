@@ -14,7 +14,7 @@ RATES = wmmse(plain_channel(LINKS, np.ones(4)), 10**0.5).sum_rate
 
 
 @pytest.mark.parametrize(("steps", "visited"), [(211, 4), (140, 2), (400, 5)])
-@pytest.mark.sampled(5)
+@pytest.mark.slow
 def test_the_curve_follows_the_samples_and_the_score_is_at_the_last_place(steps, visited, backend):
     walk = Scenario.from_links(*LINKS, steps_per_sample=70, **LEVELS)
     result = small(walk, method="random", start=0, steps=steps, simulations=2, backend=backend, log_every=100)
@@ -37,6 +37,7 @@ def test_memory_follows_a_walk():
     assert following.trajectory_mean.mean > 0.95 * best > 1.1 * stale.trajectory_mean.mean
 
 
+@pytest.mark.slow
 def test_shards_and_a_resume_give_the_whole_and_the_report_has_its_mean(tmp_path, command):
     Scenario.from_links(*LINKS, **LEVELS).save(tmp_path / "walk.npz")
     walk = Scenario.load("recorded", file=str(tmp_path / "walk.npz"), steps_per_sample=4, pilot_power_dbm=50, **LEVELS)

@@ -25,6 +25,7 @@ SURFACE = {"name": "two_irs", "irs_shape": [3, 5]}
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_chunks_change_no_simulation(settings):
     whole, chunked = (small(SURFACE, **settings, device="cpu", chunk=chunk)._arrays for chunk in (None, 9))
     for name in ("theta", "sum_rate", "initial_sum_rate", "user_rates"):

@@ -144,6 +144,7 @@ def test_what_cannot_serve_is_refused_by_name(names):
 
 @pytest.mark.filterwarnings("ignore:user . is all but out of reach")  # a scheduler of two draws has not settled
 @pytest.mark.parametrize("names", cases(SERVED))
+@pytest.mark.sampled(15)
 def test_it_gains_and_gives_the_same_on_torch_in_shards_and_after_a_resume(names, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 2)
     run, method = functools.partial(small, network(names[0]), simulations=8, **settings_of(*names[1:])), names[-1]
@@ -176,6 +177,7 @@ def value_at_fixed_precoder(h, precoder, source):
 @pytest.mark.parametrize(
     "names", [each for each in SERVED if each[2:] == ("unit", "first_order") and each[1] not in FAIR], ids=" ".join
 )
+@pytest.mark.sampled(9)
 def test_d_and_the_gradient_in_c_are_autograds(names, backend):
     plan = plan_of(*names, backend=backend)
     parts, source = plan.parts(range(3)), plan.source

@@ -32,7 +32,7 @@ VARIANCES = 10 ** (np.array([-80, -83, -77, -80]) / 10 - 1) / 4  # at a pilot po
     ],
     ids=str,
 )
-@pytest.mark.sampled(5)
+@pytest.mark.slow
 def test_the_rates_are_those_of_an_independent_implementation(keys, random, instantaneous):
     for method, rate in (("random", random), ("instantaneous", instantaneous)):
         result = small(Scenario.load("one_irs", **keys), method=method, simulations=512, steps=2, evaluation_draws=2)
@@ -121,6 +121,7 @@ def test_users_who_stand_still_change_no_number(keys):
 
 
 @pytest.mark.parametrize("keys", [{"pilot_power_dbm": 30}, {"speed_mps": 1, "probe_gap_ms": 0.5}], ids=str)
+@pytest.mark.sampled(2)
 def test_the_default_probe_widens_where_a_narrow_one_would_learn_nothing(keys):
     run = functools.partial(small, Scenario.load("one_irs", **keys), simulations=64, steps=1500, evaluation_draws=20)
     default, wide, narrow = (run(method={"name": "zosga", "smoothing": mu}).gain.mean for mu in (None, 0.5, 0.01))
@@ -156,6 +157,7 @@ EVERYTHING = {"pilot_power_dbm": 20, "speed_mps": [1, 3], "delay_ms": 1, "irs_sh
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_a_replay_gives_the_same_as_torch_in_shards_and_after_a_resume(keys, settings, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 2)
     scenario = Scenario.load({"name": "one_irs"} | EVERYTHING | keys)

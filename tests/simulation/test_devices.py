@@ -136,6 +136,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.sampled(5)
 def test_the_default_device_changes_nothing(name, tmp_path):
     """A tensor that follows the default has no values here, so it fails wherever it is used."""
     with torch.device("meta"):

@@ -54,6 +54,7 @@ def steps_in_python(monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.sampled(7)
 def test_a_traceable_class_is_replayed_on_the_same_numbers(settings, steps_in_python):
     runner = small if "objective" in settings and "method" not in settings else hasty  # a filter has no iterations
     run = functools.partial(runner, **{"scenario": TWO_USERS} | settings, steps=2 * TRIED_STEPS, precision="double")
@@ -90,7 +91,7 @@ NOISY = {"objective": ZeroForcing, "estimation_error_db": -20}
     ],
     ids=["spsa-mimo", "spsa-wide", "spsa-fair", "jakes-mimo", "jakes-wide", "jakes-fair", "zf-mimo", "zf-wide"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(15)
 def test_an_extension_gains_and_gives_the_same_in_shards_and_after_a_resume(scenario, settings, tmp_path, monkeypatch):
     monkeypatch.setattr("zosga_torch.simulation.evaluation.SETTLING_DRAWS", 40)
     monkeypatch.setattr("zosga_torch.simulation.trials.STEPS_AFTER_RESUMING", 3)

@@ -49,6 +49,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("group", PAIRS)
+@pytest.mark.sampled(2)
 def test_another_model_neither_resumes_nor_merges(group, tmp_path):
     run = functools.partial(small, simulations=4, evaluation_draws=1, shards=2, steps=2)
     first = run(**{group: PAIRS[group](0.5)}, folder=tmp_path / "0")

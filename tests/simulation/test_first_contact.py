@@ -156,6 +156,7 @@ def test_compiling_is_not_counted_as_learning(tmp_path, monkeypatch):
         ({"check": False, "update": "bisection"}, False),
     ],
 )
+@pytest.mark.sampled(3)
 def test_only_a_call_that_never_meets_the_host_may_be_captured(options, is_safe):
     graph = torch.fx.experimental.proxy_tensor.make_fx(lambda h: wmmse_mimo(h, 1.0, iterations=1, **options).rates)(
         torch.tensor(channels(2, 2, 4))

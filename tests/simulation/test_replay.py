@@ -41,7 +41,7 @@ def both_backends(choice):
 
 
 @pytest.mark.parametrize("choice", CHOICES)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(7)
 def test_a_replay_is_the_torch_backends_steps(choice):
     plans = both_backends(choice)
     ours, theirs = (Chunk(plan.parts(range(3))) for plan in plans)
@@ -173,7 +173,7 @@ def test_a_stop_among_chunks_leaves_them_all_at_one_step(monkeypatch):
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(5)
 def test_the_defaults_are_replayed_for_every_kind_of_network(scenario, monkeypatch):
     steps, step = [], Chunk.step
     monkeypatch.setattr(Chunk, "step", lambda chunk: steps.append(1) or step(chunk))

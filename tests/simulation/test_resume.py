@@ -116,6 +116,7 @@ def test_a_schedulers_handler_runs_after_the_checkpoint():
     "overrides",
     [["method=zosga", "method.output=sampled"], ["method=tts_ssco", "method.iterations=25", "method.samples=1"]],
 )
+@pytest.mark.sampled(2)
 def test_a_finished_run_extends(overrides, command, zosga):
     short = zosga(*overrides, "steps=20")
     assert "has finished" in command("zosga", f"resume={short.folder}").err
@@ -165,6 +166,7 @@ def edit_summary(old, new):
         (None, ["hydra.run.dir={}", *SMALL], "already holds a run"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_a_refusal_leaves_the_folder_as_it_was(damage, arguments, message, command, stored_run):
     if damage:
         damage(stored_run)

@@ -140,6 +140,7 @@ def test_plot_draws_the_curve_and_the_start():
         ({"scenario": {"antennas": 0}}, "scenario.antennas=0"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_a_wrong_setting_gets_the_commands_message(settings, override, command, tmp_path):
     with pytest.raises(ValueError, match=r"\w") as refusal:
         simulate(**settings, folder="run")

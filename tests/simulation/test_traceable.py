@@ -56,6 +56,7 @@ def test_the_usual_lossy_element_stays_finite_where_its_amplitude_is_least():
         (lambda g, step: -g if step % 7 > 4 else g / (1 + step), None),
     ],
 )
+@pytest.mark.sampled(3)
 def test_every_branch_of_a_method_is_pythons(late, cause):
     class Late(Method):
         def update(self, channels, d):
@@ -114,6 +115,7 @@ def test_saturated_functions_keep_their_slope_in_a_search():
 
 
 @pytest.mark.parametrize("precoder", PRECODERS)
+@pytest.mark.sampled(2)
 def test_our_linear_precoders_are_replayed_in_an_objective(precoder):
     class Linear(Objective):
         def precode(self, h, power, noise, weights):

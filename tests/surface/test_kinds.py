@@ -72,6 +72,7 @@ def test_an_active_surface_has_its_snr_and_radiates_what_it_should():
 @pytest.mark.parametrize(
     "method", ["zosga_adaptive", "response_fit", {"name": "response_fit", "adaptive": True}], ids=str
 )
+@pytest.mark.sampled(2)
 def test_two_bounces_reach_the_square_of_both_sizes(method):
     surfaces = {
         "irs1": {"position_m": [60, 80, 0], "reaches_users": False},
@@ -208,6 +209,7 @@ def test_rounding_and_pictures_keep_their_meaning():
     assert marks["Users behind the IRS"] == marks["Users"] == 2
 
 
+@pytest.mark.slow
 def test_a_result_starts_another_run_and_is_scored_elsewhere(tmp_path):
     first = small(surface="connected", folder=tmp_path)
     again = small(surface="connected", method="random", start=tmp_path)
