@@ -85,8 +85,9 @@ def _explained(fault: Any, schema: Any, prefix: str) -> InputError:
         return not_a_setting(key, list(schema.__dataclass_fields__))
     if fault["type"] in DEMANDS:
         return must_be(key, DEMANDS[fault["type"]].format(key=key), fault["input"])
-    demand = re.sub(r"^\w+ should| after validation.*", "", fault["msg"])
-    return InputError(f"{key} must{demand}; got {fault['input']!r}")
+    _, should, demand = fault["msg"].partition(" should ")
+    complaint = f" must {demand.partition(' after validation')[0]}" if should else f": {fault['msg']}"
+    return InputError(f"{key}{complaint}; got {fault['input']!r}")
 
 
 def typed(schema: type, values: Tree, prefix: str) -> Any:

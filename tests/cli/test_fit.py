@@ -55,6 +55,8 @@ NAMES = ",".join(f"e{n}" for n in range(12))
         ("time\tbits\tRSSI (dBm)\tangle", "2026-01-01 10:00:00\t0b{digits}\t{power} dBm\t{angle}", "0b{digits}", {}),
         ("setting,rx", '"{list}",{power}', "{list}", {}),
         ("setting,rx", "{spaced},{power}", "{spaced}", {}),
+        ("pattern,a,label,power", "{digits},{angle},50 % duty,{power}", "{digits}", {}),
+        ("pattern,rx1 (dBm),rx2 (dBm)", "{digits},{angle},{power}", "{digits}", {"power": "rx2 (dBm)"}),
         ("", "{hex}|{power}|{angle}", "{hex}", {"power": "2"}),
         ("", "{short},{power}", "0x{hex}", {"elements": 12}),
         ("", "{number},{power}", "{digits}", {"elements": 12}),

@@ -72,6 +72,7 @@ def test_launchers_run_side_by_side_and_share_a_cache(launcher, plugin, zosga, t
         "device=cpu",
         "shards=2",
         "shard=0,1",
+        "scenario.power_dbm=5",  # a job composes again to see whether it has this key
         "hydra.sweep.dir=sweep",
     ]
     subprocess.run([sys.executable, "-m", "zosga_torch", *arguments], env=environment, check=True)
@@ -189,15 +190,14 @@ def test_an_experiment_gives_each_method_its_own_option(command, tmp_path):
     assert len(list(tmp_path.glob("sweep/*/summary.json"))) == 2
 
 
-def test_a_users_class_gets_only_the_options_that_it_takes(command, tmp_path):
-    (tmp_path / "c/surface").mkdir(parents=True)
-    (tmp_path / "c/surface/lossy.yaml").write_text("_target_: models.Lossy\n")
-    options = ["surface=lossy,discrete", "surface.floor=0.4", "surface.bits=2", "hydra.sweep.dir=s"]
-    assert command("zosga", "-m", "--config-dir=c", *SMALL, "steps=2", *options).code == 0
-    lossy, discrete = (
-        read_run(tmp_path / "s" / name).summary["config"]["surface"] for name in ("0_lossy", "1_discrete")
-    )
-    assert (lossy["floor"], "bits" in lossy, discrete) == (0.4, False, {"name": "discrete", "bits": 2})
+def test_an_option_adds_no_class_and_no_surface_to_a_job_that_lacks_it(command, tmp_path):
+    choices = ["scenario=one_irs,two_irs", "surface=unit,custom", "steps=1", "hydra.sweep.dir=s"]
+    options = ["surface._target_=models.Lossy", "scenario.surfaces.irs2.position_m=[45,-4,3]"]
+    assert command("zosga", "-m", *SMALL, *choices, *options).code == 0
+    configs = [read_run(path.parent).summary["config"] for path in sorted(tmp_path.glob("s/*/summary.json"))]
+    assert [config["surface"].get("_target_") for config in configs] == [None, "models.Lossy"] * 2
+    assert [len(config["scenario"]["surfaces"]) for config in configs] == [1, 1, 2, 2]
+    assert "no such setting" in command("zosga", "scenario.surfaces.irs.position_m=[45,-4,3]").err
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from scipy.io import loadmat, savemat
 
 from zosga_torch import power_control, wmmse, wmmse_mimo
 from zosga_torch.readers import formats
+from zosga_torch.readers.array_file import ArrayFile
 from zosga_torch.readers.axes import Axes
 
 H = channels(5, 4, 6)
@@ -186,10 +187,11 @@ def test_cells_and_structs_are_read_by_matlabs_names(save, command):
         (["H{2}"], EXPECTED[1]),
         (["s.H", "--axes", "bkm"], EXPECTED),
         (["s.in.c{2}"], EXPECTED[1]),
-        (["s.in.c{3}{3}"], EXPECTED[2]),
+        (["s.in.c{3}{1,2}"], EXPECTED[2]),
         (["s.in.c{3}"], EXPECTED[[[0, 2], [1, 3]]]),
         (["t(3).H"], EXPECTED[2]),
         (["t.H"], EXPECTED),
+        (["s(1).H", "--axes", "bkm"], EXPECTED),
     ]:
         np.testing.assert_allclose(precoded(command, "h.mat", "--variable", *options)[0], expected, err_msg=options[0])
     for name in ("H{0}", "H{6}", "H(1)", "s.G", "s"):
@@ -213,6 +215,10 @@ def test_nothing_is_chosen_while_something_unread_could_be_the_channel(command):
     savemat("h.mat", {"pos": np.ones((4, 3))})
     append_object("h.mat", "T", "table")
     assert "T (a table" in refusal(command, "h.mat")
+    savemat("h.mat", {"s": {"H": sparse.csc_array(H[0]), "estimate": H[0]}})
+    assert "s.H (a sparse matrix" in refusal(command, "h.mat")
+    np.savez("h.npz", H=np.rec.fromarrays([H.real, H.imag], names="Re,Im"), estimate=H)
+    assert "H (records" in refusal(command, "h.npz")
     savemat("h.mat", {"h": H[0, :1].real, "pos": np.ones((4, 3))})
     assert "pos [4, 3], h [1, 6]" in refusal(command, "h.mat")
 
@@ -272,6 +278,7 @@ def table(separator=",", number="{0.real!r}{0.imag:+}i", start="", end="\n"):
     "content",
     [
         table().encode(),
+        table(end=" #a user\n").encode(),
         table(" ", " ({0.real!r}{0.imag:+}j)", "# from NumPy\n").encode(),
         table("   ", "{0.real!r} + {0.imag!r}i").replace("+ -", "- ").encode(),
         table(";", start="Kanäle\r\n;;\r\na;b;c;d;e;f\r\n", end=";\r\n").replace(".", ",").encode("utf-8-sig"),
@@ -300,8 +307,14 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
         ("0.5,0.1,30%\n0.5,0.1,40%\n", "line 1 of h.csv has '30%'"),
         ("a1_dB,a2_dB,a3_dB\n-60,-61.5,-70\n-63,-62,-71\n-65,-66,-67\n", "the heading 'a1_dB'"),
         ("# gaindBm phase other\n-60 1.5 -70\n", "the heading"),
-        ("level (dB);b;c\n-60;1.5;-70\n", "the heading 'level(dB)'"),
-        ("re,im,time\n0.5,0.1,0.7\n", "If it holds complex numbers"),
+        ("level (dB);b;c\n-60;1.5;-70\n", "the heading 'level (dB)'"),
+        ("re,im,time\n0.5,0.1,0.7\n", "headings name real and imaginary parts"),
+        ("S21 Log Mag (dB),S21 Phase in deg\n-10.1,20\n-20.5,-60\n", "the heading 'S21 Log Mag (dB)'"),
+        ("gain,phase\nant1,ant1\n# a\n# b\n-10.1,20\n-20.5,-60\n", "the heading 'phase'"),
+        ("# gain_dB,phase_deg\n-10.1 20\n-20.5 -60\n", "the heading 'gain_dB'"),
+        ("0.1+1i;0.3\n#Н/Д;0.2\n0.1+1i;0.4\n", "line 2 of h.csv has '#Н/Д'"),
+        ("0.1+1i 0.3 #N/A\n0.1+1i 0.4 #N/A\n", "has '#N/A'"),
+        ("0.1+1i;0.3\n0.1+1i;10²\n", "line 2 of h.csv has '10²'"),
         ("1+2i,,3+4i\n", "line 1 of h.csv has ''"),
         ("1+2x,3+4x\n5+6i,7+8i\n", "line 1 of h.csv has '1+2x'"),
         (table(start="0,1,2,3,4,5\n"), "as labels do"),
@@ -312,7 +325,7 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
     ],
 )
 def test_a_doubtful_table_is_refused(content, message, command):
-    Path("h.csv").write_text(content)
+    Path("h.csv").write_text(content, encoding="utf-8")
     assert message in refusal(command, "h.csv")
 
 
@@ -396,7 +409,7 @@ def test_arrays_in_structs_and_ragged_cells_are_asked_about(command):
 
 def test_a_variable_for_each_user_is_stacked(command):
     savemat("h.mat", {"h1": H[:, 0].T, "h2": H[:, 1].T, "c": cell([H[:, 2].T, H[0]], (1, 2))})
-    for names, users in (("h1,h2", [0, 1]), ("h2, c{1},h1", [1, 2, 0])):
+    for names, users in (("h1,h2", [0, 1]), ("h2, c{1,1},h1", [1, 2, 0])):
         precoder, _ = precoded(command, "h.mat", "--variable", names, "--axes", "kmb")
         np.testing.assert_allclose(precoder, wmmse(H[:, users], 10, 0.5).precoder)
     np.savez("h.npz", h1=H[:, 0].T, h2=H[:, 1].T, other=H[0])
@@ -473,3 +486,37 @@ def test_the_command_reaches_the_capacity_of_one_user_at_high_snr(command):
     ended = command("zosga-precode", "h.npy", "--axes", "bkrm", "--power", "1000", "--noise", "1")
     capacity = np.mean([reference.water_filling(np.linalg.svd(one[0])[1] ** 2, 1000) for one in h])
     assert float(dict(map(str.split, ended.out.splitlines()[-2:]))["wmmse"]) == pytest.approx(capacity, rel=1e-5)
+
+
+@pytest.mark.parametrize("compresses", [False, True])
+def test_a_logical_array_is_no_candidate(compresses, command):
+    savemat(
+        "h.mat",
+        {"mask": np.eye(4, dtype=bool), "H": H[0], "is_served": np.ones((2, 3, 4), bool)},
+        do_compression=compresses,
+    )
+    np.testing.assert_allclose(precoded(command, "h.mat")[0], EXPECTED[0])
+
+
+def test_an_entry_that_cannot_be_converted_spoils_no_other(command):
+    skip_if_torch_is_unsafe_for("h.pt")
+    torch.save({"H": torch.tensor(H), "weights": torch.zeros(4, 4, dtype=torch.float8_e4m3fn)}, "h.pt")
+    np.testing.assert_allclose(precoded(command, "h.pt", "--variable", "H")[0], EXPECTED)
+
+
+def test_long_lines_are_read_and_a_header_that_lies_is_refused(command):
+    np.savetxt("h.txt", h := channels(2, 2600))
+    np.testing.assert_allclose(ArrayFile(Path("h.txt")).load("h").array, h)
+    with open("h.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<c16", "fortran_order": False, "shape": (2**30, 2**12)})
+    assert "damaged" in refusal(command, "h.npy")
+
+
+def test_the_limit_counts_what_a_compressed_file_unpacks_to(command, monkeypatch):
+    monkeypatch.setattr(formats, "MOST_BYTES", 10_000)
+    np.savez_compressed("h.npz", h=np.zeros((100, 100)))
+    savemat("h.mat", {"s": {"H": np.zeros((100, 100))}}, do_compression=True)
+    with h5py.File("h.h5", "w") as file:
+        file.create_dataset("h", (100, 100), float)
+    for name in ("h.npz", "h.mat", "h.h5"):
+        assert "unpacked, takes" in refusal(command, name)

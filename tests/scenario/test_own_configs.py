@@ -109,3 +109,9 @@ def test_an_element_model_and_a_method_plug_in_through_config(write, zosga, comm
 @pytest.mark.parametrize(("target", "message"), [("no.Such", "cannot be imported"), ("pathlib.Path", "subclass")])
 def test_a_target_must_be_one_of_our_kinds(target, message, command):
     assert message in command("zosga", "surface=custom", f"surface._target_={target}").err
+
+
+def test_the_help_lists_a_users_choices(write, command):
+    write("my conf/scenario/hall.yaml", b"defaults: [one_irs, _self_]\nantennas: 11\n")
+    shown = command("zosga", "--config-dir", "my conf", "--help", "scenario=hall").out
+    assert ("custom, hall, line_of_sight" in shown, "antennas: 11" in shown) == (True, True)

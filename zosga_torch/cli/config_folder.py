@@ -5,10 +5,12 @@ import functools
 from pathlib import Path
 from typing import Any
 
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.config_store import ConfigStore
 from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 
 from zosga_torch.checks import InputError
@@ -57,6 +59,16 @@ class UsersFolder(ConfigSource):
         return sorted([*groups, *(yaml_files(folder) if results_filter != ObjectType.GROUP else ())])
 
 
+class UsersSearchPath(SearchPathPlugin):
+    """Adds the folder of `--config-dir`."""
+
+    folder: Path | None = None
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.folder is not None:
+            search_path.append("command-line", f"{UsersFolder.scheme()}://{self.folder.absolute()}")
+
+
 def require_nothing_hidden(folder: Path) -> None:
     """Refuse a user's config folder with a file that Hydra would ignore in silence."""
     if not folder.is_dir():
@@ -97,5 +109,6 @@ def register_options() -> None:
         for name, entry in choices.items():
             store.store(name, dataclasses.asdict(entry.options(name=name)), group=group)
     Plugins.instance().register(UsersFolder)  # the sweepers also store their defaults as this loads them
+    Plugins.instance().register(UsersSearchPath)
     if "optuna.yaml" in store.list("hydra/sweeper"):  # a job returns its gain, and Optuna would minimize that
         store.repo["hydra"]["sweeper"]["optuna.yaml"].node.direction = "maximize"

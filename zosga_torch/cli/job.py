@@ -17,7 +17,7 @@ from omegaconf import DictConfig
 
 from zosga_torch.checks import InputError, KernelUnavailableError
 from zosga_torch.cli.errors import prepare_output
-from zosga_torch.cli.sweep_plan import job_settings
+from zosga_torch.cli.sweep_plan import is_grid, job_settings
 from zosga_torch.io.folder import FIGURE, RESULTS, SUMMARY, RunFolder, try_lock
 from zosga_torch.io.record import describe_error
 from zosga_torch.plugins import Tree
@@ -81,7 +81,11 @@ def _run(composed: DictConfig) -> float:
     output = Path(hydra.runtime.output_dir)
     sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
     try:
-        tree, overrides, _ = job_settings(composed, hydra)
+        tree, overrides, skipped = job_settings(composed, hydra)
+        if skipped and sweep is None:
+            raise InputError(f"{skipped[0]} is not a setting; zosga --help lists them")
+        if skipped and not is_grid(hydra):  # a grid's plan has said so
+            print(f"warning: this job has no setting {', '.join(skipped)}", file=sys.stderr)
         with exit_on_signals(), spread_over_gpus(sweep) as device:
             named = _named_settings(tree, overrides)
             request = Request(tree, named, overrides, output, auto_device=device, records_refusal=sweep is not None)

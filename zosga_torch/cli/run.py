@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,14 +15,15 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.cli.config_folder import register_options, require_nothing_hidden
+from zosga_torch.cli.config_folder import UsersSearchPath, register_options, require_nothing_hidden
 from zosga_torch.cli.errors import prepare_output
-from zosga_torch.cli.sweep_plan import OPTION, short_message
+from zosga_torch.cli.sweep_plan import SWEEP_OPTIONS, short_message
 from zosga_torch.cli.sweeps import SweepRecord, launcher_overrides, register_resolvers, stamp, unfinished_jobs
 from zosga_torch.io.folder import SWEEP
 from zosga_torch.readers.axes import SPLIT_AXIS
 from zosga_torch.scenario.composing import builtin_folder
 from zosga_torch.scenario.keys import is_file_key, override_key, require_one_spelling, with_surface
+from zosga_torch.scenario.settings import GROUPS
 from zosga_torch.text import for_a_shell
 
 PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
@@ -65,6 +67,15 @@ def _resume_sweep(sweep: Path, others: list[str]) -> list[str]:
     return arguments + others
 
 
+def _with_options_forced(arguments: list[str]) -> list[str]:
+    """Give each key within a group as `++KEY`, so that Hydra also composes the jobs that lack it. Those drop it."""
+    options = [text for text in arguments if re.match(rf"({'|'.join(GROUPS)})\.[^=]+=", text)]
+    forced = [f"++{text}" if text in options else text for text in arguments]
+    if options:  # argparse wants the overrides side by side
+        forced.insert(arguments.index(options[0]), f"+{SWEEP_OPTIONS}=[{_quoted(map(override_key, options))}]")
+    return forced
+
+
 def _prepare_arguments() -> list[str]:
     """Return the command line to give Hydra. `--check-gpu` runs here instead, and exits."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
@@ -91,11 +102,12 @@ def _prepare_arguments() -> list[str]:
             rest = _resume_sweep(folder, others)
             is_sweep = True
 
-    flags = ["--multirun"] if is_sweep else []
+    UsersSearchPath.folder = known.config_dir
     if known.config_dir is not None:
         require_nothing_hidden(known.config_dir)
-        rest.insert(0, f"hydra.searchpath=[{_quoted([f'users://{known.config_dir.absolute()}'])}]")
-    return flags + [f"{'++' if OPTION.match(text) else ''}{_quote_path(text, is_sweep)}" for text in rest]
+    arguments = [_quote_path(argument, is_sweep) for argument in rest]
+    may_be_sweep = is_sweep or any(re.match(r"\+?experiment=|hydra.mode=MULTIRUN", argument) for argument in rest)
+    return ["--multirun"] * is_sweep + (_with_options_forced(arguments) if may_be_sweep and not resumed else arguments)
 
 
 def _report_sweep(folder: Path) -> bool:

@@ -1,12 +1,8 @@
 """The settings of each job, and those of a whole sweep, worked out and checked before its first job starts."""
 
-import contextlib
-import dataclasses
 import itertools
 import json
 import os
-import pkgutil
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -18,20 +14,18 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from zosga_torch.checks import InputError
-from zosga_torch.plugins import ANY_KEY, NAMING_KEYS, Tree, keywords_of
+from zosga_torch.plugins import Tree
 from zosga_torch.scenario.composing import has_name_key, literal, resolved, yaml_files
 from zosga_torch.scenario.keys import is_file_key, merged, override_key, stored_form
 from zosga_torch.scenario.parsing import parse
-from zosga_torch.scenario.settings import CHOICES, SCENARIO_KEYS, SCENARIO_KINDS, SHARED_KEYS
 from zosga_torch.typed import flatten
 
-OPTION = re.compile(r"(scenario|surface|objective|method)\.[^=]+=")
-"""An override within a group. Hydra gets it as `++KEY=VALUE`, as a sweep's jobs differ in the keys that they have."""
+SWEEP_OPTIONS = "sweep_options"
+"""Lists the keys that Hydra gets as `++KEY`, as only some of a sweep's jobs may have them."""
 
 
 class JobSettings(NamedTuple):
@@ -41,29 +35,7 @@ class JobSettings(NamedTuple):
     overrides: list[str]
     """The overrides that this job takes, as the user wrote them."""
     skipped: list[str]
-    """The keys of the others."""
-
-
-def as_written(override: str) -> str:
-    return override.removeprefix("++") if OPTION.match(override[2:]) else override
-
-
-def _options_of(group: str, choice: Tree) -> set[str]:
-    """Return the keys that a job's scenario, surface, objective or method takes."""
-    if "_target_" not in choice:
-        entry = SCENARIO_KINDS[choice["kind"]] if group == "scenario" else CHOICES[group][choice["name"]]
-        return {field.name for field in dataclasses.fields(entry.options)}
-    ours = {"scenario": [*SCENARIO_KEYS, *SHARED_KEYS], "method": ["tune"]}.get(group, [])
-    return {*NAMING_KEYS, *ours, *keywords_of(pkgutil.resolve_name(choice["_target_"]))}
-
-
-def _is_for_other_jobs(tree: Tree, key: str, is_grid: bool) -> bool:
-    """Tell whether this job lacks an option. A grid's plan makes sure that some job has it; else one of ours must."""
-    group, option, *_ = key.split(".")
-    with contextlib.suppress(LookupError, ImportError, AttributeError, ValueError):  # the job will name that fault
-        others = [_options_of(group, {"name": name, "kind": name}) for name in CHOICES.get(group, SCENARIO_KINDS)]
-        return not {option, ANY_KEY} & _options_of(group, tree[group]) and (is_grid or option in set().union(*others))
-    return False
+    """The keys of the options that it lacks."""
 
 
 def _scenario_file_name(hydra: Any) -> str | None:
@@ -86,16 +58,26 @@ def _with_absolute_paths(tree: Tree, cwd: str) -> Tree:
     return merged(tree, absolute)
 
 
+def _pruned(tree: Tree, base: Tree, prefix: str = "") -> Iterator[str]:
+    """Remove from `tree` what `base` lacks, and yield its dotted keys."""
+    for key in list(tree):
+        if key not in base:
+            yield from flatten({key: tree.pop(key)}, prefix)
+        elif isinstance(tree[key], dict) and isinstance(base[key], dict):
+            yield from _pruned(tree[key], base[key], f"{prefix}{key}.")
+
+
 def job_settings(composed: DictConfig, hydra: Any) -> JobSettings:
-    """Resolve a job's config, and name its scenario after the scenario's file."""
+    """Resolve a job's config, without the options that its own choices lack. Name its scenario after its file."""
     tree = resolved(composed, without="hydra")
-    written = [as_written(text) for text in hydra.overrides.task]
+    options = tree.pop(SWEEP_OPTIONS, [])
+    texts = [text for text in hydra.overrides.task if override_key(text) != SWEEP_OPTIONS]
     skipped = []
-    if hydra.mode == RunMode.MULTIRUN and tree["resume"] is None:
-        options = [override_key(text) for text in written if OPTION.match(text)]
-        skipped = [key for key in options if _is_for_other_jobs(tree, key, is_grid(hydra))]
-    for group, option, *_ in [key.split(".") for key in skipped]:
-        tree[group].pop(option, None)
+    if options:
+        choices = [text for text in texts if override_key(text) not in options]
+        base = GlobalHydra.instance().config_loader().load_sweep_config(DictConfig({"hydra": hydra}), choices)
+        skipped = list(_pruned(tree, resolved(base, without="hydra")))
+    written = [text.removeprefix("++") if override_key(text) in options else text for text in texts]
     overrides = [text for text in written if override_key(text) not in skipped]
     name = _scenario_file_name(hydra)
     if name and "scenario.name" not in map(override_key, overrides):

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
 from zosga_torch.checks import InputError
 from zosga_torch.cli.sweep_plan import (
-    as_written,
+    SWEEP_OPTIONS,
     explain_skipped_keys,
     is_grid,
     plan_jobs,
@@ -82,7 +82,7 @@ def register_resolvers() -> None:
     _name_jobs_by([])
 
 
-def _swept_and_fixed(hydra: Any) -> dict[str, Override]:
+def _swept_and_fixed(hydra: Any, options: list[str]) -> dict[str, Override]:
     """Return the sweeper's own parameters and the command line's overrides, by key.
 
     For a grid, this also fixes the order of every shuffle in Hydra's config, so that the jobs match the plan.
@@ -91,9 +91,10 @@ def _swept_and_fixed(hydra: Any) -> dict[str, Override]:
     all_params = hydra.sweeper.get("params") or {}
     typed = unresolved_overrides(hydra.overrides.task)
     with read_write(hydra), open_dict(hydra):
-        for text in typed:  # an override replaces an experiment's values, but the sweeper takes `++KEY` for another key
-            if text != as_written(text):
-                all_params.pop(override_key(text), None)
+        for (
+            key
+        ) in options:  # an override replaces an experiment's values, but the sweeper takes `++KEY` for another key
+            all_params.pop(key, None)
     params = {key: value for key, value in all_params.items() if isinstance(value, str | int | float)}
     own = [f"{key}={value}" for key, value in params.items()]
     texts = [*own, *typed]
@@ -122,7 +123,7 @@ class SweepRecord(Callback):
     def _record(self, config: DictConfig) -> None:
         """Plan the jobs, and write them to the sweep's sweep.json."""
         hydra = config.hydra
-        by_key = _swept_and_fixed(hydra)
+        by_key = _swept_and_fixed(hydra, config.get(SWEEP_OPTIONS, []))
         swept = [override_key(key) for key, override in by_key.items() if override.is_sweep_override()]
         _name_jobs_by(swept)
         if "resume" in by_key:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import SummaryWriter
@@ -44,6 +45,8 @@ class EventLog(SummaryWriter):
     def __init__(self, folder: Path, done: int, hparams: Mapping[str, Any], curve: str, label: str, unit: str) -> None:
         super().__init__(str(folder), purge_step=done + 1, flush_secs=1)
         self._curve = curve
+        # TensorBoard's Python loader drops steps at every start but the first that it meets.
+        self._get_file_writer().add_event(Event(session_log=SessionLog(status=SessionLog.START)), done + 1)
         # TensorBoard averages the runs that share an id. With an empty one, it takes each run's own path.
         self._get_file_writer().add_summary(hparams_pb(dict(hparams), trial_id=""))
         self.add_custom_scalars({"learning": _chart("gain", "gain", gain_unit_of(unit)) | _chart(curve, label, unit)})

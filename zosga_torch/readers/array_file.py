@@ -95,8 +95,12 @@ class ArrayFile:
                 self.is_matlab = path.suffix.lower() == ".mat" or header.startswith(b"MATLAB")
                 self._is_hdf5 = b"\x89HDF" in (header[:4], header[512:516])  # MATLAB puts 512 bytes before it
                 self._listing = _with_parts_joined(self._list(header))
-        except (InputError, MemoryError):
+        except InputError:
             raise
+        except MemoryError:
+            raise InputError(
+                f"{path} is damaged, or its arrays do not fit in memory; save them again, in parts"
+            ) from None
         except PermissionError:
             raise InputError(f"{path} may not be read; check its permissions") from None
         except Exception as error:  # each library fails in its own ways
@@ -151,12 +155,15 @@ class ArrayFile:
         return ", ".join(texts[:MOST_NAMED]) + (f" and {len(texts) - MOST_NAMED} more" if texts[MOST_NAMED:] else "")
 
     def _target(self, name: str) -> str:
-        may_be_link = self._is_hdf5 and name not in self._listing
-        return (may_be_link and formats.hdf5_target(self.path, name)) or name
+        for spelling in (name.lstrip("/"), name.replace(" ", ""), name.replace("(1).", ".")):
+            if spelling in self._listing:
+                return spelling
+        return (self._is_hdf5 and formats.hdf5_target(self.path, name)) or name
 
     def sources_of(self, name: str) -> list[str]:
         """Return the names of the arrays that `name` stacks, or that it is a soft link to."""
-        return [name] if name in self._listing else [self._target(part.strip()) for part in name.split(",")]
+        parts = [name] if name in self._listing else re.split(r",(?![^({]*[)}])", name)  # but not within H{1,2}
+        return [self._target(part.strip()) for part in parts]
 
     def find(self, name: str) -> Stored | None:
         """Return the array of this name, or None. `h1,h2` stacks arrays, and `RE+IM` joins two parts."""
@@ -187,6 +194,8 @@ class ArrayFile:
         """Return a chosen array with its axes as they are stored, and refuse NaN and infinite values."""
         stored = self.find(name)
         assert stored is not None
+        if self.is_matlab and stored.array.dtype.kind in "iu":  # MATLAB stores whole doubles in fewer bytes
+            formats.require_within_limit(f"{name} in {self.path}", 8 * stored.array.size)
         bad = ~np.isfinite(stored.array)
         if bad.any():
             index = [int(i) for i in np.unravel_index(bad.argmax(), bad.shape)]

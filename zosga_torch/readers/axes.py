@@ -118,6 +118,8 @@ class Axes(NamedTuple):
             raise InputError(f"{what}, and holds complex numbers; leave out {self._parts_option}{REAL}")
         if stored.unit_heading and not is_polar:
             raise InputError(f"{what}, and the heading {stored.unit_heading!r}, so it holds no amplitudes; {advice}")
+        if stored.has_parts and (is_polar or not is_complex):
+            raise InputError(f"{what}, and its headings name real and imaginary parts; say {self.option}{places}")
         if is_polar and "p" not in (self.given or "").lower():
             raise InputError(f"{what}, and {self._parts_option}{self.parts} needs two parts; {advice}")
         if self.parts != REAL and not is_complex and stored.array.any():
@@ -131,12 +133,13 @@ class Axes(NamedTuple):
         shape = stored.array.shape
         entry = shape[stored.stacked_axes :]
         usual = self._batch_first(len(shape))
+        is_stack = "," in re.sub(r"[({].*?[)}]", "", name)
         is_matrix = len(entry) == 2 and not (stored.stacked_axes and 1 in entry)  # vectors may be users, or a batch
-        is_batch = len(entry) == 3 and not is_matlab and "," not in name  # MATLAB's batch usually comes last
+        is_batch = len(entry) == 3 and not is_matlab and not is_stack  # MATLAB's batch usually comes last
         if len(self.wanted) == 2 and (is_matrix or is_batch):
             return usual
         example = self.wanted + usual.removesuffix(self.wanted) if is_matlab and len(entry) > 2 else usual
-        if "," in name:  # its first axis counts the variables, which are likeliest to be the users'
+        if is_stack:  # its first axis counts the variables, which are likeliest to be the users'
             example = "k" + example.replace("k", "")
         raise InputError(
             f"{name} has shape {list(shape)}; name its axes, such as {self.option}{example} ({self._legend})"

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import pickle
 import re
 import struct
@@ -19,9 +20,14 @@ from zosga_torch.readers.tables import read_numbers
 MOST_BYTES = 2**31
 """The limit of a file, and of its arrays once they are unpacked."""
 NO_PICKLES = "holds pickled Python objects, which could run code and are never loaded; save plain arrays instead"
+UNREADABLE = "data of an unusual kind"
 SAFE_TORCH = (2, 10)
+COMPRESSED = 15
+LOGICAL = 0x200
+"""A type and a flag of MATLAB's v5 format."""
 COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 UNIT_HEADING = re.compile(r"dB|(?<![a-z])(?i:db[mwi]?|deg(rees?)?|rad(ians?)?|phase|angle|ang|arg)(?![a-z])|°")
+PART_HEADING = re.compile(r"(?<![a-z])(im|imag|imaginary)(?![a-z])", re.I)
 MATLAB_TEXT = ("char", "logical", "string", "function_handle", "datetime", "duration", "categorical", "canonical empty")
 
 
@@ -37,6 +43,8 @@ class Stored(NamedTuple):
     """Messages for the user about how it was read."""
     unit_heading: str = ""
     """A column heading that mentions dB or a phase, if it has one."""
+    has_parts: bool = False
+    """Whether its column headings name real and imaginary parts."""
 
 
 Listing = dict[str, Stored | str]
@@ -61,7 +69,12 @@ def _all_listed(values: dict[str, Any]) -> Listing:
 def _cell(name: str, entry_name: str, entries: np.ndarray) -> Listing:
     """List a MATLAB cell's entries, down its columns, and their stack if they are alike."""
     names = [entry_name.replace("#", str(number)) for number in range(1, entries.size + 1)]
-    listing = _all_listed(dict(zip(names, entries.ravel("F"), strict=True)))
+    listing: Listing = {}
+    for own_name, place in zip(names, np.ndindex(entries.shape[::-1]), strict=True):
+        own = _listed(own_name, entries[place[::-1]])
+        by_subscripts = entry_name.replace("#", ",".join(str(i + 1) for i in place[::-1]))
+        arrays_within = {key.removeprefix(own_name): item for key, item in own.items() if isinstance(item, Stored)}
+        listing |= {by_subscripts + rest: item._replace(is_part=True) for rest, item in arrays_within.items()} | own
     arrays = [item for item in map(listing.get, names) if isinstance(item, Stored)]
     if len(arrays) < len(names) or len({(item.array.shape, item.stacked_axes) for item in arrays}) != 1:
         return listing
@@ -73,12 +86,17 @@ def _cell(name: str, entry_name: str, entries: np.ndarray) -> Listing:
 
 def _listed(name: str, value: Any) -> Listing:
     """List an array, or those within MATLAB's cells and structs under MATLAB's names: `s.H`, `H{2}`, `s(3).H`."""
+    if type(value).__name__ == "MatlabOpaque":  # an object of a class
+        texts = [np.bytes_(field).decode() for field in value[0].item() if isinstance(field, bytes | str)]
+        return {} if texts[-1] in MATLAB_TEXT else {texts[0] if name == "None" else name: f"a {texts[-1]}"}
     if not isinstance(value, np.ndarray):
-        return {name: value} if isinstance(value, str) else {}
+        return {name: "a sparse matrix"} if hasattr(value, "nnz") else {name: value} if isinstance(value, str) else {}
     fields = value.dtype.names or ()
     for real, imaginary in COMPLEX_FIELDS:
         if set(fields) == {real, imaginary} and not value.dtype.hasobject:
             return {name: Stored(value[real] + 1j * value[imaginary])}
+    if fields and not value.dtype.hasobject:
+        return {name: "records"}
     if not value.dtype.hasobject:
         return {name: Stored(value)} if value.dtype.kind in "iufc" and value.size else {}
     if not fields:
@@ -90,6 +108,14 @@ def _listed(name: str, value: Any) -> Listing:
         else:
             listing |= _cell(f"{name}.{field}", f"{name}(#).{field}", value[field])
     return listing
+
+
+def _unless_unreadable(load: Callable[[Any], Any], entry: Any) -> Any:
+    """An entry that its library cannot convert must not keep the others from being read."""
+    try:
+        return load(entry)
+    except (OSError, TypeError, RuntimeError):
+        return UNREADABLE
 
 
 def _unless_pickled(load: Callable[[Any], Any], what: Any) -> Any:
@@ -120,7 +146,9 @@ def read_torch(path: Path) -> Listing:
     def listed(name: str, item: Any) -> Listing:
         if isinstance(item, torch.Tensor) and item.layout == torch.strided:
             require_within_limit(f"{name} in {path}", item.numel() * item.element_size())
-            item = item.to(torch.promote_types(item.dtype, torch.float32)).numpy(force=True)
+            item = _unless_unreadable(
+                lambda x: x.to(torch.promote_types(x.dtype, torch.float32)).numpy(force=True), item
+            )
         elif isinstance(item, list | tuple):
             item = np.array(item) if all(isinstance(x, complex) for x in item) else dict(enumerate(item))
         if isinstance(item, dict):
@@ -129,7 +157,7 @@ def read_torch(path: Path) -> Listing:
             }
         if isinstance(item, torch.Tensor):
             return {name or path.stem: "a sparse tensor"}
-        return _listed(name or path.stem, item) if isinstance(item, np.ndarray) else {}
+        return _listed(name or path.stem, item) if isinstance(item, np.ndarray) or item is UNREADABLE else {}
 
     if tuple(int(part) for part in torch.__version__.split(".")[:2]) < SAFE_TORCH:
         raise InputError(
@@ -143,33 +171,28 @@ def read_torch(path: Path) -> Listing:
         raise InputError(f"{path} is damaged or {NO_PICKLES}") from None
 
 
-def _unpacked_sizes(path: Path) -> Iterator[int]:
-    """Yield the bytes of each variable of a v5 or v7 file. SciPy's listing does not look into cells."""
+def _variable_headers(path: Path) -> Iterator[tuple[int, str | None]]:
+    """Yield each v5 or v7 variable's unpacked bytes, and its name if it is logical. `whosmat` fails on a table."""
     with open(path, "rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])  # v4 has no such header, and no compression
         while order and (tag := file.read(8)):
             kind, length = struct.unpack(f"{order}II", tag)
-            head = file.read(min(length, 1024))
+            head = file.read(min(length, 4096))
             file.seek(length - len(head), 1)
-            is_compressed = kind == 15
-            yield struct.unpack(f"{order}II", zlib.decompressobj().decompress(head, 8))[1] if is_compressed else length
+            head = zlib.decompressobj().decompress(head, 1024) if kind == COMPRESSED else tag + head
+            size, flags, shape_bytes = struct.unpack_from(f"{order}4xI8xI8xI", head)
+            name = re.search(rb"[A-Za-z]\w*", head[36 + 8 * math.ceil(shape_bytes / 8) :]) if flags & LOGICAL else None
+            yield size, name[0].decode() if name else None
 
 
 def read_matlab(path: Path) -> Listing:
     """List the variables of a .mat file up to v7."""
     from scipy.io import loadmat
-    from scipy.io.matlab import MatlabOpaque
 
-    require_within_limit(f"{path}, unpacked,", sum(_unpacked_sizes(path)))
-    listing: Listing = {}
-    for name, value in loadmat(path).items():
-        if isinstance(value, MatlabOpaque):
-            texts = [np.bytes_(field).decode() for field in value[0].item() if isinstance(field, bytes | str)]
-            name = texts[0] if name == "None" else name
-            value = None if texts[-1] in MATLAB_TEXT else f"a {texts[-1]}"
-        if not name.startswith("__"):
-            listing |= _listed(name, "a sparse matrix" if hasattr(value, "nnz") else value)
-    return listing
+    headers = list(_variable_headers(path))
+    require_within_limit(f"{path}, unpacked,", sum(size for size, _ in headers))
+    logical = {name for _, name in headers}
+    return _all_listed({name: x for name, x in loadmat(path).items() if name not in logical and name[:2] != "__"})
 
 
 def _as_loadmat_gives(item: Any) -> Any:
@@ -183,7 +206,9 @@ def _as_loadmat_gives(item: Any) -> Any:
         follow = np.frompyfunc(lambda reference: _as_loadmat_gives(item.file[reference]), 1, 1)
         return follow(item[()]).T if item.dtype.hasobject else item[()].T
     fields = {name: _as_loadmat_gives(field) for name, field in item.items()}
-    is_array = bool(fields) and not any("MATLAB_class" in field.attrs for field in item.values())
+    is_array = bool(fields) and all(
+        hasattr(x, "dtype") and x.dtype.hasobject and "MATLAB_class" not in x.attrs for x in item.values()
+    )
     structs = np.empty(next(iter(fields.values())).shape if is_array else (), [(name, object) for name in fields])
     for name, value in fields.items():
         structs[name][... if is_array else ()] = value
@@ -211,7 +236,7 @@ def read_hdf5(path: Path, is_matlab: bool) -> Listing:
         else:
             plain = {name: item for name, item in datasets.items() if not h5py.check_string_dtype(item.dtype)}
             found = {
-                name: "ragged data" if x.dtype.hasobject else np.asarray(x)
+                name: "ragged data" if x.dtype.hasobject else _unless_unreadable(np.asarray, x)
                 for name, x in plain.items()
                 if name not in listing
             }
@@ -231,6 +256,8 @@ def hdf5_target(path: Path, name: str) -> str | None:
 def read_text_table(path: Path) -> Listing:
     numbers, table = read_numbers(path)
     notes = tuple(f"line {number} of {path} is taken for a heading" for number in table.above)
-    names = [name for name in table.names or () if len(name.split()) < 3]  # a sentence is no heading
-    heading = "" if np.iscomplexobj(numbers) else next(filter(UNIT_HEADING.search, names), "")
-    return {path.stem: Stored(numbers, notes=notes, unit_heading=heading[:40])}
+    headings = [] if np.iscomplexobj(numbers) else [name for names in table.headings for name in names]
+    names = [name for name in headings if table.width > 1 or len(name.split()) < 3]  # a sentence is no heading
+    unit_heading = next(filter(UNIT_HEADING.search, names), "")[:40]
+    has_parts = any(map(PART_HEADING.search, names))
+    return {path.stem: Stored(numbers, notes=notes, unit_heading=unit_heading, has_parts=has_parts)}

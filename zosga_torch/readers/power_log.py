@@ -1,7 +1,9 @@
 """Reads a log of settings and powers. It finds their columns, and asks where more than one could be meant."""
 
+import functools
 import itertools
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -82,7 +84,8 @@ def _is_datum(cell: str) -> bool:
 
 def _read_rows(path: Path) -> Rows:
     """Return the rows of data, without repeated headings. One that lacks its last cells gets empty ones."""
-    rows, width, above, names = read_table(path, _is_datum)
+    rows, width, above, headings = read_table(path, _is_datum, functools.partial(unicodedata.normalize, "NFKC"))
+    names = next(iter(headings), None)
     if width < 2:
         raise InputError(f"{path} does not look like a log; each row needs a setting and a power as plain numbers")
     if width > 3 and rows[min(rows)] == [str(column) for column in range(width)]:  # as pandas heads its columns

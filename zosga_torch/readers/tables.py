@@ -2,7 +2,6 @@
 
 import csv
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -16,8 +15,11 @@ from zosga_torch.text import read_text
 MOST_TEXT_BYTES = 2**28
 SEPARATORS = "\t;|, "
 SAMPLED_LINES = 60
-NO_VALUE = re.compile(r"#(N/[ADB]|NV|[^\sa-z#,;]+[!?])(?=\s*([,;\t]|$|[-+\d(#]))|#{3,}(?=[,;\t].*\d)")
-"""A spreadsheet's errors, which look like comments."""
+NO_VALUE = re.compile(
+    r"#(N/[ADB]|NV|I/T|Н/Д|SAKNAS|GETTING_DATA|[^\sa-z#,;]+[!?])(?=\s*([,;\t]|$|[-+\d(#]))|#{3,}(?=[,;\t].*\d)", re.M
+)
+"""A spreadsheet's errors in several languages, which look like comments."""
+LATE_COMMENT = re.compile(rf"(?<=\S)[ \t]+(?!{NO_VALUE.pattern})[#%].*", re.M)
 COMMENT = re.compile(r"\s*([#%]|//)")
 BLANKS = ("", "nan", "-nan", "na", "n/a", "#n/a", "none", "null", "-", "--", "inf", "-inf")
 SPACED_SIGN = re.compile(r"(?<=[\d.])\s+([+-])\s+(?=[\d.,e+-]+[ij]\b)", re.I)
@@ -33,22 +35,24 @@ class Table(NamedTuple):
     """That of most rows."""
     above: dict[int, list[str]]
     """Titles and headings, but no comments."""
-    names: list[str] | None
-    """The heading, which may be a comment."""
+    headings: list[list[str]]
+    """The lines above the data that have a cell for each column, comments too, the nearest first."""
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    line = line.expandtabs().strip() if separator == " " else line
-    (cells,) = csv.reader([line.rstrip(" \t,;")], delimiter=separator, skipinitialspace=True)
+    line = (" ".join(line.split()) if separator == " " else line).rstrip(" \t,;")
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    )
     return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]  # as spreadsheets mark text
 
 
-def read_table(path: Path, is_datum: Callable[[str], object]) -> Table:
-    """Split a file into cells, at the separator that makes data of most of its text."""
-    text = unicodedata.normalize("NFKC", read_text(path, MOST_TEXT_BYTES)).replace("−", "-").rstrip("\x1a")
+def read_table(path: Path, is_datum: Callable[[str], object], cleaned: Callable[[str], str]) -> Table:
+    """Split a file's `cleaned` text into cells, at the separator that makes data of most of its text."""
+    text = cleaned(read_text(path, MOST_TEXT_BYTES).replace("−", "-").rstrip("\x1a"))
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as CSV, in UTF-8")
-    numbered = enumerate(SPACED_SIGN.sub(r"\1", text).splitlines(), 1)
+    numbered = enumerate(text.splitlines(), 1)
     lines = {number: line for number, line in numbered if line.strip('\t ;,|"')}
     content = {number: line for number, line in lines.items() if not COMMENT.match(line) or NO_VALUE.match(line)}
     sample = list(content.values())[:: 1 + len(content) // SAMPLED_LINES]
@@ -58,8 +62,8 @@ def read_table(path: Path, is_datum: Callable[[str], object]) -> Table:
         return sum(map(str.isalnum, data)), separator in "".join(sample)
 
     try:
-        separator = max(SEPARATORS, key=data_under)
-        rows = {number: _cells(re.sub(r"\s[#%]\s.*", "", line), separator) for number, line in content.items()}
+        separator = max([mark for mark in SEPARATORS if mark in text] or [","], key=data_under)
+        rows = {number: _cells(line, separator) for number, line in content.items()}
     except csv.Error as error:
         raise InputError(f"{path} is no table ({error}); save it as CSV") from None
     kinds = [tuple(bool(is_datum(cell)) for cell in cells) for cells in list(rows.values())[: 10 * SAMPLED_LINES]]
@@ -78,9 +82,11 @@ def read_table(path: Path, is_datum: Callable[[str], object]) -> Table:
     above = {number: cells for number, cells in rows.items() if number < first}
     data = {number: cells for number, cells in rows.items() if number >= first}
     widths = (len(kind), max(map(len, data.values())))
-    last_lines = [re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%/ ")) for number, line in lines.items() if number < first]
-    headings = [_cells(line, separator) for line in reversed(last_lines[-2:])]
-    return Table(data, len(kind), above, next((cells for cells in headings if len(cells) in widths), None))
+    texts = [line.lstrip("#%/ ") for number, line in reversed(lines.items()) if number < first]
+    if separator == " ":  # "gain (dB)" is one heading
+        texts = [re.sub(r"\s+(?=[(\[])", "", text) for text in texts]
+    headings = [_cells(text, mark) for text in texts for mark in dict.fromkeys([separator, ","])]
+    return Table(data, len(kind), above, [cells for cells in headings if len(cells) in widths])
 
 
 def _complex_in(cell: str) -> complex | None:
@@ -120,7 +126,7 @@ def _require_one_meaning(path: Path, table: Table, numbers: np.ndarray) -> None:
 
 def read_numbers(path: Path) -> tuple[np.ndarray, Table]:
     """Return a table of numbers `[rows, columns]`, which is real unless one has an imaginary part, and its cells."""
-    table = read_table(path, _is_complex)
+    table = read_table(path, _is_complex, lambda text: LATE_COMMENT.sub("", SPACED_SIGN.sub(r"\1", text)))
     # A row of numbers with a slip in it is no heading.
     like_data = {
         number: cells
