@@ -1,4 +1,4 @@
-"""`simulate`: one run, new or resumed, in a folder or only in memory. Its way is `simulate`, `execute`, `_run`."""
+"""`simulate`: one run, new or resumed, in a folder or only in memory. The file reads in the order of its way."""
 
 import contextlib
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from zosga_torch.checks import InputError
-from zosga_torch.compute import Compute, as_current_device, choose_device, choose_dtype
+from zosga_torch.compute import as_current_device
 from zosga_torch.io.folder import FIGURE, RESULTS, RunFolder
 from zosga_torch.io.record import RunRecord, describe_error
 from zosga_torch.io.resuming import (
@@ -24,7 +24,7 @@ from zosga_torch.io.resuming import (
     restore,
 )
 from zosga_torch.io.start import start_of
-from zosga_torch.objectives.checking import require_no_wmmse_settings
+from zosga_torch.objectives.choice import require_no_wmmse_settings
 from zosga_torch.plugins import Tree
 from zosga_torch.progress import progress_bar
 from zosga_torch.replay.replay import working_seconds
@@ -35,13 +35,10 @@ from zosga_torch.scenario.keys import LostObjectError, merged, stored_form
 from zosga_torch.scenario.parsing import parse
 from zosga_torch.scenario.scenario import Scenario, build_source, source_of
 from zosga_torch.scenario.settings import CHOICES, GROUPS, RunSettings
-from zosga_torch.scenario.source import Source
 from zosga_torch.signals import DeferredSignals
-from zosga_torch.simulation.chunking import fit_chunks
 from zosga_torch.simulation.devices import TriedPlan, make_plan
 from zosga_torch.simulation.learning import Learning
 from zosga_torch.simulation.output import RunOutput, utility_of
-from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.trials import fingerprint_of, require_same_classes, warn_of_mixed_simulations
 from zosga_torch.tracking import ordinary_torch
 from zosga_torch.typed import flatten
@@ -97,6 +94,23 @@ def simulate(
         request = _request(tree, scenario, changes, path, progress)
     result, _ = execute(request)
     return result
+
+
+def _request(tree: Tree, scenario: Any, changes: Tree, folder: Path | None, progress: bool) -> Request:
+    """Build the scenario, and return the request to run on it."""
+    if scenario is None:
+        scenario = default_choice("scenario")
+    if changes or not isinstance(scenario, Scenario):
+        with as_current_device(tree.get("device")):
+            scenario = Scenario.load(scenario, **changes)
+    overrides = _overrides(flatten({"scenario": {"name": scenario.name} | changes} | tree))
+    tree = tree | {"scenario": source_of(scenario).tree}
+    named = flatten(tree)
+    for group in CHOICES:
+        choice = tree.get(group, {})
+        if "name" not in choice and "_target_" not in choice:
+            tree[group] = choice | {"name": default_choice(group)}
+    return Request(tree, named, overrides, folder, scenario, shows_progress=progress)
 
 
 @ordinary_torch()
@@ -215,16 +229,6 @@ def _finished_result(folder: RunFolder, request: Request, settings: RunSettings,
     return Result(output, settings)
 
 
-def check_settings(settings: RunSettings, source: Source, runs_here: bool) -> None:
-    """Refuse all that can be refused without compiling, as a sweep does before its first job."""
-    device = choose_device(settings.device if runs_here and settings.device != "auto" else "cpu")
-    compute = Compute(choose_dtype(settings.precision), device, "torch")
-    plan = RunPlan(settings, source, start_of(settings, source), compute)
-    plan.check()
-    if runs_here:
-        fit_chunks(plan.computing(backend="fused"))
-
-
 def _overrides(named: Tree) -> list[str]:
     """Return dotted keys as the command line's `KEY=VALUE`."""
     texts = {key: value if isinstance(value, str) else json.dumps(value) for key, value in stored_form(named).items()}
@@ -248,20 +252,3 @@ def _resuming_request(tree: Tree, name: str | None, changes: Tree, progress: boo
         changes = changes | {"name": name}
     named = flatten(tree) | flatten(changes, "scenario.")
     return Request(tree, named, overrides=[], folder=None, shows_progress=progress)
-
-
-def _request(tree: Tree, scenario: Any, changes: Tree, folder: Path | None, progress: bool) -> Request:
-    """Build the scenario, and return the request to run on it."""
-    if scenario is None:
-        scenario = default_choice("scenario")
-    if changes or not isinstance(scenario, Scenario):
-        with as_current_device(tree.get("device")):
-            scenario = Scenario.load(scenario, **changes)
-    overrides = _overrides(flatten({"scenario": {"name": scenario.name} | changes} | tree))
-    tree = tree | {"scenario": source_of(scenario).tree}
-    named = flatten(tree)
-    for group in CHOICES:
-        choice = tree.get(group, {})
-        if "name" not in choice and "_target_" not in choice:
-            tree[group] = choice | {"name": default_choice(group)}
-    return Request(tree, named, overrides, folder, scenario, shows_progress=progress)

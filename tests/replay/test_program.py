@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reference import channels
 
 from zosga_torch.replay.program import Outputs, Program
-from zosga_torch.replay.steps import repeat, scheduled
+from zosga_torch.replay.steps import at_step, repeat
 from zosga_torch.replay.symbols import NotRecordableError
 
 OUTSIDE = torch.zeros(1, 3, 3)
@@ -68,7 +68,7 @@ def test_buffers_that_share_the_tape_never_overwrite_what_is_needed(recipe):
 def test_state_and_schedule_advance_and_a_condition_ends_the_program():
     def step(symbols, number):
         x, y = symbols["x"], symbols["y"]
-        factor = scheduled(number, math.sqrt) if number < 9 else 0
+        factor = at_step(number, math.sqrt) if number < 9 else 0
         return Outputs(x, {"x": y, "y": x * factor})
 
     given = {"x": torch.tensor([[1.0], [2.0]]), "y": torch.tensor([[3.0]])}

@@ -12,7 +12,7 @@ from zosga_torch.replay import program, replay
 from zosga_torch.replay import replay as pace
 from zosga_torch.simulation import learning, stepping
 from zosga_torch.simulation.parts import Chunk
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CHOICES = [

@@ -20,7 +20,7 @@ from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values, kernel_for
 from zosga_torch.kernels.signature import COMPLEX, PROBLEMS, REAL, Signature, reads, shares, writes
-from zosga_torch.replay.steps import StepNumber, scheduled
+from zosga_torch.replay.steps import StepNumber, at_step
 
 MOST_SAMPLES = 2**20
 """Keeps a draw by a 24-bit uniform number close to even."""
@@ -91,7 +91,7 @@ class Recorded(ChannelModel):
         """Return the place `[B]` within `span(purpose)` of the sample that each simulation is scored on."""
         samples = len(self.span(purpose))
         stride = even_stride(samples)
-        place = first_sample + scheduled(draw, lambda number: number * stride % samples)
+        place = first_sample + at_step(draw, lambda number: number * stride % samples)
         return torch.where(place < samples, place, place - samples)
 
     def _samples_for(self, streams: Streams) -> Links:
@@ -139,7 +139,7 @@ class Trajectory(Recorded):
         return channel, draws if repeats else 1
 
     def _choice(self, fixed: Random, fresh: Random) -> Tensor:
-        place = scheduled(fresh.step, lambda step: min(step // self.steps_per_sample, self.visited - 1))
+        place = at_step(fresh.step, lambda step: min(step // self.steps_per_sample, self.visited - 1))
         return (0 * fresh.uniform(1)[:, 0] + place + 0.5) / self.total
 
 

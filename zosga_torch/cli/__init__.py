@@ -1,1 +1,1 @@
-"""The three commands. Only this package imports Hydra."""
+"""The four commands. Only this package imports Hydra."""

@@ -175,8 +175,9 @@ def explain_skipped_keys(jobs: list[PlannedJob]) -> None:
 
 def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
     """Print the jobs whose settings will be refused. A device and its memory are checked only if `runs_here`."""
-    from zosga_torch.run import check_settings
+    from zosga_torch.io.start import start_of
     from zosga_torch.scenario.scenario import build_source  # loads torch
+    from zosga_torch.simulation.devices import check_settings
 
     built: dict[str, Any] = {}  # only the last scenario, which the next job often shares
     bad = 0
@@ -188,7 +189,7 @@ def print_bad_jobs(jobs: list[PlannedJob], runs_here: bool) -> None:
                 key = json.dumps(stored_form(job.settings.tree["scenario"]))
                 if key not in built:
                     built = {key: build_source(literal(job.settings.tree["scenario"]))}
-                check_settings(settings, built[key], runs_here)
+                check_settings(settings, built[key], start_of(settings, built[key]), runs_here)
         except Exception as error:  # a plug-in may fail in any way
             print(f"job {job.folder} will fail: {error}", file=sys.stderr, flush=True)
             bad += 1

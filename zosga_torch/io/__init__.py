@@ -1,1 +1,1 @@
-"""Run folders, checkpoints, TensorBoard events, and readers of the user's array files."""
+"""What a run stores: its folder, its checkpoints and its TensorBoard events, and how they are read again."""

@@ -1,4 +1,4 @@
-"""The C++ kernels, and how they are built, cached and launched. Only the `fused` modules and the replay import this.
+"""The C++ kernels, and how they are built, cached and launched.
 
 A kernel solves a batch of independent problems. Its terms:
 

@@ -13,7 +13,7 @@ from zosga_torch.methods.catalogue import AdaptiveOptions
 from zosga_torch.methods.method import Method, add_state, in_service, log_step, step_of, within_range
 from zosga_torch.methods.probing import prepare_to_probe
 from zosga_torch.methods.zosga import estimate, move, probes, slopes
-from zosga_torch.replay.steps import scheduled
+from zosga_torch.replay.steps import at_step
 
 # The schedule at 40 parameters. Late steps, FIRST_STEP · DECAY_STEPS / t, must grow as √S.
 REFERENCE_SIZE = 40
@@ -106,16 +106,16 @@ class AdaptiveZoSGA(Method):
         rule = self.step_rule
         step = step_of(self)
         deviation = d - (from_pairs(self.mean_d) if self.mean_d.numel() else d)
-        self.mean_d = as_pairs(d - deviation * scheduled(step, lambda t: 1 - 1 / min(t + 1, D_MEMORY)))
-        steadied = d - deviation * scheduled(step, rule.one_less_kappa_at)  # D̄ + κ (D − D̄)
+        self.mean_d = as_pairs(d - deviation * at_step(step, lambda t: 1 - 1 / min(t + 1, D_MEMORY)))
+        steadied = d - deviation * at_step(step, rule.one_less_kappa_at)  # D̄ + κ (D − D̄)
 
         slope = slopes(steadied, channels[1:], smoothing)
         square = functools.reduce(torch.add, slope.square()) / directions
-        window = scheduled(step, lambda t: min(t + 1, SLOPE_MEMORY))
+        window = at_step(step, lambda t: min(t + 1, SLOPE_MEMORY))
         self.mean_square = self.mean_square + (square - self.mean_square) / window
         normalised = slope / self.mean_square.sqrt().clamp(min=torch.finfo(slope.dtype).tiny ** 0.5)
 
         gradient = estimate(self.normal(directions).sign(), normalised) * scales.reciprocal()
-        step_size = scheduled(step, rule.size_at)
+        step_size = at_step(step, rule.size_at)
         self.theta = move(self.theta, gradient, step_size * rule.units, functools.partial(within_range, self))
         log_step(self, step_size, gradient)

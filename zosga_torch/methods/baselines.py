@@ -1,4 +1,4 @@
-"""How a setting is deployed, and the methods that learn nothing: θ stays, or c is set anew for each realization."""
+"""`Deployment`, through which every method's setting passes, and the methods that learn nothing."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.catalogue import ROUNDING_BITS
 from zosga_torch.surface.ideal import UnitAmplitude
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 
 class FixedSetting(Method):

@@ -13,11 +13,11 @@ from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
 from zosga_torch.methods.measurements import PhaseWatch
-from zosga_torch.objectives.checking import check_objective, require_no_wmmse_settings
+from zosga_torch.objectives.choice import check_objective, require_no_wmmse_settings
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.surface.feasible import FeasibleSet
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 
 class Defaults(NamedTuple):

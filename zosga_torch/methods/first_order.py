@@ -9,8 +9,8 @@ from zosga_torch.arrays import Array
 from zosga_torch.checks import require_count
 from zosga_torch.methods.context import network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of, within_range
-from zosga_torch.replay.steps import scheduled
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.replay.steps import at_step
+from zosga_torch.surface.network import Network
 
 NORMALISED_FIRST_STEP = 0.3
 MEMORY = 100
@@ -62,10 +62,10 @@ class FirstOrder(Method):
         gradient = self.exact_gradient(d)
         direction = gradient
         if self._normalises:
-            window = scheduled(step, lambda t: min(t + 1, MEMORY))
+            window = at_step(step, lambda t: min(t + 1, MEMORY))
             self.mean_square = self.mean_square + (gradient.square() - self.mean_square) / window
             direction = gradient / self.mean_square.sqrt().clamp(min=torch.finfo(gradient.dtype).tiny ** 0.5)
-        step_size = scheduled(step, lambda t: self._first_step_size / (1 + t / self._decay_steps))
+        step_size = at_step(step, lambda t: self._first_step_size / (1 + t / self._decay_steps))
         moved = self.theta + step_size * self._step_units * direction
         self.theta = within_range(self, network_of(self).element.folded(moved))
         log_step(self, step_size, gradient)

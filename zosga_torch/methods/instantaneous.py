@@ -15,7 +15,7 @@ from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.optimize.problem import Limits, SurfaceProblem
 from zosga_torch.optimize.search import Search, plain_beside
 from zosga_torch.surface.connected import Connected
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 MOST_ROUNDS = 1000
 MOST_RESTARTS = 16

@@ -9,7 +9,7 @@ from torch import Tensor
 from zosga_torch.arrays import Array, as_tensor, squared
 from zosga_torch.checks import InputError
 from zosga_torch.precoding.inputs import as_channel
-from zosga_torch.replay.steps import StepNumber, scheduled
+from zosga_torch.replay.steps import StepNumber, at_step
 
 LEAST_DBM = -200
 MOST_DBM = -20
@@ -84,7 +84,7 @@ def aligned(mean: Tensor, channels: Tensor, d: Tensor, step: StepNumber) -> tupl
     """
     turn = turn_towards(mean, channels[0])
     in_service = channels[0] * turn
-    mean = mean + (in_service - mean) / scheduled(step, lambda t: min(t + 1, CHANNEL_MEMORY))
+    mean = mean + (in_service - mean) / at_step(step, lambda t: min(t + 1, CHANNEL_MEMORY))
     return mean, channels * turn_towards(in_service, channels), d * turn
 
 

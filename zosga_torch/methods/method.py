@@ -12,7 +12,7 @@ from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.context import Context, defaults_for_new, network_for_new, network_of
 from zosga_torch.methods.measurements import aligned, as_channels, no_mean_channel
-from zosga_torch.objectives.checking import objective_of
+from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import value_of
 from zosga_torch.plugins import is_ours, keywords_of
@@ -20,7 +20,7 @@ from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.solution import Precoding, Solution
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.surface.feasible import FeasibleSet, Parameter, snap
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 from zosga_torch.tracking import without_autocast
 
 STATE_FORMAT = 1
@@ -317,6 +317,35 @@ class Method:
         return None
 
 
+def _solve_and_update(method: Method, h: Tensor) -> Precoding:
+    """Precode for the first of the channels `[P, ...]`, which gives D, and let the method learn from them all."""
+    context = method.context
+    objective = context.objective
+    downlink = context.downlink_for(h[0])
+    schedule = _schedule(method, h[0])
+    step_downlink = objective.scheduled(downlink, schedule)
+    precoding = objective.solve(h[0], step_downlink)
+    if schedule or objective.has_own_utility:
+        precoding = precoding._replace(sum_rate=downlink.weighted_sum(precoding.rates))
+    if schedule:
+        set_state(method, objective.observe(downlink, schedule, step_of(method), precoding.rates))
+
+    # All subcarriers' rows come one after the other.
+    h = h.flatten(method.theta.ndim, -2)
+    d = precoding.d.flatten(method.theta.ndim - 1, -2)
+    if context.check and context.phase_watch:
+        context.phase_watch.observe(h)
+    if context.aligns:
+        mean_channel, h, d = aligned(vars(method)["mean_channel"], h, d, step_of(method))
+        set_state(method, {"mean_channel": mean_channel})
+    context.step_downlink = step_downlink
+    try:
+        method.update(h, d)
+    finally:
+        context.step_downlink = None
+    return precoding
+
+
 def state_names(method: Method) -> list[str]:
     """Return the names in a method's `state`, and those that it needs even if a subclass leaves them out."""
     if isinstance(method.state, str):
@@ -395,32 +424,3 @@ def _current_downlink(method: Method, h: Tensor) -> Downlink:
     extra_axes = len(context.downlink.batch_of(h)) - (method.theta.ndim - 1)
     one = h[(0,) * extra_axes]
     return context.objective.scheduled(context.downlink_for(one), _schedule(method, one))
-
-
-def _solve_and_update(method: Method, h: Tensor) -> Precoding:
-    """Precode for the first of the channels `[P, ...]`, which gives D, and let the method learn from them all."""
-    context = method.context
-    objective = context.objective
-    downlink = context.downlink_for(h[0])
-    schedule = _schedule(method, h[0])
-    step_downlink = objective.scheduled(downlink, schedule)
-    precoding = objective.solve(h[0], step_downlink)
-    if schedule or objective.has_own_utility:
-        precoding = precoding._replace(sum_rate=downlink.weighted_sum(precoding.rates))
-    if schedule:
-        set_state(method, objective.observe(downlink, schedule, step_of(method), precoding.rates))
-
-    # All subcarriers' rows come one after the other.
-    h = h.flatten(method.theta.ndim, -2)
-    d = precoding.d.flatten(method.theta.ndim - 1, -2)
-    if context.check and context.phase_watch:
-        context.phase_watch.observe(h)
-    if context.aligns:
-        mean_channel, h, d = aligned(vars(method)["mean_channel"], h, d, step_of(method))
-        set_state(method, {"mean_channel": mean_channel})
-    context.step_downlink = step_downlink
-    try:
-        method.update(h, d)
-    finally:
-        context.step_downlink = None
-    return precoding

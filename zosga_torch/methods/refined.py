@@ -32,7 +32,7 @@ from zosga_torch.methods.responses import (
     mean_square,
     shrinkage,
 )
-from zosga_torch.replay.steps import StepNumber, scheduled
+from zosga_torch.replay.steps import StepNumber, at_step
 
 RESPONSES = Signature(
     "responses",
@@ -132,9 +132,9 @@ def _variance_share(averaging: Averaging, t: int) -> float:
 
 def _variances(old: Tensor, residual: Tensor, step: StepNumber, averaging: Averaging) -> tuple[Tensor, Tensor]:
     """Return the running variance of one visit to a pattern, and with it that of an element's estimate."""
-    own = mean_square(residual) * scheduled(step, lambda t: 1 / (1 + averaging.pattern_noise(t - averaging.order)))
-    variance = old + (own - old) * scheduled(step, functools.partial(_variance_share, averaging))
-    return variance, variance * scheduled(step, averaging.element_noise)
+    own = mean_square(residual) * at_step(step, lambda t: 1 / (1 + averaging.pattern_noise(t - averaging.order)))
+    variance = old + (own - old) * at_step(step, functools.partial(_variance_share, averaging))
+    return variance, variance * at_step(step, averaging.element_noise)
 
 
 def _steadiness(state: State, in_service: Tensor, step: StepNumber, averaging: Averaging) -> tuple[Tensor, State]:
@@ -146,7 +146,7 @@ def _steadiness(state: State, in_service: Tensor, step: StepNumber, averaging: A
     size = squared(in_service).sum(-1, keepdim=True).sqrt().clamp(min=torch.finfo(in_service.dtype).tiny ** 0.5)
     unit = in_service / size
     correlation = real_product(as_entries(state["last"]), unit).sum(-1)
-    share = scheduled(step, lambda t: averaging.recent(t, 1))
+    share = at_step(step, lambda t: averaging.recent(t, 1))
     moments = state["likeness"]
     moments = moments + share * (torch.stack([correlation, correlation.square()], -1) - moments)
     mean, square = moments.unbind(-1)
@@ -181,7 +181,7 @@ class RefinedEstimator(Estimator):
         elements = self._elements
         *batch, rows, columns = y.shape
         y_variance, z_variance = state["scatters"].unbind(-1)
-        recent = scheduled(step, lambda t: averaging.recent(t, D_PARTS))
+        recent = at_step(step, lambda t: averaging.recent(t, D_PARTS))
         deviation = d.flatten(-2) - as_entries(state["mean_d"])
         mean_d = as_entries(state["mean_d"]) + recent * deviation
 
@@ -190,7 +190,7 @@ class RefinedEstimator(Estimator):
             responses=as_entries(state["responses"]).reshape(-1, len(u), rows, columns),
             directions=as_entries(state["directions"]).reshape(-1, elements, columns),
             u=u[None],
-            share=scheduled(step, lambda t: [averaging.share(t)], u),
+            share=at_step(step, lambda t: [averaging.share(t)], u),
             y=y.reshape(-1, rows, columns),
             mean_d=mean_d.reshape(-1, rows, columns),
             backend=backend,
@@ -206,7 +206,7 @@ class RefinedEstimator(Estimator):
         noise_share = 1 - shrinkage(energy, noise * (rows * columns))
         z = covariance_term(residual + noise_share[..., None] * (y.flatten(-2) - residual), deviation)
         quicker = averaging._replace(recency=COVARIANCE_RECENCY)
-        covariance, z_residual = fit_responses(as_entries(state["covariance"]), u, z, scheduled(step, quicker.share))
+        covariance, z_residual = fit_responses(as_entries(state["covariance"]), u, z, at_step(step, quicker.share))
         z_variance, noise = _variances(z_variance, z_residual, step, quicker)
         of_covariance = covariance[..., :elements, 0]
 

@@ -23,7 +23,7 @@ from zosga_torch.methods.method import Method, add_state, remove_state, set_stat
 from zosga_torch.methods.surface_fit import Projection, SurfaceFit
 from zosga_torch.replay.steps import StepNumber, derived
 from zosga_torch.surface.feasible import FeasibleSet
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 from zosga_torch.tracking import has_values
 
 # Of the element's best gain: a perfect fit that gets less is refused, or warned of.

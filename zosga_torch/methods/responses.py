@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from zosga_torch.arrays import State, as_pairs, from_pairs, squared
-from zosga_torch.replay.steps import StepNumber, scheduled
+from zosga_torch.replay.steps import StepNumber, at_step
 
 RECENT = 4
 """D changes as θ does, so its means cover only the last quarter of the steps."""
@@ -140,8 +140,8 @@ class Estimator:
         d = measurement.d.flatten(-2)
         mean_d = as_entries(state["mean_d"])
         covariance = from_pairs(state["covariance"])
-        share = scheduled(step, averaging.share)
-        recent = scheduled(step, averaging.recent)
+        share = at_step(step, averaging.share)
+        recent = at_step(step, averaging.recent)
 
         responses, residual = fit_responses(as_entries(state["responses"]), u, y, share)
         z = covariance_term(residual, d - mean_d)

@@ -22,7 +22,7 @@ from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.methods.refined import RefinedEstimator
 from zosga_torch.methods.responses import Averaging, Estimator, Measurement
-from zosga_torch.replay.steps import StepNumber, scheduled
+from zosga_torch.replay.steps import StepNumber, at_step
 from zosga_torch.surface.feasible import Parameter
 from zosga_torch.surface.ideal import phase_of
 
@@ -97,11 +97,11 @@ class SurfaceFit:
 
     def _pattern(self, streams: Streams, step: StepNumber, like: Tensor) -> Tensor:
         """Return this step's pattern u `[L]` of ±1."""
-        return scheduled(step, patterns(self.elements, streams.seed).at, like)
+        return at_step(step, patterns(self.elements, streams.seed).at, like)
 
     def _is_in_quadrature(self, step: StepNumber, order: int) -> bool:
         """Tell whether this round probes ±ju. Aligning hides the part of y that would turn H, and those show it."""
-        return self._probes_quadrature and scheduled(step, lambda t: t // order % 2 == 1)
+        return self._probes_quadrature and at_step(step, lambda t: t // order % 2 == 1)
 
     def settings(self, theta: Tensor, streams: Streams, step: StepNumber, project: Projection) -> Tensor:
         """Return θ, and the settings for c = u and c = −u."""

@@ -13,9 +13,9 @@ from zosga_torch.methods.baselines import ideal_element
 from zosga_torch.methods.context import network_of
 from zosga_torch.methods.method import Method, add_state, log_step, step_of
 from zosga_torch.precoding.linear import positive
-from zosga_torch.replay.steps import scheduled
+from zosga_torch.replay.steps import at_step
 from zosga_torch.surface.ideal import phase_of
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 
 def surrogate_optimum(c: Tensor, f: Tensor, tau: float) -> Tensor:
@@ -77,8 +77,8 @@ class TtsSsco(Method):
         c = from_pairs(self.relaxed)
         gradients = (self.sample_gradient(c, sample) for sample in range(self._samples))
         g = functools.reduce(torch.add, gradients) / self._samples
-        rho = scheduled(step, lambda t: (t + 2) ** -0.8)
-        gamma = scheduled(step, lambda t: 1 / (t + 2))
+        rho = at_step(step, lambda t: (t + 2) ** -0.8)
+        gamma = at_step(step, lambda t: 1 / (t + 2))
         f = (1 - rho) * from_pairs(self.average) + rho * g
         c = (1 - gamma) * c + gamma * surrogate_optimum(c, f, self._tau)
 

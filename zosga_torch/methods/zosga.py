@@ -21,7 +21,7 @@ from zosga_torch.checks import require_choice, require_count, require_number, re
 from zosga_torch.methods.catalogue import ZosgaOptions
 from zosga_torch.methods.method import Method, add_state, as_result, in_service, log_step, step_of, within_range
 from zosga_torch.methods.probing import prepare_to_probe
-from zosga_torch.replay.steps import scheduled
+from zosga_torch.replay.steps import at_step
 
 Projection = Callable[[Tensor], Tensor]
 
@@ -141,9 +141,9 @@ class ZoSGA(Method):
         step = step_of(self)
         if "sampled" in self.context.required_state:  # θ_t is kept with its share, so that a run can end at any step
             uniform = self.context.streams.uniform(Purpose.OUTPUT, step, 1).reshape(*self.theta.shape[:-1], 1)
-            self.sampled = torch.where(uniform < scheduled(step, rule.share_at), self.theta, self.sampled)
+            self.sampled = torch.where(uniform < at_step(step, rule.share_at), self.theta, self.sampled)
         gradient = estimate(self.normal(directions), slopes(d, channels[1:], smoothing)) * scales.reciprocal()
-        step_size = scheduled(step, rule.size_at)
+        step_size = at_step(step, rule.size_at)
         self.theta = move(self.theta, gradient, step_size * rule.ratios, functools.partial(within_range, self))
         log_step(self, step_size, gradient)
 

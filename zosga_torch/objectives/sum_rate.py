@@ -15,7 +15,7 @@ from zosga_torch.objectives.objective import Objective
 from zosga_torch.precoding.api import wmmse
 from zosga_torch.precoding.rates import unit_rates
 from zosga_torch.precoding.solution import Precoding
-from zosga_torch.replay.steps import StepNumber, scheduled
+from zosga_torch.replay.steps import StepNumber, at_step
 
 
 class SumRate(Objective):
@@ -91,7 +91,7 @@ class Fair(SumRate):
         return downlink.with_weights(priorities / (priorities.sum(-1, keepdim=True) / priorities.shape[-1]))
 
     def observe(self, downlink: Downlink, state: State, step: StepNumber, rates: Tensor) -> State:
-        share = scheduled(step, lambda t: min(1.0, RECENT / (t + 1)))
+        share = at_step(step, lambda t: min(1.0, RECENT / (t + 1)))
         return state | {"mean_rates": state["mean_rates"] + (rates - state["mean_rates"]) * share}
 
 
@@ -129,7 +129,7 @@ class MaxMin(Fair):
         state = super().observe(downlink, state, step, rates)
         counted = _counted(downlink, rates)
         scale = _above_zero(_mean(state["mean_rates"], counted))
-        step_size = scheduled(step, lambda t: FIRST_STEP / (1 + t / DECAY_STEPS))
+        step_size = at_step(step, lambda t: FIRST_STEP / (1 + t / DECAY_STEPS))
         multipliers = state["multipliers"] - (rates - _mean(rates, counted)) / scale * step_size
         return state | {"multipliers": multipliers.clamp(-MOST_MULTIPLIER, MOST_MULTIPLIER)}
 

@@ -13,7 +13,7 @@ from zosga_torch.channel.geometry import subcarrier_offsets
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
 from zosga_torch.objectives.catalogue import OBJECTIVES
-from zosga_torch.objectives.checking import check_objective, objective_of
+from zosga_torch.objectives.choice import check_objective, objective_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
@@ -23,7 +23,7 @@ from zosga_torch.optimize.links import GivenLinks, as_links
 from zosga_torch.optimize.problem import THOROUGH, Limits
 from zosga_torch.optimize.search import Search, plain_beside
 from zosga_torch.optimize.task import ChunkSolver, Inputs, Solved, Task, rows_of, solve_all
-from zosga_torch.plugins import choice_tree
+from zosga_torch.plugins import Tree, choice_tree
 from zosga_torch.precoding.inputs import Batch, LinkBudget, common_batch
 from zosga_torch.precoding.options import MOST_RESTARTS
 from zosga_torch.precoding.solver import flat_batch
@@ -62,6 +62,127 @@ class SurfaceSolution:
     Without a precoder, it is NaN."""
     iterations: Array
     """`[...]`: the settings that were tried, in all stages and from all starts."""
+
+
+@ordinary_torch()
+def optimize_surface(
+    links: Any,
+    power: Array,
+    noise: Array = 1.0,
+    *,
+    surface: Any = "unit",
+    objective: Any = "sum_rate",
+    weights: Array = None,
+    user_sides: Any = None,
+    user_antennas: int = 1,
+    streams: int | None = None,
+    transmitters: Sequence[int] | None = None,
+    serving: Array = None,
+    subcarriers: int | None = None,
+    shared_power: bool = False,
+    bandwidth_mhz: float | None = None,
+    carrier_ghz: float = 6.0,
+    start: Array = None,
+    restarts: int = 1,
+    iterations: int = Limits().iterations,
+    tol: float = Limits().tol,
+    seed: int = 0,
+    backend: str = "auto",
+    progress: bool = True,
+) -> SurfaceSolution:
+    """Find the best surface and precoder together, for each problem of a batch. The optimum is a local one.
+
+    No gradient passes through it. At the optimum, that of the objective is the one at fixed coefficients.
+
+    Args:
+        links: `(direct, irs_user, ap_irs)`, which are H_d `[..., K, M]`, H_r `[..., K, N]` and G `[..., N, M]`. Their
+            batch axes broadcast, and `direct` may be None. Or `(direct, cascaded)`, with `[..., K, N, M]`. Or what a
+            scenario's channel draws. Or a black box: any object with `elements` and a differentiable `effective(c)`.
+        power, noise, weights, transmitters, serving, backend: As in `wmmse`. Where an option is in dBm, `power` and
+            `noise` are in watts. `min_power` does not use the power, which may be
+            None; its limit is `max_power_dbm`.
+        surface, objective: As in `simulate`: a name, your class, or a dict with either as its `name` beside options.
+        user_sides: `"front"` or `"back"`, for all users or for each. Only a STAR surface reaches the back.
+        user_antennas, streams, shared_power: As in `Method`. K then counts all receive antennas, user after user.
+        subcarriers: N_f. A link then has that axis before its own. One setting, noise and weight serve them all.
+        bandwidth_mhz, carrier_ghz: For varactors on subcarriers.
+        start: θ `[..., S]` to climb from. By default it climbs from a random setting, and from two good ones.
+        restarts: The number of whole searches, each from another random setting. A problem keeps its best.
+        iterations: The most rounds of each stage of the search.
+        tol: A stage ends once the objective has risen by less than this share, several rounds in a row.
+        seed: Chooses the random starts. All problems share them.
+        progress: `False` shows no progress, even in a long call.
+
+    >>> import numpy as np
+    >>> links = (np.array([[1.0]]), np.array([[1j, -2.0]]), np.array([[1.0], [1j]]))
+    >>> float(abs(optimize_surface(links, power=1.0).channel[0, 0]).round(3))
+    4.0
+    """
+    require_count("restarts", restarts, most=MOST_RESTARTS)
+    require_count("iterations", iterations, most=MOST_ITERATIONS)
+    require_number("tol", tol, least=0)
+    require_count("seed", seed, least=0, most=2**63 - 1)
+    given = as_links(links, subcarriers, backend)
+    device = given.like.device
+    surface_settings = _choice("surface", surface, ELEMENTS)
+    objective_settings = _choice("objective", objective, OBJECTIVES)
+    objective = _objective(objective_settings)
+    if isinstance(objective, MinPower):
+        power = 1.0
+    elif power is None:
+        raise InputError("power must be a number or an array; only objective=min_power takes None")
+
+    downlink = Downlink.of(
+        LinkBudget(*[level.detach() for level in LinkBudget.of(power, noise, weights, device)]),
+        vars(THOROUGH) if isinstance(objective, SumRate) else None,
+        backend,
+        user_antennas=user_antennas,
+        streams=streams,
+        transmitters=transmitters,
+        serving=serving,
+        subcarriers=subcarriers,
+        shared_power=shared_power,
+    )
+    downlink.budget.check()
+    _require_flat_levels(given, downlink)
+    batch = _batch_of(given, downlink)
+    users = downlink.users(given.rows)
+
+    element = build_element(surface_settings)
+    surroundings = Surroundings(
+        surfaces={"the surface": given.elements},
+        traits=given.traits,
+        noise=_noise_by_row(element, downlink, users),
+        is_behind=_rows_behind(user_sides, users, user_antennas),
+        user_antennas=downlink.user_antennas,
+        subcarriers=downlink.subcarriers,
+        detunings=_detunings(downlink.subcarriers, bandwidth_mhz, carrier_ghz),
+        like=given.like,
+        backend=backend,
+    )
+    if given.is_black_box:
+        surroundings = surroundings._replace(traits=_box_traits(given, surroundings))
+    surfaces = Surfaces(element.placed_in(surroundings), surroundings)
+    if isinstance(surfaces.element, AdjustableGains):
+        require_precoder(objective)
+
+    limits = Limits(int(iterations), float(tol))
+    search = Search(surfaces, plain_beside(surfaces), given.elements, limits)
+    thetas = [search.random_start(int(seed), number) for number in range(restarts)]
+    if start is not None:
+        theta = _given_start(start, surfaces.element, given)
+        batch = common_batch(batch, theta.shape[:-1], "start")
+        thetas[0] = flat_batch(theta, batch, theta.shape[-1])
+    problems = math.prod(batch)
+    if not problems:
+        raise InputError(f"there is no problem to solve, as the batch has shape {list(batch)}")
+    inputs = _inputs(given, downlink, batch)
+    task = Task(given, batch, surfaces, search, objective, downlink)
+    _try_out(task, inputs, thetas[0])
+
+    key = _recording_key([surface_settings, objective_settings], limits, surroundings, downlink, inputs)
+    solver = ChunkSolver(task, thetas, is_first_given=start is not None, key=key)
+    return _public(solve_all(solver, inputs, problems, progress), given, batch)
 
 
 def _choice(group: str, value: Any, catalogue: Any) -> dict[str, Any]:
@@ -160,17 +281,13 @@ def _box_traits(given: GivenLinks, surroundings: Surroundings) -> Traits:
 def _try_out(task: Task, inputs: Inputs, theta: Tensor) -> None:
     """Refuse a user's class that would give wrong numbers, on the first few problems."""
     problems = math.prod(task.batch)
-    rows = slice(min(problems, TRIED_PROBLEMS) if task.given.tensors else problems)
+    rows = slice(problems if task.given.is_black_box else min(problems, TRIED_PROBLEMS))
     problem = task.problem(rows_of(inputs, rows))
     surfaces = task.surfaces
     c = surfaces.coefficients(theta[:1]).expand(rows.stop, -1)
     if surfaces.has_users_effective:
         surfaces.traits = surfaces.traits_on(problem.links, c, c.shape[-1] // task.given.elements)
-    if not surfaces.traits.is_differentiable:
-        raise InputError(
-            "optimize_surface differentiates effective(), and autograd does not give its slope; write it in torch "
-            "without detaching, or learn from values alone with AdaptiveZoSGA"
-        )
+    surfaces.require_differentiable("optimize_surface")
     check_objective(problem.objective, problem.channel(c), problem.downlink, is_noisy=False)
 
 
@@ -184,128 +301,15 @@ def _objective(tree: dict[str, Any]) -> Objective:
     return objective
 
 
-@ordinary_torch()
-def optimize_surface(
-    links: Any,
-    power: Array,
-    noise: Array = 1.0,
-    *,
-    surface: Any = "unit",
-    objective: Any = "sum_rate",
-    weights: Array = None,
-    user_sides: Any = None,
-    user_antennas: int = 1,
-    streams: int | None = None,
-    transmitters: Sequence[int] | None = None,
-    serving: Array = None,
-    subcarriers: int | None = None,
-    shared_power: bool = False,
-    bandwidth_mhz: float | None = None,
-    carrier_ghz: float = 6.0,
-    start: Array = None,
-    restarts: int = 1,
-    iterations: int = Limits().iterations,
-    tol: float = Limits().tol,
-    seed: int = 0,
-    backend: str = "auto",
-    progress: bool = True,
-) -> SurfaceSolution:
-    """Find the best surface and precoder together, for each problem of a batch. The optimum is a local one.
-
-    No gradient passes through it. At the optimum, that of the objective is the one at fixed coefficients.
-
-    Args:
-        links: `(direct, irs_user, ap_irs)`, which are H_d `[..., K, M]`, H_r `[..., K, N]` and G `[..., N, M]`. Their
-            batch axes broadcast, and `direct` may be None. Or `(direct, cascaded)`, with `[..., K, N, M]`. Or what a
-            scenario's channel draws. Or a black box: any object with `elements` and a differentiable `effective(c)`.
-        power, noise, weights, transmitters, serving, backend: As in `wmmse`. Where an option is in dBm, `power` and
-            `noise` are in watts. `min_power` does not use the power, which may be
-            None; its limit is `max_power_dbm`.
-        surface, objective: As in `simulate`: a name, your class, or a dict with either as its `name` beside options.
-        user_sides: `"front"` or `"back"`, for all users or for each. Only a STAR surface reaches the back.
-        user_antennas, streams, shared_power: As in `Method`. K then counts all receive antennas, user after user.
-        subcarriers: N_f. A link then has that axis before its own. One setting, noise and weight serve them all.
-        bandwidth_mhz, carrier_ghz: For varactors on subcarriers.
-        start: θ `[..., S]` to climb from. By default it climbs from a random setting, and from two good ones.
-        restarts: The number of starts, the first among them. Each problem keeps its best.
-        iterations: The most rounds of each stage of the search.
-        tol: A stage ends once the objective has risen by less than this share, several rounds in a row.
-        seed: Chooses the random starts. All problems share them.
-        progress: `False` shows no progress, even in a long call.
-
-    >>> import numpy as np
-    >>> links = (np.array([[1.0]]), np.array([[1j, -2.0]]), np.array([[1.0], [1j]]))
-    >>> float(abs(optimize_surface(links, power=1.0).channel[0, 0]).round(3))
-    4.0
-    """
-    require_count("restarts", restarts, most=MOST_RESTARTS)
-    require_count("iterations", iterations, most=MOST_ITERATIONS)
-    require_number("tol", tol, least=0)
-    require_count("seed", seed, least=0, most=2**63 - 1)
-    given = as_links(links, subcarriers, backend)
-    device = given.like.device
-    choices = [_choice("surface", surface, ELEMENTS), _choice("objective", objective, OBJECTIVES)]
-    objective = _objective(choices[1])
-    if isinstance(objective, MinPower):
-        power = 1.0
-    elif power is None:
-        raise InputError("power must be a number or an array; only objective=min_power takes None")
-
-    downlink = Downlink.of(
-        LinkBudget.of(1.0, 1.0, None, device),
-        vars(THOROUGH) if isinstance(objective, SumRate) else None,
-        backend,
-        user_antennas=user_antennas,
-        streams=streams,
-        transmitters=transmitters,
-        serving=serving,
-        subcarriers=subcarriers,
-        shared_power=shared_power,
-    ).with_levels(power, noise, weights, device)
-    downlink.budget.check()
-    _require_flat_levels(given, downlink)
-    batch = _batch_of(given, downlink)
-    users = downlink.users(given.rows)
-
-    element = build_element(choices[0])
-    surroundings = Surroundings(
-        surfaces={"the surface": given.elements},
-        traits=given.traits,
-        noise=_noise_by_row(element, downlink, users),
-        is_behind=_rows_behind(user_sides, users, user_antennas),
-        user_antennas=downlink.user_antennas,
-        subcarriers=downlink.subcarriers,
-        detunings=_detunings(downlink.subcarriers, bandwidth_mhz, carrier_ghz),
-        like=given.like,
-        backend=backend,
-    )
-    if not given.tensors:
-        surroundings = surroundings._replace(traits=_box_traits(given, surroundings))
-    surfaces = Surfaces(element.placed_in(surroundings), surroundings)
-    if isinstance(surfaces.element, AdjustableGains):
-        require_precoder(objective)
-
-    limits = Limits(int(iterations), float(tol))
-    search = Search(surfaces, plain_beside(surfaces), given.elements, limits)
-    thetas = [search.random_start(int(seed), number) for number in range(restarts)]
-    if start is not None:
-        theta = _given_start(start, surfaces.element, given)
-        batch = common_batch(batch, theta.shape[:-1], "start")
-        thetas[0] = flat_batch(theta, batch, theta.shape[-1])
-    problems = math.prod(batch)
-    if not problems:
-        raise InputError(f"there is no problem to solve, as the batch has shape {list(batch)}")
-    inputs = _inputs(given, downlink, batch)
-    task = Task(given, batch, surfaces, search, objective, downlink)
-    _try_out(task, inputs, thetas[0])
-
-    key = None
-    if not any("_target_" in choice for choice in choices):
-        shared = {"serving": downlink.serving} | downlink.budget._asdict()
-        levels = [(name, x.tolist()) for name, x in shared.items() if x is not None and name not in inputs]
-        key = repr((choices, limits, surroundings, downlink._replace(budget=levels, serving=None)))  # type: ignore[arg-type]
-    solver = ChunkSolver(task, thetas, is_first_given=start is not None, key=key)
-    return _public(solve_all(solver, inputs, problems, progress), given, batch)
+def _recording_key(
+    choices: list[Tree], limits: Limits, surroundings: Surroundings, downlink: Downlink, inputs: Inputs
+) -> str | None:
+    """Return all that a recording holds besides its inputs, for reuse by a later call. A user's class has none."""
+    if any("_target_" in choice for choice in choices):
+        return None
+    shared = {"serving": downlink.serving} | downlink.budget._asdict()
+    levels = [(name, x.tolist()) for name, x in shared.items() if x is not None and name not in inputs]
+    return repr((choices, limits, surroundings, downlink._replace(budget=levels, serving=None)))  # type: ignore[arg-type]
 
 
 def _public(solved: Solved, given: GivenLinks, batch: Batch) -> SurfaceSolution:

@@ -40,6 +40,114 @@ class GivenLinks(NamedTuple):
     realization: Callable[[dict[str, Tensor], Batch], AnyLinks]
     """From a flat batch of `tensors`, and the batch shape of all problems."""
 
+    @property
+    def is_black_box(self) -> bool:
+        return not self.tensors
+
+
+def as_links(links: Any, subcarriers: int | None, backend: str) -> GivenLinks:
+    """Check the `links` of `optimize_surface`: arrays in one of the `LAYOUTS`, or a black box."""
+    if subcarriers is not None:
+        require_count("subcarriers", subcarriers)
+    arrays = _named(links)
+    if arrays is None:
+        return _from_box(links, subcarriers or 1)
+    return _from_arrays(arrays, isinstance(links, Links | CascadedLinks | BouncingLinks), subcarriers, backend)
+
+
+def _named(links: Any) -> dict[str, Any] | None:
+    """Return the arrays of a tuple by their names, or None for a black box."""
+    effective = getattr(type(links), "effective", None)
+    if effective not in (None, Links.effective, CascadedLinks.effective, BouncingLinks.effective):
+        return None
+    if effective is None and hasattr(links, "effective"):
+        return None
+    if isinstance(links, dict) and any(links.keys() | {"direct"} == set(names) for names in LAYOUTS):
+        return {"direct": None} | links
+    for names in LAYOUTS:
+        if isinstance(links, tuple | list) and len(links) == len(names):
+            own_names = getattr(links, "_fields", names)
+            return dict(zip(own_names if set(own_names) == set(names) else names, links, strict=True))
+    raise InputError(
+        "links must be (direct, irs_user, ap_irs), or (direct, cascaded), or an object with elements and effective(c); "
+        f"got {type(links).__name__}. Without a direct link, give None for it"
+    )
+
+
+def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None, backend: str) -> GivenLinks:
+    given = {name: array for name, array in arrays.items() if array is not None or name != "direct"}
+    tensors = {name: as_complex(name, array).detach() for name, array in given.items()}
+    if is_ours and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
+        if subcarriers is None:
+            raise InputError(
+                "these links have two axes in front, as wideband ones do; say subcarriers=N_f for one setting on all "
+                "N_f subcarriers, or subcarriers=1 if both are batch axes"
+            )
+        if subcarriers > 1:
+            tensors = {name: x if name == "cascaded" else in_bands(x) for name, x in tensors.items()}
+    count = subcarriers or 1
+    sizes = _sizes(tensors, count)
+    dtype = torch.complex128 if any(x.dtype == torch.complex128 for x in tensors.values()) else torch.complex64
+    device = next((x.device for x in tensors.values() if not x.is_cpu), torch.device("cpu"))
+    tensors.setdefault("direct", torch.zeros(sizes["K"], sizes["M"], dtype=dtype, device=device))
+
+    batch: Batch = ()
+    own_axes = {name: len(AXES[name]) + (count > 1) for name in tensors}
+    for name, link in tensors.items():
+        require_finite(name, link)
+        batch = common_batch(batch, link.shape[: -own_axes[name]], name)
+        link = link.to(device, dtype)
+        tensors[name] = link[None] if link.ndim < own_axes[name] else link
+    if count > 1:  # it gives H the axis, whatever the others have
+        direct = tensors["direct"]
+        tensors["direct"] = direct.expand(*direct.shape[:-3], count, -1, -1)
+    has_bounces = "irs_irs" in tensors
+    return GivenLinks(
+        tensors=tensors,
+        own_axes=own_axes,
+        batch=batch,
+        rows=sizes["K"],
+        columns=sizes["M"],
+        elements=sizes["N"],
+        traits=Traits(is_linear=not has_bounces, has_separate_links=len(tensors) == 3, is_black_box=has_bounces),
+        like=torch.empty(0, dtype=dtype.to_real(), device=device),
+        original=next((x for x in given.values() if isinstance(x, Tensor)), None),
+        realization=lambda flat, _: _realization(flat, backend),
+    )
+
+
+def _sizes(tensors: dict[str, Tensor], subcarriers: int) -> dict[str, int]:
+    """Return K, N and M, and refuse links that do not fit each other."""
+    sizes: dict[str, int] = {}
+    for name, link in tensors.items():
+        axes = AXES[name]
+        own = link.shape[-len(axes) :]
+        fits = len(own) == len(axes) and 0 not in own
+        if not fits or any(sizes.setdefault(axis, length) != length for axis, length in zip(axes, own, strict=True)):
+            wanted = ", ".join(f"{key} [..., {', '.join(WORDS[axis] for axis in AXES[key])}]" for key in tensors)
+            found = ", ".join(f"{key} {list(x.shape)}" for key, x in tensors.items())
+            raise InputError(f"the links must be {wanted}; got {found}")
+        if subcarriers > 1 and link.ndim > len(axes) and link.shape[-len(axes) - 1] not in (1, subcarriers):
+            raise InputError(
+                f"with subcarriers={subcarriers}, {name} must have that axis, or one of length 1, before its last "
+                f"{len(axes)}; got {list(link.shape)}"
+            )
+    entries = subcarriers * max(sizes["N"] * (sizes["K"] + sizes["M"]), sizes["K"] * sizes["M"])
+    if entries > MOST_ENTRIES:
+        raise InputError(
+            f"one problem of {sizes['K']} users, {sizes['N']} elements and {sizes['M']} antennas has {entries:.1e} "
+            f"entries, past the limit of {MOST_ENTRIES:.1e}; check the order of the links' axes"
+        )
+    return sizes
+
+
+def _realization(tensors: dict[str, Tensor], backend: str) -> AnyLinks:
+    if "cascaded" in tensors:
+        as_one_user = CascadedLinks(tensors["direct"], tensors["cascaded"]).as_one_user()
+        return CascadedRealization(Realization(*as_one_user, backend=backend), tensors["direct"].shape[-2])
+    links = Links(*[tensors[name] for name in Links._fields])
+    return Bounces(links, tensors["irs_irs"]) if "irs_irs" in tensors else Realization(*links, backend=backend)
+
 
 @dataclass(frozen=True)
 class Bounces:
@@ -89,100 +197,6 @@ class CallersBox:
         return gradient_by_autograd(self.effective, c, d)
 
 
-def _realization(tensors: dict[str, Tensor], backend: str) -> AnyLinks:
-    if "cascaded" in tensors:
-        as_one_user = CascadedLinks(tensors["direct"], tensors["cascaded"]).as_one_user()
-        return CascadedRealization(Realization(*as_one_user, backend=backend), tensors["direct"].shape[-2])
-    links = Links(*[tensors[name] for name in Links._fields])
-    return Bounces(links, tensors["irs_irs"]) if "irs_irs" in tensors else Realization(*links, backend=backend)
-
-
-def _named(links: Any) -> dict[str, Any] | None:
-    """Return the arrays of a tuple by their names, or None for a black box."""
-    effective = getattr(type(links), "effective", None)
-    if effective not in (None, Links.effective, CascadedLinks.effective, BouncingLinks.effective):
-        return None
-    if effective is None and hasattr(links, "effective"):
-        return None
-    if isinstance(links, dict) and any(links.keys() | {"direct"} == set(names) for names in LAYOUTS):
-        return {"direct": None} | links
-    for names in LAYOUTS:
-        if isinstance(links, tuple | list) and len(links) == len(names):
-            own_names = getattr(links, "_fields", names)
-            return dict(zip(own_names if set(own_names) == set(names) else names, links, strict=True))
-    raise InputError(
-        "links must be (direct, irs_user, ap_irs), or (direct, cascaded), or an object with elements and effective(c); "
-        f"got {type(links).__name__}. Without a direct link, give None for it"
-    )
-
-
-def _sizes(tensors: dict[str, Tensor], subcarriers: int) -> dict[str, int]:
-    """Return K, N and M, and refuse links that do not fit each other."""
-    sizes: dict[str, int] = {}
-    for name, link in tensors.items():
-        axes = AXES[name]
-        own = link.shape[-len(axes) :]
-        fits = len(own) == len(axes) and 0 not in own
-        if not fits or any(sizes.setdefault(axis, length) != length for axis, length in zip(axes, own, strict=True)):
-            wanted = ", ".join(f"{key} [..., {', '.join(WORDS[axis] for axis in AXES[key])}]" for key in tensors)
-            found = ", ".join(f"{key} {list(x.shape)}" for key, x in tensors.items())
-            raise InputError(f"the links must be {wanted}; got {found}")
-        if subcarriers > 1 and link.ndim > len(axes) and link.shape[-len(axes) - 1] not in (1, subcarriers):
-            raise InputError(
-                f"with subcarriers={subcarriers}, {name} must have that axis, or one of length 1, before its last "
-                f"{len(axes)}; got {list(link.shape)}"
-            )
-    entries = subcarriers * max(sizes["N"] * (sizes["K"] + sizes["M"]), sizes["K"] * sizes["M"])
-    if entries > MOST_ENTRIES:
-        raise InputError(
-            f"one problem of {sizes['K']} users, {sizes['N']} elements and {sizes['M']} antennas has {entries:.1e} "
-            f"entries, past the limit of {MOST_ENTRIES:.1e}; check the order of the links' axes"
-        )
-    return sizes
-
-
-def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None, backend: str) -> GivenLinks:
-    given = {name: array for name, array in arrays.items() if array is not None or name != "direct"}
-    tensors = {name: as_complex(name, array).detach() for name, array in given.items()}
-    if is_ours and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
-        if subcarriers is None:
-            raise InputError(
-                "these links have two axes in front, as wideband ones do; say subcarriers=N_f for one setting on all "
-                "N_f subcarriers, or subcarriers=1 if both are batch axes"
-            )
-        if subcarriers > 1:
-            tensors = {name: x if name == "cascaded" else in_bands(x) for name, x in tensors.items()}
-    count = subcarriers or 1
-    sizes = _sizes(tensors, count)
-    dtype = torch.complex128 if any(x.dtype == torch.complex128 for x in tensors.values()) else torch.complex64
-    device = next((x.device for x in tensors.values() if not x.is_cpu), torch.device("cpu"))
-    tensors.setdefault("direct", torch.zeros(sizes["K"], sizes["M"], dtype=dtype, device=device))
-
-    batch: Batch = ()
-    own_axes = {name: len(AXES[name]) + (count > 1) for name in tensors}
-    for name, link in tensors.items():
-        require_finite(name, link)
-        batch = common_batch(batch, link.shape[: -own_axes[name]], name)
-        link = link.to(device, dtype)
-        tensors[name] = link[None] if link.ndim < own_axes[name] else link
-    if count > 1:  # it gives H the axis, whatever the others have
-        direct = tensors["direct"]
-        tensors["direct"] = direct.expand(*direct.shape[:-3], count, -1, -1)
-    has_bounces = "irs_irs" in tensors
-    return GivenLinks(
-        tensors=tensors,
-        own_axes=own_axes,
-        batch=batch,
-        rows=sizes["K"],
-        columns=sizes["M"],
-        elements=sizes["N"],
-        traits=Traits(is_linear=not has_bounces, has_separate_links=len(tensors) == 3, is_black_box=has_bounces),
-        like=torch.empty(0, dtype=dtype.to_real(), device=device),
-        original=next((x for x in given.values() if isinstance(x, Tensor)), None),
-        realization=lambda flat, _: _realization(flat, backend),
-    )
-
-
 def _first_channel(box: Any) -> Tensor:
     """Return H at c = 1. The box's own tensors may tie it to double precision, or to a device."""
     fields = box if isinstance(box, tuple) else getattr(box, "__dict__", {}).values()
@@ -216,12 +230,3 @@ def _from_box(box: Any, subcarriers: int) -> GivenLinks:
         original=like,
         realization=lambda _, batch: CallersBox(box, batch, own_axes),
     )
-
-
-def as_links(links: Any, subcarriers: int | None, backend: str) -> GivenLinks:
-    if subcarriers is not None:
-        require_count("subcarriers", subcarriers)
-    arrays = _named(links)
-    if arrays is None:
-        return _from_box(links, subcarriers or 1)
-    return _from_arrays(arrays, isinstance(links, Links | CascadedLinks | BouncingLinks), subcarriers, backend)

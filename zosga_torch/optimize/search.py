@@ -89,11 +89,11 @@ class Search:
         problem = problem.quick()
         best = self._at(problem, start)
         if isinstance(coordinates, Phases | Splits) and not is_local:
-            best = self._from_own_phases(problem, coordinates, best)
-            if not self._is_discrete:
+            best = self._climb_phases(problem, coordinates, best)
+            if not self._is_discrete:  # the default surface ends here
                 return best
         elif self._plain is not None and not is_local:
-            best = self._from_plain_phases(problem, self._plain, best)
+            best = self._via_unit_surface(problem, self._plain, best)
         return self._refined(problem, best)
 
     @property
@@ -104,7 +104,7 @@ class Search:
         value = problem.value(self.coordinates.coefficients(point))
         return Found(value, point, torch.ones_like(value))
 
-    def _from_own_phases(self, problem: SurfaceProblem, coordinates: Parameters, first: Found) -> Found:
+    def _climb_phases(self, problem: SurfaceProblem, coordinates: Parameters, first: Found) -> Found:
         """Climb with continuous phases. Discrete ones are then rounded, at several common rotations."""
         relaxed = coordinates_of(self._element, self._like, keeps_levels=False)
         found = from_all_starts(problem, relaxed, first.point, self._limits)
@@ -113,7 +113,7 @@ class Search:
         first = first._replace(rounds=first.rounds + found.rounds)
         return best_rounding(problem, coordinates, lambda share: shifted(coordinates, found.point, share), first)
 
-    def _from_plain_phases(self, problem: SurfaceProblem, plain: Surfaces, first: Found) -> Found:
+    def _via_unit_surface(self, problem: SurfaceProblem, plain: Surfaces, first: Found) -> Found:
         """Climb on a plain surface, and take the nearest setting. A user's elements may prefer a common rotation."""
         coordinates = self.coordinates
         phases = Phases(plain.element)

@@ -1,6 +1,6 @@
 """Starts for a search. A line of sight has a local optimum for each user, so one start is not enough.
 
-A first climb is on the rate of `Everyone`.
+`from_all_starts` has them. One comes from a first climb on the rate of `Everyone`, which drops no user.
 At a random setting, WMMSE switches off users whom a large surface could serve. They then have no part in D, so a climb
 never brings them back. This rate has no such state: it is that of the dual uplink, where each receive antenna sends an
 equal share of the power, and the antennas that may serve it receive by MMSE.

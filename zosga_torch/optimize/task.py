@@ -33,6 +33,13 @@ from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.feasible import FeasibleSet
 from zosga_torch.surface.surfaces import Surfaces
 
+ENTRIES_AT_ONCE = {"cpu": 2**23, "cuda": 2**26}
+FIRST_ENTRIES = 2**18
+"""Those of a first chunk: on a CPU, or on each multiprocessor of a GPU."""
+CHUNK_SECONDS = 1.0
+"""Python answers Ctrl-C, and shows progress, only between chunks."""
+WHOLE_VECTORS = 64
+KEPT_PROGRAMS = 16
 Inputs = dict[str, Tensor]
 """What may differ between problems. Each tensor's first axis counts them, or is 1."""
 
@@ -73,10 +80,6 @@ class Task:
         downlink = self.downlink._replace(budget=LinkBudget(*levels), serving=serving)
         return SurfaceProblem(self.surfaces, links, self.objective, downlink)
 
-    def searched(self, inputs: Inputs, is_local: bool) -> Found:
-        """Search from the points `inputs["start"]`. A recording can follow this."""
-        return self.search(self.problem(inputs), inputs["start"], is_local)
-
     def solved(self, inputs: Inputs, found: Found, start: Tensor) -> Solved:
         """Return the result at the setting that was found, or at θ = `start` where that is no worse."""
         problem = self.problem(inputs)
@@ -112,13 +115,98 @@ def rows_of(inputs: Inputs, rows: slice) -> dict[str, Any]:
     return {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
 
 
-ENTRIES_AT_ONCE = {"cpu": 2**23, "cuda": 2**26}
-FIRST_ENTRIES = 2**18
-"""Those of a first chunk: on a CPU, or on each multiprocessor of a GPU."""
-CHUNK_SECONDS = 1.0
-"""Python answers Ctrl-C, and shows progress, only between chunks."""
-WHOLE_VECTORS = 64
-KEPT_PROGRAMS = 16
+def solve_all(solver: "ChunkSolver", inputs: Inputs, problems: int, shows_progress: bool) -> Solved:
+    """Solve all problems, in chunks that bound the memory and take about a second."""
+    task = solver.task
+    entries = solver.entries
+    most = max(1, ENTRIES_AT_ONCE["cpu" if task.given.like.is_cpu else "cuda"] // entries)
+    like = task.given.like
+    processors = torch.cuda.get_device_properties(like.device).multi_processor_count if like.is_cuda else 1
+    length = (
+        problems if task.given.is_black_box else min(most, max(WHOLE_VECTORS, processors * FIRST_ENTRIES // entries))
+    )
+    bar = progress_bar(problems, "problem", shows_progress)
+    whole: list[Tensor] = []
+    first = 0
+    with bar:
+        while first < problems:
+            began = working_seconds()
+            count = min(length, problems - first)
+            rows = slice(first, first + count)
+            solved = solver(inputs, rows)
+            whole = whole or [field.new_empty((problems, *field.shape[1:])) for field in solved]
+            for field, values in zip(whole, solved, strict=True):
+                field[rows] = values
+            if like.is_cuda and first + count < problems:
+                torch.cuda.current_stream(like.device).synchronize()  # or the clock would time only the launch
+            first += count
+            bar.update(count)
+            suitable = int(count * CHUNK_SECONDS / (working_seconds() - began)) // WHOLE_VECTORS * WHOLE_VECTORS
+            length = min(most, max(length, suitable))
+    return Solved(*whole)
+
+
+class ChunkSolver:
+    """Solves a chunk of problems from each start, which is a θ `[B or 1, S]`, and keeps each problem's best.
+
+    `key` names all that the search depends on besides its inputs, if that is known.
+    """
+
+    def __init__(self, task: Task, starts: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
+        self.task = task
+        self._starts = starts
+        self._is_first_given = is_first_given
+        self._key = key
+        self._replays: dict[bool, Replay] = {}
+        is_plain_torch = all(is_traceable(each) for each in (task.surfaces.element, task.objective))
+        self._is_replayed = task.downlink.backend != "torch" and not task.given.is_black_box and is_plain_torch
+
+    def __call__(self, inputs: Inputs, rows: slice) -> Solved:
+        problems = rows.stop - rows.start
+        inputs = rows_of(inputs, rows)
+        thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._starts]
+        points = map(self.task.search.coordinates.point_of, thetas)
+        ends = (
+            self._searched(inputs | {"start": point}, problems, is_local=self._is_first_given and number == 0)
+            for number, point in enumerate(points)
+        )
+        best = functools.reduce(Found.or_better, ends)
+        return self.task.solved(inputs, best, thetas[0])
+
+    def _searched(self, inputs: Inputs, problems: int, is_local: bool) -> Found:
+        if self._is_replayed:
+            alike = {name: x if x.is_complex() else x.to(self.task.given.like.dtype) for name, x in inputs.items()}
+            try:
+                replay = self._replays[is_local] = self._replays.get(is_local) or self._replay_for(alike, is_local)
+                columns = replay.program_for(alike, 0).run(alike, problems, 0, 0, 1).each_step[0]
+                return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
+            except FAILURES as error:
+                self._is_replayed = False
+                if self.task.users_objects:
+                    warn_of_step_by_step(error)
+        return self.task.search(self.task.problem(inputs), inputs["start"].expand(problems, -1), is_local)
+
+    def _replay_for(self, inputs: Inputs, is_local: bool) -> Replay:
+        def search(symbols: Inputs) -> Outputs:
+            value, point, rounds = self.task.search(self.task.problem(symbols), symbols["start"], is_local)
+            return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
+
+        if self.task.users_objects and not self._replays:
+            _hold_to_python(self.task, inputs)
+        key = (self._key, is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
+        programs = _kept_programs(key) if self._key else None
+        return Replay(
+            lambda symbols, *_: ReadyStep(functools.partial(search, symbols), self.task.users_objects), programs
+        )
+
+    @property
+    def entries(self) -> int:
+        """Roughly the numbers that the search for one problem holds."""
+        task = self.task
+        given = task.given
+        links = given.elements * task.surfaces.element.group_size * (given.rows + given.columns) + given.rows**2
+        stored = sum(x.shape[-given.own_axes[name] :].numel() for name, x in given.tensors.items())
+        return task.downlink.subcarriers * links + stored + task.search.entries
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
@@ -140,95 +228,3 @@ def _hold_to_python(task: Task, inputs: Inputs) -> None:
     some = {name: x[torch.arange(COMPARED_PROBLEMS) % len(x)] if len(x) > 1 else x for name, x in inputs.items()}
     replay = Replay(lambda given, *_: ReadyStep(functools.partial(at_start, given), task.users_objects))
     replay.hold_to_python(some | {"start": coordinates.point_of(thetas)}, range(COMPARED_PROBLEMS), 0)
-
-
-class ChunkSolver:
-    """Solves a chunk of problems from each start, which is a θ `[B or 1, S]`, and keeps each problem's best.
-
-    `key` names all that the search depends on besides its inputs, if that is known.
-    """
-
-    def __init__(self, task: Task, starts: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
-        self.task = task
-        self._starts = starts
-        self._is_first_given = is_first_given
-        self._key = key
-        self._replays: dict[bool, Replay] = {}
-        is_plain_torch = all(is_traceable(each) for each in (task.surfaces.element, task.objective))
-        self._is_replayed = task.downlink.backend != "torch" and bool(task.given.tensors) and is_plain_torch
-
-    def _replay_for(self, inputs: Inputs, is_local: bool) -> Replay:
-        def search(symbols: Inputs) -> Outputs:
-            value, point, rounds = self.task.searched(symbols, is_local)
-            return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
-
-        if self.task.users_objects and not self._replays:
-            _hold_to_python(self.task, inputs)
-        key = (self._key, is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
-        programs = _kept_programs(key) if self._key else None
-        return Replay(
-            lambda symbols, *_: ReadyStep(functools.partial(search, symbols), self.task.users_objects), programs
-        )
-
-    def _searched(self, inputs: Inputs, problems: int, is_local: bool) -> Found:
-        if self._is_replayed:
-            alike = {name: x if x.is_complex() else x.to(self.task.given.like.dtype) for name, x in inputs.items()}
-            try:
-                replay = self._replays[is_local] = self._replays.get(is_local) or self._replay_for(alike, is_local)
-                columns = replay.program_for(alike, 0).run(alike, problems, 0, 0, 1).each_step[0]
-                return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
-            except FAILURES as error:
-                self._is_replayed = False
-                if self.task.users_objects:
-                    warn_of_step_by_step(error)
-        return self.task.searched(inputs | {"start": inputs["start"].expand(problems, -1)}, is_local)
-
-    @property
-    def entries(self) -> int:
-        """Roughly the numbers that the search for one problem holds."""
-        task = self.task
-        given = task.given
-        links = given.elements * task.surfaces.element.group_size * (given.rows + given.columns) + given.rows**2
-        stored = sum(x.shape[-given.own_axes[name] :].numel() for name, x in given.tensors.items())
-        return task.downlink.subcarriers * links + stored + task.search.entries
-
-    def __call__(self, inputs: Inputs, rows: slice) -> Solved:
-        problems = rows.stop - rows.start
-        inputs = rows_of(inputs, rows)
-        thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._starts]
-        points = map(self.task.search.coordinates.point_of, thetas)
-        ends = (
-            self._searched(inputs | {"start": point}, problems, is_local=self._is_first_given and number == 0)
-            for number, point in enumerate(points)
-        )
-        best = functools.reduce(Found.or_better, ends)
-        return self.task.solved(inputs, best, thetas[0])
-
-
-def solve_all(solver: ChunkSolver, inputs: Inputs, problems: int, shows_progress: bool) -> Solved:
-    """Solve all problems, in chunks that bound the memory and take about a second."""
-    task = solver.task
-    entries = solver.entries
-    most = max(1, ENTRIES_AT_ONCE["cpu" if task.given.like.is_cpu else "cuda"] // entries)
-    like = task.given.like
-    processors = torch.cuda.get_device_properties(like.device).multi_processor_count if like.is_cuda else 1
-    length = min(most, max(WHOLE_VECTORS, processors * FIRST_ENTRIES // entries)) if task.given.tensors else problems
-    bar = progress_bar(problems, "problem", shows_progress)
-    whole: list[Tensor] = []
-    first = 0
-    with bar:
-        while first < problems:
-            began = working_seconds()
-            count = min(length, problems - first)
-            rows = slice(first, first + count)
-            solved = solver(inputs, rows)
-            whole = whole or [field.new_empty((problems, *field.shape[1:])) for field in solved]
-            for field, values in zip(whole, solved, strict=True):
-                field[rows] = values
-            if like.is_cuda and first + count < problems:
-                torch.cuda.current_stream(like.device).synchronize()  # or the clock would time only the launch
-            first += count
-            bar.update(count)
-            suitable = int(count * CHUNK_SECONDS / (working_seconds() - began)) // WHOLE_VECTORS * WHOLE_VECTORS
-            length = min(most, max(length, suitable))
-    return Solved(*whole)

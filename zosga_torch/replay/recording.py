@@ -114,7 +114,7 @@ class Recording:
         first = self._allocate(reals_in(shape, is_complex))
         return first, as_symbol(self._places(first, shape, is_complex))
 
-    def scheduled(self, formula: Callable[[int], Any]) -> Any:
+    def at_step(self, formula: Callable[[int], Any]) -> Any:
         """Return a formula of the step: a symbol that a table fills at each step, or a truth.
 
         A truth is fixed, and the program ends where it would change.

@@ -35,10 +35,10 @@ class SymbolicStep:
         """The same number as the kernels of the random streams take it, if it is stride · step + offset."""
 
     def as_tensor(self) -> Any:
-        return current_recording().scheduled(self.formula)
+        return current_recording().at_step(self.formula)
 
     def __bool__(self) -> bool:
-        return current_recording().scheduled(lambda step: bool(self.formula(step)))
+        return current_recording().at_step(lambda step: bool(self.formula(step)))
 
     def __index__(self) -> int:
         raise NotRecordableError("the step as a plain number, such as for an index, int() or the math module")
@@ -118,14 +118,14 @@ def derived(step: StepNumber, formula: Callable[[int], int]) -> StepNumber:
     return _apply(formula, step) if isinstance(step, SymbolicStep) else formula(step)
 
 
-def scheduled(step: StepNumber, formula: Callable[[int], Any], like: Tensor | None = None) -> Any:
+def at_step(step: StepNumber, formula: Callable[[int], Any], like: Tensor | None = None) -> Any:
     """Return `formula(step)`: a truth, a number, or a NumPy array, which becomes a tensor `like` that one.
 
     A recording does not look into `formula`, so it may branch freely.
     """
     if isinstance(step, SymbolicStep):
         inner = step.formula
-        return current_recording().scheduled(formula if inner is int else lambda t: formula(inner(t)))
+        return current_recording().at_step(formula if inner is int else lambda t: formula(inner(t)))
     return formula(step) if like is None else like.new_tensor(np.asarray(formula(step)))
 
 

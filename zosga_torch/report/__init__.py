@@ -1,1 +1,1 @@
-"""Merging stored runs, and their tables and figures."""
+"""Tables and figures of finished runs."""

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import Array, as_complex, like
+from zosga_torch.arrays import Array
 from zosga_torch.channel.links import CascadedLinks, Links
 from zosga_torch.channel.model import Channel
 from zosga_torch.channel.realization import is_black_box
 from zosga_torch.channel.streams import Streams
-from zosga_torch.checks import InputError, not_a_setting, require_count
+from zosga_torch.checks import InputError, require_count
 from zosga_torch.compute import Compute, choose_device, choose_dtype
 from zosga_torch.plugins import Tree
-from zosga_torch.precoding.api import as_serving, solve
-from zosga_torch.precoding.beams import Beams
-from zosga_torch.precoding.inputs import LinkBudget
-from zosga_torch.precoding.mimo import Mimo
-from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Solution
 from zosga_torch.scenario.composing import (
     as_tree,
@@ -35,6 +29,7 @@ from zosga_torch.scenario.composing import (
 from zosga_torch.scenario.keys import merged
 from zosga_torch.scenario.link_reader import save
 from zosga_torch.scenario.parsing import parse_scenario
+from zosga_torch.scenario.precode import precode
 from zosga_torch.scenario.recorded import RecordedSource, links_in_memory, require_no_reading
 from zosga_torch.scenario.settings import RECORDED_DEFAULTS, SCENARIO_KINDS
 from zosga_torch.scenario.source import Source
@@ -256,66 +251,3 @@ class Scenario:
 
 def source_of(scenario: Scenario) -> Source:
     return scenario._source  # noqa: SLF001
-
-
-LEVELS = ("power", "noise", "weights")
-WMMSE_OPTIONS = [field.name for field in fields(WmmseOptions)]
-CALL_OPTIONS = ("gradient", "backend", "check")
-
-
-def _serving(source: Source, given: Array, device: torch.device) -> Tensor | None:
-    """Return the mask of who serves whom as the solver takes it: the caller's, or else the scenario's."""
-    serving = as_serving(given, None, device)
-    if serving is not None:
-        is_users_model = "_target_" in source.tree
-        access_points = 1 if is_users_model else max(1, len(source.tree.get("access_points") or ()))
-        if serving.shape[-2:] != (access_points, source.users):
-            raise InputError(
-                f"serving must have shape [..., {access_points}, {source.users}] (access points, users); "
-                f"got {list(serving.shape)}"
-            )
-        return source.by_budget(serving)
-    own = source.serving(Streams(0, 0, 1, torch.float64, device, "torch"))
-    if own is None:
-        return None
-    if source.tree["user_drop"]["count"] is not None:
-        raise InputError(
-            "dropped users are nearest to other access points in each simulation; pass serving=channel.serving, of "
-            "the scenario.channel() that h comes from"
-        )
-    return source.by_budget(own[0])
-
-
-def precode(source: Source, h: Array, options: dict[str, Any]) -> Solution:
-    """Carry out `Scenario.precode`."""
-    known = [*LEVELS, *WMMSE_OPTIONS, *CALL_OPTIONS, "serving"]
-    for key in options:
-        if key not in known:
-            raise not_a_setting(key, known)
-    channel = as_complex("h", h)
-    is_wideband = source.subcarriers > 1
-    shape = (source.subcarriers, source.rows, source.columns) if is_wideband else (source.rows, source.columns)
-    if channel.shape[-len(shape) :] != shape:
-        lengths = ", ".join(map(str, shape))
-        raise InputError(f"h must have shape [..., {lengths}] for {source}; got {list(channel.shape)}")
-
-    power, noise, weights = (options.get(key, getattr(source, key)) for key in LEVELS)
-    downlink = source.downlink(Streams(0, 0, 1, torch.float64, channel.device, "torch"))
-    downlink = downlink._replace(budget=LinkBudget.of(power, noise, weights, channel.device))
-    serving = downlink.for_subcarriers(_serving(source, options.get("serving"), channel.device), 2)
-    precoder, rates, sum_rate, iterations = solve(
-        Mimo if source.user_antennas > 1 else Beams,
-        downlink.by_user(channel),
-        downlink.levels,
-        {key: options[key] for key in WMMSE_OPTIONS if key in options},
-        **{key: options[key] for key in CALL_OPTIONS if key in options},
-        transmitters=source.transmitters or None,
-        serving=serving,
-        streams=source.streams,
-        by_antenna=serving is not None,
-        shared_power=downlink.moves_power,
-    )
-    if is_wideband:
-        rates = rates.mean(-2)
-        sum_rate = sum_rate.mean(-1)
-    return Solution(*[like(h, field) for field in (precoder, rates, sum_rate, iterations)])

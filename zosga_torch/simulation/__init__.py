@@ -1,1 +1,1 @@
-"""`simulate` and its `Result`: the loop, evaluation, statistics, and fitting chunks to memory."""
+"""A run in memory: its plan, its steps and its scores."""

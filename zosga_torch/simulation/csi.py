@@ -14,7 +14,7 @@ from zosga_torch.channel.streams import PURPOSES, Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
 from zosga_torch.replay.steps import StepNumber
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 AGEING_SMOOTHING = 1.5
 MOST_SMOOTHING = 1.0

@@ -1,4 +1,4 @@
-"""Chooses the device and the backend of a run, by trying a step on them before any work."""
+"""`make_plan`: it chooses a run's device, backend and chunks, by trying a step on them before any work."""
 
 import contextlib
 import math
@@ -108,3 +108,13 @@ def _missing_kernel(plan: RunPlan) -> str | None:
     except KernelUnavailableError as error:
         return str(error.__cause__ or error)
     return None
+
+
+def check_settings(settings: RunSettings, source: Source, start: Start | None, runs_here: bool) -> None:
+    """Refuse all that can be refused without compiling, as a sweep does before its first job."""
+    device = choose_device(settings.device if runs_here and settings.device != "auto" else "cpu")
+    compute = Compute(choose_dtype(settings.precision), device, "torch")
+    plan = RunPlan(settings, source, start, compute)
+    plan.check()
+    if runs_here:
+        fit_chunks(plan.computing(backend="fused"))

@@ -120,14 +120,14 @@ class Evaluator:
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
         return arrays | {"simulation": np.array(parts.simulations)}
 
-    def _draws_for(self, parts: Parts, purpose: Purpose, settings: int) -> tuple[ScoringSteps, ScoringSteps]:
+    def _draws_for(self, parts: Parts, purpose: Purpose, setting_count: int) -> tuple[ScoringSteps, ScoringSteps]:
         """Return the draws in which a scheduler settles, and those that are scored. Time goes on after learning."""
         if purpose not in self._draws:
             learned = self._plan.settings.steps
             settled = learned + SETTLING_DRAWS if parts.has_scheduler else learned
             self._draws[purpose] = (
-                ScoringSteps(self._plan, purpose, settings, offset=SETTLING_OFFSET, first_step=learned),
-                ScoringSteps(self._plan, purpose, settings, age=SETTLING_DRAWS, first_step=settled),
+                ScoringSteps(self._plan, purpose, setting_count, offset=SETTLING_OFFSET, first_step=learned),
+                ScoringSteps(self._plan, purpose, setting_count, age=SETTLING_DRAWS, first_step=settled),
             )
         return self._draws[purpose]
 

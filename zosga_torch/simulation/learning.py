@@ -53,7 +53,7 @@ class Launched(NamedTuple):
 
 
 class Learning:
-    """The loop of a run. With `has_folder`, it also keeps points for TensorBoard."""
+    """The loop of a run. With `has_folder`, a short run makes its points for TensorBoard denser."""
 
     def __init__(self, plan: RunPlan, chunking: Chunking, has_folder: bool = False) -> None:
         settings = plan.settings

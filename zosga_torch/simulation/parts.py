@@ -20,10 +20,11 @@ from zosga_torch.objectives.catalogue import sense_of
 from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective, has_own_rates, precoder_of, value_of
 from zosga_torch.plugins import is_ours
+from zosga_torch.precoding.solution import Solution
 from zosga_torch.replay.steps import StepNumber, SymbolicStep
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.csi import Csi, Observation
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 SCHEDULE = "objective."
 """Begins the names of the scheduler's tensors in a run's state."""
@@ -51,6 +52,7 @@ class Parts:
     downlink: Downlink
     method: Method
     deployment: Deployment
+    """It leaves c as it is, unless the method sets c for each realization."""
     source: Source
     streams: Streams
     csi: Csi
@@ -73,30 +75,13 @@ class Parts:
         method.context.links = links
 
         observation = Observation(self.csi, self.network, links, Purpose.LEARNING, step)
-        settings = method.ask()
-        self.measurement_counts.add(len(settings))
-        c = self.network.coefficients(self._feasible(settings))
-        c = self.deployment.in_step(self.network, self._known_links(observation, links), self.downlink, schedule, c)
-        c = self.network.of_all(c)  # adds the elements that are not tuned
-        true_channels = observation.in_turn(c)
-        if self._estimates_links:
-            measured = self.network.effective_of_all(observation.estimated_links, c)
-        else:
-            measured = observation.with_errors(c, true_channels)
-        h = observation.when_sent(c[:1], true_channels[:1])[0]  # what the precoder meets, after any delay
+        thetas = method.ask()
+        self.measurement_counts.add(len(thetas))
+        measured, h = self._measure(observation, links, thetas, schedule)
         solution = method.tell(measured)
         method.context.links = None
 
-        rates = solution.rates
-        value = solution.sum_rate
-        precoder = None
-        if self.csi.is_imperfect:
-            has_precoder = solution.precoder.numel() > 0  # an objective with its own `rates` gives an empty one
-            precoder = solution.precoder if has_precoder else self._precoder(measured[0], self.downlink)
-            rates = self.downlink.mean_over_band(self.objective.evaluate(h, self.downlink, precoder))
-            value = self.downlink.weighted_sum(rates)
-        if self.objective.has_own_utility:
-            value = self.sense * value_of(self.objective, h, self.downlink, precoder)
+        value, rates = self._achieved(solution, measured[0], h)
         if schedule:
             schedule = self.objective.observe(self.downlink, schedule, step, rates)
             value = self.objective.utility(self.downlink, schedule["mean_rates"])
@@ -105,6 +90,33 @@ class Parts:
             mean = state[TRAJECTORY_MEAN]
             new_state[TRAJECTORY_MEAN] = mean + (value - mean) / (step + 1)
         return self._metrics(value, rates), new_state
+
+    def _measure(self, observation: Observation, links: Any, thetas: Tensor, schedule: State) -> tuple[Tensor, Tensor]:
+        """Return H as it is measured at each setting, and the true H that the precoder meets at the first.
+
+        With a static surface and perfect CSI, both are just H = H_d + H_r diag(c(θ)) G.
+        """
+        c = self.network.coefficients(self._feasible(thetas))
+        c = self.deployment.in_step(self.network, self._known_links(observation, links), self.downlink, schedule, c)
+        c = self.network.of_all(c)  # adds the elements that are not tuned
+        true_channels = observation.in_turn(c)
+        if self._estimates_links:
+            measured = self.network.effective_of_all(observation.estimated_links, c)
+        else:
+            measured = observation.with_errors(c, true_channels)
+        return measured, observation.when_sent(c[:1], true_channels[:1])[0]
+
+    def _achieved(self, solution: Solution, measured: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the objective's value and the users' rates on the true `h`, from the solution for the measured one."""
+        value, rates, precoder = solution.sum_rate, solution.rates, None
+        if self.csi.is_imperfect:
+            has_precoder = solution.precoder.numel() > 0  # an objective with its own `rates` gives an empty one
+            precoder = solution.precoder if has_precoder else self._precoder(measured, self.downlink)
+            rates = self.downlink.mean_over_band(self.objective.evaluate(h, self.downlink, precoder))
+            value = self.downlink.weighted_sum(rates)
+        if self.objective.has_own_utility:
+            value = self.sense * value_of(self.objective, h, self.downlink, precoder)
+        return value, rates
 
     @property
     def _estimates_links(self) -> bool:

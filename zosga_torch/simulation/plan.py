@@ -12,109 +12,23 @@ from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.compute import Compute
 from zosga_torch.methods.baselines import Deployment
-from zosga_torch.methods.catalogue import METHODS
-from zosga_torch.methods.context import Defaults, building_for
-from zosga_torch.methods.method import Method
-from zosga_torch.methods.zosga import ZoSGA
-from zosga_torch.objectives.checking import DEFAULT, check_objective, objective_of
-from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.choice import check_objective, objective_of
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sum_rate import MaxMin, SumRate
 from zosga_torch.optimize.budget import require_precoder
 from zosga_torch.optimize.problem import THOROUGH
-from zosga_torch.plugins import OLD_DEFAULTS, Tree, build, is_ours, require_hooks_fit, users_class
-from zosga_torch.scenario.keys import require_objects_given, stored_form
+from zosga_torch.plugins import Tree, is_ours
+from zosga_torch.scenario.keys import require_objects_given
 from zosga_torch.scenario.settings import CHOICES, DRAWS, DRAWS_PER_USER, GROUPS, RunSettings, WmmseSettings
 from zosga_torch.scenario.source import Source
+from zosga_torch.simulation.building import build_method
 from zosga_torch.simulation.csi import Csi
 from zosga_torch.simulation.parts import Parts
 from zosga_torch.surface.active import AdjustableGains
 from zosga_torch.surface.feasible import snap
 from zosga_torch.surface.model import ElementModel, size_of
-from zosga_torch.surface.surfaces import Network, build_element
-
-METHOD_HOOKS = ("check_network", "diagnosis")
-
-
-def _without(settings: Tree, name: str) -> Tree:
-    return {key: value for key, value in settings.items() if key != name}
-
-
-def _problem(objective: Any, downlink: Downlink) -> Tree:
-    """Return `Method`'s arguments for a problem. Each is None at its default, where a user's class need not take it."""
-    return {
-        "objective": None if objective in (None, DEFAULT, {"name": DEFAULT}) else objective,
-        "user_antennas": downlink.user_antennas if downlink.user_antennas > 1 else None,
-        "streams": downlink.streams or None,
-        "transmitters": downlink.transmitters or None,
-        "serving": downlink.serving,
-        "subcarriers": downlink.subcarriers if downlink.subcarriers > 1 else None,
-        "shared_power": downlink.moves_power or None,
-    }
-
-
-def _require_same_problem(method: Method, wanted: Tree) -> None:
-    context = method.context
-    for key, value in _problem(context.arguments["objective"], context.downlink).items():
-        other = wanted[key]
-        are_tensors = isinstance(value, Tensor) and isinstance(other, Tensor)
-        if value.shape != other.shape if are_tensors else stored_form(value) != stored_form(other):
-            raise InputError(
-                f"{type(method).__name__} precodes with another {key} than the run scores by. Hand all keywords that "
-                f"your class does not know on to Method.__init__, and set {key} for the run or its scenario, not for "
-                "the method"
-            )
-
-
-def build_method(
-    settings: RunSettings,
-    network: Network,
-    objective: Objective,
-    downlink: Downlink,
-    power: Any,
-    first_simulation: int,
-    wide_smoothing: float | None,
-) -> Method:
-    """Build the method for one batch of simulations, with the arguments that a caller on a testbed would give."""
-    options = _without(settings.method, "tune")
-    is_named = "_target_" not in options
-    if is_named:
-        kind = METHODS[options["name"]].load()
-    else:
-        kind = users_class("method", options["_target_"], Method)
-        if "_instance_" in options:
-            raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
-    defaults = Defaults(wide_smoothing, network.element.probe_narrowing)
-    if options.get(OLD_DEFAULTS):  # a stored run goes on as it began
-        defaults = Defaults(wide_smoothing=None, adaptive_fit=False)
-        if options.get("smoothing") is None and (kind is ZoSGA or "smoothing" in options):
-            is_wide = wide_smoothing is not None and issubclass(kind, ZoSGA)
-            options = options | {"smoothing": wide_smoothing} if is_wide else _without(options, "smoothing")
-
-    problem = _problem(objective if is_named else settings.objective, downlink)
-    common = {key: value for key, value in problem.items() if value is not None}
-    with building_for(kind, network, defaults):
-        method = build(
-            "method",
-            kind,
-            options,
-            network.tuned_start,
-            downlink.budget.power if downlink.transmitters else power,
-            downlink.budget.noise,
-            weights=downlink.budget.weights,
-            parameters=network.element.parameters,
-            wmmse=_without(vars(downlink.options), "seed"),
-            seed=settings.seed,
-            first_simulation=first_simulation,
-            backend=downlink.backend,
-            check=False,
-            **common,
-        )
-    if not is_named:
-        require_hooks_fit(method, Method, METHOD_HOOKS)
-        _require_same_problem(method, problem)
-    return method
-
+from zosga_torch.surface.network import Network
+from zosga_torch.surface.surfaces import build_element
 
 TRIED_ROUNDS = 2
 TRIED_SIMULATIONS = 5
@@ -133,27 +47,6 @@ class Start(NamedTuple):
         """Return these simulations' rows. They repeat, as a trial may ask for simulations that the run lacks."""
         rows = torch.arange(simulations.start, simulations.stop, device="cpu") - self.first
         return self.values[rows % len(self.values)]
-
-
-def tuned_surfaces(surfaces: dict[str, int], tune: list[str] | None) -> list[str]:
-    if tune is None:
-        return list(surfaces)
-    if not isinstance(tune, list | tuple) or not tune or set(map(str, tune)) - set(surfaces):
-        raise InputError(f"method.tune must list some of the scenario's surfaces, [{','.join(surfaces)}]; got {tune}")
-    return list(tune)
-
-
-def _check_budget(parts: Parts, method: str) -> None:
-    """Refuse what cannot keep an active surface's budget."""
-    if parts.deployment.is_static:
-        raise InputError(
-            f"{method} has one setting for all realizations, and what an active surface sends out changes with each, "
-            "so it cannot keep surface.budget_dbm; leave that out and choose surface.gain_db by the result's "
-            "radiated_power, or use method=instantaneous"
-        )
-    if not parts.network.tunes_all:
-        raise InputError("surface.budget_dbm is shared by all surfaces, so all must be set; leave method.tune out")
-    require_precoder(parts.objective)
 
 
 @dataclass(frozen=True)
@@ -307,3 +200,24 @@ class RunPlan:
         if start.shape != (len(simulations), size) or start.dtype != dtype:
             raise InputError(f"surface: start() must keep its input's shape and precision; got {start.dtype}")
         return start
+
+
+def tuned_surfaces(surfaces: dict[str, int], tune: list[str] | None) -> list[str]:
+    if tune is None:
+        return list(surfaces)
+    if not isinstance(tune, list | tuple) or not tune or set(map(str, tune)) - set(surfaces):
+        raise InputError(f"method.tune must list some of the scenario's surfaces, [{','.join(surfaces)}]; got {tune}")
+    return list(tune)
+
+
+def _check_budget(parts: Parts, method: str) -> None:
+    """Refuse what cannot keep an active surface's budget."""
+    if parts.deployment.is_static:
+        raise InputError(
+            f"{method} has one setting for all realizations, and what an active surface sends out changes with each, "
+            "so it cannot keep surface.budget_dbm; leave that out and choose surface.gain_db by the result's "
+            "radiated_power, or use method=instantaneous"
+        )
+    if not parts.network.tunes_all:
+        raise InputError("surface.budget_dbm is shared by all surfaces, so all must be set; leave method.tune out")
+    require_precoder(parts.objective)

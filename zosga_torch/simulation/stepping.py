@@ -146,7 +146,7 @@ class LearningSteps(Stepper):
 
 
 class ScoringSteps(Stepper):
-    """`Parts.scores` of so many `settings`, for a block of draws.
+    """`Parts.scores` of `setting_count` settings, for a block of draws.
 
     Draw i has the place `i * stride + offset` in the random streams. It is a scheduler's step `i + age`, and if
     `first_step` is given, the channel's step `i + first_step`.
@@ -159,7 +159,7 @@ class ScoringSteps(Stepper):
         self,
         plan: RunPlan,
         purpose: Purpose,
-        settings: int,
+        setting_count: int,
         *,
         stride: int = 1,
         offset: int = 0,
@@ -168,7 +168,7 @@ class ScoringSteps(Stepper):
     ) -> None:
         super().__init__(plan)
         self._purpose = purpose
-        self._settings = settings
+        self._setting_count = setting_count
         self._stride = stride
         self._offset = offset
         self._age = age
@@ -199,8 +199,8 @@ class ScoringSteps(Stepper):
 
     def tried_inputs(self, parts: Parts) -> State:
         start, width = parts.network.start_coefficients, parts.network.width
-        c = torch.stack([start.roll(shift * width, 1) for shift in range(self._settings)], 1)
-        return {"c": c} | parts.first_schedule(self._settings)
+        c = torch.stack([start.roll(shift * width, 1) for shift in range(self._setting_count)], 1)
+        return {"c": c} | parts.first_schedule(self._setting_count)
 
     def parts(self, plan: RunPlan, simulations: range) -> Parts:
         parts = plan.parts(simulations)

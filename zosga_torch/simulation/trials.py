@@ -28,7 +28,7 @@ from zosga_torch.simulation.output import differing_group
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.surface.catalogue import ROUNDING_BITS
-from zosga_torch.surface.surfaces import Network
+from zosga_torch.surface.network import Network
 
 STEPS_BEFORE_RESUMING = 7
 MOST_STEPS_BEFORE_RESUMING = 1000
