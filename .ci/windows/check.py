@@ -30,7 +30,7 @@ TORCH = "torch==2.13.0"
 PACKAGES = ["filelock", "fsspec", "jinja2", "networkx", "sympy", "typing-extensions", "colorama", "pip"]
 MICROSOFTS_LIBRARIES = "ucrtbase,vcruntime140,vcruntime140_1,msvcp140"
 """Wine's own lack what NumPy calls, and corrupt the heap when torch throws an exception."""
-SHORT_TESTS = ["tests/precoding/test_quick.py", "tests/precoding/test_unrolled.py", "tests/storage/test_hparams.py"]
+SHORT_TESTS = ["tests/precoding/test_quick.py", "tests/precoding/test_unrolled.py", "tests/io/test_hparams.py"]
 DEFAULT_GAIN = 0.40
 """Of 1000 steps of the default job on Linux."""
 
@@ -93,6 +93,7 @@ class Windows:
             (packages / "ziglang").mkdir()
             (packages / "ziglang/__init__.py").touch()
             call(MINGW, "-municode", "-O1", "-o", packages / "ziglang/zig.exe", Path(__file__).with_name("zig.c"))
+            call(MINGW, "-shared", "-o", self.python / "bcryptprimitives.dll", Path(__file__).with_name("random.c"))
         self.run(
             "python.exe", "-m", "pip", "install", "-q", "--no-index", "--no-deps", "--force-reinstall", f"Z:{ours}"
         )
