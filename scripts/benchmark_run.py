@@ -115,7 +115,7 @@ def run(case: Case, links: Path | None = None) -> Measured:
         if process.returncode:
             raise SystemExit(f"zosga {case.overrides} failed")
         rate = json.loads((Path(folder) / "summary.json").read_text())["steps_per_second"]
-        first_point_time = EventAccumulator(folder).Reload().Scalars("learning/sum_rate")[0].wall_time
+        first_point_time = EventAccumulator(folder).Reload().Scalars("user_rate/1")[0].wall_time
     return Measured(1e6 / rate, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), first_point_time - start)
 
 

@@ -159,7 +159,9 @@ def plan_of(*overrides, device="cpu", backend="torch"):
     """The plan of a command line. It is composed as a call of `simulate` is, which is far quicker than Hydra."""
     parsed = OverridesParser.create().parse_overrides(list(overrides))
     given = {each.key_or_group: each.value() for each in parsed}
-    tree = named_tree({"surface": "unit", "method": "zosga_adaptive"} | given | {"scenario": {}})
+    tree = named_tree(
+        {"surface": "unit", "objective": "sum_rate", "method": "zosga_adaptive"} | given | {"scenario": {}}
+    )
     scenario = Scenario.load(given.get("scenario", "one_irs"), **tree["scenario"])
     settings, source = parse(tree | {"scenario": source_of(scenario).tree}), source_of(scenario)
     where = Compute(choose_dtype(settings.precision), torch.device(device), backend)

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pydantic
 
 from zosga_torch.checks import MOST_DECIBELS, InputError, must_be, not_a_setting, require_choice
 from zosga_torch.plugins import Catalogue, Tree, class_name
@@ -58,7 +57,9 @@ def plain(value: Any) -> Any:
 
 
 @functools.cache
-def _adapter(schema: type) -> "pydantic.TypeAdapter[Any]":
+def _adapter(schema: type) -> Any:
+    import pydantic  # --help does without it
+
     rules = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, validate_default=True)
     return pydantic.TypeAdapter(tuple[schema], config=rules)  # type: ignore[valid-type]  # a bare one takes no config
 
@@ -92,10 +93,11 @@ def _explained(fault: Any, schema: Any, prefix: str) -> InputError:
 
 def typed(schema: type, values: Tree, prefix: str) -> Any:
     """Build the dataclass `schema` from `values`. Errors name a key with `prefix` before it."""
+    given = _with_truths_in_words(plain(values))
     try:
-        return _adapter(schema).validate_python([_with_truths_in_words(plain(values))])[0]
-    except pydantic.ValidationError as error:
-        raise _explained(error.errors()[0], schema, prefix) from None
+        return _adapter(schema).validate_python([given])[0]
+    except ValueError as error:  # pydantic's
+        raise _explained(error.errors()[0], schema, prefix) from None  # type: ignore[attr-defined]
 
 
 def with_finite_factors(tree: Tree) -> Tree:

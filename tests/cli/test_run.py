@@ -200,7 +200,7 @@ def test_a_non_finite_value_is_an_error_and_is_never_stored(command, tmp_path, m
 @pytest.mark.parametrize("module", ["run", "report", "precode"])
 @pytest.mark.sampled(5)
 def test_help_answers_without_loading_torch(module):
-    report = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules))"
+    report = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules or 'scipy' in sys.modules))"
     code = f"{report}; from zosga_torch.cli.{module} import main; main()"
     output = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True).stdout
     assert "sage: zosga" in output

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from zosga_torch.atomic import PARTIAL_PATTERN, atomic_write
 from zosga_torch.checks import InputError
 from zosga_torch.io.migrate import FORMAT, migrated_run, migrated_state, migrated_sweep
-from zosga_torch.simulation.output import Checkpoint
 from zosga_torch.text import for_a_shell
 
 SUMMARY = "summary.json"
@@ -23,6 +22,13 @@ FIGURE = "curve.png"
 LOCK = ".lock"
 SWEEP = "sweep.json"
 """The file in a sweep's folder that lists its planned jobs."""
+
+
+class Checkpoint(NamedTuple):
+    """The state from which a run resumes: a JSON header, and arrays by name."""
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
 
 
 def require_format(path: Path, version: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from zosga_torch.checks import InputError, KernelUnavailableError
-from zosga_torch.io.folder import RunFolder
+from zosga_torch.io.folder import Checkpoint, RunFolder
 from zosga_torch.io.resuming import StoredRun, scheduler_job
 from zosga_torch.plugins import Tree
 from zosga_torch.scenario.keys import override_key
@@ -133,7 +133,7 @@ class RunRecord:
 
     def save(self) -> None:
         self._events.flush()  # a resume logs only the steps after the checkpoint
-        self.folder.write_checkpoint(self._learning.checkpoint())
+        self.folder.write_checkpoint(Checkpoint(*self._learning.checkpoint()))
         self._saved_steps = self._learning.done
         self._saved_at = time.perf_counter()
         self._write_summary("running")

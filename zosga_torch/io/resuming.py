@@ -10,7 +10,7 @@ import torch
 
 from zosga_torch.checks import InputError
 from zosga_torch.compute import choose_dtype
-from zosga_torch.io.folder import CHECKPOINT, SUMMARY, SWEEP, RunFolder
+from zosga_torch.io.folder import CHECKPOINT, SUMMARY, SWEEP, Checkpoint, RunFolder
 from zosga_torch.io.migrate import FORMAT, earlier_readings, lost_algorithm
 from zosga_torch.plugins import Tree
 from zosga_torch.scenario.composing import literal
@@ -20,7 +20,6 @@ from zosga_torch.scenario.scenario import build_source
 from zosga_torch.scenario.settings import RunSettings
 from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.learning import Learning
-from zosga_torch.simulation.output import Checkpoint
 from zosga_torch.simulation.plan import Start
 from zosga_torch.simulation.trials import require_complete_state, require_same_classes
 from zosga_torch.typed import flatten, with_finite_factors
@@ -146,7 +145,7 @@ def restore(learning: Learning, ranges: list[range], checkpoint: Checkpoint) -> 
     require_same_classes(plan, learning.fingerprint, header.get("fingerprint"), ranges, arrays["curve"])
     if 0 < header["steps_done"] < learning.goal:
         require_complete_state(plan, header["steps_done"])
-    learning.restore(checkpoint)
+    learning.restore(header, arrays)
     downlink = learning.parts.downlink
     has_streams_or_budgets = downlink.user_antennas > 1 or bool(downlink.transmitters) or downlink.serving is not None
     if header["format"] < FORMAT and (lost := lost_algorithm(learning.config, has_streams_or_budgets)):

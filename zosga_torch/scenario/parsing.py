@@ -79,7 +79,6 @@ def parse_scenario(values: Tree) -> tuple[Any, Tree]:
 
 def parse(tree: Tree, has_parsed_scenario: bool = False) -> RunSettings:
     """Return a run's checked settings, with every default filled in."""
-    tree = {"objective": {"name": default_choice("objective")}} | tree  # a config of an earlier release has none
     scenario = _group(tree, "scenario")
     parsed_apart = dict.fromkeys([*GROUPS, "start"])
     settings: RunSettings = typed(RunSettings, run_defaults() | tree | parsed_apart, "")

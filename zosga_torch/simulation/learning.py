@@ -15,13 +15,14 @@ from zosga_torch.channel.streams import Purpose
 from zosga_torch.checks import InputError
 from zosga_torch.objectives.catalogue import SUM_RATE
 from zosga_torch.objectives.objective import names_of_value
+from zosga_torch.plugins import Tree
 from zosga_torch.scenario.composing import run_defaults
 from zosga_torch.scenario.keys import stored_form
 from zosga_torch.simulation import blocks
 from zosga_torch.simulation.blocks import PendingBlock
 from zosga_torch.simulation.chunking import BLOCK_STEPS, Chunking
 from zosga_torch.simulation.evaluation import Evaluator, warn_of_learning
-from zosga_torch.simulation.output import Checkpoint, RunOutput, in_a_sentence
+from zosga_torch.simulation.output import RunOutput, in_a_sentence
 from zosga_torch.simulation.parts import TRAJECTORY_MEAN, Chunk, Parts
 from zosga_torch.simulation.plan import RunPlan
 from zosga_torch.simulation.statistics import Moments
@@ -205,7 +206,8 @@ class Learning:
         results |= {"curve": self._curve.mean, "curve_sem": self._curve.sem}
         return RunOutput(self.config, results, self.digest, folders)
 
-    def checkpoint(self) -> Checkpoint:
+    def checkpoint(self) -> tuple[Tree, dict[str, np.ndarray]]:
+        """Return the header and the arrays that `restore` takes."""
         arrays = {
             f"method.{name}": np.concatenate([chunk.state[name].numpy(force=True) for chunk in self._chunks])
             for name in self._chunks[0].state
@@ -222,11 +224,9 @@ class Learning:
             "config": self.config,
             "fingerprint": self.fingerprint,
         }
-        return Checkpoint(header, arrays)
+        return header, arrays
 
-    def restore(self, checkpoint: Checkpoint) -> None:
-        header = checkpoint.header
-        arrays = checkpoint.arrays
+    def restore(self, header: Tree, arrays: dict[str, np.ndarray]) -> None:
         if header["data"] != self.digest:
             raise InputError("scenario.file has changed since this run began; restore it, or start a new run")
         state = {name.removeprefix("method."): values for name, values in arrays.items() if name.startswith("method.")}

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def joined_arrays(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarra
 
 def utility_of(config: Tree) -> str:
     """Return the name of an objective's utility, or "" for an objective that has only the sum rate."""
-    objective = config.get("objective", {"_target_": None})
+    objective = config["objective"]
     return "" if "_target_" in objective else OBJECTIVES[objective["name"]].utility
 
 
@@ -176,13 +176,6 @@ class RunOutput:
 def gain_in_words(output: RunOutput) -> str:
     """Return a clause that says what the gain is, after one that names the utility."""
     return "the gain is in that" if output.gain_unit == output.utility_unit else "the gain is the saving in dB"
-
-
-class Checkpoint(NamedTuple):
-    """The state from which a run resumes: a JSON header, and arrays by name."""
-
-    header: dict[str, Any]
-    arrays: dict[str, np.ndarray]
 
 
 def _are_alike(a: Any, b: Any) -> bool:
