@@ -114,6 +114,16 @@ class RunPlan:
         """The parts of one simulation, for every question about them. They take no step."""
         return self.parts(range(1))
 
+    def lent_parts(self, simulations: range) -> Parts:
+        """Return parts for a recording or a trial. Ours keep nothing but their state, and so are built only once."""
+        if self.users_groups or simulations not in self._lent:
+            self._lent[simulations] = self.parts(simulations)
+        return self._lent[simulations]
+
+    @functools.cached_property
+    def _lent(self) -> dict[range, Parts]:
+        return {}
+
     @property
     def has_users_method(self) -> bool:
         return "method" in self.users_groups and not is_ours(type(self.sample.method))
@@ -178,8 +188,6 @@ class RunPlan:
             check_objective(parts.objective, h[0], parts.downlink, is_noisy=parts.csi.is_imperfect)
 
     def _network(self, simulations: range) -> Network:
-        if simulations == range(1) and "sample" in vars(self) and not self.users_groups:
-            return self.sample.network  # the recordings all take this one, which built-in parts never change
         streams = self.streams(simulations)
         surroundings = self.source.surroundings(streams)
         tuned = tuned_surfaces(self.source.surfaces, self.settings.method.get("tune"))

@@ -69,7 +69,7 @@ class Stepper(ABC):
         """Return inputs for a trial. They are the same in every shard, so that all take the same path."""
 
     def parts(self, plan: RunPlan, simulations: range) -> Parts:
-        return plan.parts(simulations)
+        return plan.lent_parts(simulations)
 
     def _prepare(self, plan: RunPlan, inputs: State, simulations: range, number: StepNumber) -> ReadyStep:
         parts = self.parts(plan, simulations)
@@ -203,5 +203,5 @@ class ScoringSteps(Stepper):
         return {"c": c} | parts.first_schedule(self._setting_count)
 
     def parts(self, plan: RunPlan, simulations: range) -> Parts:
-        parts = plan.parts(simulations)
+        parts = plan.lent_parts(simulations)
         return parts if self._purpose == Purpose.LEARNING else parts.for_scoring(self._purpose, 1)[0]
