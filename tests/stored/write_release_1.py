@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from zosga_torch.experiment.simulator import Simulator
 
 from zosga_torch import AdaptiveZoSGA, ZoSGA
 from zosga_torch.channel.streams import Purpose, Streams
 from zosga_torch.cli import precode, run
+from zosga_torch.experiment.simulator import Simulator
 
 SMALL = ["simulations=3", "steps=12", "evaluation_draws=2", "log_every=4", "device=cpu"]
 SURFACE = "scenario.irs_shape=[2,2]"
