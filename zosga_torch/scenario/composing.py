@@ -20,7 +20,7 @@ from zosga_torch.plugins import Tree, choice_tree, is_plugin, plugin_tree
 from zosga_torch.scenario.keys import merged, require_one_spelling, with_surface
 from zosga_torch.scenario.settings import CHOICES, GROUPS, SCENARIO_KEYS, RicianSettings
 from zosga_torch.text import read_text
-from zosga_torch.typed import plain
+from zosga_torch.typed import MISSING, plain
 
 MOST_BYTES = 2**20
 SUFFIXES = (".yaml", ".yml")
@@ -135,7 +135,7 @@ def resolved(config: DictConfig, without: str | None = None) -> Tree:
     try:
         for key in config:
             if key != without:
-                value = "???" if OmegaConf.is_missing(config, key) else config[key]
+                value = MISSING if OmegaConf.is_missing(config, key) else config[key]
                 tree[str(key)] = OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
     except OmegaConfBaseException as error:
         raise explain(error, "") from None

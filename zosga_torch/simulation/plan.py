@@ -134,8 +134,8 @@ class RunPlan:
         network = self._network(simulations)
         if network.has_users_effective:
             network.traits = self._traits_of_users_effective
-        objective = self._objective()
-        downlink = self.source.downlink(streams, self._wmmse)
+        objective = objective_of(settings.objective)
+        downlink = self.source.downlink(streams, self._wmmse_for(objective))
         csi = self.csi
         method = build_method(
             settings, network, objective, downlink, self.source.power, simulations.start, csi.wide_smoothing
@@ -153,14 +153,10 @@ class RunPlan:
             measurement_counts=self._measurement_counts,
         )
 
-    @property
-    def _wmmse(self) -> Tree:
+    def _wmmse_for(self, objective: Objective) -> Tree:
         """Unless the run has settings of its own, `instantaneous` precodes as `optimize_surface` does."""
         is_thorough = self._is_instantaneous and self.settings.wmmse == WmmseSettings()
-        return vars(THOROUGH if is_thorough and isinstance(self._objective(), SumRate) else self.settings.wmmse)
-
-    def _objective(self) -> Objective:
-        return objective_of(self.settings.objective)
+        return vars(THOROUGH if is_thorough and isinstance(objective, SumRate) else self.settings.wmmse)
 
     @property
     def evaluation_draws(self) -> int:
