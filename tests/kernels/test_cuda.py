@@ -1,6 +1,5 @@
 """What can be shown without a GPU. With one, the `device` fixture runs the other tests there too."""
 
-import collections
 import contextlib
 import itertools
 import re
@@ -27,7 +26,6 @@ from zosga_torch.precoding import solver
 from zosga_torch.precoding.beams import Beams, wmmse_build
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Case
-from zosga_torch.replay import program
 from zosga_torch.simulation import chunking, devices
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.stepping import LearningSteps
@@ -197,17 +195,6 @@ def test_a_kernel_that_compiles_ahead_is_compiled_once_and_elsewhere(driver, mon
     assert_matches_equation("uniform", torch.float32, module_of)
     assert len(threads) == 1
     assert threads != [threading.get_ident()]
-
-
-def test_scoring_takes_the_kernel_that_learning_has_built(monkeypatch):
-    monkeypatch.setattr(program, "_gpu_builds", collections.defaultdict(list))
-    gpu = torch.device("cuda:0")
-    rician, gaussian, narrow, wide = (CASES[name][0](torch.float32) for name in ("rician", "gaussian", "wmmse", "mimo"))
-    learning = program._build_with((rician, gaussian, narrow), torch.float32, gpu)
-    assert program._build_with((narrow, rician), torch.float32, gpu) is learning
-    assert program._build_with((narrow, rician), torch.float32, CPU).callees == (narrow, rician)
-    assert program._build_with((rician, wide, narrow), torch.float32, gpu) is not learning
-    assert program._build_with((narrow, rician), torch.float32, gpu) is learning
 
 
 @pytest.mark.nvrtc

@@ -32,13 +32,15 @@ class Build(NamedTuple):
     constants: tuple[tuple[str, int | float], ...] = ()
     """The names, in capitals, and the values of its macros."""
     team: int = 0
-    """The CUDA threads that share one problem: a power of two for a solver, or 0 if any number serves."""
+    """The CUDA threads that share one problem: a power of two for a solver or a program, or 0 if any number serves."""
     callees: tuple["Build", ...] = ()
     """The kernels that it calls, which CUDA must compile together with it."""
+    code: str = ""
+    """Generated C++ that follows its header."""
     gpu_constants: tuple[tuple[str, int], ...] = ()
     """Those that differ on a GPU."""
     keeps_step: bool = False
-    """Whether it is a solver whose teams in a warp all take the same branches. Most branch on their own problem."""
+    """Whether its teams in a warp all take the same branches. Most solvers branch on their own problem."""
 
     @property
     def name(self) -> str:
@@ -58,7 +60,7 @@ class Build(NamedTuple):
                 f"typedef GroupOf<OWN_TEAM, {int(is_in_step)}> Group;",
                 self.signature.declaration(),
                 f'#include "{self.name}.h"',
-                "}",
+                self.code + "}",
                 *[f"#undef {name}" for name, _ in constants],
                 "",
             ]

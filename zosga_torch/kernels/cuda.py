@@ -5,7 +5,7 @@ neither do a problem's bits.
 """
 
 import ctypes
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -62,12 +62,14 @@ def _power_of_two(least: int) -> int:
     return 1 << (max(1, least) - 1).bit_length()
 
 
+def team_of_program(callees: Iterable[Build], tape_bytes: int) -> int:
+    widest = max(callee.team for callee in callees)
+    return min(MOST_TEAM, max(LEAST_TEAM, widest, _power_of_two(tape_bytes // THREAD_BYTES)))
+
+
 def mapping_of(build: Build, tape_bytes: int, shared_bytes: int) -> ThreadMapping:
     """Return the mapping for tapes of `tape_bytes`, where a block may have `shared_bytes` of shared memory."""
     team = build.team or WARP
-    if build.callees:
-        widest = max(callee.team for callee in build.callees)
-        team = min(MOST_TEAM, max(LEAST_TEAM, widest, _power_of_two(tape_bytes // THREAD_BYTES)))
     return ThreadMapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes)
 
 
@@ -82,16 +84,15 @@ FIRST_TRANSFER = 5
 
 def _transfers(build: Build) -> int:
     """Return the transfers that a launch has room for. A short struct is passed more quickly."""
-    return MOST_TRANSFERS if build.callees else len(build.signature.operands)
+    return MOST_TRANSFERS if build.code else len(build.signature.operands)
 
 
 def cuda_source(build: Build, mapping: ThreadMapping) -> str:
     """Return the CUDA source of a kernel, with the kernels that it calls and the runner."""
     sizes = {"TEAM": mapping.team, "BLOCK": mapping.block, "TRANSFERS": _transfers(build)}
-    callees = " ".join(f"CALLEE({number})" for number in range(len(build.callees)))
     return "".join(
         [
-            preamble(build.dtype, ONE_LANE=1, TAPE_IS_SHARED=int(mapping.is_shared), CALLEES=callees, **sizes),
+            preamble(build.dtype, ONE_LANE=1, TAPE_IS_SHARED=int(mapping.is_shared), **sizes),
             *[callee.text(f"callee_{number}", mapping.team_of(callee)) for number, callee in enumerate(build.callees)],
             build.text("kernel", mapping.team),
             '#include "runner_cuda.h"\n',

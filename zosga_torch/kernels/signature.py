@@ -130,6 +130,13 @@ class Signature:
         self._lengths = sorted({axis for axis in named if axis.islower()} - {PROBLEMS, *fields})
         codes = [_setting_types(kind)[1] for kind in self._settings.values()]
         self._layout = struct.Struct("".join(codes) + "q" * (len(self._lengths) + len(self.operands)))
+        of_settings = [key for key, code in zip(self._settings, codes, strict=True) for _ in code]
+        self.word_names = (*of_settings, *self._lengths, *self.operands)
+        """The field behind each eight bytes that `pack` gives."""
+        choices = {key for key, kind in self._settings.items() if kind is bool or isinstance(kind, tuple)}
+        places = {key for key, operand in self.operands.items() if operand.role != "shares"}
+        self.structural = {*named, *choices, *places}
+        """The fields that say where things lie and which branches are taken."""
 
     def joined_with(self, kernel: Any, reader: Any) -> Any:
         """Return a kernel that does the work of this one and of the only `reader` of its outputs, or None.

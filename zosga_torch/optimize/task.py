@@ -196,7 +196,9 @@ class ChunkSolver:
         key = (self._key, is_local, *[(name, x.shape[1:], x.dtype, x.device) for name, x in inputs.items()])
         programs = _kept_programs(key) if self._key else None
         return Replay(
-            lambda symbols, *_: ReadyStep(functools.partial(search, symbols), self.task.users_objects), programs
+            lambda symbols, *_: ReadyStep(functools.partial(search, symbols), self.task.users_objects),
+            programs,
+            is_tailored=True,
         )
 
     @property

@@ -1,19 +1,20 @@
 """A recording's calls and arithmetic, as the words that the kernels program.h and elementwise.h read."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.launch import Kernel, address_of
 from zosga_torch.kernels.loader import CHECKED_PROBLEMS, check_values
 from zosga_torch.kernels.signature import INDEX, PROBLEMS, REAL, Signature, reads, shares, writes
 from zosga_torch.replay.layout import BufferLayout
 from zosga_torch.replay.recording import Call
 from zosga_torch.replay.symbols import BINARY, OPERATIONS, UNARY
+from zosga_torch.replay.unrolling import MOST_TERMS, Operation, cost_of, unrolled
 
 ELEMENTWISE = Signature(
     "elementwise",
@@ -28,23 +29,6 @@ RECORD_LENGTH = 12
 """In 32-bit integers."""
 LEAST_RUN = 32
 """An operation is split into runs of evenly spaced operands if those are so long on average."""
-
-
-class Operation(NamedTuple):
-    """One of `OPERATIONS`, with its places as offsets on the tape."""
-
-    name: str
-    first: int
-    """Of its results, which follow each other."""
-    sources: np.ndarray
-    """`[count, operands]`"""
-
-    @property
-    def operands(self) -> np.ndarray:
-        """The sources as `[operand, count, term]`. Only a sum and a dot product have more than one term."""
-        count, width = self.sources.shape
-        operands = {"sum": 1, "dot": 2}.get(self.name, int(width))
-        return self.sources.reshape(count, operands, -1).transpose(1, 0, 2)
 
 
 def _runs(operation: Operation) -> list[Operation]:
@@ -128,6 +112,8 @@ def check_elementwise(kernel: Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 JUMP = -1
+MOST_UNROLLED = 8000
+"""The lines of a program. Its arithmetic is interpreted if it would take more, as it would compile too slowly."""
 
 
 class Entry(NamedTuple):
@@ -136,79 +122,89 @@ class Entry(NamedTuple):
     kernel: Kernel
     sets: list[bytes]
     """The arguments of each of its problems."""
-    loop: tuple[int, int] | None
+    shared: dict[str, Tensor]
+    """The tensors that those point to."""
+    code: str | None = None
+    """Of unrolled arithmetic, which has no arguments."""
+    loop: tuple[int, int] | None = None
     """At a loop's end: the offset of the rounds left, and the entry that the loop begins with."""
 
 
 class Encoding:
-    """The entries of a layout's calls. It keeps the tensors alive that their arguments point to."""
+    """The entries of a layout's calls. With `team`, their arithmetic is unrolled for a GPU's team of that size."""
 
-    def __init__(self, layout: BufferLayout, device: torch.device) -> None:
+    def __init__(self, layout: BufferLayout, device: torch.device, team: int | None = None) -> None:
         self._layout = layout
         self._device = device
-        self._shared: list[Tensor] = []
-        self._entries: list[Entry] = []
-        after_writing: dict[int | None, int] = {}
-        for calls in self._together(layout.calls):
-            last = calls[-1]
-            begin = after_writing.setdefault(last.writes.get("values"), len(self._entries) + 1)
-            loop = None if last.repeats_if is None else (int(layout.offset(last.repeats_if)), begin)
-            sets = [self._arithmetic(calls)] if last.sources is not None else [*map(self._arguments, calls)]
-            self._entries.append(Entry(last.kernel, sets, loop))
+        self._team = team or 1
+        self._operations = {
+            i: Operation(call.arguments["operation"], int(layout.offset(call.writes["values"])), layout.offset(sources))
+            for i, call in enumerate(layout.calls)
+            if (sources := call.sources) is not None
+        }
+        costs = {i: cost_of(operation, team) for i, operation in self._operations.items()} if team else {}
+        short = {i: cost for i, cost in costs.items() if cost <= MOST_TERMS}
+        self._unrolled = set(short) if sum(short.values()) <= MOST_UNROLLED else set()
 
-    def words(self, target_of: Callable[[Kernel], int]) -> Tensor:
-        """Return the calls for these targets. A loop's last call is followed by a jump back."""
+        self.entries: list[Entry] = []
+        after_writing: dict[int | None, int] = {}
+        for indices in self._together(layout.calls):
+            last = layout.calls[indices[-1]]
+            self.entries += [self._launch(indices)] if last.sources is None else self._arithmetic(indices)
+            begin = after_writing.setdefault(last.writes.get("values"), len(self.entries))
+            if last.repeats_if is not None:
+                self.entries[-1] = self.entries[-1]._replace(loop=(int(layout.offset(last.repeats_if)), begin))
+
+    def words(self, targets: Sequence[int]) -> Tensor:
+        """Return the calls, with a target for each entry. A loop's last call is followed by a jump back."""
         words: list[int] = []
         begins = []
-        for kernel, sets, loop in self._entries:
+        for target, entry in zip(targets, self.entries, strict=True):
             begins.append(len(words))
-            words += [
-                target_of(kernel),
-                len(sets[0]) // 8,
-                len(sets),
-                *np.frombuffer(b"".join(sets), np.int64).tolist(),
-            ]
-            if loop:
-                words += [JUMP, 2, 1, loop[0], begins[loop[1]]]
+            arguments = np.frombuffer(b"".join(entry.sets), np.int64).tolist()
+            words += [target, len(entry.sets[0]) // 8, len(entry.sets), *arguments]
+            if entry.loop:
+                words += [JUMP, 2, 1, entry.loop[0], begins[entry.loop[1]]]
         return torch.tensor(words, dtype=torch.int64, device=self._device)
 
-    @property
-    def callees(self) -> tuple[Build, ...]:
-        return tuple(dict.fromkeys(entry.kernel.build for entry in self._entries))
-
     @staticmethod
-    def _together(calls: Sequence[Call]) -> Iterator[list[Call]]:
+    def _together(calls: Sequence[Call]) -> Iterator[list[int]]:
         """Group consecutive arithmetic within a loop's borders, and a solver's problems that may run side by side."""
         carries = {call.writes["values"] for call in calls if call.repeats_if is not None}
-        group: list[Call] = []
-        for call in calls:
+        group: list[int] = []
+        for i, call in enumerate(calls):
             if group:
+                before = calls[i - 1]
                 if call.sources is not None:
-                    joins = group[-1].sources is not None and group[-1].writes["values"] not in carries
+                    joins = before.sources is not None and before.writes["values"] not in carries
                 else:
-                    joins = call.is_abreast and call.arguments is group[-1].arguments
+                    joins = call.is_abreast and call.arguments is before.arguments
                 if not joins:
                     yield group
                     group = []
-            group.append(call)
+            group.append(i)
         yield from [group] if group else []
 
-    def _arithmetic(self, calls: list[Call]) -> bytes:
-        offset = self._layout.offset
-        operations = [
-            Operation(call.arguments["operation"], int(offset(call.writes["values"])), offset(call.sources))
-            for call in calls
-            if call.sources is not None
-        ]
-        arguments = encoded(operations, self._device)
-        self._shared.append(arguments["records"])
-        return ELEMENTWISE.pack(arguments | {"count": 0}, {}, {"records": address_of(arguments["records"])})
+    def _arithmetic(self, indices: list[int]) -> Iterator[Entry]:
+        layout = self._layout
+        kernel = layout.calls[indices[0]].kernel
+        for is_unrolled, alike in itertools.groupby(indices, self._unrolled.__contains__):
+            stretch = list(alike)
+            operations = [self._operations[i] for i in stretch]
+            if is_unrolled:
+                are_read_later = [layout.last_readers[i] > stretch[-1] for i in stretch]
+                yield Entry(kernel, [b""], {}, unrolled(operations, are_read_later, self._team, layout.length))
+            else:
+                arguments = encoded(operations, self._device)
+                records = arguments["records"]
+                packed = ELEMENTWISE.pack(arguments | {"count": 0}, {}, {"records": address_of(records)})
+                yield Entry(kernel, [packed], {"records": records})
 
-    def _arguments(self, call: Call) -> bytes:
-        signature = call.kernel.build.signature
-        places = {key: self._layout.slot(place) for key, place in (call.reads | call.writes).items()}
-        for key, operand in signature.operands.items():
-            if operand.role == "shares":
-                self._shared.append(call.arguments[key])
-                places[key] = address_of(call.arguments[key])
-        return signature.pack(call.arguments, call.sizes, places)
+    def _launch(self, indices: list[int]) -> Entry:
+        calls = [self._layout.calls[i] for i in indices]
+        kernel, arguments, sizes, *_ = calls[0]
+        signature = kernel.build.signature
+        shared = {key: arguments[key] for key, operand in signature.operands.items() if operand.role == "shares"}
+        addresses = {key: address_of(tensor) for key, tensor in shared.items()}
+        slots = [{key: self._layout.slot(at) for key, at in (call.reads | call.writes).items()} for call in calls]
+        return Entry(kernel, [signature.pack(arguments, sizes, own | addresses) for own in slots], shared)

@@ -1,6 +1,7 @@
 """Places a recording's buffers on the tape. Those that are no longer needed make room, so it stays in cache."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,6 +52,8 @@ class BufferLayout:
         for buffer in self._buffers(inputs):
             if buffer in read:
                 self._place(buffer)
+        self.last_readers = self._last_readers(uses)
+        """For each call, the last that reads what it writes. It is infinite if that outlasts the step or round."""
         self._place_temporaries(uses)
 
     def holds(self, place: int) -> bool:
@@ -180,6 +183,12 @@ class BufferLayout:
             else:
                 joined.append((begin, end))
         self._free = joined
+
+    def _last_readers(self, uses: list[Use]) -> list[float]:
+        writers = Counter(buffer for use in uses for buffer in use.written)
+        last: dict[int, float] = {buffer: i for i, use in enumerate(uses) for buffer in use.read}
+        last |= {buffer: math.inf for buffer, count in writers.items() if count > 1 or self._offsets[buffer] >= 0}
+        return [max(last.get(buffer, 0) for buffer in use.written) for use in uses]
 
     def _place_temporaries(self, uses: list[Use]) -> None:
         """Place each remaining buffer when it is first written, and release it after its last use."""

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
@@ -14,7 +13,8 @@ from torch import Tensor
 from zosga_torch.checks import KernelUnavailableError
 from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
-from zosga_torch.kernels.launch import Kernel, Module, Transfer, address_of, dense, recorded_by
+from zosga_torch.kernels.cuda import team_of_program
+from zosga_torch.kernels.launch import Module, Transfer, address_of, dense, recorded_by
 from zosga_torch.kernels.loader import load_module, select
 from zosga_torch.kernels.signature import (
     INDEX,
@@ -26,6 +26,7 @@ from zosga_torch.kernels.signature import (
     scratch,
     shares,
 )
+from zosga_torch.replay.dispatch import Dispatch
 from zosga_torch.replay.encoding import ELEMENTWISE, Encoding, check_elementwise
 from zosga_torch.replay.layout import BufferLayout
 from zosga_torch.replay.recording import Recording, TensorMaking, flat_places, reals_in
@@ -85,23 +86,9 @@ def _module(build: Build, device: torch.device, is_narrow: bool) -> Module:
     return CpuModule(build, NARROW_BYTES) if is_narrow else load_module(build, device)
 
 
-_gpu_builds: dict[torch.device, list[Build]] = defaultdict(list)
-
-
-def _build_with(callees: tuple[Build, ...], dtype: torch.dtype, device: torch.device) -> Build:
-    """Return a build of program.h that can call these kernels.
-
-    A GPU's takes seconds to compile, so an earlier one serves if it has them all, and no wider team.
-    """
-    build = Build(PROGRAM, dtype, callees=callees)
-    if device.type != "cuda":
-        return build
-    widest = max(callee.team for callee in callees)
-    for earlier in _gpu_builds[device]:
-        if set(callees) <= set(earlier.callees) and all(callee.team <= widest for callee in earlier.callees):
-            return earlier
-    _gpu_builds[device].append(build)
-    return build
+def _address(module: Module) -> int:
+    assert isinstance(module, CpuModule)
+    return module.address
 
 
 class Program:
@@ -109,10 +96,16 @@ class Program:
 
     It calls `step` once, on symbols that are shaped like one problem of `inputs`, which must not be empty. It raises
     `NotRecordableError` for code that cannot be followed, and `OverflowError` for too large a step.
+
+    With `is_tailored`, a GPU gets code for this very step. That is quicker, but each step's takes seconds to compile.
     """
 
     def __init__(
-        self, step: Callable[[dict[str, Tensor], StepNumber], Outputs], inputs: Mapping[str, Tensor], first_step: int
+        self,
+        step: Callable[[dict[str, Tensor], StepNumber], Outputs],
+        inputs: Mapping[str, Tensor],
+        first_step: int,
+        is_tailored: bool = False,
     ) -> None:
         example = next(iter(inputs.values()))
         self._dtype = example.dtype.to_real()
@@ -139,9 +132,8 @@ class Program:
         self._columns = recording.columns
         self._conditions = recording.conditions
         self._constants = torch.as_tensor(self._layout.constants, dtype=self._dtype, device=self._device)
-        self._encoding = Encoding(self._layout, self._device)
-        self.build = _build_with(self._encoding.callees, self._dtype, self._device)
-        self._calls = {False: self._calls_for(is_narrow=False)}
+        targets = self._encode_for_gpu(is_tailored) if recording.is_gpu else self._encode_for_cpu()
+        self._calls = {False: self._encoding.words(targets)}
         """The calls as the kernel reads them, by whether they use narrow vectors."""
         self._steps_of_few = 0
         self._narrowing: threading.Thread | None = None
@@ -171,12 +163,21 @@ class Program:
                 recording.add_arithmetic("copy", new.place + np.arange(new.length)[:, None], self._inputs[name].place)
             self._state = {name: self._inputs[name] for name in self._state}
 
-    def _calls_for(self, is_narrow: bool) -> Tensor:
-        def target_of(kernel: Kernel) -> int:
-            module = _module(kernel.build, self._device, True) if is_narrow else kernel.module
-            return module.address if isinstance(module, CpuModule) else self.build.callees.index(kernel.build)
+    def _encode_for_cpu(self) -> list[int]:
+        """Make the entries and the build, and return each entry's target."""
+        self._encoding = Encoding(self._layout, self._device)
+        self.build = Build(PROGRAM, self._dtype)
+        return [_address(entry.kernel.module) for entry in self._encoding.entries]
 
-        return self._encoding.words(target_of)
+    def _encode_for_gpu(self, is_tailored: bool) -> list[int]:
+        builds = [call.kernel.build for call in self._layout.calls]
+        team = team_of_program(builds, self.tape_length * self._dtype.itemsize)
+        self._encoding = Encoding(self._layout, self._device, team if is_tailored else None)
+        dispatch = Dispatch(self._encoding.entries, is_tailored)
+        self.build = Build(
+            PROGRAM, self._dtype, team=team, callees=dispatch.callees, code=dispatch.code, keeps_step=True
+        )
+        return dispatch.targets
 
     @property
     def tape_length(self) -> int:
@@ -230,7 +231,8 @@ class Program:
         """Build the kernels for narrow vectors. The run goes on meanwhile, and without them if they fail."""
         with contextlib.suppress(KernelUnavailableError, OSError):
             _module(self.build, self._device, True)
-            self._calls[True] = self._calls_for(is_narrow=True)
+            modules = [_module(entry.kernel.build, self._device, True) for entry in self._encoding.entries]
+            self._calls[True] = self._encoding.words([*map(_address, modules)])
 
     def _launch(
         self,

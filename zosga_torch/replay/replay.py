@@ -135,12 +135,17 @@ class Replay:
         prepare: Returns the `ReadyStep` for some inputs, the problems that they belong to, and the step's number. It
             gets symbols for a recording, and tensors for Python's result.
         programs: The recordings so far, if they outlive this object.
+        is_tailored: As for a `Program`. It is for the steps that take most of the time.
     """
 
     def __init__(
-        self, prepare: Callable[[State, range, StepNumber], ReadyStep], programs: list[Program] | None = None
+        self,
+        prepare: Callable[[State, range, StepNumber], ReadyStep],
+        programs: list[Program] | None = None,
+        is_tailored: bool = False,
     ) -> None:
         self._prepare = prepare
+        self._is_tailored = is_tailored
         self.programs = [] if programs is None else programs
         self.pace = Pace()
         self._checked_until: dict[Program, int] = {}
@@ -161,7 +166,7 @@ class Replay:
     def program_for(self, inputs: State, number: int) -> Program:
         program = next((program for program in self.programs if program.serves(inputs, number, 1)), None)
         if program is None:
-            program = Program(self._record, inputs, number)
+            program = Program(self._record, inputs, number, self._is_tailored)
             self.programs.append(program)
         return program
 

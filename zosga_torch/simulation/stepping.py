@@ -55,10 +55,11 @@ class Stepper(ABC):
 
     def __init__(self, plan: RunPlan) -> None:
         self.plan = plan
-        self.replay = Replay(functools.partial(self._prepare, plan))
-        self._trial = (
-            self.replay if plan.for_trial is plan else Replay(functools.partial(self._prepare, plan.for_trial))
-        )
+        self.replay = self._replay_of(plan)
+        self._trial = self.replay if plan.for_trial is plan else self._replay_of(plan.for_trial)
+
+    def _replay_of(self, plan: RunPlan) -> Replay:
+        return Replay(functools.partial(self._prepare, plan), is_tailored=self.learns)
 
     @abstractmethod
     def step(self, parts: Parts, inputs: State, number: StepNumber) -> Outputs:

@@ -15,11 +15,19 @@ template <class T> using Anywhere = Slot<T>;
 // A counter of the random streams. In a block of steps, it moves by `stride` with each.
 struct Step { i64 start, stride; };
 
+#ifdef __CUDACC__
+template <class T> INLINE T read_only(const T* place) { return __ldg(place); }
+INLINE i64 read_only(const i64* place) {  // a plain load, which the compiler can do itself if the table is a constant
+  __builtin_assume(__isGlobal(place));
+  return *place;
+}
+#endif
+
 // An input that all problems share, and that stays where it lies.
 template <class T> struct Table {
   const T* values;
 #ifdef __CUDACC__
-  INLINE T operator[](int i) const { return __ldg(values + i); }
+  INLINE T operator[](int i) const { return read_only(values + i); }
 #else
   INLINE T operator[](int i) const { return values[i]; }
 #endif
@@ -45,7 +53,12 @@ template <int Team, bool InStep = true> struct GroupOf {
     else if constexpr (team > 1) __syncwarp(((1u << team) - 1) << (threadIdx.x % 32 - rank));
   }
   template <class T> INLINE T* operator[](Anywhere<T> place) const {
-    return (T*)(place.offset >= 0 ? tape + place.offset : *(Real**)(tape + ~place.offset) + place.beyond_address);
+    if (place.offset >= 0) return (T*)(tape + place.offset);
+    Real* address = *(Real**)(tape + ~place.offset);
+#ifdef __CUDACC__
+    __builtin_assume(__isGlobal(address));
+#endif
+    return (T*)(address + place.beyond_address);
   }
 #else
   static constexpr int rank = 0;

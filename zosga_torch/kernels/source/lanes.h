@@ -34,6 +34,8 @@ typedef u32 U32 __attribute__((vector_size(VECTOR_BYTES)));
 typedef u64 U64 __attribute__((vector_size(VECTOR_BYTES)));
 #endif
 
+#define INLINED __attribute__((always_inline))  // for a lambda
+
 #ifdef __CUDACC__
 #define UNROLL _Pragma("unroll")
 #else
@@ -110,7 +112,10 @@ INLINE F32 to_real(U32 x) { return __builtin_convertvector(I32(x), F32); }
 // CUDA's plain quotients and roots of floats may be two units off in the last place. These are rounded correctly.
 template <class V> INLINE V exact_quotient(V a, V b) { return a / b; }
 template <class V> INLINE V exact_root(V x) { return root(x); }
+template <class V> INLINE V exact_product(V a, V b) { return a * b; }  // CUDA's is never fused with a later sum
 #ifdef __CUDACC__
+INLINE F32 exact_product(F32 a, F32 b) { return __fmul_rn(a, b); }
+INLINE F64 exact_product(F64 a, F64 b) { return __dmul_rn(a, b); }
 INLINE F32 exact_quotient(F32 a, F32 b) { return __fdiv_rn(a, b); }
 INLINE F32 exact_root(F32 x) { return __fsqrt_rn(x); }
 #endif

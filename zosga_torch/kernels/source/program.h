@@ -1,32 +1,34 @@
 // Replays the calls of a recorded step for a block of steps, while the group's tape stays in cache.
 //
 // A call is its target, the length of its arguments in words, the number of sets of those, and the sets. The target is
-// the kernel's address on the CPU, and its number on CUDA, where all are compiled together. The sets are independent
+// the kernel's address on the CPU, and the number of a case on CUDA, where all are compiled together. The sets are independent
 // problems, such as the subcarriers of one simulation.
 
 // The target at the end of a loop. Its arguments are the place of the rounds left, and the loop's first word.
 constexpr i64 JUMP = -1;
 
 #ifdef ONE_LANE
-template <class Arguments> INLINE Arguments fetched(Table<i64> words) {
-  struct { i64 words[sizeof(Arguments) / 8]; } copy;
-  UNROLL for (int i = 0; i < int(sizeof copy / 8); ++i) copy.words[i] = words[i];
-  return bit_cast<Arguments>(copy);
+#include "formulas.h"
+
+template <class Arguments, class... Word> INLINE Arguments from_words(Word... word) {
+  const struct { i64 words[sizeof...(word)]; } all = {{(i64)word...}};
+  static_assert(sizeof all == sizeof(Arguments));
+  return bit_cast<Arguments>(all);
+}
+
+// Each of `Threads` neighbours in a warp gets the sum over all of them.
+template <int Threads> INLINE Real sum_across(Real value) {
+  UNROLL for (int distance = 1; distance < Threads; distance *= 2) value += across(value, distance);
+  return value;
 }
 
 // A solver has work for fewer threads than a team has. The team then splits up, and takes several sets side by side.
 template <class Part, class Run> INLINE void side_by_side(const Group& group, int sets, Run run) {
   const Part part = {group.first, 1, group.tape, group.step, group.rank % Part::team, group.stride};
-  _Pragma("unroll 1") for (int set = group.rank / Part::team; set < sets; set += TEAM / Part::team) run(set, part);
+  _Pragma("unroll 1") for (int set = Part::team == TEAM ? 0 : group.rank / Part::team; set < sets; set += TEAM / Part::team) run(set, part);
 }
 
-INLINE void call(i64 target, Table<i64> words, int length, int sets, const Group& group) {
-#define CALLEE(number) \
-  case number: return side_by_side<callee_##number::Group>(group, sets, [&](int set, const auto& part) { \
-    callee_##number::run(fetched<callee_##number::Arguments>(words + set * length), part); \
-  });
-  switch (int(target)) { CALLEES }
-}
+INLINE void call(i64 target, Table<i64> words, int length, int sets, const Group& group);  // see replay/dispatch.py
 
 // The teams of a block loop together, as they share barriers.
 INLINE bool any_is_positive(const Group& group, int place) {

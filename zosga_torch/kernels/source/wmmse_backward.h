@@ -33,7 +33,7 @@ template <int Count, int Stride = 1, class Z, class Value> INLINE void set_each(
 }
 
 #undef OF
-#define OF(index) [&](int index) __attribute__((always_inline))
+#define OF(index) [&](int index) INLINED
 
 // What one iteration computes.
 template <class V> struct Iteration {

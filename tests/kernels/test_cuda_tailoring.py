@@ -1,0 +1,101 @@
+"""Programs whose CUDA code is generated for their own step, held to torch in emulation."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import plan_of
+
+from zosga_torch.kernels import cuda
+from zosga_torch.replay import encoding
+from zosga_torch.replay.program import Outputs, Program
+from zosga_torch.replay.steps import repeat
+from zosga_torch.simulation.parts import Chunk
+from zosga_torch.simulation.stepping import LearningSteps
+
+LENGTHS = (1, 3, 8, 13, 70)
+
+
+def at_random(seed, operations):
+    """A function of `[B, n]` tensors that gathers, broadcasts, sums and reuses the tape in every way."""
+
+    def function(*values):
+        draw, values = np.random.default_rng(seed), list(values)
+
+        def operand(length):
+            x = values[-1 - int(draw.geometric(0.3) - 1) % len(values)]
+            places = [np.arange(length), np.arange(length), -2 * np.arange(length), draw.integers(99, size=length)]
+            return x[:, places[draw.integers(4)] % x.shape[1]]
+
+        for _ in range(operations):
+            length, terms = draw.choice(LENGTHS), draw.choice(LENGTHS[1:])
+            a, b, kind = operand(length), operand(length), draw.integers(6)
+            if kind < 2:
+                rows = [operand(min(length, 13) * terms).unflatten(1, (-1, terms)) for _ in range(2)]
+                values.append((rows[0].sum(-1) if kind else torch.linalg.vecdot(*rows)) / terms)
+            else:
+                values.append([a - b / 2, torch.where(a > b, a, b + 1), (a * b).cos(), torch.cat([a, b], 1)][kind - 2])
+        return torch.cat(values[-1::-5], 1)
+
+    return function
+
+
+def looping(seed):
+    def step(given, _=None):
+        def one_round(carry):
+            count, x, y = carry
+            new = at_random(seed, 12)(x, y, outside)
+            return (count + 1, new[:, np.arange(70) % new.shape[1]], x[:, 5:18] - y), count < given["x"][:, 0] * 3
+
+        outside = at_random(seed + 1, 25)(given["x"], given["y"])
+        _, x, y = repeat(one_round, (given["x"][:, 0] * 0, given["x"], given["y"]), most=4)
+        return Outputs(at_random(seed + 2, 25)(outside, x), {"x": x, "y": y})
+
+    return step
+
+
+@pytest.mark.parametrize("team", [8, 64])
+@pytest.mark.parametrize("seed", [0, 10, 20])
+@pytest.mark.sampled(2)
+def test_unrolled_arithmetic_is_torchs(seed, team, emulated_gpu, monkeypatch):
+    generator = torch.Generator().manual_seed(seed)
+    given = {name: torch.rand(9, n, dtype=torch.float64, generator=generator) for name, n in (("x", 70), ("y", 13))}
+    step = looping(seed)
+    expected = step(step(given).state)
+    emulated_gpu()
+    monkeypatch.setattr(cuda, "LEAST_TEAM", team)
+    monkeypatch.setattr(cuda, "MOST_TEAM", team)
+    program = Program(step, given, 0, is_tailored=True)
+    history, state = program.run(given, 9, 0, 0, 2)
+    torch.testing.assert_close((history[1], state), tuple(expected), rtol=1e-10, atol=1e-10)
+    assert "sum_across" in program.build.code
+
+
+def test_long_arithmetic_is_interpreted_between_unrolled_stretches(emulated_gpu, monkeypatch):
+    def step(given, _=None):
+        rows = (given["x"] + 1)[:, np.random.default_rng(0).integers(7, size=3000)].unflatten(1, (-1, 30))
+        return Outputs(rows.sum(-1).sin()[:, 3:40] * given["x"][:, :1], {})
+
+    given = {"x": torch.rand(5, 7, dtype=torch.float64)}
+    emulated_gpu()
+    for most, stretches in ((encoding.MOST_UNROLLED, 2), (3, 0)):
+        monkeypatch.setattr(encoding, "MOST_UNROLLED", most)
+        program = Program(step, given, 0, is_tailored=True)
+        torch.testing.assert_close(program.run(given, 5, 0, 0, 1).each_step[0], step(given).each_step)
+        assert [build.name for build in program.build.callees] == ["elementwise"]
+        assert program.build.code.count("case ") == 1 + stretches
+
+
+def learning_build(*overrides, simulations=range(5)):
+    plan = plan_of(*overrides, backend="fused")
+    chunk = Chunk(plan.parts(simulations))
+    return LearningSteps(plan).replay.program_for(chunk.state | chunk.parts.data, 0).build
+
+
+@pytest.mark.slow
+def test_a_sweep_over_levels_seeds_and_iterations_compiles_once(emulated_gpu):
+    emulated_gpu()
+    build = learning_build()
+    for override in ("seed=7", "scenario.power_dbm=17", "wmmse.iterations=9", "scenario.ap_correlation=0.2"):
+        assert learning_build(override) == build, override
+    assert learning_build(simulations=range(40, 43)) == build
+    assert learning_build("scenario.irs_shape=[5,8]") != build

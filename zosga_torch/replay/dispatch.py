@@ -1,0 +1,97 @@
+"""The CUDA function `call` of program.h, which has a case for each kernel of a program and each unrolled stretch.
+
+In a program that is *tailored* to its step, sizes and places are constants of the code. Levels, seeds and counts of
+iterations never are, so a sweep over those compiles once.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+import torch
+
+from zosga_torch.replay.encoding import ELEMENTWISE, Entry
+
+MOST_TABLE_ENTRIES = 256
+"""A table of indices up to this size becomes a constant too."""
+
+
+def _structure_of(entry: Entry) -> list[dict[int, int | tuple[int, ...]]]:
+    """Return for each set of arguments what its words say of sizes, places and choices, by their positions."""
+    signature = entry.kernel.build.signature
+    tables = {
+        name: tuple(table.ravel().tolist())
+        for name, table in entry.shared.items()
+        if table.dtype == torch.int64 and 0 < table.numel() <= MOST_TABLE_ENTRIES
+    }
+    return [
+        {
+            position: tables.get(name, word)
+            for position, (name, word) in enumerate(zip(signature.word_names, words.tolist(), strict=True))
+            if name in tables or name in signature.structural
+        }
+        for words in (np.frombuffer(arguments, np.int64) for arguments in entry.sets)
+    ]
+
+
+def _case_of(entry: Entry, is_tailored: bool) -> Hashable:
+    """Return what the entries of one case have in common. A solver has one case, as it is slow to compile."""
+    build = entry.kernel.build
+    if entry.code is not None:
+        return entry.code
+    if not is_tailored or build.team or build.signature is ELEMENTWISE:
+        return build
+    names = build.signature.word_names
+    return build, *[word for at, word in _structure_of(entry)[0].items() if names[at] not in build.signature.operands]
+
+
+def _call(callee: str, entries: list[Entry], is_tailored: bool) -> Iterator[str]:
+    """Yield the statements that call a kernel. Its words are constants where all of these entries agree on them."""
+    signature = entries[0].kernel.build.signature
+    words = [f"own[{position}]" for position in range(len(signature.word_names))]
+    sets = "sets"
+    if is_tailored and signature is not ELEMENTWISE:
+        first, *others = [structure for entry in entries for structure in _structure_of(entry)]
+        for position, value in first.items():
+            if any(other.get(position) != value for other in others):
+                continue
+            if isinstance(value, tuple):
+                yield f"static const i64 table_{position}[] = {{{', '.join(map(str, value))}}};"
+            words[position] = f"table_{position}" if isinstance(value, tuple) else f"{value}ll"
+        if len({len(entry.sets) for entry in entries}) == 1:
+            sets = str(len(entries[0].sets))
+    yield f"side_by_side<{callee}::Group>(group, {sets}, [&](int set, const auto& part) INLINED {{"
+    yield f"  const Table<i64> own = words + set * {len(words)};"
+    yield f"  {callee}::run(from_words<{callee}::Arguments>({', '.join(words)}), part);"
+    yield "});"
+
+
+class Dispatch:
+    """The kernels that a program calls, the `code` that calls them, and each entry's case there as its `targets`."""
+
+    def __init__(self, entries: Sequence[Entry], is_tailored: bool) -> None:
+        # In a fixed order, so that programs that call the same kernels share their code unless they are tailored.
+        self.callees = tuple(
+            sorted(
+                {entry.kernel.build for entry in entries if entry.code is None},
+                key=lambda build: (build.name, build.constants),
+            )
+        )
+        keys = [_case_of(entry, is_tailored) for entry in entries]
+        cases: dict[Hashable, list[Entry]] = defaultdict(list, {} if is_tailored else {b: [] for b in self.callees})
+        for key, entry in zip(keys, entries, strict=True):
+            cases[key].append(entry)
+        self.targets = [list(cases).index(key) for key in keys]
+
+        lines = [
+            "INLINE void call(i64 target, Table<i64> words, int, int sets, const Group& group) {",
+            "Real* const tape = group.tape;",
+            "const int rank = group.rank;",
+            "switch (int(target)) {",
+        ]
+        for number, alike in enumerate(cases.values()):
+            code = alike[0].code
+            if code is None:
+                code = "\n".join(_call(f"callee_{self.callees.index(alike[0].kernel.build)}", alike, is_tailored))
+            lines += [f"case {number}: {{", code, "} break;"]
+        self.code = "\n".join([*lines, "}}"])
