@@ -12,13 +12,12 @@ With noise and those shares scaled to 1, and H_k the channel from the antennas t
 where x_k is column k of C_k.
 """
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import squared
+from zosga_torch.arrays import squared, where_rows
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective, problem_keywords
 from zosga_torch.objectives.sinr_targets import SinrObjective
@@ -140,4 +139,13 @@ def from_all_starts(problem: SurfaceProblem, coordinates: Coordinates, start: Te
         for_everyone = _for_everyone(problem, coordinates, point, limits)
         best = best._replace(rounds=best.rounds + for_everyone.rounds)
         points.append(for_everyone.point)
-    return functools.reduce(Found.or_better, [ascend(problem, coordinates, point, limits) for point in points], best)
+
+    def one_climb(carry: Carry) -> tuple[Carry, Tensor]:  # as a loop, the climb is recorded and compiled only once
+        count, *so_far = carry
+        point = points[0]
+        for number, other in enumerate(points[1:], 1):
+            point = where_rows(count == number, other, point)
+        found = ascend(problem, coordinates, point, limits)
+        return (count + 1, *Found(*so_far).or_better(found)), count < len(points)
+
+    return Found(*repeat(one_climb, (torch.zeros_like(best.value), *best), len(points))[1:])

@@ -14,6 +14,8 @@ from zosga_torch.replay.encoding import ELEMENTWISE, Entry
 
 MOST_TABLE_ENTRIES = 256
 """A table of indices up to this size becomes a constant too."""
+ON_TAPE = 2**31 - 1
+"""As a mask, it tells the compiler that a place is not negative, and so does not stand for one in global memory."""
 
 
 def _structure_of(entry: Entry) -> list[dict[int, int | tuple[int, ...]]]:
@@ -51,13 +53,17 @@ def _call(callee: str, entries: list[Entry], is_tailored: bool) -> Iterator[str]
     words = [f"own[{position}]" for position in range(len(signature.word_names))]
     sets = "sets"
     if is_tailored and signature is not ELEMENTWISE:
-        first, *others = [structure for entry in entries for structure in _structure_of(entry)]
-        for position, value in first.items():
-            if any(other.get(position) != value for other in others):
-                continue
-            if isinstance(value, tuple):
+        structures = [structure for entry in entries for structure in _structure_of(entry)]
+        for position, value in structures[0].items():
+            values = {structure.get(position) for structure in structures}
+            if len(values) > 1:
+                if all(isinstance(each, int) and 0 <= each <= ON_TAPE for each in values):
+                    words[position] += f" & {ON_TAPE}"
+            elif isinstance(value, tuple):
                 yield f"static const i64 table_{position}[] = {{{', '.join(map(str, value))}}};"
-            words[position] = f"table_{position}" if isinstance(value, tuple) else f"{value}ll"
+                words[position] = f"table_{position}"
+            else:
+                words[position] = f"{value}ll"
         if len({len(entry.sets) for entry in entries}) == 1:
             sets = str(len(entries[0].sets))
     yield f"side_by_side<{callee}::Group>(group, {sets}, [&](int set, const auto& part) INLINED {{"

@@ -11,7 +11,7 @@ import numpy as np
 
 from zosga_torch.kernels.cuda import WARP
 
-MOST_TERMS = 64
+MOST_TERMS = 128
 """What one thread takes of an unrolled operation. To interpret a longer one costs next to nothing."""
 EVERY_THREAD = -1
 

@@ -26,7 +26,7 @@ template <int SETTINGS> struct Reflection {
       const int item = smaller(first + place, items - 1), m = item % SPANS * SPAN, k = item / SPANS % K, setting = item / (SPANS * K) * SETTINGS;
       const Entry* coefficients[SETTINGS];
       UNROLL for (int s = 0; s < SETTINGS; ++s) coefficients[s] = c + smaller(setting + s, settings - 1) * elements + begin;
-      _Pragma("unroll 2") for (int n = part; n < count; n += parts) {
+      _Pragma("unroll (SETTINGS == 1 ? 4 : 2)") for (int n = part; n < count; n += parts) {
         const Entry user = users[k * between_users + n * UserStep];
         Entry reflected[SETTINGS];
         UNROLL for (int s = 0; s < SETTINGS; ++s) reflected[s] = user * coefficients[s][n];
