@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from zosga_torch import torch_private
 from zosga_torch.kernels import compiler, cuda, loader
 
 
@@ -70,7 +71,7 @@ def driver(monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: emulated.properties)
     emulated.properties = SimpleNamespace(shared_memory_per_block_optin=163 * 1024)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=7))
+    monkeypatch.setattr(torch_private, "current_stream_handle", lambda gpu: 7)
     return emulated
 
 

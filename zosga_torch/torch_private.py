@@ -43,6 +43,10 @@ CAN_REDISPATCH = below_autograd is not None and _exclude_key is not None
 """Whether our operator can be used. If not, torch traces the solver's equations one by one."""
 LIBRARY_FILE: str | None = getattr(_private, "__file__", None)
 """Torch's native library, whose OpenMP threads the kernels borrow. Without it, they use Python's threads."""
+current_stream_handle = getattr(
+    _private, "_cuda_getCurrentRawStream", lambda gpu: torch.cuda.current_stream(gpu).cuda_stream
+)
+"""From a GPU's index to the driver's handle of torch's current stream there, without the time to make a `Stream`."""
 
 
 def may_have_tangents() -> bool:

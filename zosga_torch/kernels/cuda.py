@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from zosga_torch import torch_private
 from zosga_torch.kernels.build import Build, preamble
 from zosga_torch.kernels.launch import Module, Transfer, packed_words, with_addresses
 from zosga_torch.kernels.nvrtc import bindings, build_image, checked
@@ -173,6 +174,8 @@ class CudaModule(Module):
         template = packed_words(head, [*loads, *stores], bytes(unused * 8 * len(Transfer._fields)) + arguments)
         function = self._function(mapping)
         driver = self._driver
+        context = self._context
+        gpu = self._device.index
 
         def launch(addresses: list[int]) -> None:
             words = with_addresses(template, FIRST_TRANSFER, addresses)
@@ -181,8 +184,11 @@ class CudaModule(Module):
                 tapes = torch.empty(grid * mapping.teams * stride, dtype=dtype, device=self._device)
                 words[TAPES] = tapes.data_ptr()
             parameters = ctypes.c_void_p(ctypes.addressof(words))
-            stream = driver.CUstream(torch.cuda.current_stream(self._device).cuda_stream)
-            with self._current():
+            stream = driver.CUstream(torch_private.current_stream_handle(gpu))
+            checked(driver.cuCtxPushCurrent(context))  # `_current` would take as long as the launch
+            try:
                 checked(driver.cuLaunchKernel(function, *shape, stream, ctypes.addressof(parameters), 0))
+            finally:
+                driver.cuCtxPopCurrent()
 
         return launch

@@ -107,14 +107,14 @@ def _operands(power: np.ndarray, levels: UserLevels) -> tuple[Tensor, Tensor, Te
 
 @functools.lru_cache(maxsize=64)
 def _shared_operands(
-    power: float, noise: Level, weights: Level, users: int, dtype: torch.dtype, stream: torch.cuda.Stream | None
+    power: float, noise: Level, weights: Level, users: int, dtype: torch.dtype, stream: tuple[int, int] | None
 ) -> Sequence[Tensor] | None:
-    """Return `_operands` for one power. Each CUDA stream has its own, as streams do not wait for each other."""
+    """Return `_operands` for one power. Each `stream`, a GPU and a handle, has its own, as none waits for another."""
     levels = _user_levels(noise, weights, users, dtype)
     if levels is None or not 0 <= power < math.inf:
         return None
     operands = _operands(np.array(power, np.float64), levels)
-    return operands if stream is None else [x.to(stream.device, non_blocking=True) for x in operands]
+    return operands if stream is None else [x.cuda(stream[0], non_blocking=True) for x in operands]
 
 
 class Prepared(NamedTuple):
@@ -219,7 +219,8 @@ def quick_wmmse(
         levels = _user_levels(noise, weights, prepared.users, prepared.dtype)
         operands = levels and _operands(power, levels)
     else:
-        stream = torch.cuda.current_stream(channel.device) if channel.is_cuda else None
+        gpu = channel.get_device()
+        stream = (gpu, torch_private.current_stream_handle(gpu)) if gpu >= 0 else None
         operands = _shared_operands(float(power), noise, weights, prepared.users, prepared.dtype, stream)
     if operands is None:
         return None
