@@ -17,6 +17,8 @@ constexpr bool IS_SMALL = false;
 
 constexpr int K = USERS, M = ANTENNAS, N = K <= M ? K : M;
 constexpr bool BY_USERS = K <= M;
+// A GPU's time goes to shared memory, so the thread of each user keeps what it can of a small system in registers.
+constexpr bool IN_REGISTERS = LANES == 1 && BY_USERS && K <= 8;
 constexpr double LOG2_E = 1.4426950408889634;
 
 template <class V> INLINE V real_product(Complex<V> a, Complex<V> b) { return a.re * b.re + a.im * b.im; }
@@ -223,7 +225,8 @@ template <class V> struct Solver {
   }
 
   // One iteration, from a kept slot to X and Y at unit power. Returns the factor that brought them there.
-  INLINE V iterate(const Group& group, History<V>& history, It& it, int slot) {
+  // Unless it `goes_back`, the caller needs only Y.
+  INLINE V iterate(const Group& group, History<V>& history, It& it, int slot, bool goes_back) {
     FOR_EACH(k, K) {
       const V signal = squared(history.at(slot, k).own), interference = history.at(slot, k).interference;
       parts[k] = weight[k] * signal * (1 / ((signal + interference) * interference));  // a GPU is slow to divide 0
@@ -235,6 +238,11 @@ template <class V> struct Solver {
       it.b[k] = scaled(history.at(slot, k).own, it.is_on[k] * (weight[k] / history.at(slot, k).interference));
     }
     group.sync();
+    if constexpr (IN_REGISTERS) return precode_by_columns(group, it, multiplier, goes_back);
+    else return precode(group, it, multiplier);
+  }
+
+  INLINE V precode(const Group& group, It& it, V multiplier) {
     FOR_EACH(i, N) {
       set_each<N>(it.inverse[i], OF(j) {
         Z entry = {};
@@ -266,6 +274,36 @@ template <class V> struct Solver {
       SMALL for (int i = 0; i < N; ++i) it.x[i][j] = scaled(it.x[i][j], scale);
       SMALL for (int k = 0; k < K; ++k) it.y[k][j] = scaled(it.y[k][j], scale);
     }
+    group.sync();
+    return scale;
+  }
+
+  // The same, where each thread sweeps its own column of the system. The pivots' columns pass through u.
+  INLINE V precode_by_columns(const Group& group, It& it, V multiplier, bool goes_back) {
+    const int j = smaller(group.rank, K - 1);
+    const bool has_column = group.rank < K;
+    Z inverse[N], passed[N] = {};
+    UNROLL for (int i = 0; i < N; ++i) inverse[i] = scaled(left[i][j], it.d[i]), inverse[i].re += i == j ? multiplier : V{};
+    UNROLL for (int p = 0; p < N; ++p) {
+      if (group.rank == p) UNROLL for (int i = 0; i < N; ++i) u[p][i] = inverse[i];
+      group.sync();
+      const Z factor = scaled(choose(j == p, Z{splat<V>(1), V{}}, negated(inverse[p])), 1 / u[p][p].re);
+      UNROLL for (int i = 0; i < N; ++i) inverse[i] = choose(j == p, Z{}, inverse[i]), add_product(inverse[i], factor, u[p][i]);
+      inverse[p] = factor;
+    }
+    V power = {};
+    UNROLL for (int k = 0; k < N; ++k) {
+      UNROLL for (int i = 0; i < N; ++i) add_product(passed[k], left[k][i], inverse[i]);
+      power += real_product(inverse[k], passed[k]);
+    }
+    if (has_column) parts[j] = power * squared(it.b[j]);
+    const V scale = 1 / root(positive(total(group)));
+    const Z b = scaled(it.b[j], scale);
+    if (has_column)
+      UNROLL for (int i = 0; i < N; ++i) {
+        it.y[i][j] = passed[i] * b;
+        if (goes_back) it.x[i][j] = inverse[i] * b, it.inverse[i][j] = inverse[i], it.passed[i][j] = passed[i];
+      }
     group.sync();
     return scale;
   }
@@ -323,22 +361,24 @@ template <class V> struct Solver {
     const V multiplier_bar = total(group);
     FOR_EACH(k, K) {
       V of_d = {};
+      Z of_b = {}, in_registers[IN_REGISTERS ? N : 1] = {}, *row_bar = IN_REGISTERS ? in_registers : left_bar[k];
       SMALL for (int j = 0; j < K; ++j) {
         Z v = {};
         if constexpr (BY_USERS) v = u[k][j];
         else
           for (int m = 0; m < M; ++m) add_product(v, g[k][m], u[m][j]);
-        if (j == k) b_bar[k] = scaled(v, scale);
+        of_b = choose(j == k, v, of_b);
         of_d -= real_product(v, it.y[k][j]);
         Z factor = y_bar[k][j] + scaled(v, -it.d[k]);
         if constexpr (BY_USERS) factor = factor + scaled(it.x[k][j], along * -0.5);
-        SMALL for (int i = 0; i < N; ++i) add_product_conj(left_bar[k][i], factor, it.x[i][j]);
+        SMALL for (int i = 0; i < N; ++i) add_product_conj(row_bar[i], factor, it.x[i][j]);
         if constexpr (!BY_USERS) {
           const Z of_u = scaled(it.y[k][j], -it.d[k]) + (j == k ? scaled(it.b[k], scale) : Z{});
           for (int m = 0; m < M; ++m) add_product_conj(left_bar[k][m], of_u, u[m][j]);
         }
       }
-      d_bar[k] = of_d;
+      if constexpr (IN_REGISTERS) set_each<N>(left_bar[k], OF(i) { return left_bar[k][i] + row_bar[i]; });
+      d_bar[k] = of_d, b_bar[k] = scaled(of_b, scale);
     }
     return multiplier_bar;
   }
@@ -405,13 +445,13 @@ template <class V> struct Solver {
       keep(group, history, iterations[0], 0);
       for (int t = 0; t < end; ++t) {
         It& it = iterations[place_of(t % KEPT)];
-        if constexpr (KEEPS_ALL) scales[t % KEPT] = iterate(group, history, it, t % KEPT);
-        else if (t + 1 < end) iterate(group, history, it, t % KEPT);
+        if constexpr (KEEPS_ALL) scales[t % KEPT] = iterate(group, history, it, t % KEPT, true);
+        else if (t + 1 < end) iterate(group, history, it, t % KEPT, false);
         if (t + 1 < end) keep(group, history, it, (t + 1) % KEPT);
       }
       for (int t = end - 1; t >= begin; --t) {
         It& it = iterations[place_of(t % KEPT)];
-        const V scale = KEEPS_ALL ? scales[place_of(t % KEPT)] : iterate(group, history, it, t % KEPT);
+        const V scale = KEEPS_ALL ? scales[place_of(t % KEPT)] : iterate(group, history, it, t % KEPT, true);
         const V is_last = count == Element<V>(t + 1) ? one : V{};
         const bool has_last = lane_bits<V>(is_last > 0);
         back_to_y(group, it, is_last, has_last);
