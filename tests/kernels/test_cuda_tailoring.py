@@ -1,16 +1,20 @@
 """Programs whose CUDA code is generated for their own step, held to torch in emulation."""
 
+import functools
+import threading
+
 import numpy as np
 import pytest
 import torch
 from conftest import plan_of
 
+from zosga_torch.channel.streams import Purpose
 from zosga_torch.kernels import cuda
-from zosga_torch.replay import encoding
+from zosga_torch.replay import encoding, program
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.steps import repeat
 from zosga_torch.simulation.parts import Chunk
-from zosga_torch.simulation.stepping import LearningSteps
+from zosga_torch.simulation.stepping import LearningSteps, ScoringSteps, compile_ahead
 
 LENGTHS = (1, 3, 8, 13, 70)
 
@@ -64,10 +68,10 @@ def test_unrolled_arithmetic_is_torchs(seed, team, emulated_gpu, monkeypatch):
     emulated_gpu()
     monkeypatch.setattr(cuda, "LEAST_TEAM", team)
     monkeypatch.setattr(cuda, "MOST_TEAM", team)
-    program = Program(step, given, 0, is_tailored=True)
-    history, state = program.run(given, 9, 0, 0, 2)
+    tailored = Program(step, given, 0, is_tailored=True)
+    history, state = tailored.run(given, 9, 0, 0, 2)
     torch.testing.assert_close((history[1], state), tuple(expected), rtol=1e-10, atol=1e-10)
-    assert "sum_across" in program.build.code
+    assert "sum_across" in tailored.build.code
 
 
 def test_long_arithmetic_is_interpreted_between_unrolled_stretches(emulated_gpu, monkeypatch):
@@ -79,10 +83,10 @@ def test_long_arithmetic_is_interpreted_between_unrolled_stretches(emulated_gpu,
     emulated_gpu()
     for most, stretches in ((encoding.MOST_UNROLLED, 2), (3, 0)):
         monkeypatch.setattr(encoding, "MOST_UNROLLED", most)
-        program = Program(step, given, 0, is_tailored=True)
-        torch.testing.assert_close(program.run(given, 5, 0, 0, 1).each_step[0], step(given).each_step)
-        assert [build.name for build in program.build.callees] == ["elementwise"]
-        assert program.build.code.count("case ") == 1 + stretches
+        tailored = Program(step, given, 0, is_tailored=True)
+        torch.testing.assert_close(tailored.run(given, 5, 0, 0, 1).each_step[0], step(given).each_step)
+        assert [build.name for build in tailored.build.callees] == ["elementwise"]
+        assert tailored.build.code.count("case ") == 1 + stretches
 
 
 def learning_build(*overrides, simulations=range(5)):
@@ -99,3 +103,29 @@ def test_a_sweep_over_levels_seeds_and_iterations_compiles_once(emulated_gpu):
         assert learning_build(override) == build, override
     assert learning_build(simulations=range(40, 43)) == build
     assert learning_build("scenario.irs_shape=[5,8]") != build
+
+
+@pytest.mark.slow
+def test_a_run_waits_for_no_program_that_has_not_begun_to_compile(emulated_gpu, monkeypatch):
+    def build_image(name, source, capability):
+        if name == "program":
+            threads.append(threading.get_ident())
+        return source
+
+    threads = []
+    emulated_gpu()
+    monkeypatch.setattr(cuda, "build_image", build_image)
+    monkeypatch.setattr(program, "_module", functools.cache(program._module.__wrapped__))
+    plan = plan_of("scenario.irs_shape=[2,3]", "wmmse.iterations=2", backend="fused")
+    compile_ahead(plan)
+    chunk, learning, scoring = (
+        Chunk(plan.parts(range(2))),
+        LearningSteps(plan),
+        ScoringSteps(plan, Purpose.EVALUATION, 2),
+    )
+    learning.is_replayed = scoring.is_replayed = True  # their trials would take long in emulation
+    for _ in range(4):
+        learning.advance(chunk, 1)
+    next(scoring(chunk.parts, range(1), chunk.parts.network.start_coefficients.expand(2, -1, -1), {}))
+    assert len(threads) == 3  # the first step, the later ones, and scoring
+    assert threading.get_ident() not in threads

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -143,6 +143,13 @@ def seconds_compiling() -> float:
     return getattr(_waited, "seconds", 0.0)
 
 
+@contextlib.contextmanager
+def waiting_for_compiler() -> Iterator[None]:
+    began = time.perf_counter()
+    yield
+    _waited.seconds = seconds_compiling() + time.perf_counter() - began
+
+
 def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
     """Return the file with the output of `build`, which is called only if the cache has none.
 
@@ -157,9 +164,8 @@ def cached(name: str, identity: str, build: Callable[[], bytes]) -> Path:
             if _is_whole(path):
                 return path
     _announce()
-    began = time.perf_counter()
-    content = build()
-    _waited.seconds = seconds_compiling() + time.perf_counter() - began
+    with waiting_for_compiler():
+        content = build()
     path = cache_folder() / f"{key}-{_digest(content)}-{name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

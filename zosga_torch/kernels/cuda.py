@@ -7,13 +7,13 @@ neither do a problem's bits.
 import ctypes
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 
 from zosga_torch import torch_private
-from zosga_torch.kernels.build import Build, preamble
+from zosga_torch.kernels.build import Build, preamble, waiting_for_compiler
 from zosga_torch.kernels.launch import Module, Transfer, packed_words, with_addresses
 from zosga_torch.kernels.nvrtc import bindings, build_image, checked
 
@@ -146,7 +146,8 @@ class CudaModule(Module):
         """Return the kernel's CUDA function for this mapping, and load it if it is new."""
         if mapping not in self._functions:
             ahead = self._images.pop(mapping, None)
-            image = ahead.result() if ahead else self._image(mapping)
+            with waiting_for_compiler() if ahead else nullcontext():
+                image = ahead.result() if ahead else self._image(mapping)
             with self._current() as driver:
                 module = checked(driver.cuModuleLoadData(image))
                 function = checked(driver.cuModuleGetFunction(module, b"zosga_launch"))

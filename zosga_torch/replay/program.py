@@ -190,10 +190,15 @@ class Program:
             (call.kernel, call.arguments.get("operation"), None if call.sources is None else call.sources.shape)
             for call in self._layout.calls
         ]
-        return *calls, *self._inputs.items()
+        return *calls, *self._inputs.items(), self.build
 
     def compile_ahead(self) -> None:
         _module(self.build, self._device, False).compile_ahead(self.tape_length)
+
+    def empty_state(self, problems: int) -> dict[str, Tensor]:
+        """Return tensors for the state after a step."""
+        ports = self._state.items()
+        return {name: _allocate((problems, *port.shape), port.dtype, self._device) for name, port in ports}
 
     def serves(self, inputs: Mapping[str, Tensor], first_step: int, steps: int) -> int:
         """Return how many of these steps it can take before a shape or a branch changes."""
@@ -255,9 +260,7 @@ class Program:
             offset = int(layout.offset(port.place))
             loads.append(Transfer(dense(inputs[name]), blocks, len(inputs[name]), port.length, offset))
 
-        state = {
-            name: _allocate((problems, *port.shape), port.dtype, self._device) for name, port in self._state.items()
-        }
+        state = self.empty_state(problems)
         stores = [
             Transfer(state[name], 1, problems, port.length, int(layout.offset(port.place)))
             for name, port in self._state.items()

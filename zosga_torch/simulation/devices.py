@@ -14,7 +14,7 @@ from zosga_torch.scenario.source import Source
 from zosga_torch.simulation.chunking import Chunking, fit_chunks
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.plan import RunPlan, Start
-from zosga_torch.simulation.stepping import LearningSteps, may_replay
+from zosga_torch.simulation.stepping import compile_ahead, may_replay
 from zosga_torch.simulation.trials import call_users_classes
 
 SMALL_REPLAYED_STEP = 2**11
@@ -96,7 +96,8 @@ def _tried(plan: RunPlan) -> TriedPlan:
         call_users_classes(in_torch)
     if wanted is in_torch:
         return TriedPlan(in_torch, chunking)
-    LearningSteps(plan).compile_ahead()
+    if plan.compute.device.type == "cuda" and not plan.users_groups:
+        compile_ahead(plan)
     reason = _missing_kernel(plan)
     return TriedPlan(in_torch, fit_chunks(in_torch), reason) if reason else TriedPlan(plan, chunking)
 

@@ -72,6 +72,8 @@ class Learning:
 
         self._log_every = dense_enough(settings.log_every, settings.steps) if has_folder else settings.log_every
         self._start_draws = ScoringSteps(plan, Purpose.LEARNING, 1, stride=self._log_every, offset=-1)
+        if self._looks_ahead and settings.steps >= self._log_every and not self.parts.has_scheduler:
+            _ = self._start_draws.is_replayed  # a GPU would stand idle during this trial too
         frozen_at = (
             None if plan.source.is_trajectory else self.parts.method.learning_steps
         )  # there, the channel goes on changing

@@ -4,6 +4,7 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -55,11 +56,10 @@ class Stepper(ABC):
 
     def __init__(self, plan: RunPlan) -> None:
         self.plan = plan
-        self.replay = self._replay_of(plan)
-        self._trial = self.replay if plan.for_trial is plan else self._replay_of(plan.for_trial)
-
-    def _replay_of(self, plan: RunPlan) -> Replay:
-        return Replay(functools.partial(self._prepare, plan), is_tailored=self.learns)
+        self.replay = Replay(functools.partial(self._prepare, plan), is_tailored=self.learns)
+        self._trial = (
+            self.replay if plan.for_trial is plan else Replay(functools.partial(self._prepare, plan.for_trial))
+        )
 
     @abstractmethod
     def step(self, parts: Parts, inputs: State, number: StepNumber) -> Outputs:
@@ -136,15 +136,6 @@ class LearningSteps(Stepper):
         chunk.steps += len(metrics)
         return metrics
 
-    def compile_ahead(self) -> None:
-        """Let a GPU's kernel for whole steps compile in the background, beside those of the parts."""
-        if self.plan.compute.device.type == "cuda" and not self.plan.users_groups:
-            with contextlib.suppress(*FAILURES):  # the run meets them again, and then says what they mean
-                parts = self.plan.parts(range(1))
-                inputs = parts.first_state() | parts.data
-                with unchecked():
-                    self.replay.program_for(inputs, 0).compile_ahead()
-
 
 class ScoringSteps(Stepper):
     """`Parts.scores` of `setting_count` settings, for a block of draws.
@@ -206,3 +197,16 @@ class ScoringSteps(Stepper):
     def parts(self, plan: RunPlan, simulations: range) -> Parts:
         parts = plan.lent_parts(simulations)
         return parts if self._purpose == Purpose.LEARNING else parts.for_scoring(self._purpose, 1)[0]
+
+
+def compile_ahead(plan: RunPlan) -> None:
+    """Let a GPU's kernels for whole steps compile in the background, beside each other and those of the parts."""
+    plan = replace(plan)  # its parts will hold unchecked kernels, so the run must not borrow them
+    with contextlib.suppress(*FAILURES), unchecked():  # the run meets a failure again, and then says what it means
+        for steps in (LearningSteps(plan), ScoringSteps(plan, Purpose.LEARNING, 1)):
+            parts = steps.parts(plan, range(1))
+            inputs = steps.tried_inputs(parts) | parts.data
+            for number in steps.tried_steps:  # the first step often has a program of its own
+                program = steps.replay.program_for(inputs, number)
+                program.compile_ahead()
+                inputs = inputs | program.empty_state(1)
