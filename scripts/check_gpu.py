@@ -31,6 +31,8 @@ from zosga_torch import run as running
 
 ZOSGA = [sys.executable, "-m", "zosga_torch"]
 README = Path(__file__).parents[1] / "README.md"
+LARGE_SURFACE = {"name": "one_irs", "irs_shape": [32, 32]}
+"""Its team has several warps."""
 KINDS = {"default": {}, "two_aps": {"scenario": "two_aps"}, "instantaneous": {"method": "instantaneous"}}
 
 
@@ -174,6 +176,7 @@ def _gradient(device: str) -> None:
 SANITIZED: dict[str, Callable[[str], object]] = {
     "default": partial(simulate, simulations=5, steps=3, evaluation_draws=1),
     "two_aps": partial(simulate, scenario="two_aps", simulations=2, steps=3, evaluation_draws=1),
+    "1024_elements": partial(simulate, scenario=LARGE_SURFACE, simulations=2, steps=3, evaluation_draws=1),
     "wmmse_4x6": lambda device: z.wmmse(channels(device, 37, 4, 6), torch.logspace(0, 8, 37)),
     "wmmse_16x64": lambda device: z.wmmse(channels(device, 5, 16, 64), torch.logspace(0, 8, 5), tol=1e-2),
     "backward": _gradient,

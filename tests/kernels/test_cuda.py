@@ -27,7 +27,6 @@ from zosga_torch.precoding.beams import Beams, wmmse_build
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.problem import Case
 from zosga_torch.simulation import chunking, devices
-from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.stepping import LearningSteps
 
 META = torch.device("meta")
@@ -210,11 +209,14 @@ def test_wmmse_spills_nothing_and_has_a_small_stack(size, monkeypatch):
 
 
 @pytest.mark.nvrtc
-def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx():
+@pytest.mark.parametrize("is_tailored", [False, True])
+def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx(is_tailored, emulated_gpu):
+    emulated_gpu()
     plan = plan_of("method=instantaneous", backend="fused")
-    learning = LearningSteps(plan)
-    learning.advance(Chunk(plan.parts(range(1))), 1)
-    source = cuda.cuda_source(learning.replay.programs[0].build, ThreadMapping(8, True))
+    parts, learning = plan.parts(range(1)), LearningSteps(plan)
+    learning.replay._is_tailored = is_tailored
+    build = learning.replay.program_for(parts.first_state() | parts.data, 0).build
+    source = cuda.cuda_source(build, ThreadMapping(build.team, True))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
         rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S

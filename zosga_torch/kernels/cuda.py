@@ -64,7 +64,7 @@ def _power_of_two(least: int) -> int:
 
 
 def team_of_program(callees: Iterable[Build], tape_bytes: int) -> int:
-    widest = max(callee.team for callee in callees)
+    widest = max((callee.team for callee in callees), default=0)
     return min(MOST_TEAM, max(LEAST_TEAM, widest, _power_of_two(tape_bytes // THREAD_BYTES)))
 
 

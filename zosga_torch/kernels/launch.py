@@ -264,6 +264,6 @@ class ReadyLaunch:
         if [tensor.nbytes for tensor in inputs] != self._input_bytes:
             raise ValueError("a ready launch was given tensors of other sizes than it was laid out for")
         outputs = [*map(torch.empty_like, self._outputs)]
-        tensors = [*map(dense, inputs), *outputs]
-        self._launch([*map(address_of, tensors)])
+        dense_inputs = [*map(dense, inputs)]
+        self._launch([*map(address_of, dense_inputs), *map(Tensor.data_ptr, outputs)])
         return outputs
