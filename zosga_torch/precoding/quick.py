@@ -47,6 +47,7 @@ def check_best(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 
 MOST_SIZE = 128
 """Of users and of antennas. Every kernel takes that many."""
+FEW_PROBLEMS = 4096
 STARTS = ("auto", "matched", "rzf", "uniform", "best")
 COMPLEX_TYPES = (torch.complex64, torch.complex128)
 Level = float | tuple[float, ...]
@@ -187,6 +188,13 @@ def prepare(
     return Prepared(launch, users, real, priorities, greedy)
 
 
+def _is_finite(sum_rate: Tensor) -> bool:
+    """Whether all are finite. To fetch a few from a GPU is quicker than to launch their sum."""
+    if sum_rate.numel() > FEW_PROBLEMS:
+        return is_finite(sum_rate)
+    return bool(np.isfinite(sum_rate.cpu().numpy()).all()) if sum_rate.ndim else math.isfinite(sum_rate.item())
+
+
 def quick_wmmse(
     h: Array, power: Array, noise: Array, weights: Array, check: bool, backend: str, *settings: Any
 ) -> Solution | None:
@@ -227,7 +235,7 @@ def quick_wmmse(
     of_start = prepared.greedy(channel, *operands[:2]) if prepared.greedy else prepared.priorities
     precoder, rates, sum_rate, counts, *_ = prepared.launch(*of_start, channel, *operands)
     counts = counts.long()  # before the check, which waits for a GPU
-    if check and not (is_finite(sum_rate) if sum_rate.ndim else math.isfinite(sum_rate.item())):
+    if check and not _is_finite(sum_rate):
         return None
     if is_numpy:
         return Solution(precoder.numpy(), rates.numpy(), sum_rate.numpy(), counts.numpy())
