@@ -148,10 +148,11 @@ class Recording:
     def constant(self, value: Any) -> Tensor:
         """Return the places of a number or a tensor that is the same for all problems and steps."""
         reals, tensor = self._as_reals(value)
-        bits, index = np.unique(reals.view(f"i{reals.itemsize}"), return_inverse=True)  # −0 is not 0 to an angle
-        places = torch.as_tensor(
-            self._constant_buffer(bits.view(reals.dtype)) + index, dtype=self.dtype, device=self.device
-        )
+        bits = reals.view(f"i{reals.itemsize}")  # −0 is not 0 to an angle
+        _, firsts, index = np.unique(bits, return_index=True, return_inverse=True)
+        kept = np.sort(firsts)  # in the order of the values, each change of those would need other code on a GPU
+        numbers = self._constant_buffer(reals[kept]) + np.searchsorted(kept, firsts[index])
+        places = torch.as_tensor(numbers, dtype=self.dtype, device=self.device)
         return (
             torch.view_as_complex(places.view(*tensor.shape, 2)) if tensor.is_complex() else places.view(tensor.shape)
         )
