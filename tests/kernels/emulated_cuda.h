@@ -25,6 +25,7 @@ static double __shfl_xor_sync(unsigned mask, double value, int distance) {
   value = offered[threadIdx.x ^ distance], __syncwarp(mask);
   return value;
 }
+static unsigned __umulhi(unsigned long long a, unsigned b) { return a * b >> 32; }
 #define __log2f log2f
 #define __sinf sinf
 #define __cosf cosf

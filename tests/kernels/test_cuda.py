@@ -19,7 +19,7 @@ from zosga_torch.cli import gpu_check
 from zosga_torch.cli.job import spread_over_gpus
 from zosga_torch.kernels import cpu, cuda, loader, nvrtc
 from zosga_torch.kernels.build import headers
-from zosga_torch.kernels.cuda import ThreadMapping, mapping_of
+from zosga_torch.kernels.cuda import mapping_of
 from zosga_torch.kernels.launch import Kernel
 from zosga_torch.precoding import inputs as budget
 from zosga_torch.precoding import solver
@@ -216,7 +216,7 @@ def test_a_block_of_steps_compiles_and_an_unknown_gpu_gets_ptx(is_tailored, emul
     parts, learning = plan.parts(range(1)), LearningSteps(plan)
     learning.replay._is_tailored = is_tailored
     build = learning.replay.program_for(parts.first_state() | parts.data, 0).build
-    source = cuda.cuda_source(build, ThreadMapping(build.team, True))
+    source = cuda.cuda_source(build, mapping_of(build, 1, 99))
     assert nvrtc.build_image("program", source, (8, 0)).startswith(b"\x7fELF")
     assert re.search(
         rb"\.target sm_\d+.*\.entry zosga_launch.*\0$", nvrtc.build_image("program", source, (99, 0)), re.S

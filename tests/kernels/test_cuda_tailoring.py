@@ -10,6 +10,7 @@ from conftest import plan_of
 
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.kernels import cuda
+from zosga_torch.kernels.build import Build
 from zosga_torch.replay import encoding, program
 from zosga_torch.replay.program import Outputs, Program
 from zosga_torch.replay.steps import repeat
@@ -129,3 +130,38 @@ def test_a_run_waits_for_no_program_that_has_not_begun_to_compile(emulated_gpu, 
     next(scoring(chunk.parts, range(1), chunk.parts.network.start_coefficients.expand(2, -1, -1), {}))
     assert len(threads) == 3  # the first step, the later ones, and scoring
     assert threading.get_ident() not in threads
+
+
+def test_the_code_does_not_depend_on_the_order_of_a_constants_values(emulated_gpu):
+    def build_with(*values):
+        return Program(
+            lambda given, _: Outputs(given["x"] * torch.tensor(values), {}), {"x": torch.ones(1, 4)}, 0, True
+        ).build
+
+    emulated_gpu()
+    assert build_with(1.0, 2.0, 3.0, 1.0) == build_with(5.0, -2.0, 4.0, 5.0)
+
+
+@pytest.mark.parametrize(
+    ("tape_kib", "shared_kib", "teams"), [(5.5, 227, 16), (9, 227, 8), (5.5, 163, 4), (5.5, 99, 16), (20, 64, 4)]
+)
+def test_warps_share_a_block_only_where_as_many_then_fit(tape_kib, shared_kib, teams):
+    build = Build(program.PROGRAM, torch.float32, team=8, gathers=True)
+    mapping = cuda.mapping_of(build, int(1024 * tape_kib), 1024 * shared_kib)
+    assert mapping == (8, 4 * tape_kib <= shared_kib, teams)
+
+
+@pytest.mark.parametrize(("overrides", "blocks"), [("", 2), ("scenario.subcarriers=3 scenario.delay_spread_ns=30", 3)])
+@pytest.mark.slow
+def test_one_warp_that_solves_for_its_whole_block_gives_the_cpus_steps(overrides, blocks, emulated_gpu, driver):
+    def learn():
+        plan = plan_of("scenario.irs_shape=[2,3]", "wmmse.iterations=3", *overrides.split(), backend="fused")
+        chunk = Chunk(plan.parts(range(2, 23)))
+        chunk.step()
+        inputs = chunk.state | chunk.parts.data
+        return LearningSteps(plan).replay.program_for(inputs, 1).run(inputs, 21, 2, 1, 4)
+
+    expected = learn()
+    emulated_gpu()
+    torch.testing.assert_close(learn(), expected, rtol=1e-3, atol=1e-3, equal_nan=True)
+    assert driver.launches[-1][2] == blocks * 128

@@ -41,6 +41,8 @@ class Build(NamedTuple):
     """Those that differ on a GPU."""
     keeps_step: bool = False
     """Whether its teams in a warp all take the same branches. Most solvers branch on their own problem."""
+    gathers: bool = False
+    """Whether it is a program whose warps may wait for each other, and leave their solvers to one of them."""
 
     @property
     def name(self) -> str:

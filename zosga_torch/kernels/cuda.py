@@ -1,10 +1,11 @@
 """Kernels on a GPU, launched on torch's current stream.
 
-A block is one warp with several teams, or one larger team. The mapping never depends on the number of problems, so
+A block is a few warps with whole teams, or one larger team. The team never depends on the number of problems, so
 neither do a problem's bits.
 """
 
 import ctypes
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
@@ -25,6 +26,10 @@ LEAST_TEAM = 8
 THREAD_BYTES = 1024
 """A replay has a thread for so many bytes of tape. A multiprocessor's memory and registers then run out together."""
 MOST_TEAM = 256
+RESIDENT_WARPS = 8
+"""What a multiprocessor's registers hold of a replay."""
+GATHERED_WARPS = 4
+"""A solver leaves most of a team idle, so one warp solves the problems of up to so many."""
 
 
 class ThreadMapping(NamedTuple):
@@ -34,10 +39,8 @@ class ThreadMapping(NamedTuple):
     """The threads that share one problem."""
     is_shared: bool
     """Whether their tapes lie in shared memory, or else in global memory."""
-
-    @property
-    def teams(self) -> int:
-        return max(1, WARP // self.team)
+    teams: int
+    """Those of the block."""
 
     @property
     def block(self) -> int:
@@ -71,7 +74,11 @@ def team_of_program(callees: Iterable[Build], tape_bytes: int) -> int:
 def mapping_of(build: Build, tape_bytes: int, shared_bytes: int) -> ThreadMapping:
     """Return the mapping for tapes of `tape_bytes`, where a block may have `shared_bytes` of shared memory."""
     team = build.team or WARP
-    return ThreadMapping(team, max(1, WARP // team) * tape_bytes <= shared_bytes)
+    teams = max(1, WARP // team)
+    warps_that_fit = min(RESIDENT_WARPS, shared_bytes // max(1, teams * tape_bytes))
+    if build.gathers and team <= WARP and warps_that_fit:
+        teams *= math.gcd(warps_that_fit, GATHERED_WARPS)  # so that no fewer fit
+    return ThreadMapping(team, warps_that_fit > 0, teams)
 
 
 MOST_TRANSFERS = 90

@@ -174,8 +174,16 @@ class Program:
         team = team_of_program(builds, self.tape_length * self._dtype.itemsize)
         self._encoding = Encoding(self._layout, self._device, team if is_tailored else None)
         dispatch = Dispatch(self._encoding.entries, is_tailored)
+        has_loops = any(entry.loop for entry in self._encoding.entries)  # a block would loop as long as its slowest
+        gathers = not has_loops and any(0 < build.team < team for build in builds)
         self.build = Build(
-            PROGRAM, self._dtype, team=team, callees=dispatch.callees, code=dispatch.code, keeps_step=True
+            PROGRAM,
+            self._dtype,
+            team=team,
+            callees=dispatch.callees,
+            code=dispatch.code,
+            keeps_step=True,
+            gathers=gathers,
         )
         return dispatch.targets
 

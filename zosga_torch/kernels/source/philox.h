@@ -30,9 +30,9 @@ struct Philox {
   template <int = 1> INLINE void block(u32 index, Real* words, int stride) const {
     u32 c[4] = {index, step, simulation, purpose};
     UNROLL for (u32 round = 0; round < 10; ++round) {
-      const u64 a = u64(c[0]) * 0xD2511F53u, b = u64(c[2]) * 0xCD9E8D57u;
-      c[0] = u32(b >> 32) ^ c[1] ^ (key[0] + round * 0x9E3779B9u), c[2] = u32(a >> 32) ^ c[3] ^ (key[1] + round * 0xBB67AE85u);
-      c[1] = b, c[3] = a;
+      const u32 a = c[0], b = c[2];
+      c[0] = __umulhi(b, 0xCD9E8D57u) ^ c[1] ^ (key[0] + round * 0x9E3779B9u), c[1] = b * 0xCD9E8D57u;
+      c[2] = __umulhi(a, 0xD2511F53u) ^ c[3] ^ (key[1] + round * 0xBB67AE85u), c[3] = a * 0xD2511F53u;
     }
     UNROLL for (int i = 0; i < 4; ++i) words[i * stride] = bit_cast<Real>(Bits(c[i]));
   }

@@ -22,10 +22,22 @@ template <int Threads> INLINE Real sum_across(Real value) {
   return value;
 }
 
-// A solver has work for fewer threads than a team has. The team then splits up, and takes several sets side by side.
+// A solver has work for fewer threads than a team has. The block then splits up anew, and takes the sets of all its
+// teams side by side. That keeps few warps busy, and they take turns, as each has a scheduler of its own.
 template <class Part, class Run> INLINE void side_by_side(const Group& group, int sets, Run run) {
-  const Part part = {group.first, 1, group.tape, group.step, group.rank % Part::team, group.stride};
-  _Pragma("unroll 1") for (int set = Part::team == TEAM ? 0 : group.rank / Part::team; set < sets; set += TEAM / Part::team) run(set, part);
+  if constexpr (Part::team == TEAM) {
+    const Part whole = {group.first, 1, group.tape, group.step, group.rank, group.stride};
+    _Pragma("unroll 1") for (int set = 0; set < sets; ++set) run(set, whole);
+  } else {
+    constexpr bool crosses_warps = TEAM <= 32 && BLOCK > 32;
+    const int place = (threadIdx.x + 32 * u32(group.step + blockIdx.x)) % BLOCK;
+    if (crosses_warps) __syncthreads();
+    _Pragma("unroll 1") for (int item = place / Part::team; item < BLOCK / TEAM * sets; item += BLOCK / Part::team) {
+      Real* tape = group.tape + (item / sets - int(threadIdx.x / TEAM)) * group.stride;
+      run(item % sets, Part{0, 1, tape, group.step, place % Part::team, group.stride});  // a solver draws nothing
+    }
+    if (crosses_warps) __syncthreads();
+  }
 }
 
 INLINE void call(i64 target, Table<i64> words, int length, int sets, const Group& group);  // see replay/dispatch.py

@@ -52,7 +52,7 @@ INLINE const Entry* draw_tile(const Arguments& a, const Group& group, const Phil
   draw_gaussians(philox, group, first / 4, (skipped + tile.rows * items + 3) / 4, group[a.white]);
   if (DRAWS_G) correlate_antennas(a, group, x + K, tile.rows * tile.columns, WIDTH);
   correlate_along_rows(a, group, tile, x);
-  FOR_ITEMS(item, items) {
+  _Pragma("unroll 2") FOR_ITEMS(item, items) {  // rolled, it would copy `next` to `own`, and so wait for it
     const Statistics own = next;
     next = statistics_of(item + group.team);
     const Scalar r = a.memory[2 * (item % WIDTH)], fresh = a.memory[2 * (item % WIDTH) + 1];
