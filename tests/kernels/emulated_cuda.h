@@ -64,6 +64,7 @@ extern "C" __attribute__((visibility("default"))) void emulate(unsigned grid, un
     for (unsigned left = block; left;) {
       bool has_run = false;
       for (unsigned turn = 0; turn < block; ++turn) {
+        if (has_run && turn % 32 == 0) break;  // a warp goes as far as it can before the next one begins
         const unsigned t = threadIdx.x = blockIdx.x % 2 ? turn : block - 1 - turn;  // both orders
         if (ended[t] || waits_for_block[t] || waits_for_lanes[t]) continue;
         swapcontext(&scheduler, &fibres[t]);
