@@ -27,7 +27,7 @@ from zosga_torch.cli.sweep_plan import (
     unresolved_overrides,
     with_fixed_shuffle,
 )
-from zosga_torch.io.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, read_json, write_json
+from zosga_torch.io.folder import CHECKPOINT, RESULTS, SUMMARY, SWEEP, RunFolder, job_order, read_json, write_json
 from zosga_torch.plugins import Tree
 from zosga_torch.scenario.keys import override_key, stored_form
 
@@ -210,16 +210,11 @@ def _has_finished(folder: RunFolder) -> bool:
         return False
 
 
-def _natural_order(path: Path) -> list[str]:
-    """Return a sort key that puts job 2 before job 10."""
-    return [part.zfill(12) for part in re.split(r"(\d+)", str(path))]
-
-
 def unfinished_jobs(sweep: Path, extends: bool) -> list[Path]:
     """Return the folders of the jobs that are still to run. If the resume `extends` the steps, that is all of them."""
     _restore_unstarted(sweep)
     folders = {path.parent for name in (SUMMARY, CHECKPOINT) for path in sweep.glob(f"*/**/{name}")}
-    in_order = sorted(folders, key=_natural_order)
+    in_order = sorted(folders, key=job_order)
     return [path for path in in_order if extends or not _has_finished(RunFolder(path))]
 
 

@@ -44,6 +44,11 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
         file.write(json.dumps({"format": FORMAT, **content}, indent=2).encode() + b"\n")
 
 
+def job_order(path: Path) -> list[tuple[int, str]]:
+    """Return a key that sorts the job numbers in a path as numbers, so that 9 comes before 10."""
+    return [(len(part.split("_")[0]) if part[0].isdigit() else 0, part) for part in path.parts]
+
+
 def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from zosga_torch.checks import InputError
-from zosga_torch.io.folder import SUMMARY, SWEEP, RunFolder
+from zosga_torch.io.folder import SUMMARY, SWEEP, RunFolder, job_order
 from zosga_torch.scenario.keys import NAME_KEYS, comparable, is_file_key
 from zosga_torch.scenario.parsing import changed_keys
 from zosga_torch.simulation.output import INCIDENTAL_KEYS, RunOutput, differing_group
@@ -43,11 +43,6 @@ def _never_started(sweep: Path) -> list[str]:
     return [f"not started: {planned - begun} of the {planned} jobs in {sweep.parent}; {remedy}"]
 
 
-def _job_order(path: Path) -> list[tuple[int, str]]:
-    """Return a key that sorts the job numbers in a path as numbers, so that 9 comes before 10."""
-    return [(len(part.split("_")[0]) if part[0].isdigit() else 0, part) for part in path.parts]
-
-
 def find_runs(folders: Iterable[Path]) -> FoundRuns:
     """Find the runs at any depth in the folders, and read their summaries."""
     found = FoundRuns()
@@ -58,7 +53,7 @@ def find_runs(folders: Iterable[Path]) -> FoundRuns:
         inside = [path for name in (SUMMARY, SWEEP) for path in folder.rglob(name)]
         if not inside:
             raise InputError(f"{folder} holds no run; a run's folder has a {SUMMARY}")
-        inside.sort(key=_job_order)
+        inside.sort(key=job_order)
         paths |= {path.resolve(): path for path in inside}  # a folder that is named twice counts once
     for path in paths.values():
         try:
