@@ -296,6 +296,7 @@ def test_a_text_table_is_read_as_its_writer_meant(content, command):
     ("content", "message"),
     [
         ("1+2i,3+4i\n5+6i\n", "line 2 of h.csv has 1 numbers"),
+        pytest.param('# "' + "x" * 200_000 + '"\n1+2i,3+4i\n', "h.csv is no table", id="a heading too long for csv"),
         ("1+2i,3+4i\n5+6i,oops\n", "line 2 of h.csv has 'oops'"),
         ("1+2i,3+4i\n#N/A,1+1i\n5+6i,7+8i\n", "line 2 of h.csv has '#N/A'"),
         ("#N/A,#N/A\n1+2i,3+4i\n", "line 1 of h.csv has '#N/A'"),

@@ -57,15 +57,18 @@ def read_table(path: Path, is_datum: Callable[[str], object], cleaned: Callable[
     content = {number: line for number, line in lines.items() if not COMMENT.match(line) or NO_VALUE.match(line)}
     sample = list(content.values())[:: 1 + len(content) // SAMPLED_LINES]
 
+    def cells_of(line: str, separator: str) -> list[str]:
+        try:
+            return _cells(line, separator)
+        except csv.Error as error:
+            raise InputError(f"{path} is no table ({error}); save it as CSV") from None
+
     def data_under(separator: str) -> tuple[int, bool]:
-        data = "".join(cell for line in sample for cell in _cells(line, separator) if is_datum(cell))
+        data = "".join(cell for line in sample for cell in cells_of(line, separator) if is_datum(cell))
         return sum(map(str.isalnum, data)), separator in "".join(sample)
 
-    try:
-        separator = max([mark for mark in SEPARATORS if mark in text] or [","], key=data_under)
-        rows = {number: _cells(line, separator) for number, line in content.items()}
-    except csv.Error as error:
-        raise InputError(f"{path} is no table ({error}); save it as CSV") from None
+    separator = max([mark for mark in SEPARATORS if mark in text] or [","], key=data_under)
+    rows = {number: cells_of(line, separator) for number, line in content.items()}
     kinds = [tuple(bool(is_datum(cell)) for cell in cells) for cells in list(rows.values())[: 10 * SAMPLED_LINES]]
     usual = Counter(filter(any, kinds)).most_common(1)
     if not usual:
@@ -85,7 +88,7 @@ def read_table(path: Path, is_datum: Callable[[str], object], cleaned: Callable[
     texts = [line.lstrip("#%/ ") for number, line in reversed(lines.items()) if number < first]
     if separator == " ":  # "gain (dB)" is one heading
         texts = [re.sub(r"\s+(?=[(\[])", "", text) for text in texts]
-    headings = [_cells(text, mark) for text in texts for mark in dict.fromkeys([separator, ","])]
+    headings = [cells_of(text, mark) for text in texts for mark in dict.fromkeys([separator, ","])]
     return Table(data, len(kind), above, [cells for cells in headings if len(cells) in widths])
 
 
