@@ -15,6 +15,7 @@ import pytest
 from conftest import SMALL, logged, read_run
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
+from zosga_torch.io.events import EventLog
 from zosga_torch.io.folder import RunFolder
 from zosga_torch.signals import DeferredSignals
 
@@ -236,3 +237,15 @@ def test_a_tensorboard_that_is_already_reading_follows_a_resume(zosga, command):
         last = reader.Tensors("learning-result/gain")[-1]
         gain = read_run(run.folder).summary["gain"]["mean"]
         assert (last.step, last.tensor_proto.float_val[0]) == (steps, pytest.approx(gain))
+
+
+def test_a_start_within_the_same_second_as_the_last_one_is_read_after_it(tmp_path):
+    def start_after(done, step):
+        with EventLog(tmp_path, done, {}, "sum_rate", "sum rate", "bit/s/Hz") as log:
+            log.add_scalar("rate", 1.0, step)
+
+    start_after(0, 5)
+    (first,) = tmp_path.iterdir()
+    first.rename(tmp_path / f"events.out.tfevents.{int(time.time())}.zzz")  # a name that sorts behind this host's
+    start_after(5, 9)
+    assert logged(tmp_path)["rate"] == [(5, 1.0), (9, 1.0)]

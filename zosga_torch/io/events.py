@@ -1,6 +1,7 @@
 """A run's TensorBoard events."""
 
 import math
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import SummaryWriter
 
 from zosga_torch.objectives.catalogue import gain_unit_of
+
+EVENT_FILES = "events.out.tfevents.*"
 
 
 def _rate_with_interval(mean: float, ci95: float | None, name: str) -> dict[str, float]:
@@ -43,7 +46,12 @@ class EventLog(SummaryWriter):
     """
 
     def __init__(self, folder: Path, done: int, hparams: Mapping[str, Any], curve: str, label: str, unit: str) -> None:
+        earlier = set(folder.glob(EVENT_FILES))
         super().__init__(str(folder), purge_step=done + 1, flush_secs=1)
+        if max(folder.glob(EVENT_FILES)) in earlier:  # TensorBoard reads by name, and names have only whole seconds
+            self.close()
+            time.sleep(1)
+            super().__init__(str(folder), purge_step=done + 1, flush_secs=1)
         self._curve = curve
         # TensorBoard's Python loader drops steps at every start but the first that it meets.
         self._get_file_writer().add_event(Event(session_log=SessionLog(status=SessionLog.START)), done + 1)
