@@ -8,13 +8,13 @@ struct Tile {
   INLINE Tile(Table<i64> t) : begin(t[0]), rows(t[1]), columns(t[2]), row(t[3]), column(t[4]), patch(t[5]), patch_stride(t[6]) {}
 };
 
-// The law of one entry, down one column of a tile.
+// The fixed parts and the spreads of one entry, down one column of a tile. They may lie in global memory, so a thread
+// asks for the next ones before it works on these.
 struct Statistics {
   Entry fixed[TILE_ROWS];
   Real spread[TILE_ROWS];
-  Scalar r, fresh;
 
-  INLINE void load(const Arguments& a, const Entry* of_users, const Entry* of_antennas, const Real* spreads, const Tile& tile, int item) {
+  INLINE Statistics(const Arguments& a, const Entry* of_users, const Entry* of_antennas, const Real* spreads, const Tile& tile, int item) {
     const int column = item / WIDTH, entry = item % WIDTH, n = tile.begin + column;
     const bool is_user = entry < K;
     const Entry* first = is_user ? of_users + (entry * int(a.elements) + n) : of_antennas + (n * M + entry - K);
@@ -23,12 +23,8 @@ struct Statistics {
       const int below = smaller(row, tile.rows - 1) * tile.columns;
       fixed[row] = first[below * (is_user ? 1 : M)], spread[row] = spreads[below * tile.patch_stride * SPREADS];
     }
-    r = a.memory[2 * entry], fresh = a.memory[2 * entry + 1];
   }
 };
-
-// Laws come from global memory, so a thread asks for several at a time, and for the first before it draws. More would spill.
-constexpr int LAWS_AT_ONCE = is_single<Real> ? 5 : 2;
 
 INLINE void correlate_along_rows(const Arguments& a, const Group& group, const Tile& tile, Entry* x) {
   FOR_ITEMS(item, tile.rows * WIDTH) {
@@ -43,42 +39,31 @@ INLINE void correlate_along_rows(const Arguments& a, const Group& group, const T
   group.sync();
 }
 
-// Correlates one entry down a column, from the row `above` the tile on, and gives it its law.
-INLINE void finish_column(const Arguments& a, const Tile& tile, const Statistics& law, Entry* x, Entry* above) {
-  const int stride = tile.columns * WIDTH;
-  Entry z[TILE_ROWS], last = tile.row ? *above : Entry{};
-  UNROLL for (int row = 0; row < TILE_ROWS; ++row) z[row] = row < tile.rows ? x[row * stride] : Entry{};
-  UNROLL for (int row = 0; row < TILE_ROWS; ++row) {
-    if (row >= tile.rows) continue;
-    last = row || tile.row ? follow(last, z[row], law.r, law.fresh) : z[row];
-    x[row * stride] = scaled(last, law.spread[row]) + law.fixed[row];
-  }
-  if (a.columns) *above = last;
-}
-
 // Returns the tile's links as [element][entry]. They lie in the scratch memory until the next tile is drawn.
 INLINE const Entry* draw_tile(const Arguments& a, const Group& group, const Philox& philox, const Tile& tile) {
   const int first = DIRECT + tile.begin * WIDTH, skipped = first % 4, items = tile.columns * WIDTH;
   const Entry *of_users = group[a.fixed_irs_user], *of_antennas = group[a.fixed_ap_irs];
   const Real* spreads = group[a.reflected_spread];
-  Statistics laws[LAWS_AT_ONCE];
-  auto load_from = [&](int begin) INLINED {
-    UNROLL for (int i = 0; i < LAWS_AT_ONCE; ++i)
-      if (begin + i * group.team < items) laws[i].load(a, of_users, of_antennas, spreads, tile, smaller(begin + i * group.team + group.rank, items - 1));
-  };
-  load_from(0);
+  auto statistics_of = [&](int item) { return Statistics(a, of_users, of_antennas, spreads, tile, smaller(item, items - 1)); };
+  Statistics next = statistics_of(group.rank);
 
   Entry *x = group[a.white] + skipped, *aboves = group[a.above] + tile.column * WIDTH;
   group.sync();
   draw_gaussians(philox, group, first / 4, (skipped + tile.rows * items + 3) / 4, group[a.white]);
   if (DRAWS_G) correlate_antennas(a, group, x + K, tile.rows * tile.columns, WIDTH);
   correlate_along_rows(a, group, tile, x);
-  for (int begin = 0; begin < items; begin += LAWS_AT_ONCE * group.team) {
-    if (begin) load_from(begin);
-    UNROLL for (int i = 0; i < LAWS_AT_ONCE; ++i) {
-      const int item = begin + i * group.team + group.rank;
-      if (item < items) finish_column(a, tile, laws[i], x + item, aboves + item);
+  _Pragma("unroll 2") FOR_ITEMS(item, items) {  // rolled, it would copy `next` to `own`, and so wait for it
+    const Statistics own = next;
+    next = statistics_of(item + group.team);
+    const Scalar r = a.memory[2 * (item % WIDTH)], fresh = a.memory[2 * (item % WIDTH) + 1];
+    Entry z[TILE_ROWS], above = tile.row ? aboves[item] : Entry{};
+    UNROLL for (int row = 0; row < TILE_ROWS; ++row) z[row] = row < tile.rows ? x[row * items + item] : Entry{};
+    UNROLL for (int row = 0; row < TILE_ROWS; ++row) {
+      if (row >= tile.rows) continue;
+      above = row || tile.row ? follow(above, z[row], r, fresh) : z[row];
+      x[row * items + item] = scaled(above, own.spread[row]) + own.fixed[row];
     }
+    if (a.columns) aboves[item] = above;
   }
   group.sync();
   return x;
