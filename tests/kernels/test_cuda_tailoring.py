@@ -2,12 +2,15 @@
 
 import functools
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from conftest import plan_of
+from extensions import Jakes, Leaky, Lossy, MatchedFilter, Shadowed, SignAscent, Spsa
 
+from zosga_torch import simulate
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.kernels import cuda
 from zosga_torch.kernels.build import Build
@@ -165,3 +168,25 @@ def test_one_warp_that_solves_for_its_whole_block_gives_the_cpus_steps(overrides
     emulated_gpu()
     torch.testing.assert_close(learn(), expected, rtol=1e-3, atol=1e-3, equal_nan=True)
     assert driver.launches[-1][2] == blocks * 128
+
+
+@pytest.mark.parametrize(
+    "classes",
+    [
+        {"scenario": Jakes(rows=3), "method": Spsa, "surface": Lossy, "objective": MatchedFilter},
+        {"scenario": Shadowed(), "method": SignAscent, "surface": Leaky},
+    ],
+)
+@pytest.mark.slow
+def test_generated_code_takes_the_steps_of_a_users_classes(classes, emulated_gpu):
+    def learn(backend):
+        settings = {"simulations": 3, "steps": 4, "evaluation_draws": 1}
+        return simulate(**classes, **settings, precision="double", device="cpu", backend=backend, progress=False)
+
+    expected = learn("torch")
+    emulated_gpu()
+    with mock.patch.object(encoding, "unrolled", wraps=encoding.unrolled) as unrolled:
+        found = learn("fused")
+    assert unrolled.called
+    torch.testing.assert_close(found.theta, expected.theta, rtol=1e-7, atol=1e-7)
+    assert found.sum_rate.mean == pytest.approx(expected.sum_rate.mean, rel=1e-7)
