@@ -4,7 +4,6 @@ In a program that is *tailored* to its step, sizes and places are constants of t
 iterations never are, so a sweep over those compiles once.
 """
 
-from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -44,7 +43,9 @@ def _case_of(entry: Entry, is_tailored: bool) -> Hashable:
     if not is_tailored or build.team or build.signature is ELEMENTWISE:
         return build
     names = build.signature.word_names
-    return build, *[word for at, word in _structure_of(entry)[0].items() if names[at] not in build.signature.operands]
+    structure = _structure_of(entry)[0]
+    sizes_and_choices = [word for at, word in structure.items() if names[at] not in build.signature.operands]
+    return build, *sizes_and_choices
 
 
 def _call(callee: str, entries: list[Entry], is_tailored: bool) -> Iterator[str]:
@@ -76,28 +77,30 @@ class Dispatch:
     """The kernels that a program calls, the `code` that calls them, and each entry's case there as its `targets`."""
 
     def __init__(self, entries: Sequence[Entry], is_tailored: bool) -> None:
+        self._is_tailored = is_tailored
+        builds = {entry.kernel.build for entry in entries if entry.code is None}
         # In a fixed order, so that programs that call the same kernels share their code unless they are tailored.
-        self.callees = tuple(
-            sorted(
-                {entry.kernel.build for entry in entries if entry.code is None},
-                key=lambda build: (build.name, build.constants),
-            )
-        )
+        self.callees = tuple(sorted(builds, key=lambda build: (build.name, build.constants)))
         keys = [_case_of(entry, is_tailored) for entry in entries]
-        cases: dict[Hashable, list[Entry]] = defaultdict(list, {} if is_tailored else {b: [] for b in self.callees})
-        for key, entry in zip(keys, entries, strict=True):
-            cases[key].append(entry)
-        self.targets = [list(cases).index(key) for key in keys]
+        order: list[Hashable] = list(dict.fromkeys(keys)) if is_tailored else list(self.callees)
+        self.targets = [order.index(key) for key in keys]
 
-        lines = [
-            "INLINE void call(i64 target, Table<i64> words, int, int sets, const Group& group) {",
-            "Real* const tape = group.tape;",
-            "const int rank = group.rank;",
-            "switch (int(target)) {",
-        ]
-        for number, alike in enumerate(cases.values()):
-            code = alike[0].code
-            if code is None:
-                code = "\n".join(_call(f"callee_{self.callees.index(alike[0].kernel.build)}", alike, is_tailored))
-            lines += [f"case {number}: {{", code, "} break;"]
-        self.code = "\n".join([*lines, "}}"])
+        cases: list[list[Entry]] = [[] for _ in order]
+        for target, entry in zip(self.targets, entries, strict=True):
+            cases[target].append(entry)
+        self.code = "\n".join(self._lines(cases))
+
+    def _lines(self, cases: list[list[Entry]]) -> Iterator[str]:
+        yield "INLINE void call(i64 target, Table<i64> words, int, int sets, const Group& group) {"
+        yield "Real* const tape = group.tape;"
+        yield "const int rank = group.rank;"
+        yield "switch (int(target)) {"
+        for number, alike in enumerate(cases):
+            first = alike[0]
+            yield f"case {number}: {{"
+            if first.code is None:
+                yield from _call(f"callee_{self.callees.index(first.kernel.build)}", alike, self._is_tailored)
+            else:
+                yield first.code
+            yield "} break;"
+        yield "}}"
