@@ -8,7 +8,7 @@ import ctypes
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -152,9 +152,11 @@ class CudaModule(Module):
     def _function(self, mapping: ThreadMapping) -> Any:
         """Return the kernel's CUDA function for this mapping, and load it if it is new."""
         if mapping not in self._functions:
-            ahead = self._images.pop(mapping, None)
-            with waiting_for_compiler() if ahead else nullcontext():
-                image = ahead.result() if ahead else self._image(mapping)
+            if mapping in self._images:
+                with waiting_for_compiler():
+                    image = self._images.pop(mapping).result()
+            else:
+                image = self._image(mapping)
             with self._current() as driver:
                 module = checked(driver.cuModuleLoadData(image))
                 function = checked(driver.cuModuleGetFunction(module, b"zosga_launch"))

@@ -48,6 +48,7 @@ def check_best(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
 MOST_SIZE = 128
 """Of users and of antennas. Every kernel takes that many."""
 FEW_PROBLEMS = 4096
+"""Up to so many sum rates are checked on the host."""
 STARTS = ("auto", "matched", "rzf", "uniform", "best")
 COMPLEX_TYPES = (torch.complex64, torch.complex128)
 Level = float | tuple[float, ...]
