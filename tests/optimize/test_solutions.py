@@ -11,7 +11,10 @@ from models import ZeroForcing
 from problems import BUDGETED, SIDES, gaussian, links_of, plain_channel, single, sinrs
 
 from zosga_torch import Scenario, min_power, optimize_surface, wmmse
+from zosga_torch.channel.streams import Streams
 from zosga_torch.optimize import task as running
+from zosga_torch.scenario.scenario import source_of
+from zosga_torch.surface.varactor import WidebandVaractor
 
 NOISE = np.array([1.0, 0.5, 2.0, 1.5])
 WEIGHTS = np.array([1.0, 2.5, 0.7, 1.0])
@@ -251,3 +254,28 @@ def test_it_takes_what_a_scenario_draws(scenario):
     solution = optimize_surface(links, 3e-3, 1e-11, subcarriers=keys.get("subcarriers"))
     assert solution.coefficients.shape == (5, 4)
     torch.testing.assert_close(solution.channel, links.effective(solution.coefficients), atol=1e-9, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("surface", "band"),
+    [({"name": "connected", "group": 2}, {}), ("varactor", {"subcarriers": 3, "bandwidth_mhz": 100})],
+    ids=["connected", "varactor"],
+)
+def test_two_bounces_go_with_the_surfaces_of_a_run(surface, band):
+    keys = {"irs_irs": {"blocked": False, "reference_gain_db": 0}, "delay_spread_ns": 30 if band else 0}
+    scenario = Scenario.load("two_irs", irs_shape=[1, 2], **keys, **band)
+    direct, irs_user, ap_irs, between = links = scenario.channel(5, precision="double").draw(0)
+    found = optimize_surface(links, scenario.power, scenario.noise, surface=surface, **band)
+    if band:
+        theta = torch.diag_embed(reflection_on_band(found.theta, scenario))
+    else:
+        theta = torch.stack([torch.block_diag(*rows.split(2)) for rows in found.coefficients])
+    expected = direct + irs_user @ theta @ ap_irs + irs_user @ theta @ between @ theta @ ap_irs
+    torch.testing.assert_close(found.channel, expected, rtol=1e-9, atol=0)
+    at_start = optimize_surface(links, scenario.power, scenario.noise, surface=surface, iterations=1, start=0.3, **band)
+    assert (found.sum_rate > at_start.sum_rate).all()
+
+
+def reflection_on_band(theta, scenario):
+    surroundings = source_of(scenario).surroundings(Streams(0, 0, 1, theta.dtype, theta.device, "torch"))
+    return WidebandVaractor(surroundings).coefficients(theta).unflatten(-1, (4, 3)).mT

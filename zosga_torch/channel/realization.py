@@ -59,7 +59,7 @@ class Realization:
     ap_irs: Tensor
     backend: str
     between: tuple[Tensor, ...] = ()
-    """With two bounces, each surface's columns of H_s without its own rows, `[B, ..., N − N_i, N_i]`."""
+    """With two bounces, H_s whole, or each surface's columns of it without its own rows, `[B, ..., N − N_i, N_i]`."""
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.direct, self.irs_user, self.ap_irs))

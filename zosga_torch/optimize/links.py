@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.channel.links import BouncingLinks, CascadedLinks, Links, coefficient_gradient, in_bands
+from zosga_torch.channel.links import BouncingLinks, CascadedLinks, Links, in_bands
 from zosga_torch.channel.realization import AnyLinks, CascadedRealization, Realization, gradient_by_autograd
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_count
@@ -109,7 +109,7 @@ def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None,
         rows=sizes["K"],
         columns=sizes["M"],
         elements=sizes["N"],
-        traits=Traits(is_linear=not has_bounces, has_separate_links=len(tensors) == 3, is_black_box=has_bounces),
+        traits=Traits(is_linear=not has_bounces, has_separate_links="ap_irs" in tensors, bounces=has_bounces),
         like=torch.empty(0, dtype=dtype.to_real(), device=device),
         original=next((x for x in given.values() if isinstance(x, Tensor)), None),
         realization=lambda flat, _: _realization(flat, backend),
@@ -145,32 +145,8 @@ def _realization(tensors: dict[str, Tensor], backend: str) -> AnyLinks:
     if "cascaded" in tensors:
         as_one_user = CascadedLinks(tensors["direct"], tensors["cascaded"]).as_one_user()
         return CascadedRealization(Realization(*as_one_user, backend=backend), tensors["direct"].shape[-2])
-    links = Links(*[tensors[name] for name in Links._fields])
-    return Bounces(links, tensors["irs_irs"]) if "irs_irs" in tensors else Realization(*links, backend=backend)
-
-
-@dataclass(frozen=True)
-class Bounces:
-    """H = H_d + (H_r + H_r C H_s) C G, for any link H_s between the elements."""
-
-    links: Links
-    between: Tensor
-
-    def _diagonal(self, c: Tensor) -> Tensor:
-        return c[..., None, None, :] if self.between.ndim == 4 and c.ndim < 4 else c[..., None, :]
-
-    def _to_users(self, c: Tensor) -> Tensor:
-        return self.links.irs_user + (self.links.irs_user * self._diagonal(c)) @ self.between
-
-    def effective(self, c: Tensor) -> Tensor:
-        return self.links.direct + (self._to_users(c) * self._diagonal(c)) @ self.links.ap_irs
-
-    def gradient(self, c: Tensor, d: Tensor) -> Tensor:
-        """An element is the last on some paths, and the first of two on others."""
-        as_last = self.links._replace(irs_user=self._to_users(c))
-        onwards = self.between @ (self._diagonal(c).mT * self.links.ap_irs)
-        g = coefficient_gradient(as_last, d) + coefficient_gradient(self.links._replace(ap_irs=onwards), d)
-        return g if g.ndim == c.ndim else g.sum(1)
+    between = (tensors["irs_irs"],) if "irs_irs" in tensors else ()
+    return Realization(tensors["direct"], tensors["irs_user"], tensors["ap_irs"], backend, between)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Each product with Θ is an `effective` of the element model, so this serves conn
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,18 +18,32 @@ def _without(x: Tensor, span: range, width: int = 1) -> Tensor:
     return torch.cat([x[..., : span.start * width], x[..., span.stop * width :]], -1)
 
 
-def _surfaces(links: Realization) -> list[tuple[range, Tensor]]:
-    """Return each surface's elements, and its link from all other surfaces."""
-    return list(zip(spans_of(each.shape[-1] for each in links.between), links.between, strict=True))
+class Hop(NamedTuple):
+    """The part of H_s that belongs to one surface."""
+
+    span: range
+    """Its elements."""
+    unheard: range
+    """The elements that it has no link to, which the next two leave out."""
+    columns: Tensor
+    rows: Tensor
+
+
+def _hops(links: Realization) -> list[Hop]:
+    first, *others = links.between
+    if not others:  # a caller's H_s is whole, and need not be symmetric
+        return [Hop(range(links.elements), range(0), first, first)]
+    spans = spans_of(block.shape[-1] for block in links.between)
+    return [Hop(span, span, block, block.mT) for span, block in zip(spans, links.between, strict=True)]
 
 
 def _to_users(element: ElementModel, links: Realization, c: Tensor) -> Tensor:
     """Return H_r + H_r Θ H_s, `[P, B, ..., rows, N]`: from each element to the users, also by another surface."""
-    rows = links.irs_user
+    irs_user = links.irs_user
     parts = []
-    for span, between in _surfaces(links):
-        hops = Realization(rows[..., span.start : span.stop], _without(rows, span), between, links.backend)
-        parts.append(element.effective(hops, _without(c, span, c.shape[-1] // links.elements)))
+    for span, unheard, columns, _ in _hops(links):
+        hops = Realization(irs_user[..., span.start : span.stop], _without(irs_user, unheard), columns, links.backend)
+        parts.append(element.effective(hops, _without(c, unheard, c.shape[-1] // links.elements)))
     return torch.cat(parts, -1)
 
 
@@ -36,10 +51,10 @@ def _by_another_surface(element: ElementModel, links: Realization, c: Tensor) ->
     """Return H_s Θ G, `[P, B, ..., N, columns]`: from the access points to each element, by another surface."""
     ap_irs = links.ap_irs
     parts = []
-    for span, between in _surfaces(links):
+    for span, unheard, _, rows in _hops(links):
         no_direct = torch.zeros_like(ap_irs[..., span.start : span.stop, :])
-        hops = Realization(no_direct, between.mT, _without(ap_irs.mT, span).mT, links.backend)
-        parts.append(element.effective(hops, _without(c, span, c.shape[-1] // links.elements)))
+        hops = Realization(no_direct, rows, _without(ap_irs.mT, unheard).mT, links.backend)
+        parts.append(element.effective(hops, _without(c, unheard, c.shape[-1] // links.elements)))
     return torch.cat(parts, -2)
 
 
