@@ -3,14 +3,17 @@
 The kernels effective.h and coefficient_gradient.h compute the same, and are checked against this file at first use.
 """
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, like
 from zosga_torch.checks import InputError
+
+AXES = {"direct": "km", "irs_user": "kn", "ap_irs": "nm", "cascaded": "knm", "irs_irs": "nn"}
+"""Each link's own axes: k for the users, n for the elements, and m for the antennas."""
 
 
 def as_coefficients(c: Array, elements: int, device: torch.device) -> Tensor:
@@ -137,12 +140,30 @@ def coefficient_gradient(links: Links, d: Tensor) -> Tensor:
     return (links.irs_user.conj() * (d @ links.ap_irs.mH)).sum(-2)
 
 
-def as_bands(links: list[Tensor], names: str) -> list[Tensor]:
-    """Return the links all with the axis N_f, or if there is only one subcarrier, all without it."""
-    lengths = {link.shape[1] for link in links if link.ndim == 4} - {1}
-    if len(lengths) > 1:
-        raise InputError(f"{names} differ in their number of subcarriers: {', '.join(map(str, sorted(lengths)))}")
-    return [in_bands(link) if lengths else in_bands(link)[:, 0] for link in links]
+def axes_of(key: str, link: Tensor) -> str:
+    """Return the letters of a link's axes: b for the batch, f if it has subcarriers, and then its own."""
+    return f"bf{AXES[key]}" if link.ndim > 1 + len(AXES[key]) else f"b{AXES[key]}"
+
+
+def fitted_together(links: Mapping[str, Tensor], demand: str, **sizes: int) -> Any:
+    """Return `Links` or `CascadedLinks`, all with the axis N_f, or if there is only one subcarrier, all without it.
+
+    Each link is `[B or 1, ...]` or `[B or 1, N_f or 1, ...]`, and `direct` may be missing. Links that do not fit each
+    other, or the known `sizes`, are refused with the `demand`.
+    """
+    for key, link in links.items():
+        axes = axes_of(key, link)
+        own = [
+            (axis, length) for axis, length in zip(axes, link.shape, strict=False) if length != 1 or axis not in "bf"
+        ]
+        if link.ndim != len(axes) or not link.numel() or any(sizes.setdefault(axis, n) != n for axis, n in own):
+            found = ", ".join(f"{name} [{', '.join(axes_of(name, x))}] = {list(x.shape)}" for name, x in links.items())
+            raise InputError(f"{demand}; got {found}")
+    fitted = {key: link if "f" in axes_of(key, link) else link[:, None] for key, link in links.items()}
+    if "direct" not in links:
+        fitted["direct"] = torch.zeros(1, 1, sizes["k"], sizes["m"], dtype=torch.complex64, device="cpu")
+    kind = CascadedLinks if "cascaded" in links else Links
+    return kind(**{key: link if "f" in sizes else link[:, 0] for key, link in fitted.items()})
 
 
 def subcarriers_of(links: Iterable[Tensor]) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from zosga_torch.arrays import as_complex, as_tensor
-from zosga_torch.channel.links import Links, as_bands
+from zosga_torch.channel.links import Links, fitted_together
 from zosga_torch.channel.realization import BlackBox, CascadedRealization, Realization, is_black_box, with_fields
 from zosga_torch.channel.streams import PURPOSES, Purpose, Streams
 from zosga_torch.checks import InputError, require_count
@@ -123,8 +123,7 @@ class Channel:
         if isinstance(drawn, Realization | CascadedRealization):
             return drawn
         if not is_black_box(drawn):
-            direct, irs_user, ap_irs = self._checked_links(drawn)
-            return Realization(direct, irs_user, ap_irs, self.streams.backend)
+            return Realization(*self._checked_links(drawn), backend=self.streams.backend)
         if isinstance(drawn, Links):
             drawn = with_fields(drawn, self._checked_links(drawn))
         return BlackBox.of(drawn, self.streams)
@@ -145,7 +144,7 @@ class Channel:
             raise InputError(f"{what} must have a first axis of B = {streams.count} or 1; got {list(tensor.shape)}")
         return tensor.to(streams.device, streams.dtype.to_complex() if tensor.is_complex() else streams.dtype)
 
-    def _checked_links(self, drawn: Any) -> list[Tensor]:
+    def _checked_links(self, drawn: Any) -> Links:
         """Return the model's three links in the run's precision, each with a first axis of B or 1."""
         streams = self.streams
         name = f"{type(self.model).__name__}.links()"
@@ -155,13 +154,9 @@ class Channel:
                 f"effective(c); got {type(drawn).__name__}"
             )
         given = [as_complex(f"a link of {name}", link).to(streams.device, streams.dtype.to_complex()) for link in drawn]
-        links = Links(*[link[None] if link.ndim == 2 else link for link in given])
-        if all(link.ndim in (3, 4) and len(link) in (1, streams.count) and link.numel() for link in links):
-            users, antennas = links.direct.shape[-2:]
-            if links.irs_user.shape[-2] == users and links.ap_irs.shape[-2:] == (links.elements, antennas):
-                return as_bands(list(links), f"the links of {name}")
-        raise InputError(
+        links = {key: link[None] if link.ndim == 2 else link for key, link in zip(Links._fields, given, strict=True)}
+        demand = (
             f"{name} must return direct [B, K, M], irs_user [B, K, N] and ap_irs [B, N, M], with B = {streams.count} "
-            f"or without that axis; got {', '.join(str(list(link.shape)) for link in given)}. A wideband link is "
-            "[B, N_f, ...] or [1, N_f, ...]"
+            "or without that axis, and a wideband link as [B, N_f, ...] or [1, N_f, ...]"
         )
+        return fitted_together(links, demand, b=streams.count)

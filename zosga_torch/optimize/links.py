@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.channel.links import BouncingLinks, CascadedLinks, Links, in_bands
+from zosga_torch.channel.links import AXES, BouncingLinks, CascadedLinks, Links, in_bands
 from zosga_torch.channel.realization import AnyLinks, CascadedRealization, Realization, gradient_by_autograd
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_count
 from zosga_torch.precoding.inputs import Batch, common_batch
 from zosga_torch.precoding.solver import MOST_ENTRIES
 
-AXES = {"direct": "KM", "irs_user": "KN", "ap_irs": "NM", "cascaded": "KNM", "irs_irs": "NN"}
-WORDS = {"K": "users", "N": "elements", "M": "antennas"}
+WORDS = {"k": "users", "n": "elements", "m": "antennas"}
 LAYOUTS = (Links._fields, CascadedLinks._fields, BouncingLinks._fields)
 
 
@@ -74,10 +73,11 @@ def _named(links: Any) -> dict[str, Any] | None:
     )
 
 
-def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None, backend: str) -> GivenLinks:
+def _from_arrays(arrays: dict[str, Any], is_drawn: bool, subcarriers: int | None, backend: str) -> GivenLinks:
+    """`is_drawn` says that they are in one of our named tuples, in which a wideband link is `[B, N_f, ...]`."""
     given = {name: array for name, array in arrays.items() if array is not None or name != "direct"}
     tensors = {name: as_complex(name, array).detach() for name, array in given.items()}
-    if is_ours and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
+    if is_drawn and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
         if subcarriers is None:
             raise InputError(
                 "these links have two axes in front, as wideband ones do; say subcarriers=N_f for one setting on all "
@@ -89,7 +89,7 @@ def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None,
     sizes = _sizes(tensors, count)
     dtype = torch.complex128 if any(x.dtype == torch.complex128 for x in tensors.values()) else torch.complex64
     device = next((x.device for x in tensors.values() if not x.is_cpu), torch.device("cpu"))
-    tensors.setdefault("direct", torch.zeros(sizes["K"], sizes["M"], dtype=dtype, device=device))
+    tensors.setdefault("direct", torch.zeros(sizes["k"], sizes["m"], dtype=dtype, device=device))
 
     batch: Batch = ()
     own_axes = {name: len(AXES[name]) + (count > 1) for name in tensors}
@@ -106,9 +106,9 @@ def _from_arrays(arrays: dict[str, Any], is_ours: bool, subcarriers: int | None,
         tensors=tensors,
         own_axes=own_axes,
         batch=batch,
-        rows=sizes["K"],
-        columns=sizes["M"],
-        elements=sizes["N"],
+        rows=sizes["k"],
+        columns=sizes["m"],
+        elements=sizes["n"],
         traits=Traits(is_linear=not has_bounces, has_separate_links="ap_irs" in tensors, bounces=has_bounces),
         like=torch.empty(0, dtype=dtype.to_real(), device=device),
         original=next((x for x in given.values() if isinstance(x, Tensor)), None),
@@ -132,10 +132,10 @@ def _sizes(tensors: dict[str, Tensor], subcarriers: int) -> dict[str, int]:
                 f"with subcarriers={subcarriers}, {name} must have that axis, or one of length 1, before its last "
                 f"{len(axes)}; got {list(link.shape)}"
             )
-    entries = subcarriers * max(sizes["N"] * (sizes["K"] + sizes["M"]), sizes["K"] * sizes["M"])
+    entries = subcarriers * max(sizes["n"] * (sizes["k"] + sizes["m"]), sizes["k"] * sizes["m"])
     if entries > MOST_ENTRIES:
         raise InputError(
-            f"one problem of {sizes['K']} users, {sizes['N']} elements and {sizes['M']} antennas has {entries:.1e} "
+            f"one problem of {sizes['k']} users, {sizes['n']} elements and {sizes['m']} antennas has {entries:.1e} "
             f"entries, past the limit of {MOST_ENTRIES:.1e}; check the order of the links' axes"
         )
     return sizes

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from zosga_torch.channel.links import CascadedLinks, Links
+from zosga_torch.channel.links import CascadedLinks, Links, axes_of, fitted_together
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.plugins import Tree
 from zosga_torch.readers.array_file import ArrayFile
@@ -43,7 +42,8 @@ class LinkReader:
                 links["direct"] = direct
         self._require_clear_samples(links)
         self._require_paired_batches(samples=max(len(link) for link in links.values()))
-        return fitted_together({key: torch.from_numpy(np.ascontiguousarray(link)) for key, link in links.items()})
+        tensors = {key: torch.from_numpy(np.ascontiguousarray(link)) for key, link in links.items()}
+        return fitted_together(tensors, "the recorded links do not fit each other, so check scenario.LINK.axes")
 
     def _file(self, path: str) -> ArrayFile:
         if path not in self._files:
@@ -158,25 +158,6 @@ class LinkReader:
             )
 
 
-def fitted_together(links: dict[str, Tensor]) -> Links | CascadedLinks:
-    """Return links `[samples, ...]` or `[samples, N_f, ...]` as one tuple, and refuse sizes that do not agree."""
-    axes = {key: axes_of(key, link) for key, link in links.items()}
-    sizes: dict[str, int] = {}
-    for key, link in links.items():
-        for axis, length in zip(axes[key], link.shape, strict=True):
-            is_shared = axis in "bf" and length == 1
-            if not is_shared and sizes.setdefault(axis, length) != length:
-                found = ", ".join(f"{name} [{', '.join(axes[name])}] = {list(x.shape)}" for name, x in links.items())
-                raise InputError(f"the recorded links do not fit each other: {found}; check scenario.LINK.axes")
-
-    no_direct = torch.zeros(1, sizes["k"], sizes["m"], dtype=torch.complex64, device="cpu")
-    fitted = {}
-    for key, link in ({"direct": no_direct} | links).items():
-        with_band = link if "f" in axes_of(key, link) else link[:, None]
-        fitted[key] = with_band if "f" in sizes else with_band[:, 0]
-    return CascadedLinks(**fitted) if "cascaded" in fitted else Links(**fitted)
-
-
 OF_THE_LINKS = (
     *("user_antennas", "bandwidth_mhz", "carrier_ghz", "user_sides"),
     *("irs_shape", "ap_position_m", "irs_position_m", "user_positions_m"),
@@ -185,12 +166,6 @@ LEVELS = (
     *("power_dbm", "noise_dbm", "weights", "held_out", "streams", "shared_power", "coherence_symbols"),
     *("pilot_power_dbm", "pilot_noise_dbm", "steps_per_sample"),
 )
-
-
-def axes_of(key: str, link: Tensor) -> str:
-    """Return the letters of a link's axes: b for the samples, f if it has subcarriers, and then its own."""
-    _, own_axes = LINKS[key]
-    return f"bf{own_axes}" if link.ndim > 1 + len(own_axes) else f"b{own_axes}"
 
 
 def save(path: Path, links: Links | CascadedLinks, tree: Tree) -> None:

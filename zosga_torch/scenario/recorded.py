@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite, squared
-from zosga_torch.channel.links import CascadedLinks, Links, subcarriers_of
+from zosga_torch.channel.links import CascadedLinks, Links, axes_of, fitted_together, subcarriers_of
 from zosga_torch.channel.model import Channel
 from zosga_torch.channel.recorded import MOST_SAMPLES, Recorded, Trajectory
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.plugins import Tree
-from zosga_torch.scenario.link_reader import LinkReader, axes_of, fitted_together
+from zosga_torch.scenario.link_reader import LinkReader
 from zosga_torch.scenario.settings import LINKS, RECORDED_DEFAULTS, RecordedSettings
 from zosga_torch.scenario.source import Source, require_no_ageing
 from zosga_torch.scenario.unused_keys import warn_of_wideband_keys
@@ -59,7 +59,7 @@ def links_in_memory(direct: Array, **reflected: Array) -> Links | CascadedLinks:
                 f"the first axis of {key} {list(link.shape)} could be samples or subcarriers; give {key}[:, None] "
                 f"for samples, or {key}[None] for subcarriers"
             )
-    return fitted_together(links)
+    return fitted_together(links, "the recorded links do not fit each other")
 
 
 def split_off(links: Links | CascadedLinks, share: float) -> Recorded:

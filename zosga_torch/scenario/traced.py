@@ -11,7 +11,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, as_real, require_finite
 from zosga_torch.channel.geometry import SPEED_OF_LIGHT, UserDrop
-from zosga_torch.channel.links import Links, as_bands, entries_of
+from zosga_torch.channel.links import Links, entries_of
 from zosga_torch.channel.ray_tracing import (
     CPU,
     LEAST_DISTANCE,
@@ -157,7 +157,7 @@ class SceneTracer:
         } | rest
         shapes = [(receive_antennas, antennas), (receive_antennas, elements), (elements, antennas)]
         blank = torch.zeros((), dtype=torch.complex64, device=CPU)
-        self.blank = Links(*as_bands([blank.expand(samples, subcarriers, *shape) for shape in shapes], "the links"))
+        self.blank = _as_recorded([blank.expand(samples, subcarriers, *shape) for shape in shapes])
         """Links of the right sizes, to check the settings on."""
 
     def _require_memory(self, sources: int) -> None:
@@ -244,7 +244,12 @@ class SceneTracer:
         # [samples, K, N_f, R, sending] becomes [samples, N_f, K R, sending].
         links = [link.movedim(1, 2).flatten(2, 3) for link in (direct, irs_user)]
         links.append(ap_irs.to(torch.complex64))
-        return Links(*[link.contiguous() for link in as_bands(links, "the links")])
+        return _as_recorded(links).map(Tensor.contiguous)
+
+
+def _as_recorded(links: list[Tensor]) -> Links:
+    """Drop the axis N_f where there is only one subcarrier."""
+    return Links(*[link if links[0].shape[1] > 1 else link[:, 0] for link in links])
 
 
 def _require_reached(direct: Tensor, irs_user: Tensor) -> None:
