@@ -25,7 +25,7 @@ class Look(NamedTuple):
     marker: str = ""
 
 
-class Entry(NamedTuple):
+class Choice(NamedTuple):
     """One of our choices in a group. The class is only named, so that reading a catalogue does not load torch."""
 
     options: type
@@ -39,7 +39,7 @@ class Entry(NamedTuple):
         return pkgutil.resolve_name(f"zosga_torch.{self.path}")
 
 
-Catalogue = Mapping[str, Entry]
+Catalogue = Mapping[str, Choice]
 
 
 def is_plugin(value: Any) -> bool:

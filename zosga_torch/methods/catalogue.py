@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from zosga_torch.plugins import Entry, Look
+from zosga_torch.plugins import Choice, Look
 
 NARROW_SMOOTHING = 0.01
 """ZoSGA's μ on exact channels."""
@@ -103,14 +103,16 @@ KNOW_THE_MODEL = ("first_order", "tts_ssco")
 
 # In the order of a legend, and in Okabe and Ito's colour-blind safe palette. Markers tell lines apart in grey too.
 METHODS = {
-    "instantaneous": Entry(
+    "instantaneous": Choice(
         InstantaneousOptions, "methods.instantaneous:Instantaneous", Look("Instantaneous CSI", "#CC79A7", "^")
     ),
-    "first_order": Entry(FirstOrderOptions, "methods.first_order:FirstOrder", Look("First order", "#000000", "x")),
-    "response_fit": Entry(ResponseFitOptions, "methods.response_fit:ResponseFit", Look("Response fit", "#009E73", "D")),
-    "zosga_adaptive": Entry(AdaptiveOptions, "methods.adaptive:AdaptiveZoSGA", Look("Adaptive ZoSGA", "#56B4E9", "s")),
-    "zosga": Entry(ZosgaOptions, "methods.zosga:ZoSGA", Look("ZoSGA", "#0072B2", "o")),
-    "tts_ssco": Entry(TtsSscoOptions, "methods.tts_ssco:TtsSsco", Look("TTS-SSCO", "#D55E00", "P")),
-    "random": Entry(MethodOptions, "methods.baselines:FixedSetting", Look("Random phases", "#E69F00", "*")),
-    "no_irs": Entry(MethodOptions, "methods.baselines:NoIrs", Look("No IRS", "#888888", "v")),
+    "first_order": Choice(FirstOrderOptions, "methods.first_order:FirstOrder", Look("First order", "#000000", "x")),
+    "response_fit": Choice(
+        ResponseFitOptions, "methods.response_fit:ResponseFit", Look("Response fit", "#009E73", "D")
+    ),
+    "zosga_adaptive": Choice(AdaptiveOptions, "methods.adaptive:AdaptiveZoSGA", Look("Adaptive ZoSGA", "#56B4E9", "s")),
+    "zosga": Choice(ZosgaOptions, "methods.zosga:ZoSGA", Look("ZoSGA", "#0072B2", "o")),
+    "tts_ssco": Choice(TtsSscoOptions, "methods.tts_ssco:TtsSsco", Look("TTS-SSCO", "#D55E00", "P")),
+    "random": Choice(MethodOptions, "methods.baselines:FixedSetting", Look("Random phases", "#E69F00", "*")),
+    "no_irs": Choice(MethodOptions, "methods.baselines:NoIrs", Look("No IRS", "#888888", "v")),
 }

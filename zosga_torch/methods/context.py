@@ -16,6 +16,7 @@ from zosga_torch.methods.measurements import PhaseWatch
 from zosga_torch.objectives.choice import check_objective, require_no_wmmse_settings
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.surface.feasible import FeasibleSet
 from zosga_torch.surface.network import Network
 
@@ -69,9 +70,10 @@ class Context:
     def downlink_for(self, h: Tensor) -> Downlink:
         """Return the downlink with the present power, noise and weights. The caller may change them, in place too."""
         given = self.arguments
-        downlink = self.downlink.with_levels(given["power"], given["noise"], given["weights"], h.device)
+        budget = LinkBudget.of(given["power"], given["noise"], given["weights"], h.device).detach()
+        downlink = self.downlink._replace(budget=budget)
         if self.check:
-            downlink.budget.check()
+            budget.check()
         if downlink.solver(wants_d=False).batch(downlink.by_user(h)) != h.shape[:-2]:
             batch = list(downlink.batch_of(h))
             raise InputError(f"power, noise, weights, serving and init must add no batch axes to theta's {batch}")

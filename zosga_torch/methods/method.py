@@ -24,10 +24,9 @@ from zosga_torch.surface.network import Network
 from zosga_torch.tracking import without_autocast
 
 STATE_FORMAT = 1
-LEVELS = ("power", "noise", "weights")
 
 
-class Level:
+class BudgetArgument:
     """Reads `power`, `noise` or `weights`. Unlike a property, it gives way to a subclass's attribute of that name."""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -71,11 +70,11 @@ class Method:
     """The last step's η, for logging."""
     gradient: Tensor | None = None
     """The last step's gradient estimate `[..., S]`, for logging."""
-    power: Any = Level()
+    power: Any = BudgetArgument()
     """As it was given. In a run it is in watts: a number, or `[T]` for several budgets."""
-    noise: Any = Level()
+    noise: Any = BudgetArgument()
     """As it was given. In a run it is in watts, `[K]`."""
-    weights: Any = Level()
+    weights: Any = BudgetArgument()
     """As they were given. In a run they are the scenario's, `[K]`."""
 
     advice_on_standstill = "check that the surface reaches the users, and that the method's steps are large enough"
@@ -110,7 +109,7 @@ class Method:
         require_count("seed", seed, least=0, most=2**63 - 1)
         require_count("first_simulation", first_simulation, least=0)
         downlink = Downlink.of(
-            LinkBudget.of(1.0, 1.0, None, start.device),  # each step takes the present levels
+            LinkBudget.of(1.0, 1.0, None, start.device),  # each step takes the present values
             wmmse,
             backend,
             user_antennas=user_antennas,
@@ -157,7 +156,7 @@ class Method:
             raise AttributeError("context is Method's own; give your attribute another name")
         if context is None or name not in context.fixed_options:
             super().__setattr__(name, value)
-        elif name in LEVELS:
+        elif name in LinkBudget._fields:
             context.arguments[name] = value
         else:
             raise AttributeError(

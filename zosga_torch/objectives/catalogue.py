@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from zosga_torch.plugins import Entry, Look
+from zosga_torch.plugins import Choice, Look
 
 SUM_RATE = "Sum rate"
 RATE_UNIT = "bit/s/Hz"
@@ -25,15 +25,15 @@ class MinPowerOptions(ObjectiveOptions):
 
 
 OBJECTIVES = {
-    "sum_rate": Entry(ObjectiveOptions, "objectives.sum_rate:SumRate", Look("sum rate")),
-    "proportional_fair": Entry(
+    "sum_rate": Choice(ObjectiveOptions, "objectives.sum_rate:SumRate", Look("sum rate")),
+    "proportional_fair": Choice(
         ObjectiveOptions, "objectives.sum_rate:ProportionalFair", Look("proportional fairness"), "geometric mean rate"
     ),
-    "max_min": Entry(ObjectiveOptions, "objectives.sum_rate:MaxMin", Look("max-min fairness"), "least user rate"),
-    "max_min_sinr": Entry(
+    "max_min": Choice(ObjectiveOptions, "objectives.sum_rate:MaxMin", Look("max-min fairness"), "least user rate"),
+    "max_min_sinr": Choice(
         ObjectiveOptions, "objectives.sinr_targets:MaxMinSinr", Look("max-min SINR"), "least rate in a realization"
     ),
-    "min_power": Entry(MinPowerOptions, "objectives.sinr_targets:MinPower", Look("least power"), "transmit power"),
+    "min_power": Choice(MinPowerOptions, "objectives.sinr_targets:MinPower", Look("least power"), "transmit power"),
 }
 
 

@@ -111,7 +111,7 @@ def _require_feasible(name: str, beams: Tensor, users: int, downlink: Downlink) 
     """Refuse a precoder `[..., M, streams]` that breaks a budget, `streams` or `serving`."""
     by_antenna = squared(beams).sum(-1)
     owners = torch.tensor(downlink.transmitters or [0] * beams.shape[-2], device=beams.device)
-    power = downlink.levels.power if downlink.transmitters else downlink.levels.power[..., None]
+    power = downlink.band_budget.power if downlink.transmitters else downlink.band_budget.power[..., None]
     used = by_antenna.new_zeros((*by_antenna.shape[:-1], power.shape[-1])).index_add(-1, owners, by_antenna)
     if downlink.moves_power:
         used = used.mean(-2, keepdim=True)

@@ -89,12 +89,12 @@ class Downlink(NamedTuple):
             shared_power=bool(shared_power),
         )
 
-    def for_subcarriers(self, level: Any, own_axes: int) -> Any:
+    def for_subcarriers(self, tensor: Any, own_axes: int) -> Any:
         """Give a tensor with batch axes one more for the subcarriers, if there are several."""
-        return for_all_subcarriers(level, own_axes) if self.subcarriers > 1 else level
+        return for_all_subcarriers(tensor, own_axes) if self.subcarriers > 1 else tensor
 
     @property
-    def levels(self) -> LinkBudget:
+    def band_budget(self) -> LinkBudget:
         """The budget, in shapes that broadcast against H's batch axes and its subcarriers."""
         power, noise, weights = self.budget
         return LinkBudget(
@@ -107,10 +107,6 @@ class Downlink(NamedTuple):
     def moves_power(self) -> bool:
         """Whether power moves between subcarriers."""
         return self.shared_power and self.subcarriers > 1
-
-    def with_levels(self, power: Array, noise: Array, weights: Array, device: torch.device) -> "Downlink":
-        """Return it with a caller's power, noise and weights, through which no gradient passes."""
-        return self._replace(budget=LinkBudget(*[x.detach() for x in LinkBudget.of(power, noise, weights, device)]))
 
     def with_weights(self, weights: Tensor) -> "Downlink":
         return self._replace(budget=self.budget._replace(weights=weights))
@@ -142,7 +138,9 @@ class Downlink(NamedTuple):
     def solver(self, wants_d: bool) -> Solver:
         name = "wmmse_mimo" if self.user_antennas > 1 else "wmmse"
         problem = problem_of(name, self.transmitters, self.streams, self.serving is not None, self.moves_power)
-        return Solver(problem, self.levels, self.options, self.backend, wants_d, self.for_subcarriers(self.serving, 2))
+        return Solver(
+            problem, self.band_budget, self.options, self.backend, wants_d, self.for_subcarriers(self.serving, 2)
+        )
 
 
 def side_by_side(precoder: Tensor, h: Tensor) -> Tensor:

@@ -182,10 +182,10 @@ def problem_keywords(downlink: Downlink) -> dict[str, Any]:
     }
 
 
-def _levels(h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor]:
+def _budget_copies(h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor]:
     """Return copies of the power, the noise `[..., K]` and the weights `[..., K]`, in H's precision."""
     users = downlink.users(h.shape[-2])
-    power, noise, weights = (level.to(h.dtype.to_real(), copy=True) for level in downlink.levels)
+    power, noise, weights = (x.to(h.dtype.to_real(), copy=True) for x in downlink.band_budget)
     return power, noise.expand(*noise.shape[:-1], users), weights.expand(*weights.shape[:-1], users)
 
 
@@ -203,7 +203,7 @@ def call_users_method(objective: Objective, method: Callable[..., Any], h: Tenso
             )
     if keywords.get("serving") is not None:
         keywords["serving"] = keywords["serving"].to(h.dtype.to_real(), copy=True)
-    power, noise, weights = _levels(h, downlink)
+    power, noise, weights = _budget_copies(h, downlink)
     try:
         return method(h.clone(), power, noise, weights, **keywords)
     except InputError as error:
@@ -227,7 +227,7 @@ def precoder_of(objective: Objective, h: Tensor, downlink: Downlink) -> Tensor:
 
 
 def _score(objective: Objective, h: Tensor, w: Tensor, downlink: Downlink) -> Tensor:
-    return objective.score(h.clone(), w.clone(), _levels(h, downlink)[1])
+    return objective.score(h.clone(), w.clone(), _budget_copies(h, downlink)[1])
 
 
 def _checked_rates(objective: Objective, rates: Any, h: Tensor, downlink: Downlink) -> Tensor:

@@ -19,7 +19,7 @@ from zosga_torch.precoding.solution import Precoding
 from zosga_torch.precoding.targets import balance_any_batch
 
 DECIBELS = 10 / math.log(10)
-LEAST_LEVEL = 1e-10
+LEAST_SCALE = 1e-10
 """A user whom no signal reaches counts as 100 dB short of the target."""
 MOST_WATTS = 1e17
 """A channel that reaches no user counts as 200 dBm."""
@@ -74,7 +74,7 @@ class SinrObjective(Objective):
     def evaluate(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> Tensor:
         if precoder is None:
             return _rates(self.balanced(h, downlink))
-        return unit_rates(h * downlink.levels.noise.rsqrt().to(h.dtype.to_real())[..., None], precoder)
+        return unit_rates(h * downlink.band_budget.noise.rsqrt().to(h.dtype.to_real())[..., None], precoder)
 
 
 class MaxMinSinr(SinrObjective):
@@ -83,18 +83,18 @@ class MaxMinSinr(SinrObjective):
     name = "max_min_sinr"
 
     def balanced(self, h: Tensor, downlink: Downlink) -> Balanced:
-        power, noise, weights = downlink.levels
+        power, noise, weights = downlink.band_budget
         limit = power[..., 0] if downlink.transmitters and power.ndim else power
         return balance_any_batch(h, noise, weights, limit, False, downlink.backend)
 
     def utility_and_d(self, solution: Balanced, downlink: Downlink) -> tuple[Tensor, Tensor]:
-        sinr = _least_counted(solution.sinr, downlink.levels.weights)
+        sinr = _least_counted(solution.sinr, downlink.band_budget.weights)
         slope = sinr / (1 + sinr) / (math.log(2) * downlink.subcarriers)
         return _mean_over_band(sinr.log1p() / math.log(2), downlink), solution.d * slope[..., None, None]
 
     def scores(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> State:
         rates = self.evaluate(h, downlink, precoder)
-        least = _least_counted(rates, downlink.levels.weights)
+        least = _least_counted(rates, downlink.band_budget.weights)
         return {"rates": rates, "utility": _mean_over_band(least, downlink)[..., None]}
 
 
@@ -135,14 +135,14 @@ class MinPower(SinrObjective):
         return weights.new_tensor(self._targets) * (weights > 0)
 
     def balanced(self, h: Tensor, downlink: Downlink) -> Balanced:
-        _, noise, weights = downlink.levels
+        _, noise, weights = downlink.band_budget
         targets = self.targets(weights)
         limit = None if self._limit is None else weights.new_tensor(self._limit)
         return balance_any_batch(h, noise, targets, limit, True, downlink.backend)
 
     def utility_and_d(self, solution: Balanced, downlink: Downlink) -> tuple[Tensor, Tensor]:
-        needed = solution.power / solution.level.clamp(min=LEAST_LEVEL)
-        needed = torch.where((solution.level > 0) | (needed > 0), needed, MOST_WATTS)
+        needed = solution.power / solution.scale.clamp(min=LEAST_SCALE)
+        needed = torch.where((solution.scale > 0) | (needed > 0), needed, MOST_WATTS)
         needed = needed.clamp(min=torch.finfo(needed.dtype).tiny ** 0.5, max=MOST_WATTS)
         mean = _mean_over_band(needed, downlink)
         shares = needed / needed.sum(-1, keepdim=True) if downlink.subcarriers > 1 else torch.ones_like(needed)
@@ -152,7 +152,7 @@ class MinPower(SinrObjective):
         """A given precoder can only be its own, as it refuses estimates."""
         solution = self.balanced(h, downlink)
         utility, _ = self.utility_and_d(solution, downlink)
-        misses = _mean_over_band((solution.level < 1).to(utility.dtype), downlink) > 0
+        misses = _mean_over_band((solution.scale < 1).to(utility.dtype), downlink) > 0
         return {
             "rates": _rates(solution),
             "utility": utility[..., None],

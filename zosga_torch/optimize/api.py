@@ -133,7 +133,7 @@ def optimize_surface(
         raise InputError("power must be a number or an array; only objective=min_power takes None")
 
     downlink = Downlink.of(
-        LinkBudget(*[level.detach() for level in LinkBudget.of(power, noise, weights, device)]),
+        LinkBudget.of(power, noise, weights, device).detach(),
         vars(THOROUGH) if isinstance(objective, SumRate) else None,
         backend,
         user_antennas=user_antennas,
@@ -144,7 +144,7 @@ def optimize_surface(
         shared_power=shared_power,
     )
     downlink.budget.check()
-    _require_flat_levels(given, downlink)
+    _require_flat_budget(given, downlink)
     batch = _batch_of(given, downlink)
     users = downlink.users(given.rows)
 
@@ -222,7 +222,7 @@ def _noise_by_row(element: ElementModel, downlink: Downlink, users: int) -> list
     return [value for value in first for _ in range(downlink.user_antennas)]
 
 
-def _require_flat_levels(given: GivenLinks, downlink: Downlink) -> None:
+def _require_flat_budget(given: GivenLinks, downlink: Downlink) -> None:
     """Refuse a noise or weights that seem to have an axis of subcarriers, which would pass for a batch axis."""
     subcarriers = downlink.subcarriers
     for name in ("noise", "weights"):
@@ -235,14 +235,14 @@ def _require_flat_levels(given: GivenLinks, downlink: Downlink) -> None:
 
 
 def _batch_of(given: GivenLinks, downlink: Downlink) -> Batch:
-    """Check the shapes of the levels against H, as `wmmse` does, and return the batch shape of all problems."""
+    """Check the shapes of the budget against H, as `wmmse` does, and return the batch shape of all problems."""
     like_h = torch.empty(*given.batch, given.rows, given.columns, dtype=torch.complex64, device="meta")
     narrowband = downlink._replace(subcarriers=1)
     return narrowband.solver(wants_d=False).batch(narrowband.by_user(like_h))
 
 
 def _inputs(given: GivenLinks, downlink: Downlink, batch: Batch) -> Inputs:
-    """Return the links, and the levels that have batch axes, as one flat batch."""
+    """Return the links, and those of the budget's tensors that have batch axes, as one flat batch."""
     users = downlink.users(given.rows)
     budgets = (max(downlink.transmitters) + 1,) if downlink.transmitters else ()
     inputs = {}
@@ -251,11 +251,11 @@ def _inputs(given: GivenLinks, downlink: Downlink, batch: Batch) -> Inputs:
         is_shared = link.numel() == own.numel()
         inputs[name] = link.reshape(1, *own) if is_shared else flat_batch(link, batch, *own)
     power, noise, weights = downlink.budget
-    levels: list[tuple[str, Tensor, Batch]]
-    levels = [("power", power, budgets), ("noise", noise, (users,)), ("weights", weights, (users,))]
+    others: list[tuple[str, Tensor, Batch]]
+    others = [("power", power, budgets), ("noise", noise, (users,)), ("weights", weights, (users,))]
     if downlink.serving is not None:
-        levels.append(("serving", downlink.serving, tuple(downlink.serving.shape[-2:])))
-    return inputs | {name: flat_batch(x, batch, *own) for name, x, own in levels if x.ndim > len(own)}
+        others.append(("serving", downlink.serving, tuple(downlink.serving.shape[-2:])))
+    return inputs | {name: flat_batch(x, batch, *own) for name, x, own in others if x.ndim > len(own)}
 
 
 def _given_start(start: Array, element: ElementModel, given: GivenLinks) -> Tensor:
@@ -308,8 +308,8 @@ def _recording_key(
     if any("_target_" in choice for choice in choices):
         return None
     shared = {"serving": downlink.serving} | downlink.budget._asdict()
-    levels = [(name, x.tolist()) for name, x in shared.items() if x is not None and name not in inputs]
-    return repr((choices, limits, surroundings, downlink._replace(budget=levels, serving=None)))  # type: ignore[arg-type]
+    values = [(name, x.tolist()) for name, x in shared.items() if x is not None and name not in inputs]
+    return repr((choices, limits, surroundings, downlink._replace(budget=values, serving=None)))  # type: ignore[arg-type]
 
 
 def _public(solved: Solved, given: GivenLinks, batch: Batch) -> SurfaceSolution:

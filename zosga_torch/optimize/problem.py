@@ -30,8 +30,8 @@ class SurfaceProblem(NamedTuple):
 
     def quick(self) -> "SurfaceProblem":
         """Return the problem to climb on. A run's own WMMSE settings stay as they are."""
-        is_ours = self.downlink.options == THOROUGH
-        return self._replace(downlink=self.downlink._replace(options=QUICK)) if is_ours else self
+        is_thorough = self.downlink.options == THOROUGH
+        return self._replace(downlink=self.downlink._replace(options=QUICK)) if is_thorough else self
 
     def channel(self, c: Tensor) -> Tensor:
         return self.surfaces.effective(self.links, c[None])[0]

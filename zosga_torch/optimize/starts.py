@@ -37,7 +37,7 @@ def _by_row(values: Tensor, downlink: Downlink, users: int) -> Tensor:
 def _gains(h: Tensor, downlink: Downlink) -> Tensor:
     """Return the factors `[..., rows, columns]` that make the noise and each row's share of the power 1."""
     rows = h.shape[-2]
-    power, noise, weights = downlink.levels
+    power, noise, weights = downlink.band_budget
     owners = list(downlink.transmitters) or [0]
     budgets = max(owners) + 1
     by_budget = power.expand(*power.shape[:-1], budgets) if downlink.transmitters else power[..., None]
@@ -70,7 +70,7 @@ class Everyone(Objective):
             beams = (x.mH[..., None, :] @ by_row)[..., 0, :]
 
         mse = x.diagonal(0, -2, -1).real
-        alpha = _by_row(downlink.levels.weights, downlink, users).to(mse.dtype)
+        alpha = _by_row(downlink.band_budget.weights, downlink, users).to(mse.dtype)
         rates = downlink.mean_over_band(-mse.log2().unflatten(-1, (users, -1)).sum(-1))
         d = x @ (beams * (alpha / mse / (math.log(2) * downlink.subcarriers))[..., None]) * gains
         value = downlink.weighted_sum(rates)

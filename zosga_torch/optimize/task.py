@@ -67,7 +67,7 @@ class Task:
     search: Search
     objective: Objective
     downlink: Downlink
-    """Its levels count where the inputs have none."""
+    """Its budget counts where the inputs have none."""
 
     @property
     def users_objects(self) -> list[tuple[Any, tuple[()]]]:
@@ -75,9 +75,11 @@ class Task:
 
     def problem(self, inputs: Inputs) -> SurfaceProblem:
         links = self.given.realization({name: inputs[name] for name in self.given.tensors}, self.batch)
-        levels = [inputs.get(name, level) for name, level in zip(LinkBudget._fields, self.downlink.budget, strict=True)]
+        budget = LinkBudget(
+            *[inputs.get(name, x) for name, x in zip(LinkBudget._fields, self.downlink.budget, strict=True)]
+        )
         serving = inputs.get("serving", self.downlink.serving)
-        downlink = self.downlink._replace(budget=LinkBudget(*levels), serving=serving)
+        downlink = self.downlink._replace(budget=budget, serving=serving)
         return SurfaceProblem(self.surfaces, links, self.objective, downlink)
 
     def solved(self, inputs: Inputs, found: Found, start: Tensor) -> Solved:

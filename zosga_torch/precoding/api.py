@@ -66,7 +66,9 @@ def as_serving(serving: Array, transmitters: Sequence[int] | None, device: torch
 def solve(
     kind: type[Problem],
     h: Array,
-    levels: tuple[Array, Array, Array],
+    power: Array,
+    noise: Array,
+    weights: Array,
     given_options: Mapping[str, Any],
     gradient: str = "unrolled",
     backend: str = "auto",
@@ -79,8 +81,7 @@ def solve(
 ) -> list[Array]:
     """Check the arguments of a public solver, run it, and return the fields of its solution.
 
-    `levels` is the power, the noise and the weights. With `by_antenna`, `serving` is a checked tensor that has a row
-    for each antenna.
+    With `by_antenna`, `serving` is a checked tensor that has a row for each antenna.
     """
     require_choice("gradient", gradient, GRADIENTS)
     require_choice("backend", backend, BACKENDS)
@@ -99,7 +100,6 @@ def solve(
     else:
         start = "given"
         given = convert("init", options.init).to(channel.device)
-    power, noise, weights = levels
     budget = LinkBudget.of(power, noise, weights, channel.device)
     serving = serving.to(channel.device) if by_antenna else as_serving(serving, owners, channel.device)
     call = SolverCall(
@@ -187,7 +187,9 @@ def wmmse(
     fields = solve(
         Beams,
         h,
-        (power, noise, weights),
+        power,
+        noise,
+        weights,
         options,
         gradient=gradient,
         backend=backend,
@@ -240,7 +242,9 @@ def wmmse_mimo(
     fields = solve(
         Mimo,
         h,
-        (power, noise, weights),
+        power,
+        noise,
+        weights,
         options,
         gradient=gradient,
         backend=backend,
@@ -283,5 +287,5 @@ def power_control(
     array([0., 1.])
     """
     options = {"iterations": iterations, "tol": tol, "init": init, "restarts": restarts, "seed": seed}
-    fields = solve(Powers, gains, (power, noise, weights), options, gradient=gradient, backend=backend, check=check)
+    fields = solve(Powers, gains, power, noise, weights, options, gradient=gradient, backend=backend, check=check)
     return PowerSolution(*fields)

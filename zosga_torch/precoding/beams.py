@@ -17,7 +17,7 @@ from zosga_torch.precoding import fused, greedy
 from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, to_unit_power
 from zosga_torch.precoding.options import TIE
-from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, iterate
+from zosga_torch.precoding.problem import Case, Iterate, Launch, Problem, Size, iterate
 from zosga_torch.precoding.rates import signal_and_interference, unit_d_matrix, unit_rates
 from zosga_torch.precoding.solution import Precoding
 
@@ -150,10 +150,10 @@ class Beams(Problem):
         weights = case.weights
         pool = case.pool
 
-        def step(state: State) -> State:
+        def step(state: Iterate) -> Iterate:
             return (improve(unit, state[0], weights, case.options.update, pool),)
 
-        def sum_rate(state: State) -> Tensor:
+        def sum_rate(state: Iterate) -> Tensor:
             return pooled((weights * unit_rates(unit, state[0])).sum(-1), pool)
 
         def start(name: str) -> Tensor:

@@ -1,7 +1,7 @@
 """Least power and max-min SINR, by uplink-downlink duality. G is H with row k divided by σ_k.
 
-User k sends with power λ_k in the dual uplink, and has the target t γ_k. Least power has t = 1, and max-min the
-highest t within the power limit. With B = Λ^½ G Gᴴ Λ^½ and Y = (I + B)⁻¹, all the work is K × K:
+User k sends with power λ_k in the dual uplink, and has the target t γ_k. Least power has the *scale* t = 1, and
+max-min the highest t within the power limit. With B = Λ^½ G Gᴴ Λ^½ and Y = (I + B)⁻¹, all the work is K × K:
 
     q_k = 1 − Y_kk        SINR_k = q_k / Y_kk        beams U = Gᴴ Λ^½ Y        n_k = ‖u_k‖²
     Z_kk = q_k² / (t γ_k),  Z_kj = −|Y_kj|²
@@ -43,8 +43,8 @@ class Balanced(NamedTuple):
     precoder: Tensor
     sinr: Tensor
     power: Tensor
-    level: Tensor
-    """t. For least power it is 1 if the problem is feasible, and otherwise the max-min level at the limit."""
+    scale: Tensor
+    """t. For least power it is 1 if the problem is feasible, and otherwise the max-min scale at the limit."""
     slopes: Tensor
     """∂power/∂ln γ_k at fixed t, `[B, K]`."""
     counts: Tensor
@@ -85,12 +85,12 @@ class Uplink(NamedTuple):
         total = self.y.diagonal(0, -2, -1).real * self.q
         return torch.maximum(total - self.leaks.sum(-1), MARGIN * total)
 
-    def diagonal(self, level: Tensor) -> Tensor:
-        return positive((1 + MARGIN) * self.q.square() / positive(level * self.targets))
+    def diagonal(self, scale: Tensor) -> Tensor:
+        return positive((1 + MARGIN) * self.q.square() / positive(scale * self.targets))
 
-    def solve(self, level: Tensor, right: Tensor) -> Tensor:
+    def solve(self, scale: Tensor, right: Tensor) -> Tensor:
         """Return Z⁻¹ `right`. All its entries have one sign, which rounding may turn where Z is all but singular."""
-        z = torch.diag_embed(self.diagonal(level)) - self.leaks
+        z = torch.diag_embed(self.diagonal(scale)) - self.leaks
         return solve_system(z, right[..., None])[..., 0].abs()
 
 
@@ -103,10 +103,10 @@ def _total(x: Tensor) -> Tensor:
     return x.sum(-1, keepdim=True)
 
 
-def _balanced_and_tangent(uplink: Uplink, duals: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the λ that bring all users to the level with the uplink's beams, and their derivative in its logarithm."""
-    factors = uplink.solve(level, uplink.norms)
-    return duals * factors, duals * uplink.solve(level, factors * uplink.diagonal(level))
+def _balanced_and_tangent(uplink: Uplink, duals: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the λ that bring all users to the scale with the uplink's beams, and their derivative in its logarithm."""
+    factors = uplink.solve(scale, uplink.norms)
+    return duals * factors, duals * uplink.solve(scale, factors * uplink.diagonal(scale))
 
 
 def _with_derivatives(gram: Tensor, duals: Tensor, targets: Tensor, limit: Tensor, meets_targets: Tensor) -> Tensor:
@@ -119,15 +119,15 @@ def _with_derivatives(gram: Tensor, duals: Tensor, targets: Tensor, limit: Tenso
 
 
 def _improved(uplink: Uplink, duals: Tensor, limit: Tensor, minimises: bool) -> Tensor:
-    """Return λ after one step: balance all users at the least level, then follow the tangent towards a higher one.
+    """Return λ after one step: balance all users at the least scale, then follow the tangent towards a higher one.
 
     This converges quadratically. The usual λ_k ← λ_k γ_k / SINR_k oscillates between users with similar channels.
     """
-    level = uplink.least.clamp(max=1) if minimises else uplink.least
-    balanced, tangent = _balanced_and_tangent(uplink, duals, level)
+    scale = uplink.least.clamp(max=1) if minimises else uplink.least
+    balanced, tangent = _balanced_and_tangent(uplink, duals, scale)
     rise = (limit - _total(balanced)).clamp(min=0) / positive(_total(tangent))
     if minimises:
-        rise = torch.minimum(rise, 1 / positive(level) - 1)
+        rise = torch.minimum(rise, 1 / positive(scale) - 1)
     return _within(balanced + rise * tangent, limit)
 
 
@@ -157,9 +157,9 @@ def optimal_duals(gram: Tensor, targets: Tensor, limit: Tensor, minimises: bool)
     return duals, counts[:, 0]
 
 
-def downlink_precoder(g: Tensor, uplink: Uplink, duals: Tensor, level: Tensor) -> Tensor:
+def downlink_precoder(g: Tensor, uplink: Uplink, duals: Tensor, scale: Tensor) -> Tensor:
     """Return the W that meets the targets t γ with the uplink's beams."""
-    return (g.mH * _root(duals)[:, None]) @ uplink.y * _root(uplink.solve(level, duals))[:, None]
+    return (g.mH * _root(duals)[:, None]) @ uplink.y * _root(uplink.solve(scale, duals))[:, None]
 
 
 def reachable(g: Tensor, targets: Tensor) -> Tensor:
@@ -194,8 +194,8 @@ def in_torch(
     if is_differentiated:
         duals = _with_derivatives(gram, duals, targets, most_power, meets_targets)
         uplink = Uplink.at(gram, duals, targets)
-    level = torch.where(meets_targets, 1, uplink.least)
-    w = downlink_precoder(g, uplink, duals, level)
+    scale = torch.where(meets_targets, 1, uplink.least)
+    w = downlink_precoder(g, uplink, duals, scale)
     power = _total(squared(w).sum(-1))
     filling = torch.where(meets_targets, 1, most_power / positive(power))
     w = w * filling.sqrt()[..., None]
@@ -206,13 +206,13 @@ def in_torch(
     slopes = duals * interference
     # By the envelope theorem, −∂power/∂conj(G) is that of Σ λ_k (|Y_kk|² / (t γ_k) − I_k) at fixed W.
     is_own = torch.eye(g.shape[1], dtype=torch.bool, device=g.device)
-    factors = torch.where(is_own, 1 / positive(level * targets)[..., None], -1) * duals[..., None]
+    factors = torch.where(is_own, 1 / positive(scale * targets)[..., None], -1) * duals[..., None]
     reaches_all = (targets == wanted).all(-1, keepdim=True)
-    scale = gains * reaches_all / positive(torch.where(meets_targets, power, _total(slopes)))
-    d = (received * factors) @ w.mH * scale[..., None]
+    per_row = gains * reaches_all / positive(torch.where(meets_targets, power, _total(slopes)))
+    d = (received * factors) @ w.mH * per_row[..., None]
 
     real = h.real.dtype
-    reals = [signal / interference, power[:, 0], (level * reaches_all)[:, 0], slopes, counts]
+    reals = [signal / interference, power[:, 0], (scale * reaches_all)[:, 0], slopes, counts]
     return Balanced._make([w.to(h.dtype), *[x.to(real) for x in reals], d.to(h.dtype)])
 
 
@@ -236,8 +236,8 @@ def duality_build(users: int, antennas: int, dtype: torch.dtype) -> fused.Build:
 def _launch(
     kernel: fused.Kernel, h: Tensor, gains: Tensor, targets: Tensor, limit: Tensor | None, minimises: bool
 ) -> Balanced:
-    levels = {"gains": gains, "targets": targets, "limit": limit}
-    given = {name: level.to(kernel.build.dtype) for name, level in levels.items() if level is not None}
+    operands = {"gains": gains, "targets": targets, "limit": limit}
+    given = {name: x.to(kernel.build.dtype) for name, x in operands.items() if x is not None}
     return Balanced(*kernel(len(h), minimises=minimises, has_limit=limit is not None, h=h, **given))
 
 
@@ -269,8 +269,8 @@ def balance(h: Tensor, gains: Tensor, targets: Tensor, limit: Tensor | None, min
     return Balanced(*map(torch.cat, zip(*pieces, strict=True)))
 
 
-def _rows(level: Tensor, rows: slice) -> Tensor:
-    return level if len(level) == 1 else level[rows]
+def _rows(x: Tensor, rows: slice) -> Tensor:
+    return x if len(x) == 1 else x[rows]
 
 
 def check_duality(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:

@@ -147,7 +147,7 @@ DUALITY = Signature(
     precoder=writes(COMPLEX, PROBLEMS, "ANTENNAS", "USERS"),
     sinr=writes(REAL, PROBLEMS, "USERS"),
     power=writes(REAL, PROBLEMS),
-    level=writes(REAL, PROBLEMS),
+    scale=writes(REAL, PROBLEMS),
     slopes=writes(REAL, PROBLEMS, "USERS"),
     counts=writes(REAL, PROBLEMS),
     d=writes(COMPLEX, PROBLEMS, "USERS", "ANTENNAS"),
@@ -255,10 +255,10 @@ def check_case(kernel: Kernel, *axes: str) -> tuple[Tensor, Case]:
     pool = CHECKED_POOL if constants["POOLS"] else 1
     problems = pool * (CHECKED_PROBLEMS if math.prod(shape) <= 256 else 2)
     h = check_values(kernel, problems, *shape, is_complex=True) / max(shape) ** 0.5
-    levels = 1.5 + check_values(kernel, 4, problems, max(shape), seed=1).double().tanh() / 2
-    gains, weights, priorities = levels[:3, :, : shape[0]]
+    values = 1.5 + check_values(kernel, 4, problems, max(shape), seed=1).double().tanh() / 2
+    gains, weights, priorities = values[:3, :, : shape[0]]
     options = WmmseOptions(iterations=2, update="bisection" if constants.get("BISECTIONS") else "closed_form")
-    amplitude = levels[3, ::pool, : int(constants.get("BUDGETS", 1))].repeat_interleave(pool, 0)
+    amplitude = values[3, ::pool, : int(constants.get("BUDGETS", 1))].repeat_interleave(pool, 0)
     return h, Case(gains, weights, amplitude, options, wants_d=True, start="matched", priorities=priorities, pool=pool)
 
 

@@ -88,8 +88,8 @@ def _starter(kernel: fused.Kernel | None, gains: Tensor, weights: Tensor, wants_
 
     if kernel is None:
         return in_torch
-    levels = {"gains": gains.to(kernel.build.dtype), "weights": weights.to(kernel.build.dtype)}
-    return lambda h: kernel(len(h), h=h, wants_beams=wants_beams, **levels)[-1]
+    operands = {"gains": gains.to(kernel.build.dtype), "weights": weights.to(kernel.build.dtype)}
+    return lambda h: kernel(len(h), h=h, wants_beams=wants_beams, **operands)[-1]
 
 
 def starter(h: Tensor, gains: Tensor, weights: Tensor, backend: str, wants_beams: bool) -> Starter:

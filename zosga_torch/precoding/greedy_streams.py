@@ -58,7 +58,7 @@ def power_factors(beams: Tensor, heard: Tensor, weights: Tensor, owners: Tensor,
     return factors / positive((loads * uses).amax(-1))
 
 
-class Streams(NamedTuple):
+class Chosen(NamedTuple):
     """The chosen streams, after an axis of problems and maybe one of candidates. A step that added none has zeros."""
 
     rows: Tensor
@@ -74,7 +74,7 @@ def _of_each_stream(users: Tensor, of_sets: Tensor) -> Tensor:
     return of_sets if of_sets.shape[-2] == 1 else users.to(of_sets.dtype) @ of_sets
 
 
-def _with_candidates(chosen: Streams, rows: Tensor, spared: Tensor, users: Tensor) -> tuple[Streams, Tensor]:
+def _with_candidates(chosen: Chosen, rows: Tensor, spared: Tensor, users: Tensor) -> tuple[Chosen, Tensor]:
     """Return the streams with each of C candidates added, and what they receive of each beam, `[B, C, n, n]`.
 
     A candidate has a row `[B, C, M]`, a user `[B, C, K]`, and from each set of antennas a beam `[B, C, G, M]` that
@@ -91,7 +91,7 @@ def _with_candidates(chosen: Streams, rows: Tensor, spared: Tensor, users: Tenso
     changes = _of_each_stream(all_users, spared)
     beams = appended(chosen.beams, torch.zeros_like(rows)) + shares[..., None] * changes
     before = torch.nn.functional.pad(appended(chosen.rows @ chosen.beams.mT, heard), (0, 1))
-    return Streams(all_rows, beams, all_users), before + all_rows @ changes.mT * shares[:, :, None]
+    return Chosen(all_rows, beams, all_users), before + all_rows @ changes.mT * shares[:, :, None]
 
 
 def _from_first_user(
@@ -104,7 +104,7 @@ def _from_first_user(
     candidates = torch.eye(users, dtype=weights.dtype, device=h.device).expand(problems, -1, -1)
     # [B, G, K, R, M]: the beams to each receive antenna that spare the chosen streams. Sherman-Morrison adds one.
     towards = h.conj()[:, None] * allowed[:, :, None, None]
-    chosen = Streams(h[:, :0, 0], h[:, :0, 0], candidates[:, :0])
+    chosen = Chosen(h[:, :0, 0], h[:, :0, 0], candidates[:, :0])
     best = weights.new_zeros(problems)
     found = h.new_zeros(problems, users, streams, h.shape[2])
     for step in range(most_steps(users, streams, antennas, budgets)):
@@ -134,7 +134,7 @@ def _from_first_user(
         beam = (pick[..., None, None] * spared).sum(1, keepdim=True)
         is_next = chosen.users.sum(1)[..., None] == torch.arange(streams, device=h.device)
         found = found + (pick[..., None] * is_next)[..., None] * receivers.mT
-        chosen = Streams(*[x[:, 0] for x in _with_candidates(chosen, row, beam, pick[:, None])[0]])
+        chosen = Chosen(*[x[:, 0] for x in _with_candidates(chosen, row, beam, pick[:, None])[0]])
         towards = towards - beam[:, 0, :, None, None] * (towards * row[:, None, None]).sum(-1, keepdim=True)
     return best, found
 
@@ -227,7 +227,7 @@ def check_greedy_streams(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]
     indices = torch.arange(h.shape[3], device=h.device) % budgets
     owners = (indices[:, None] == torch.arange(budgets, device=h.device)).double()
     allowed = (fused.check_values(kernel, len(h), sets, h.shape[3], seed=2) > -0.7).double()
-    levels = {"gains": 3 * case.gains, "weights": case.weights, "amplitude": case.amplitude, "allowed": allowed}
-    (by_kernel,) = kernel(len(h), h=h, owners=indices, **{name: x.to(h.real.dtype) for name, x in levels.items()})
-    unit = h * levels["gains"][..., None, None] * (case.amplitude @ owners.T)[:, None, None]
+    operands = {"gains": 3 * case.gains, "weights": case.weights, "amplitude": case.amplitude, "allowed": allowed}
+    (by_kernel,) = kernel(len(h), h=h, owners=indices, **{name: x.to(h.real.dtype) for name, x in operands.items()})
+    unit = h * operands["gains"][..., None, None] * (case.amplitude @ owners.T)[:, None, None]
     yield fused.typical(by_kernel, greedy_streams(unit, streams, case.weights, owners, allowed))

@@ -52,10 +52,20 @@ def common_batch(batch: Sequence[int], other: Sequence[int], name: str) -> Batch
     return tuple(b if a == 1 else a for a, b in reversed(pairs))
 
 
+def batch_of_users(name: str, values: Tensor, batch: Sequence[int], users: int) -> Batch:
+    """Return `batch`, broadcast against the batch axes of `values`, which must fit `[..., K]`."""
+    if values.ndim and values.shape[-1] != 1 and values.shape[-1] != users:
+        raise InputError(
+            f"{name} must broadcast against [..., {users}], one value per user; got shape {list(values.shape)}. For "
+            f"one value per problem, pass {name}[..., None]."
+        )
+    return common_batch(batch, values.shape[:-1], name)
+
+
 FEW_VALUES = 64
 
 
-def as_level(name: str, value: Array, device: torch.device) -> Tensor:
+def _in_double(name: str, value: Array, device: torch.device) -> Tensor:
     """Return a power, noise or weight in double. A plain number is checked here, and a tensor by `LinkBudget.check`."""
     if type(value) not in (int, float):
         return as_real(name, value).to(device, torch.float64)
@@ -84,16 +94,16 @@ _constants = weakref.WeakValueDictionary[int, Tensor]()
 def _constant(name: str, value: float, device: torch.device, stream: int) -> Tensor:
     """Return the one tensor for a plain number. Each CUDA stream has its own, as streams do not wait for each other."""
     with torch.inference_mode(False):  # a later caller may differentiate
-        level = _filled(name, value, device)
-    _constants[id(level)] = level
-    return level
+        tensor = _filled(name, value, device)
+    _constants[id(tensor)] = tensor
+    return tensor
 
 
-def _is_plainly_positive(level: Tensor) -> bool:
+def _is_plainly_positive(tensor: Tensor) -> bool:
     """Whether this is a small CPU tensor of positive, finite values. Python checks a few faster than torch."""
-    if not (level.is_cpu and level.numel() <= FEW_VALUES and has_values(level)):
+    if not (tensor.is_cpu and tensor.numel() <= FEW_VALUES and has_values(tensor)):
         return False
-    values = level.flatten().tolist() if level.ndim else [level.item()]
+    values = tensor.flatten().tolist() if tensor.ndim else [tensor.item()]
     return all(0 < value < math.inf for value in values)
 
 
@@ -109,19 +119,17 @@ class LinkBudget(NamedTuple):
         """Convert the caller's values."""
         weights = 1.0 if weights is None else weights
         return cls(
-            as_level("power", power, device), as_level("noise", noise, device), as_level("weights", weights, device)
+            _in_double("power", power, device),
+            _in_double("noise", noise, device),
+            _in_double("weights", weights, device),
         )
 
     def batch(self, batch: Sequence[int], users: int) -> Batch:
         """Return `batch`, broadcast against the batch axes of the noise and the weights."""
-        for name, level in (("noise", self.noise), ("weights", self.weights)):
-            if level.ndim and level.shape[-1] != 1 and level.shape[-1] != users:
-                raise InputError(
-                    f"{name} must broadcast against [..., {users}], one value per user; got shape {list(level.shape)}. "
-                    f"For one value per problem, pass {name}[..., None]."
-                )
-            batch = common_batch(batch, level.shape[:-1], name)
-        return tuple(batch)
+        return batch_of_users("weights", self.weights, batch_of_users("noise", self.noise, batch, users), users)
+
+    def detach(self) -> "LinkBudget":
+        return LinkBudget(*[x.detach() for x in self])
 
     @property
     def is_constant(self) -> bool:
@@ -130,14 +138,14 @@ class LinkBudget(NamedTuple):
 
     def check(self) -> None:
         """Raise unless all values are finite, the noise is above 0, and the others are at least 0."""
-        for name, level in zip(self._fields, self, strict=True):
-            if (not is_traced() and id(level) in _constants) or _is_plainly_positive(level):
+        for name, tensor in zip(self._fields, self, strict=True):
+            if (not is_traced() and id(tensor) in _constants) or _is_plainly_positive(tensor):
                 continue
-            require_finite(name, level)
+            require_finite(name, tensor)
             if name == "noise":
-                require_all(name, level, level > 0, "above 0")
+                require_all(name, tensor, tensor > 0, "above 0")
             else:
-                require_all(name, level, level >= 0, "at least 0")
+                require_all(name, tensor, tensor >= 0, "at least 0")
 
     def gains(self) -> Tensor:
         """√P/σ_k, which broadcasts against `[..., K]`. Times row k of H, it makes power and noise 1."""
@@ -153,9 +161,9 @@ def checked_budget(power: Array, noise: Array, weights: Array, h: Tensor, check:
     return budget
 
 
-def for_all_subcarriers(level: Any, own_axes: int) -> Any:
+def for_all_subcarriers(tensor: Any, own_axes: int) -> Any:
     """Insert a subcarrier axis of length 1 before the last `own_axes` axes, if the tensor has batch axes."""
-    if level is None or level.ndim <= own_axes:
-        return level
+    if tensor is None or tensor.ndim <= own_axes:
+        return tensor
     own = [slice(None)] * own_axes
-    return level[(..., None, *own)]
+    return tensor[(..., None, *own)]

@@ -99,8 +99,8 @@ def _precode(
     """Return a linear precoder at full power. `direction` maps the channel at unit power and noise to W, unscaled."""
     channel = as_channel(h, check and not is_recording())
     if is_recording():
-        levels = (torch.as_tensor(x, dtype=channel.dtype.to_real(), device=channel.device) for x in (power, noise, 1))
-        budget = LinkBudget(*levels)
+        values = (torch.as_tensor(x, dtype=channel.dtype.to_real(), device=channel.device) for x in (power, noise, 1))
+        budget = LinkBudget(*values)
     else:
         budget = checked_budget(power, noise, None, channel, check)
     w = direction(channel * budget.gains()[..., None])

@@ -21,7 +21,7 @@ from zosga_torch.precoding import beams, fused
 from zosga_torch.precoding.beams import BISECTIONS, LAMBDA_FLOOR
 from zosga_torch.precoding.greedy_streams import check_greedy_streams, greedy_streams, greedy_streams_build
 from zosga_torch.precoding.linear import pooled, positive, regularized_inverse, solve_system
-from zosga_torch.precoding.problem import QUIET_ITERATIONS, QUIET_SHARE, Case, Launch, Problem, Size, State, iterate
+from zosga_torch.precoding.problem import QUIET_ITERATIONS, QUIET_SHARE, Case, Iterate, Launch, Problem, Size, iterate
 from zosga_torch.precoding.solution import Precoding
 
 LEAST_POWER = 1e-4
@@ -305,14 +305,14 @@ class Mimo(Problem):
         budgets = owners.shape[1]
         passes = 1 if case.allowed is None else SERVING_PASSES
 
-        def step(state: State) -> State:
+        def step(state: Iterate) -> Iterate:
             v, shares = state
             update = prepare_update(unit, v, weights, owners, allowed, case.pool)
             if options.update == "bisection":
                 return bisect(update, shares, owners, case.pool)
             return carry(update, shares, owners, case.pool, passes)
 
-        def sum_rate(state: State) -> Tensor:
+        def sum_rate(state: Iterate) -> Tensor:
             return pooled((weights * receive(unit, state[0]).rates).sum(-1), case.pool)
 
         v = self._start(case, h)
@@ -360,8 +360,8 @@ class Mimo(Problem):
             build = greedy_streams_build(tuple(h.shape[1:]), streams, self.budgets(h), case.allowed is not None, real)
             kernel = fused.select(build, h.device, backend, check_greedy_streams)
             if kernel is not None:
-                levels = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude, "allowed": allowed}
-                operands = {name: x.to(real) for name, x in levels.items()} | {"owners": self.owners(h)}
+                reals = {"gains": case.gains, "weights": case.weights, "amplitude": case.amplitude, "allowed": allowed}
+                operands = {name: x.to(real) for name, x in reals.items()} | {"owners": self.owners(h)}
                 return lambda h: kernel(len(h), h=h, **operands)[0]
         return functools.partial(self._start, case)
 

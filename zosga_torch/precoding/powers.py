@@ -17,7 +17,7 @@ from zosga_torch.precoding import fused
 from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.options import POWER_CONTROL_STARTS
-from zosga_torch.precoding.problem import Case, Launch, Problem, Size, State, iterate, restart_priorities
+from zosga_torch.precoding.problem import Case, Iterate, Launch, Problem, Size, iterate, restart_priorities
 from zosga_torch.precoding.solution import Precoding
 
 MOST_FIRST_LINKS = 32
@@ -142,10 +142,10 @@ class Powers(Problem):
         weights = case.weights
         g = h * factor  # the gains at unit budgets and noise
 
-        def step(state: State) -> State:
+        def step(state: Iterate) -> Iterate:
             return (improve(g, state[0], weights),)
 
-        def sum_rate(state: State) -> Tensor:
+        def sum_rate(state: Iterate) -> Tensor:
             return (weights * link_rates(g, state[0].square())).sum(-1)
 
         if case.start == "greedy":

@@ -18,7 +18,8 @@ from zosga_torch.precoding.options import STARTS, WmmseOptions
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.tracking import derivative_wanted, has_values
 
-State = tuple[Tensor, ...]
+Iterate = tuple[Tensor, ...]
+"""What one iteration hands on to the next, such as W."""
 Launch = Callable[[Tensor], Precoding]
 """A function that solves a flat batch of channels from one start."""
 
@@ -286,12 +287,12 @@ def wrong_transmitters(count: int, antennas: int) -> InputError:
 
 
 def iterate(
-    state: State,
-    step: Callable[[State], State],
-    sum_rate: Callable[[State], Tensor],
+    state: Iterate,
+    step: Callable[[Iterate], Iterate],
+    sum_rate: Callable[[Iterate], Tensor],
     options: WmmseOptions,
     is_patient: bool = False,
-) -> tuple[State, Tensor]:
+) -> tuple[Iterate, Tensor]:
     """Repeat `step`, and return the final state and each problem's count of iterations.
 
     Every tensor's first axis counts the problems. With `options.tol`, each problem stops on its own. `is_patient` is

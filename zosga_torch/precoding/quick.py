@@ -40,8 +40,8 @@ def check_best(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:
     case = case._replace(start="best", wants_d=False)
     of_starts = torch.stack([Beams().in_torch(h, start).sum_rate for start in Beams().starts(case)])
     gains = case.gains * case.amplitude
-    levels = {"gains": gains, "priorities": torch.ones_like(gains)}
-    launch = fused.launcher(kernel, h, case, None, start="matched", wants_beams=True, **levels)
+    operands = {"gains": gains, "priorities": torch.ones_like(gains)}
+    launch = fused.launcher(kernel, h, case, None, start="matched", wants_beams=True, **operands)
     yield fused.typical(launch(h).sum_rate[:, None], of_starts.amax(0)[:, None])
 
 
@@ -51,7 +51,7 @@ FEW_PROBLEMS = 4096
 """Up to so many sum rates are checked on the host."""
 STARTS = ("auto", "matched", "rzf", "uniform", "best")
 COMPLEX_TYPES = (torch.complex64, torch.complex128)
-Level = float | tuple[float, ...]
+PerUser = float | tuple[float, ...]
 """A noise or a weight for all users, or for each."""
 
 
@@ -70,7 +70,7 @@ def _as_array(x: Any) -> np.ndarray | None:
     return np.asarray(x) if is_array else None
 
 
-def _as_level(x: Any) -> Level | None:
+def _as_key(x: Any) -> PerUser | None:
     """Return a noise or weights in a form that can be a cache's key, or None if they differ between problems."""
     if type(x) in (int, float):
         return x
@@ -80,7 +80,7 @@ def _as_level(x: Any) -> Level | None:
     return tuple(array.tolist()) if array.ndim else array.item()
 
 
-class UserLevels(NamedTuple):
+class OfUsers(NamedTuple):
     gains: np.ndarray
     """1/σ_k `[K, 1]`, in double."""
     weights: Tensor
@@ -88,34 +88,34 @@ class UserLevels(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _user_levels(noise: Level, weights: Level, users: int, dtype: torch.dtype) -> UserLevels | None:
-    if any(isinstance(level, tuple) and len(level) not in (1, users) for level in (noise, weights)):
+def _of_users(noise: PerUser, weights: PerUser, users: int, dtype: torch.dtype) -> OfUsers | None:
+    if any(isinstance(x, tuple) and len(x) not in (1, users) for x in (noise, weights)):
         return None
     variances = np.broadcast_to(np.array(noise, np.float64), users)
     alpha = np.broadcast_to(np.array(weights, np.float64), users)
     if not ((variances > 0) & (variances < math.inf) & (alpha >= 0) & (alpha < math.inf)).all():
         return None
-    return UserLevels(1 / np.sqrt(variances)[:, None], torch.tensor(alpha, dtype=dtype, device="cpu"))
+    return OfUsers(1 / np.sqrt(variances)[:, None], torch.tensor(alpha, dtype=dtype, device="cpu"))
 
 
-def _operands(power: np.ndarray, levels: UserLevels) -> tuple[Tensor, Tensor, Tensor]:
+def _operands(power: np.ndarray, of_users: OfUsers) -> tuple[Tensor, Tensor, Tensor]:
     """Return the kernel's gains √P/σ_k `[K, B]`, weights and amplitudes √P. A bad power makes the sum rate NaN."""
-    dtype = np.float32 if levels.weights.dtype == torch.float32 else np.float64
+    dtype = np.float32 if of_users.weights.dtype == torch.float32 else np.float64
     with np.errstate(all="ignore"):
         amplitude = np.sqrt(power.ravel(), dtype=np.float64)
-        gains = (levels.gains * amplitude).astype(dtype)
-        return torch.from_numpy(gains), levels.weights, torch.from_numpy(amplitude.astype(dtype))
+        gains = (of_users.gains * amplitude).astype(dtype)
+        return torch.from_numpy(gains), of_users.weights, torch.from_numpy(amplitude.astype(dtype))
 
 
 @functools.lru_cache(maxsize=64)
 def _shared_operands(
-    power: float, noise: Level, weights: Level, users: int, dtype: torch.dtype, stream: tuple[int, int] | None
+    power: float, noise: PerUser, weights: PerUser, users: int, dtype: torch.dtype, stream: tuple[int, int] | None
 ) -> Sequence[Tensor] | None:
     """Return `_operands` for one power. Each `stream`, a GPU and a handle, has its own, as none waits for another."""
-    levels = _user_levels(noise, weights, users, dtype)
-    if levels is None or not 0 <= power < math.inf:
+    of_users = _of_users(noise, weights, users, dtype)
+    if of_users is None or not 0 <= power < math.inf:
         return None
-    operands = _operands(np.array(power, np.float64), levels)
+    operands = _operands(np.array(power, np.float64), of_users)
     return operands if stream is None else [x.cuda(stream[0], non_blocking=True) for x in operands]
 
 
@@ -204,8 +204,8 @@ def quick_wmmse(
         return None
     is_numpy = type(h) is np.ndarray and h.dtype in (np.complex64, np.complex128) and h.flags.carray
     channel = torch.from_numpy(h) if is_numpy else h
-    noise = _as_level(noise)
-    weights = 1.0 if weights is None else _as_level(weights)
+    noise = _as_key(noise)
+    weights = 1.0 if weights is None else _as_key(weights)
     if not _is_ordinary(channel) or noise is None or weights is None:
         return None
     if channel.is_cuda and torch.cuda.is_current_stream_capturing():  # a graph must own what it reads
@@ -225,8 +225,8 @@ def quick_wmmse(
 
     operands: Sequence[Tensor] | None
     if has_powers:
-        levels = _user_levels(noise, weights, prepared.users, prepared.dtype)
-        operands = levels and _operands(power, levels)
+        of_users = _of_users(noise, weights, prepared.users, prepared.dtype)
+        operands = of_users and _operands(power, of_users)
     else:
         gpu = channel.get_device()
         stream = (gpu, torch_private.current_stream_handle(gpu)) if gpu >= 0 else None

@@ -10,14 +10,14 @@ from zosga_torch.arrays import Array, as_real, like, real_product, require_all, 
 from zosga_torch.checks import InputError, require_choice
 from zosga_torch.compute import BACKENDS
 from zosga_torch.precoding.duality import Balanced, balance, in_torch
-from zosga_torch.precoding.inputs import LinkBudget, as_channel, common_batch
+from zosga_torch.precoding.inputs import LinkBudget, as_channel, batch_of_users, common_batch
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.solution import SinrSolution
 from zosga_torch.precoding.solver import flat_batch
 from zosga_torch.tracking import has_tangent, has_values, is_traced, requires_grad, without_autocast
 
 LEAST_SHARE = 0.99
-"""Of the level that the dual uplink promises. A precoder that gives a user less has been lost to rounding."""
+"""Of the scale that the dual uplink promises. A precoder that gives a user less has been lost to rounding."""
 
 
 def balance_any_batch(
@@ -27,7 +27,7 @@ def balance_any_batch(
     users = h.shape[-2]
     batch = tuple(h.shape[:-2])
     for shape in (noise.shape[:-1], targets.shape[:-1], () if limit is None else limit.shape):
-        batch = common_batch(batch, shape, "a level")
+        batch = common_batch(batch, shape, "the noise, the weights or the power")
     inputs = (
         flat_batch(h if h.ndim > 2 else h[None], batch or (1,), *h.shape[-2:]),
         flat_batch(noise.rsqrt(), batch, users),
@@ -42,14 +42,14 @@ def balance_any_batch(
 
 
 class _Differentiable(torch.autograd.Function):
-    """`balance` with derivatives. The first of the power and the level come from the duals, at no further solve."""
+    """`balance` with derivatives. The first of the power and the scale come from the duals, at no further solve."""
 
     @staticmethod
     def forward(ctx: Any, h: Tensor, gains: Tensor, targets: Tensor, limit: Any, minimises: bool, backend: str) -> Any:
         solution = balance(h, gains, targets, limit, minimises, backend)
         ctx.minimises = minimises
         ctx.save_for_backward(h, gains, targets, limit, *solution)
-        ctx.mark_non_differentiable(solution.level, solution.slopes, solution.counts, solution.d)
+        ctx.mark_non_differentiable(solution.scale, solution.slopes, solution.counts, solution.d)
         ctx.set_materialize_grads(False)
         return tuple(solution)
 
@@ -86,32 +86,26 @@ def _to_first_order(solution: Balanced, inputs: list[Any], minimises: bool) -> t
     by_channel = 2 * real_product(solution.d, h - h.detach()).sum((-2, -1)) + (in_rows * _log_change(gains)).sum(-1)
     by_targets = (solution.slopes * _log_change(targets)).sum(-1)
     if minimises:
-        is_feasible = solution.level == 1
+        is_feasible = solution.scale == 1
         power = solution.power * (1 - by_channel) + by_targets
-        level = torch.ones_like(power)[:, None]
+        scale = torch.ones_like(power)[:, None]
         targets = targets * is_feasible[:, None]
     else:
         by_limit = solution.power * _log_change(limit)
         power = solution.power + by_limit
         change = by_channel + (by_limit - by_targets) / positive(solution.slopes.sum(-1))
-        level = (solution.level * (1 + change))[:, None]
-        targets = targets * (solution.level > 0)[:, None]
-    return solution.precoder, level * targets, power
+        scale = (solution.scale * (1 + change))[:, None]
+        targets = targets * (solution.scale > 0)[:, None]
+    return solution.precoder, scale * targets, power
 
 
-def _per_user(name: str, value: Array, h: Tensor, check: bool) -> Tensor:
-    level = as_real(name, value).to(h.device, torch.float64)
-    users = h.shape[-2]
-    if level.ndim and level.shape[-1] not in (1, users):
-        raise InputError(
-            f"{name} must broadcast against [..., {users}], one value per user; got shape {list(level.shape)}. For one "
-            f"value per problem, pass {name}[..., None]."
-        )
-    common_batch(h.shape[:-2], level.shape[:-1], name)
+def _as_targets(sinr: Array, h: Tensor, check: bool) -> Tensor:
+    targets = as_real("sinr", sinr).to(h.device, torch.float64)
+    batch_of_users("sinr", targets, h.shape[:-2], h.shape[-2])
     if check:
-        require_finite(name, level)
-        require_all(name, level, level >= 0, "at least 0, as a ratio and not in dB")
-    return level
+        require_finite("sinr", targets)
+        require_all("sinr", targets, targets >= 0, "at least 0, as a ratio and not in dB")
+    return targets
 
 
 def _solve(
@@ -122,8 +116,8 @@ def _solve(
     budget.batch(common_batch(channel.shape[:-2], budget.power.shape, "power"), channel.shape[-2])
     with without_autocast(channel.device):
         solution = balance_any_batch(channel, budget.noise, budget.weights, limit, minimises, backend)
-    is_lost = ~(solution.sinr >= LEAST_SHARE * solution.level[..., None] * budget.weights).all(-1)
-    feasible = (solution.level == 1 if minimises else solution.level >= 0) & ~is_lost
+    is_lost = ~(solution.sinr >= LEAST_SHARE * solution.scale[..., None] * budget.weights).all(-1)
+    feasible = (solution.scale == 1 if minimises else solution.scale >= 0) & ~is_lost
     if check and not minimises and has_values(is_lost) and is_lost.any():
         raise InputError(
             f"{int(is_lost.sum())} problem(s) are past double precision, as users lie on nearly one line at so high an "
@@ -162,7 +156,7 @@ def min_power(
     """
     channel = as_channel(h, check)
     limit = None
-    budget = LinkBudget.of(1.0, noise, None, channel.device)._replace(weights=_per_user("sinr", sinr, channel, check))
+    budget = LinkBudget.of(1.0, noise, None, channel.device)._replace(weights=_as_targets(sinr, channel, check))
     if max_power is not None and not (isinstance(max_power, float) and max_power == math.inf):
         limit = as_real("max_power", max_power).to(channel.device, torch.float64)
         common_batch(channel.shape[:-2], limit.shape, "max_power")

@@ -202,8 +202,7 @@ def differentiable_launch(h: Tensor, case: Case, backend: str) -> Launch | None:
     kernel = fused.select(build, h.device, backend, check_backward)
     if kernel is None:
         return None
-    levels = inputs[1:]
-    return lambda h: Precoding(*_Unrolled.apply(launch, kernel, plain_case, h, *levels))
+    return lambda h: Precoding(*_Unrolled.apply(launch, kernel, plain_case, h, *inputs[1:]))
 
 
 def check_backward(kernel: fused.Kernel) -> Iterator[tuple[Tensor, Tensor]]:

@@ -83,7 +83,7 @@ def draw_curves(results: Runs, canvas: Canvas, against: str | None = None) -> li
             draw_line(axes, axis.series(result, windows), style)
 
     return small_multiples(
-        results, canvas, draw, axis.label, utility_label(results) + on_which_samples(results), levels_apart=True
+        results, canvas, draw, axis.label, utility_label(results) + on_which_samples(results), scenarios_apart=True
     )
 
 
@@ -214,7 +214,7 @@ def draw_over_frequency(results: Runs, canvas: Canvas) -> list[Axes]:
         draw,
         "Offset from the carrier (MHz)" if has_band else "Subcarrier",
         rate_label(results),
-        levels_apart=True,
+        scenarios_apart=True,
     )
 
 

@@ -140,32 +140,34 @@ def _room(axes: Axes) -> tuple[float, float]:
 
 def _have_equal_total_power(results: Runs) -> bool:
     """Tell whether the transmit power and an active surface's budget add up to the same in all runs."""
-    levels = zip(results.column("scenario.power_dbm"), results.column("surface.budget_dbm"), strict=True)
-    totals = [sum(10 ** (dbm / 10) for dbm in pair if dbm is not None) for pair in levels]
+    powers = zip(results.column("scenario.power_dbm"), results.column("surface.budget_dbm"), strict=True)
+    totals = [sum(10 ** (dbm / 10) for dbm in pair if dbm is not None) for pair in powers]
     return max(totals) < min(totals) * 10 ** (EQUAL_WITHIN_DB / 10)
 
 
-def _usual_panel_keys(results: Runs, keys: Sequence[str], levels_apart: bool) -> list[str]:
+def _usual_panel_keys(results: Runs, keys: Sequence[str], scenarios_apart: bool) -> list[str]:
     """Return the keys that tell the panels apart unless the user chooses: those of the scenario."""
     panel_keys = [key for key in keys if key.startswith("scenario.") or key == "estimation_error_db"]
     panel_keys = [key for key in panel_keys if not key.startswith(WAYS_OF_SERVING)]
     if _have_equal_total_power(results):  # they differ only in how they spend it
         panel_keys = [key for key in panel_keys if key != "scenario.power_dbm"]
     panel_keys.sort(key=lambda key: len(results.grouped([key])))  # the key with most values makes the columns
-    if len(panel_keys) == len(keys) and not levels_apart:  # a line alone in its panel compares with nothing
+    if len(panel_keys) == len(keys) and not scenarios_apart:  # a line alone in its panel compares with nothing
         panel_keys = panel_keys[1:]
     while len(results.grouped(panel_keys)) > MOST_PANELS:
         panel_keys = panel_keys[1:]
     return panel_keys
 
 
-def _split_keys(results: Runs, keys: Sequence[str], canvas: Canvas, levels_apart: bool) -> tuple[list[str], list[str]]:
+def _split_keys(
+    results: Runs, keys: Sequence[str], canvas: Canvas, scenarios_apart: bool
+) -> tuple[list[str], list[str]]:
     """Split the keys into those that tell the panels apart, and those that tell a panel's lines apart."""
     keys = [key for key in keys if not _follows_its_name(key, results)]
     if canvas.panel_keys is None:
         # A chosen line key gives every panel several lines.
         open_keys = [key for key in keys if key not in canvas.line_keys]
-        panel_keys = _usual_panel_keys(results, open_keys, levels_apart or len(open_keys) < len(keys))
+        panel_keys = _usual_panel_keys(results, open_keys, scenarios_apart or len(open_keys) < len(keys))
     else:
         panel_keys = [key for key in canvas.panel_keys if key in keys]
         count = len(results.grouped(panel_keys))
@@ -211,14 +213,14 @@ def _line_styles(results: Runs, line_keys: list[str], in_grey: bool) -> dict[int
 
 
 def small_multiples(
-    results: Runs, canvas: Canvas, draw: Draw, *labels: str, on_axis: Sequence[str] = (), levels_apart: bool = False
+    results: Runs, canvas: Canvas, draw: Draw, *labels: str, on_axis: Sequence[str] = (), scenarios_apart: bool = False
 ) -> list[Axes]:
     """Sort the results into panels and lines by their keys that are not `on_axis`, and draw each line.
 
-    `labels` are the two axes'. With `levels_apart`, two scenarios never share a panel.
+    `labels` are the two axes'. With `scenarios_apart`, two scenarios never share a panel.
     """
     keys = [key for key in results.keys if key not in on_axis]
-    panel_keys, line_keys = _split_keys(results, keys, canvas, levels_apart)
+    panel_keys, line_keys = _split_keys(results, keys, canvas, scenarios_apart)
     styles = _line_styles(results, line_keys, in_grey=bool(canvas.style.page_width))
     groups = results.grouped(panel_keys)
     columns = len(results.grouped(panel_keys[-1:]))

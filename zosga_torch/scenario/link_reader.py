@@ -162,7 +162,7 @@ OF_THE_LINKS = (
     *("user_antennas", "bandwidth_mhz", "carrier_ghz", "user_sides"),
     *("irs_shape", "ap_position_m", "irs_position_m", "user_positions_m"),
 )
-LEVELS = (
+OF_THE_STUDY = (
     *("power_dbm", "noise_dbm", "weights", "held_out", "streams", "shared_power", "coherence_symbols"),
     *("pilot_power_dbm", "pilot_noise_dbm", "steps_per_sample"),
 )
@@ -177,4 +177,4 @@ def save(path: Path, links: Links | CascadedLinks, tree: Tree) -> None:
         axes = axes_of(key, link)
         settings[key] = {"variable": name, "axes": axes}
         arrays[name] = link.numpy(force=True)
-    write_links(path, arrays, {"settings": settings, "levels": {key: tree[key] for key in LEVELS}})
+    write_links(path, arrays, {"settings": settings, "levels": {key: tree[key] for key in OF_THE_STUDY}})

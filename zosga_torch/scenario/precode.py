@@ -18,8 +18,6 @@ from zosga_torch.precoding.solution import Solution
 from zosga_torch.scenario.source import Source
 
 WMMSE_OPTIONS = [field.name for field in fields(WmmseOptions)]
-
-
 CALL_OPTIONS = ("gradient", "backend", "check")
 
 
@@ -66,7 +64,7 @@ def precode(source: Source, h: Array, options: dict[str, Any]) -> Solution:
     precoder, rates, sum_rate, iterations = solve(
         Mimo if source.user_antennas > 1 else Beams,
         downlink.by_user(channel),
-        downlink.levels,
+        *downlink.band_budget,
         {key: options[key] for key in WMMSE_OPTIONS if key in options},
         **{key: options[key] for key in CALL_OPTIONS if key in options},
         transmitters=source.transmitters or None,

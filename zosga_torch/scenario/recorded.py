@@ -138,7 +138,7 @@ class RecordedSource(Source):
         if gain > MOST_PHYSICAL_GAIN and snr > MOST_DEFAULT_SNR:
             raise InputError(
                 f"these links have a gain of {10 * math.log10(gain):.0f} dB, as normalized ones do, and the default "
-                f"levels would give an SNR of {10 * math.log10(snr):.0f} dB; give scenario.power_dbm and "
+                f"power and noise would give an SNR of {10 * math.log10(snr):.0f} dB; give scenario.power_dbm and "
                 "scenario.noise_dbm, whose difference is the SNR for a gain of 1"
             )
 

@@ -165,7 +165,7 @@ class Scenario:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write recorded links to an .npz file, for `scenario=recorded scenario.file=PATH`.
 
-        It keeps their axes, their geometry, and the levels, such as the power, the noise and the weights.
+        It keeps their axes, their geometry, and settings such as the power, the noise and the weights.
         """
         source = self._source
         if not isinstance(source, RecordedSource):

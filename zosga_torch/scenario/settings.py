@@ -8,7 +8,7 @@ from annotated_types import Interval, Len
 from zosga_torch.checks import MOST_DECIBELS, require_count
 from zosga_torch.methods.catalogue import METHODS
 from zosga_torch.objectives.catalogue import OBJECTIVES
-from zosga_torch.plugins import Catalogue, Entry
+from zosga_torch.plugins import Catalogue, Choice
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.surface.catalogue import ELEMENTS
 
@@ -239,7 +239,7 @@ class RecordedSettings(SharedSettings):
     noise_dbm: Any = None
     weights: Any = None
     saved_levels: bool = True
-    """Whether a file from `scenario.save` fills in the levels that are None. The others get their defaults."""
+    """Whether a file from `scenario.save` fills in the power, the noise and their like, where those are None."""
     has_direct: bool | None = None
     direct: StoredLink = field(default_factory=StoredLink)
     irs_user: StoredLink = field(default_factory=StoredLink)
@@ -262,9 +262,9 @@ LINKS = {"direct": ("H_d", "km"), "irs_user": ("H_r", "kn"), "ap_irs": ("G", "nm
 """Each link's usual variable name, and its own axes."""
 RECORDED_DEFAULTS = {"power_dbm": 5.0, "noise_dbm": -80, "weights": 1, "held_out": 0.2}
 SCENARIO_KINDS = {
-    "rician": Entry(RicianSettings, "scenario.rician:RicianSource"),
-    "recorded": Entry(RecordedSettings, "scenario.recorded:RecordedSource"),
-    "custom": Entry(ScenarioSettings, "scenario.custom:CustomSource"),
+    "rician": Choice(RicianSettings, "scenario.rician:RicianSource"),
+    "recorded": Choice(RecordedSettings, "scenario.recorded:RecordedSource"),
+    "custom": Choice(ScenarioSettings, "scenario.custom:CustomSource"),
 }
 
 

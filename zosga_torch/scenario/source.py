@@ -1,4 +1,4 @@
-"""What every kind of scenario comes to: its sizes, its levels, and its channel model."""
+"""What every kind of scenario comes to: its sizes, its power and noise, and its channel model."""
 
 import math
 from collections.abc import Mapping

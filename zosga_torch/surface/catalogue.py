@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from zosga_torch.plugins import Entry, Look
+from zosga_torch.plugins import Choice, Look
 
 ROUNDING_BITS = (1, 2, 3)
 MOST_BITS = 16
@@ -47,11 +47,11 @@ class ActiveOptions(ElementOptions):
 
 
 ELEMENTS = {
-    "unit": Entry(ElementOptions, "surface.ideal:UnitAmplitude", Look("unit amplitude")),
-    "adjustable": Entry(AdjustableOptions, "surface.ideal:AdjustableAmplitude", Look("adjustable amplitude")),
-    "varactor": Entry(ElementOptions, "surface.varactor:Varactor", Look("varactor")),
-    "discrete": Entry(DiscreteOptions, "surface.ideal:DiscretePhases", Look("discrete phases")),
-    "star": Entry(StarOptions, "surface.star:Star", Look("STAR-IRS")),
-    "connected": Entry(ConnectedOptions, "surface.connected:Connected", Look("group-connected IRS")),
-    "active": Entry(ActiveOptions, "surface.active:Active", Look("active IRS")),
+    "unit": Choice(ElementOptions, "surface.ideal:UnitAmplitude", Look("unit amplitude")),
+    "adjustable": Choice(AdjustableOptions, "surface.ideal:AdjustableAmplitude", Look("adjustable amplitude")),
+    "varactor": Choice(ElementOptions, "surface.varactor:Varactor", Look("varactor")),
+    "discrete": Choice(DiscreteOptions, "surface.ideal:DiscretePhases", Look("discrete phases")),
+    "star": Choice(StarOptions, "surface.star:Star", Look("STAR-IRS")),
+    "connected": Choice(ConnectedOptions, "surface.connected:Connected", Look("group-connected IRS")),
+    "active": Choice(ActiveOptions, "surface.active:Active", Look("active IRS")),
 }

@@ -50,9 +50,9 @@ template <class V> struct Solver {
   }
 
   // Z^-1 by Gauss-Jordan sweeps. Z is positive definite, so it needs no pivoting.
-  INLINE void invert_z(const Group& group, V level) {
+  INLINE void invert_z(const Group& group, V scale) {
     FOR_ROWS(k, K) {
-      diagonal[k] = positive((1 + MARGIN) * q[k] * q[k] / positive(level * target[k]));
+      diagonal[k] = positive((1 + MARGIN) * q[k] * q[k] / positive(scale * target[k]));
       SMALL for (int j = 0; j < K; ++j) inverse[k][j] = j == k ? diagonal[k] : -squared(y.off(k, j));
     }
     group.sync();
@@ -75,17 +75,17 @@ template <class V> struct Solver {
   }
 
   INLINE void improve(const Arguments& a, const Group& group, V least, V limit, V active) {
-    const V one = splat<V>(1), level = a.minimises ? smaller(least, one) : least;
-    invert_z(group, level);
+    const V one = splat<V>(1), scale = a.minimises ? smaller(least, one) : least;
+    invert_z(group, scale);
     FOR_ROWS(k, K) factor[k] = times_inverse(k, norm), row[k] = factor[k] * diagonal[k], factor[k] *= dual[k];
     group.sync();
     FOR_ROWS(k, K) tangent[k] = dual[k] * times_inverse(k, row);
     group.sync();
     const V balanced = total_of<K>(factor), along = total_of<K>(tangent);
     V rise = larger(limit - balanced, V{}) / positive(along);
-    if (a.minimises) rise = smaller(rise, 1 / positive(level) - 1);
-    const V scale = smaller(limit / positive(balanced + rise * along), one);
-    FOR_ROWS(k, K) dual[k] = active > 0 ? (factor[k] + rise * tangent[k]) * scale : dual[k];
+    if (a.minimises) rise = smaller(rise, 1 / positive(scale) - 1);
+    const V per_row = smaller(limit / positive(balanced + rise * along), one);
+    FOR_ROWS(k, K) dual[k] = active > 0 ? (factor[k] + rise * tangent[k]) * per_row : dual[k];
     group.sync();
   }
 
@@ -109,9 +109,9 @@ template <class V> struct Solver {
     return total_of<K>(tangent) > 0 ? V{} : splat<V>(1);
   }
 
-  // The beams that meet the targets at this level. Returns their power.
-  INLINE V downlink(const Group& group, V level) {
-    invert_z(group, level);
+  // The beams that meet the targets at this scale. Returns their power.
+  INLINE V downlink(const Group& group, V scale) {
+    invert_z(group, scale);
     FOR_ITEMS(k, K) {
       const V size = root(times_inverse(k, dual));
       for (int m = 0; m < M; ++m) w[k][m] = Z{};
@@ -135,8 +135,8 @@ template <class V> struct Solver {
   INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& power) {
     const V one = splat<V>(1), reaches_all = load(a, group, lane), alone = total_of<K>(factor);
     const V limit = a.has_limit ? widened<V>(*group[a.limit], lane) : alone * DEFAULT_LIMIT;
-    const V scale = a.minimises ? smaller(limit / positive(alone), one) : limit / positive(alone);
-    FOR_ITEMS(k, K) dual[k] = factor[k] * scale;
+    const V per_row = a.minimises ? smaller(limit / positive(alone), one) : limit / positive(alone);
+    FOR_ITEMS(k, K) dual[k] = factor[k] * per_row;
     group.sync();
 
     V active = one, count = {}, least;
@@ -152,8 +152,8 @@ template <class V> struct Solver {
     }
 
     const V meets_targets = (least >= 1 - TOLERANCE) | (alone == 0) ? splat<V>(a.minimises) : V{};
-    const V level = meets_targets > 0 ? one : least;
-    power = downlink(group, level);
+    const V scale = meets_targets > 0 ? one : least;
+    power = downlink(group, scale);
     const V filling = meets_targets > 0 ? one : limit / positive(power);
     power *= filling;
     FOR_ITEMS(k, K)
@@ -166,9 +166,9 @@ template <class V> struct Solver {
       narrow(group[a.sinr][k], squared(received(k, k)) / interference, lane, used), narrow(group[a.slopes][k], slope[k], lane, used);
     }
     group.sync();
-    write_d(a, group, lane, used, level, reaches_all / positive(meets_targets > 0 ? power : total_of<K>(slope)));
+    write_d(a, group, lane, used, scale, reaches_all / positive(meets_targets > 0 ? power : total_of<K>(slope)));
     if (group.rank == 0) {
-      narrow(*group[a.power], power, lane, used), narrow(*group[a.level], level * reaches_all, lane, used);
+      narrow(*group[a.power], power, lane, used), narrow(*group[a.scale], scale * reaches_all, lane, used);
       narrow(*group[a.counts], count, lane, used);
     }
     return V{};
@@ -180,11 +180,11 @@ template <class V> struct Solver {
     return least >= 1 - TOLERANCE ? (most <= 1 + TOLERANCE ? V{} : one) : is_below_limit;
   }
 
-  INLINE void write_d(const Arguments& a, const Group& group, int lane, u32 used, V level, V scale) {
+  INLINE void write_d(const Arguments& a, const Group& group, int lane, u32 used, V scale, V per_row) {
     FOR_ITEMS(k, K) {
-      const V common = dual[k] * scale * widened<V>(group[a.gains][k], lane);
+      const V common = dual[k] * per_row * widened<V>(group[a.gains][k], lane);
       Z weights[K];
-      for (int j = 0; j < K; ++j) weights[j] = scaled(received(k, j), j == k ? common / positive(level * target[k]) : -common);
+      for (int j = 0; j < K; ++j) weights[j] = scaled(received(k, j), j == k ? common / positive(scale * target[k]) : -common);
       for (int m = 0; m < M; ++m) {
         Z sum = {};
         for (int j = 0; j < K; ++j) add_product_conj(sum, weights[j], w[j][m]);
