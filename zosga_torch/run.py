@@ -96,6 +96,17 @@ def simulate(
     return result
 
 
+def _scenario_and_changes(scenario: Any, changes: Tree) -> tuple[Any, Tree]:
+    """Return what names the scenario, and all changes to its settings. A dict holds both."""
+    scenario = as_tree(scenario)
+    if not isinstance(scenario, dict):
+        return scenario, changes
+    changes = merged(scenario, changes)
+    if "_target_" in changes:
+        return "custom", changes
+    return changes.pop("name", None), changes
+
+
 def _request(tree: Tree, scenario: Any, changes: Tree, folder: Path | None, progress: bool) -> Request:
     """Build the scenario, and return the request to run on it."""
     if scenario is None:
@@ -113,6 +124,20 @@ def _request(tree: Tree, scenario: Any, changes: Tree, folder: Path | None, prog
     return Request(tree, named, overrides, folder, scenario, shows_progress=progress)
 
 
+def _overrides(named: Tree) -> list[str]:
+    """Return dotted keys as the command line's `KEY=VALUE`."""
+    texts = {key: value if isinstance(value, str) else json.dumps(value) for key, value in stored_form(named).items()}
+    return [f"{key.removesuffix('.name')}={text}" for key, text in texts.items()]
+
+
+def _resuming_request(tree: Tree, name: str | None, changes: Tree, progress: bool) -> Request:
+    """Return the request to go on with a stored run's own scenario. What the caller names is only compared with it."""
+    if name:
+        changes = changes | {"name": name}
+    named = flatten(tree) | flatten(changes, "scenario.")
+    return Request(tree, named, overrides=[], folder=None, shows_progress=progress)
+
+
 @ordinary_torch()
 def execute(request: Request) -> tuple[Result, Tree]:
     """Carry out a request of `simulate` or of the command. Return its result, and its summary if it has a folder."""
@@ -122,6 +147,10 @@ def execute(request: Request) -> tuple[Result, Tree]:
         if request.folder is not None:
             return _start_in(RunFolder(request.folder), request)
         return _run(request, _settings_of(request))
+
+
+def _settings_of(request: Request) -> RunSettings:
+    return parse(request.tree, has_parsed_scenario=request.scenario is not None)
 
 
 def _run(
@@ -157,11 +186,11 @@ def _plan(request: Request, settings: RunSettings, stored: StoredRun | None) -> 
         source = continued_source(settings, stored) if stored else build_source(literal(request.tree["scenario"]))
     start = continued_start(settings, stored) or start_of(settings, source)
     with generators_kept():
-        fitted = make_plan(settings, source, start, request.auto_device)
-        plan = fitted.plan
+        tried = make_plan(settings, source, start, request.auto_device)
+        plan = tried.plan
         if not stored and "objective" in plan.users_groups:
             require_no_wmmse_settings(plan.sample.objective, plan.sample.downlink)
-        return fitted
+        return tried
 
 
 def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -> None:
@@ -183,10 +212,6 @@ def _learn(learning: Learning, record: RunRecord | None, shows_progress: bool) -
             if record and (record.is_due or signals.is_pending()):
                 record.save()
                 signals.deliver()
-
-
-def _settings_of(request: Request) -> RunSettings:
-    return parse(request.tree, has_parsed_scenario=request.scenario is not None)
 
 
 def _start_in(folder: RunFolder, request: Request) -> tuple[Result, Tree]:
@@ -227,28 +252,3 @@ def _finished_result(folder: RunFolder, request: Request, settings: RunSettings,
     if request.shows_progress:
         print(f"This run has finished its {settings.steps} steps; steps=MORE extends it.", file=sys.stderr)
     return Result(output, settings)
-
-
-def _overrides(named: Tree) -> list[str]:
-    """Return dotted keys as the command line's `KEY=VALUE`."""
-    texts = {key: value if isinstance(value, str) else json.dumps(value) for key, value in stored_form(named).items()}
-    return [f"{key.removesuffix('.name')}={text}" for key, text in texts.items()]
-
-
-def _scenario_and_changes(scenario: Any, changes: Tree) -> tuple[Any, Tree]:
-    """Return what names the scenario, and all changes to its settings. A dict holds both."""
-    scenario = as_tree(scenario)
-    if not isinstance(scenario, dict):
-        return scenario, changes
-    changes = merged(scenario, changes)
-    if "_target_" in changes:
-        return "custom", changes
-    return changes.pop("name", None), changes
-
-
-def _resuming_request(tree: Tree, name: str | None, changes: Tree, progress: bool) -> Request:
-    """Return the request to go on with a stored run's own scenario. What the caller names is only compared with it."""
-    if name:
-        changes = changes | {"name": name}
-    named = flatten(tree) | flatten(changes, "scenario.")
-    return Request(tree, named, overrides=[], folder=None, shows_progress=progress)

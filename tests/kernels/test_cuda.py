@@ -65,7 +65,7 @@ def test_a_step_never_meets_the_host(overrides, tmp_path):
     tiny = [file, "scenario.noise_dbm=5"] if "scenario=recorded" in overrides else ["scenario.irs_shape=[2,2]"]
     tiny += ["wmmse.iterations=1", *["method.samples=1"] * ("method=tts_ssco" in overrides)]
     chunk = chunk_of(*overrides, *tiny, device=META)
-    sum_rates = chunk.step()[:, 0]
+    sum_rates = chunk.trial_step()[:, 0]
     assert (sum_rates.device, sum_rates.shape, chunk.state["theta"].device) == (META, (3,), META)
 
 

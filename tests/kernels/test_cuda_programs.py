@@ -93,7 +93,7 @@ ODD = "scenario=two_irs scenario.surfaces.irs1.shape=[7,2] scenario.surfaces.irs
 def test_links_that_are_drawn_tile_by_tile_give_the_step_in_torch(overrides, is_streamed, emulated_gpu, monkeypatch):
     overrides = [*overrides.split(), "precision=double"]
     chunk = Chunk(plan_of(*TEXTBOOK, *overrides).parts(range(3, 8)))
-    expected = torch.stack([chunk.step() for _ in range(2)])
+    expected = torch.stack([chunk.trial_step() for _ in range(2)])
     emulated_gpu()
     monkeypatch.setattr(rician_kernel, "TILE_ENTRIES", 135)  # the longer rows then go in parts
     program, inputs = first_program(*overrides)

@@ -160,7 +160,7 @@ def test_one_warp_that_solves_for_its_whole_block_gives_the_cpus_steps(overrides
     def learn():
         plan = plan_of("scenario.irs_shape=[2,3]", "wmmse.iterations=3", *overrides.split(), backend="fused")
         chunk = Chunk(plan.parts(range(2, 23)))
-        chunk.step()
+        chunk.trial_step()
         inputs = chunk.state | chunk.parts.data
         return LearningSteps(plan).replay.program_for(inputs, 1).run(inputs, 21, 2, 1, 4)
 

@@ -132,7 +132,7 @@ def test_the_first_order_gradient_is_autograds(surface, backend):
     links = network.realize(Purpose.LEARNING, 0)
     rate_at_fixed_precoder(links, network.element.coefficients(theta), scenario).backward()
     expected = theta.grad.view(3, -1, 2, 8)[:, :, 1].flatten(1)
-    torch.testing.assert_close(chunk.step()[:, 2], expected.norm(dim=1))
+    torch.testing.assert_close(chunk.trial_step()[:, 2], expected.norm(dim=1))
     torch.testing.assert_close(chunk.state["mean_square"], expected.square())
     moved = torch.exp(1j * (chunk.state["theta"] - network.tuned_start)).angle()
     assert (moved.sign() == expected.sign())[moved != 0].all()
@@ -152,7 +152,7 @@ def test_tts_ssco_follows_its_recursion_with_autograds_gradient(tau, backend):
         target = c + f / (tau or 1e-30)
         c[:, 8:] = (c + (target / target.abs().clamp(min=1) - c) / (t + 1))[:, 8:]
     for _ in range(5):
-        chunk.step()
+        chunk.trial_step()
     torch.testing.assert_close(network.coefficients(chunk.learned()), c / c.abs())
 
 

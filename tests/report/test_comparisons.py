@@ -77,7 +77,7 @@ def test_curves_against_measurements_count_each_steps_probes(what):
 def test_the_catalogue_knows_what_each_method_asks_for(name):
     for option in ([], ["method.directions=3"]) if name.startswith("zosga") else ([],):
         chunk = chunk_of(f"method={name}", "scenario.irs_shape=[1,2]", "wmmse.iterations=1", *option)
-        chunk.step()
+        chunk.trial_step()
         settings = {"name": name} | ({"directions": 3 if option else 1} if name.startswith("zosga") else {})
         assert chunk.parts.measurement_counts == {measurements_per_step(settings)}
 

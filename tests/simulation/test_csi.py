@@ -50,7 +50,7 @@ def observed(*keys, simulations=3000, backend="fused"):
 def test_each_probe_has_its_own_errors_of_the_pilots_variance(key):
     network, _, observation = observed("scenario.pilot_power_dbm=10", key)
     c = network.start_coefficients.expand(3, -1, -1)
-    h = observation.in_turn(c)
+    h = observation.true_channels(c)
     errors = observation.with_errors(c, h) - h
     np.testing.assert_allclose(errors.abs().square().mean((1, 3)), np.tile(VARIANCES, (3, 1)), rtol=0.03)
     assert (errors[:, :, 0].flatten(1).corrcoef() - torch.eye(3)).abs().max() < 0.03
@@ -60,7 +60,7 @@ def test_an_active_surfaces_errors_are_whitened_with_its_channel():
     keys = ("scenario.pilot_power_dbm=10", NOISE, "surface=active", "surface.gain_db=60", "surface.noise_dbm=-80")
     network, links, observation = observed(*keys)
     c = network.start_coefficients[None]
-    h = observation.in_turn(c)
+    h = observation.true_channels(c)
     scale = h / links.effective(1e3 * c)
     assert scale.abs().mean() < 0.5
     errors = (observation.with_errors(c, h) - h) / scale
@@ -109,7 +109,7 @@ def test_every_two_times_have_jakes_correlation_and_the_law_stays(keys, backend)
 def test_the_probes_of_a_step_meet_the_links_in_turn():
     network, _, observation = observed("scenario.speed_mps=5", "scenario.probe_gap_ms=2", simulations=4)
     c = torch.stack([network.start_coefficients * 1j**turn for turn in range(3)])
-    for turn, h in enumerate(observation.in_turn(c)):
+    for turn, h in enumerate(observation.true_channels(c)):
         torch.testing.assert_close(
             h, observation._later.at([turn * 2e-3])[0].effective(c[turn, None])[0], atol=0, rtol=1e-12
         )

@@ -36,7 +36,7 @@ WIDE = TWO_USERS | {"subcarriers": 2, "delay_spread_ns": 30}
 def steps_in_python(monkeypatch):
     """The number of simulations of each step that Python takes."""
     counts, step = [], Parts.step
-    monkeypatch.setattr(Parts, "step", lambda parts, *rest: counts.append(len(parts.simulations)) or step(parts, *rest))
+    monkeypatch.setattr(Parts, "step", lambda parts, *rest: counts.append(parts.streams.count) or step(parts, *rest))
     return counts
 
 

@@ -49,7 +49,7 @@ def test_a_replay_is_the_torch_backends_steps(choice):
     assert engine.is_replayed
     while ours.steps < 6:
         blocks.append(engine.advance(ours, 6 - ours.steps))
-    expected = torch.stack([theirs.step() for _ in range(6)])
+    expected = torch.stack([theirs.trial_step() for _ in range(6)])
     torch.testing.assert_close(torch.cat(blocks), expected, rtol=1e-9, atol=1e-9, equal_nan=True)
     torch.testing.assert_close(ours.state, theirs.state, rtol=1e-9, atol=1e-9)
 

@@ -94,6 +94,10 @@ class Streams:
     device: torch.device
     backend: str = "torch"
 
+    @property
+    def simulations(self) -> range:
+        return range(self.first, self.first + self.count)
+
     def counter(self, purpose: int, step: StepNumber) -> dict[str, Any]:
         """Return the arguments by which a kernel finds its place in a stream."""
         return {"seed": self.seed, "first_simulation": self.first, "step": counter_of(step), "purpose": int(purpose)}

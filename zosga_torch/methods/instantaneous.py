@@ -13,7 +13,7 @@ from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import network_of
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.optimize.problem import Limits, SurfaceProblem
-from zosga_torch.optimize.search import Search, plain_beside
+from zosga_torch.optimize.search import Search
 from zosga_torch.surface.connected import Connected
 from zosga_torch.surface.network import Network
 
@@ -42,11 +42,10 @@ class Instantaneous(PerRealizationMethod):
             require_count("rounds", rounds, most=MOST_ROUNDS)
         require_count("restarts", restarts, most=MOST_RESTARTS)
         network = network_of(self)
-        plain = plain_beside(network) if network.tunes_all else None
         limits = Limits() if rounds is None else Limits(iterations=rounds)
-        self._search = Search(network, plain, sum(network.tuned_sizes), limits)
-        thetas = [self._search.random_start(self.context.streams.seed, number) for number in range(restarts)]
-        self._starts = [self._search.coordinates.point_of(theta) for theta in thetas]
+        self._search = Search(network, sum(network.tuned_sizes), limits)
+        thetas = [self._search.random_theta(self.context.streams.seed, number) for number in range(restarts)]
+        self._first_points = [self._search.coordinates.point_of(theta) for theta in thetas]
         self.working_entries = self._search.entries
         self.has_roundings = not isinstance(network.element, Connected)  # its phases would take a decomposition
         self.channels_per_block = _unknown_gains(network)
@@ -61,8 +60,8 @@ class Instantaneous(PerRealizationMethod):
         element = network.element
         search = self._search
         for_all = torch.zeros_like(start.real[:, :1])
-        best = search(problem, self._starts[0] + for_all, is_local=False)
-        for point in self._starts[1:]:
+        best = search(problem, self._first_points[0] + for_all, is_local=False)
+        for point in self._first_points[1:]:
             best = best.or_better(search(problem, point + for_all, is_local=False))
         c = search.coordinates.coefficients(best.point)
         if not bits or not self.has_roundings:

@@ -21,7 +21,7 @@ from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.optimize.budget import require_precoder
 from zosga_torch.optimize.links import GivenLinks, as_links
 from zosga_torch.optimize.problem import THOROUGH, Limits
-from zosga_torch.optimize.search import Search, plain_beside
+from zosga_torch.optimize.search import Search
 from zosga_torch.optimize.task import ChunkSolver, Inputs, Solved, Task, rows_of, solve_all
 from zosga_torch.plugins import Tree, choice_tree
 from zosga_torch.precoding.inputs import Batch, LinkBudget, common_batch
@@ -167,21 +167,21 @@ def optimize_surface(
         require_precoder(objective)
 
     limits = Limits(int(iterations), float(tol))
-    search = Search(surfaces, plain_beside(surfaces), given.elements, limits)
-    thetas = [search.random_start(int(seed), number) for number in range(restarts)]
+    search = Search(surfaces, given.elements, limits)
+    first_thetas = [search.random_theta(int(seed), number) for number in range(restarts)]
     if start is not None:
         theta = _given_start(start, surfaces.element, given)
         batch = common_batch(batch, theta.shape[:-1], "start")
-        thetas[0] = flat_batch(theta, batch, theta.shape[-1])
+        first_thetas[0] = flat_batch(theta, batch, theta.shape[-1])
     problems = math.prod(batch)
     if not problems:
         raise InputError(f"there is no problem to solve, as the batch has shape {list(batch)}")
     inputs = _inputs(given, downlink, batch)
     task = Task(given, batch, surfaces, search, objective, downlink)
-    _try_out(task, inputs, thetas[0])
+    _try_out(task, inputs, first_thetas[0])
 
     key = _recording_key([surface_settings, objective_settings], limits, surroundings, downlink, inputs)
-    solver = ChunkSolver(task, thetas, is_first_given=start is not None, key=key)
+    solver = ChunkSolver(task, first_thetas, is_first_given=start is not None, key=key)
     return _public(solve_all(solver, inputs, problems, progress), given, batch)
 
 
@@ -273,8 +273,8 @@ def _given_start(start: Array, element: ElementModel, given: GivenLinks) -> Tens
 def _box_traits(given: GivenLinks, surroundings: Surroundings) -> Traits:
     """Try a black box, with plain phases."""
     plain = Surfaces(UnitAmplitude(), surroundings._replace(is_behind=[False]))
-    search = Search(plain, None, given.elements, Limits())
-    c = plain.coefficients(search.random_start(0, 0)).expand(math.prod(given.batch), -1)
+    search = Search(plain, given.elements, Limits())
+    c = plain.coefficients(search.random_theta(0, 0)).expand(math.prod(given.batch), -1)
     return plain.traits_on(given.realization({}, given.batch), c, 1)
 
 

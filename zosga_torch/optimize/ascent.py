@@ -63,11 +63,11 @@ def _pushed(history: Tensor, latest: Tensor, condition: Tensor) -> Tensor:
     return where_rows(condition, torch.cat([latest[:, None], history[:, :-1]], 1), history)
 
 
-def ascend(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+def ascend(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor, limits: Limits) -> Found:
     """Climb F from a point, until it has converged."""
-    start = coordinates.inside(start)
-    first_value, first_g = problem.value_and_gradient(coordinates.coefficients(start))
-    first_gradient = coordinates.gradient(start, first_g)
+    first_point = coordinates.inside(first_point)
+    first_value, first_g = problem.value_and_gradient(coordinates.coefficients(first_point))
+    first_gradient = coordinates.gradient(first_point, first_g)
     # With this unit for the gradient, its squares stay within single precision at any SNR.
     unit = positive(coordinates.length(first_gradient))
 
@@ -108,7 +108,7 @@ def ascend(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, lim
     history = gradient.new_zeros(len(gradient), MEMORY, gradient.shape[1])
     first = Climb(
         value=first_value,
-        point=start,
+        point=first_point,
         rounds=zero + 1,
         quiet=zero,
         anchor=first_value,

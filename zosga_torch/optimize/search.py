@@ -39,9 +39,10 @@ def coordinates_of(element: ElementModel, like: Tensor, keeps_levels: bool = Tru
     return Phases(element, keeps_levels) if isinstance(element, UnitAmplitude) else Parameters(element)
 
 
-def plain_beside(surfaces: Surfaces) -> Surfaces | None:
+def _plain_beside(surfaces: Surfaces, elements: int) -> Surfaces | None:
     """Return the same surfaces with plain phases, if a search may begin on those."""
-    if surfaces.has_users_effective or surfaces.element.reaches_behind:
+    sets_all = elements == sum(surfaces.surroundings.surfaces.values())
+    if surfaces.has_users_effective or surfaces.element.reaches_behind or not sets_all:
         return None
     return Surfaces(UnitAmplitude().placed_in(surfaces.surroundings), surfaces.surroundings)
 
@@ -53,14 +54,13 @@ class Search:
     its nearest setting, so that a connected or an adjustable one never ends below the plain one.
 
     Args:
-        plain: The same surfaces with plain phases. It is None if those say nothing of this element model.
-        elements: The number that are set.
+        elements: The number that are set. They may be fewer than the surfaces have.
     """
 
-    def __init__(self, surfaces: Surfaces, plain: Surfaces | None, elements: int, limits: Limits) -> None:
+    def __init__(self, surfaces: Surfaces, elements: int, limits: Limits) -> None:
         self._like = surfaces.surroundings.like
         self._element = surfaces.element
-        self._plain = plain
+        self._plain = _plain_beside(surfaces, elements)
         self._elements = elements
         self._limits = limits
         self.coordinates = coordinates_of(surfaces.element, self._like)
@@ -73,21 +73,21 @@ class Search:
             copies += 4 * GRID
         return copies * size_of(self._element, self._elements)
 
-    def random_start(self, seed: int, number: int) -> Tensor:
+    def random_theta(self, seed: int, number: int) -> Tensor:
         """Return a random θ `[1, S]`. All problems share it, so that none depends on its place in the batch."""
         size = size_of(self._element, self._elements)
         like = torch.empty(1, size, dtype=torch.float64, device="cpu")
         normal = fixed_noise(like, (seed + number * 1_000_003) % 2**32)
         return self._element.start(torch.special.ndtr(normal).clamp(max=1 - 1e-6).to(self._like)).detach()
 
-    def __call__(self, problem: SurfaceProblem, start: Tensor, is_local: bool) -> Found:
-        """Search from points `[B, n]`. With `is_local`, it only climbs from there."""
+    def __call__(self, problem: SurfaceProblem, first_point: Tensor, is_local: bool) -> Found:
+        """Search from points `[B, n]` of its `coordinates`. With `is_local`, it only climbs from there."""
         coordinates = self.coordinates
         if isinstance(coordinates, Amplitudes) and isinstance(self._element, AdjustableGains):
             search = least_power_within_budget if isinstance(problem.objective, MinPower) else search_within_budget
-            return search(problem, coordinates, start, self._limits, is_local)
+            return search(problem, coordinates, first_point, self._limits, is_local)
         problem = problem.quick()
-        best = self._at(problem, start)
+        best = self._at(problem, first_point)
         if isinstance(coordinates, Phases | Splits) and not is_local:
             best = self._climb_phases(problem, coordinates, best)
             if not self._is_discrete:  # the default surface ends here
@@ -117,8 +117,8 @@ class Search:
         """Climb on a plain surface, and take the nearest setting. A user's elements may prefer a common rotation."""
         coordinates = self.coordinates
         phases = Phases(plain.element)
-        start = phase_of(coordinates.coefficients(first.point).unflatten(-1, (self._elements, -1)).sum(-1))
-        found = from_all_starts(problem._replace(surfaces=plain), phases, start, self._limits)
+        first_point = phase_of(coordinates.coefficients(first.point).unflatten(-1, (self._elements, -1)).sum(-1))
+        found = from_all_starts(problem._replace(surfaces=plain), phases, first_point, self._limits)
         first = first._replace(rounds=first.rounds + found.rounds)
 
         def near(share: Tensor | float) -> Tensor:

@@ -86,37 +86,37 @@ STAGES = 3
 """At high SNR, the settings that null the interference lie in a narrow valley. So the SNR rises in so many stages."""
 
 
-def _beam(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, row: Tensor) -> Tensor:
+def _beam(problem: SurfaceProblem, coordinates: Coordinates, first_c: Tensor, row: Tensor) -> Tensor:
     """Return the point that steers towards one receive antenna. The D of the power of a `row` of H is that row."""
-    c = start * FAINT if problem.surfaces.traits.can_be_off else start
+    c = first_c * FAINT if problem.surfaces.traits.can_be_off else first_c
     for _ in range(BEAM_ROUNDS):
         h = problem.channel(c) * row
         g = problem.gradient(c, h / positive(squared(h).flatten(1).sum(-1).sqrt()).view(-1, *[1] * (h.ndim - 1)))
-        point = coordinates.near(g / positive(g.abs().mean(-1, keepdim=True)) + TIE * start)
+        point = coordinates.near(g / positive(g.abs().mean(-1, keepdim=True)) + TIE * first_c)
         c = coordinates.coefficients(point)
     return point
 
 
-def best_beam(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor) -> Found:
+def best_beam(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor) -> Found:
     """Return the best of the beams towards each receive antenna."""
-    c = coordinates.coefficients(start)
+    c = coordinates.coefficients(first_point)
     rows = len(problem.surfaces.surroundings.noise)
-    numbers = torch.arange(rows, dtype=start.dtype, device=start.device)[:, None]
+    numbers = torch.arange(rows, dtype=first_point.dtype, device=first_point.device)[:, None]
     axes = [1] * (3 if problem.downlink.subcarriers > 1 else 2)
 
     def one_round(carry: Carry) -> tuple[Carry, Tensor]:
         count, *best = carry
-        point = _beam(problem, coordinates, c, (numbers == count.view(-1, *axes)).to(start.dtype))
+        point = _beam(problem, coordinates, c, (numbers == count.view(-1, *axes)).to(first_point.dtype))
         tried = Found(problem.value(coordinates.coefficients(point)), point, torch.ones_like(count))
         return (count + 1, *Found(*best).or_better(tried)), count < rows
 
-    zero = torch.zeros_like(start[:, 0])
-    return Found(*repeat(one_round, (zero, zero - torch.finfo(start.dtype).max, start, zero), rows)[1:])
+    zero = torch.zeros_like(first_point[:, 0])
+    return Found(*repeat(one_round, (zero, zero - torch.finfo(first_point.dtype).max, first_point, zero), rows)[1:])
 
 
-def _for_everyone(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+def _for_everyone(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor, limits: Limits) -> Found:
     """Climb the rate of `Everyone`, from an SNR of 0 dB up to the true one."""
-    damping = mean_snr(problem.channel(coordinates.coefficients(start)), problem.downlink).clamp(min=1)
+    damping = mean_snr(problem.channel(coordinates.coefficients(first_point)), problem.downlink).clamp(min=1)
 
     def one_stage(carry: Carry) -> tuple[Carry, Tensor]:
         left, point, rounds = carry
@@ -125,16 +125,16 @@ def _for_everyone(problem: SurfaceProblem, coordinates: Coordinates, start: Tens
         return (left - 1, found.point, rounds + found.rounds), own > 1
 
     zero = torch.zeros_like(damping)
-    return Found(*repeat(one_stage, (zero + STAGES - 1, start, zero), STAGES))
+    return Found(*repeat(one_stage, (zero + STAGES - 1, first_point, zero), STAGES))
 
 
-def from_all_starts(problem: SurfaceProblem, coordinates: Coordinates, start: Tensor, limits: Limits) -> Found:
+def from_all_starts(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor, limits: Limits) -> Found:
     """Climb from the best beam, from a point, and from a setting that suits every user. Return the best end."""
-    best = best_beam(problem, coordinates, start)
-    points = [best.point, start]
+    best = best_beam(problem, coordinates, first_point)
+    points = [best.point, first_point]
     may_drop_users = len(problem.surfaces.surroundings.noise) > 1 and not isinstance(problem.objective, SinrObjective)
     # With `serving`, the surface itself must null interference, and that has many local optima.
-    openings = [start] if problem.downlink.serving is None else [start, best.point]
+    openings = [first_point] if problem.downlink.serving is None else [first_point, best.point]
     for point in openings if may_drop_users else ():
         for_everyone = _for_everyone(problem, coordinates, point, limits)
         best = best._replace(rounds=best.rounds + for_everyone.rounds)

@@ -75,19 +75,21 @@ class Task:
 
     def problem(self, inputs: Inputs) -> SurfaceProblem:
         links = self.given.realization({name: inputs[name] for name in self.given.tensors}, self.batch)
-        budget = LinkBudget(
-            *[inputs.get(name, x) for name, x in zip(LinkBudget._fields, self.downlink.budget, strict=True)]
-        )
+        budget = LinkBudget(*map(inputs.get, LinkBudget._fields, self.downlink.budget))
         serving = inputs.get("serving", self.downlink.serving)
         downlink = self.downlink._replace(budget=budget, serving=serving)
         return SurfaceProblem(self.surfaces, links, self.objective, downlink)
 
-    def solved(self, inputs: Inputs, found: Found, start: Tensor) -> Solved:
-        """Return the result at the setting that was found, or at θ = `start` where that is no worse."""
+    def searched(self, inputs: Inputs, is_local: bool) -> Found:
+        """Search once, from the `first_point` among the inputs."""
+        return self.search(self.problem(inputs), inputs["first_point"], is_local)
+
+    def solved(self, inputs: Inputs, found: Found, first_theta: Tensor) -> Solved:
+        """Return the result at the setting that was found, or at `first_theta` where that is no worse."""
         problem = self.problem(inputs)
         value, ours = self._at(problem, self.search.coordinates.theta_of(found.point), found.rounds)
-        start_value, of_start = self._at(problem, start.expand(len(value), -1), found.rounds)
-        return Solved(*[where_rows(value > start_value, *pair) for pair in zip(ours, of_start, strict=True)])
+        first_value, at_first = self._at(problem, first_theta.expand(len(value), -1), found.rounds)
+        return Solved(*[where_rows(value > first_value, *pair) for pair in zip(ours, at_first, strict=True)])
 
     def _at(self, problem: SurfaceProblem, theta: Tensor, rounds: Tensor) -> tuple[Tensor, Solved]:
         """Return F and the result at a setting. Everything is computed anew, from a θ that the surface can take."""
@@ -149,14 +151,16 @@ def solve_all(solver: "ChunkSolver", inputs: Inputs, problems: int, shows_progre
 
 
 class ChunkSolver:
-    """Solves a chunk of problems from each start, which is a θ `[B or 1, S]`, and keeps each problem's best.
+    """Searches a chunk of problems once for each restart, and keeps each problem's best.
 
-    `key` names all that the search depends on besides its inputs, if that is known.
+    Args:
+        first_thetas: θ `[B or 1, S]` of each restart.
+        key: All that the search depends on besides its inputs, if that is known.
     """
 
-    def __init__(self, task: Task, starts: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
+    def __init__(self, task: Task, first_thetas: Sequence[Tensor], is_first_given: bool, key: str | None) -> None:
         self.task = task
-        self._starts = starts
+        self._first_thetas = first_thetas
         self._is_first_given = is_first_given
         self._key = key
         self._replays: dict[bool, Replay] = {}
@@ -166,31 +170,38 @@ class ChunkSolver:
     def __call__(self, inputs: Inputs, rows: slice) -> Solved:
         problems = rows.stop - rows.start
         inputs = rows_of(inputs, rows)
-        thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._starts]
+        thetas = [theta if len(theta) == 1 else theta[rows] for theta in self._first_thetas]
         points = map(self.task.search.coordinates.point_of, thetas)
         ends = (
-            self._searched(inputs | {"start": point}, problems, is_local=self._is_first_given and number == 0)
-            for number, point in enumerate(points)
+            self._searched(inputs | {"first_point": point}, problems, is_local=self._is_first_given and restart == 0)
+            for restart, point in enumerate(points)
         )
         best = functools.reduce(Found.or_better, ends)
         return self.task.solved(inputs, best, thetas[0])
 
     def _searched(self, inputs: Inputs, problems: int, is_local: bool) -> Found:
+        """Return `Task.searched`: from a replay where a recording can follow it, and else from Python."""
         if self._is_replayed:
-            alike = {name: x if x.is_complex() else x.to(self.task.given.like.dtype) for name, x in inputs.items()}
             try:
-                replay = self._replays[is_local] = self._replays.get(is_local) or self._replay_for(alike, is_local)
-                columns = replay.program_for(alike, 0).run(alike, problems, 0, 0, 1).each_step[0]
-                return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
+                return self._replayed(inputs, problems, is_local)
             except FAILURES as error:
                 self._is_replayed = False
                 if self.task.users_objects:
                     warn_of_step_by_step(error)
-        return self.task.search(self.task.problem(inputs), inputs["start"].expand(problems, -1), is_local)
+        return self.task.searched(inputs | {"first_point": inputs["first_point"].expand(problems, -1)}, is_local)
+
+    def _replayed(self, inputs: Inputs, problems: int, is_local: bool) -> Found:
+        """To a replay, the whole search is one step."""
+        inputs = {name: x if x.is_complex() else x.to(self.task.given.like.dtype) for name, x in inputs.items()}
+        if is_local not in self._replays:
+            self._replays[is_local] = self._replay_for(inputs, is_local)
+        program = self._replays[is_local].program_for(inputs, 0)
+        columns = program.run(inputs, problems, first_simulation=0, first_step=0, steps=1).each_step[0]
+        return Found(value=columns[:, 0], point=columns[:, 2:], rounds=columns[:, 1])
 
     def _replay_for(self, inputs: Inputs, is_local: bool) -> Replay:
         def search(symbols: Inputs) -> Outputs:
-            value, point, rounds = self.task.search(self.task.problem(symbols), symbols["start"], is_local)
+            value, point, rounds = self.task.searched(symbols, is_local)
             return Outputs(torch.cat([value[:, None], rounds[:, None], point], -1), {})
 
         if self.task.users_objects and not self._replays:
@@ -224,11 +235,11 @@ def _hold_to_python(task: Task, inputs: Inputs) -> None:
     coordinates = task.search.coordinates
 
     def at_start(given: Inputs) -> Outputs:
-        point = given["start"]
+        point = given["first_point"]
         value, g = task.problem(given).value_and_gradient(coordinates.coefficients(point))
-        return Outputs(value, {"start": coordinates.gradient(point, g)})
+        return Outputs(value, {"first_point": coordinates.gradient(point, g)})
 
-    thetas = torch.cat([task.search.random_start(0, number) for number in range(COMPARED_PROBLEMS)])
+    thetas = torch.cat([task.search.random_theta(0, number) for number in range(COMPARED_PROBLEMS)])
     some = {name: x[torch.arange(COMPARED_PROBLEMS) % len(x)] if len(x) > 1 else x for name, x in inputs.items()}
     replay = Replay(lambda given, *_: ReadyStep(functools.partial(at_start, given), task.users_objects))
-    replay.hold_to_python(some | {"start": coordinates.point_of(thetas)}, range(COMPARED_PROBLEMS), 0)
+    replay.hold_to_python(some | {"first_point": coordinates.point_of(thetas)}, range(COMPARED_PROBLEMS), 0)

@@ -96,5 +96,5 @@ class PendingBlock:
             parts.require_finite(_is_finite(self._sum_rates[row]), f"by step {end - len(mean) + row + 1}")
         if not np.isfinite(theta_sum):
             parts.require_finite(_is_finite(self._theta).all(-1), f"by step {end}")
-        count = len(parts.simulations)
+        count = parts.streams.count
         return Block(Moments(count, mean, scatter), logged, Moments(count, gain, gain_scatter))

@@ -102,7 +102,7 @@ def bytes_per_simulation(plan: RunPlan) -> tuple[int, int]:
         working += _measured_bytes(in_torch, settings)
 
     if not all(tensor.numel() for tensor in chunk.state.values()):  # it grows with the first step
-        chunk.step()
+        chunk.trial_step()
     state = sum(tensor.nbytes for tensor in chunk.state.values())
     results = 16 * (source.users + source.subcarriers + 5)
     return working, 3 * state + real * ((5 + settings) * theta + 6 * c + 6 * h) + results

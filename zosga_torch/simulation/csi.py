@@ -90,7 +90,7 @@ class Observation:
         """Return the true H `[P, B, ...]` after the delay. `h` is that at the first measurement."""
         return h if self._when_sent is self._links else self._network.effective_of_all(self._when_sent, c)
 
-    def in_turn(self, c: Tensor) -> Tensor:
+    def true_channels(self, c: Tensor) -> Tensor:
         """Return the true H at each of a step's settings, which are measured one after the other."""
         ageing = self._csi.ageing
         if not (self._later and ageing and ageing.probe_gap):

@@ -118,7 +118,7 @@ class Evaluator:
         if not deployment.has_roundings:
             results |= {name: values * np.nan for name, values in results.items() if name.startswith("rounded_")}
         arrays = {name: values.numpy(force=True) for name, values in results.items()}
-        return arrays | {"simulation": np.array(parts.simulations)}
+        return arrays | {"simulation": np.array(parts.streams.simulations)}
 
     def _draws_for(self, parts: Parts, purpose: Purpose, setting_count: int) -> tuple[ScoringSteps, ScoringSteps]:
         """Return the draws in which a scheduler settles, and those that are scored. Time goes on after learning."""

@@ -244,6 +244,6 @@ class Learning:
         self.fingerprint |= header.get("fingerprint", {})
         first = self.settings.simulation_range.start
         for chunk in self._chunks:
-            rows = slice(chunk.parts.simulations.start - first, chunk.parts.simulations.stop - first)
+            rows = slice(chunk.parts.streams.simulations.start - first, chunk.parts.streams.simulations.stop - first)
             chunk.state = {name: copy_like(x, state[name][rows]) for name, x in chunk.state.items()}
             chunk.steps = self.done

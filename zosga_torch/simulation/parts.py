@@ -99,7 +99,7 @@ class Parts:
         c = self.network.coefficients(self._feasible(thetas))
         c = self.deployment.in_step(self.network, self._known_links(observation, links), self.downlink, schedule, c)
         c = self.network.of_all(c)  # adds the elements that are not tuned
-        true_channels = observation.in_turn(c)
+        true_channels = observation.true_channels(c)
         if self._estimates_links:
             measured = self.network.effective_of_all(observation.estimated_links, c)
         else:
@@ -240,10 +240,6 @@ class Parts:
         return bool(self.objective.scheduler_state)
 
     @property
-    def simulations(self) -> range:
-        return range(self.streams.first, self.streams.first + self.streams.count)
-
-    @property
     def data(self) -> State:
         """The tensors that differ between simulations, and stay the same from step to step."""
         serving = self.downlink.serving
@@ -257,9 +253,10 @@ class Parts:
 
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():
+            simulation = self.streams.simulations[int(is_finite.argmin())]
             raise InputError(
-                f"a non-finite value arose in simulation {self.simulations[int(is_finite.argmin())]} {when}; check "
-                "scenario.power_dbm, scenario.noise_dbm and method.step_size, or try precision=double"
+                f"a non-finite value arose in simulation {simulation} {when}; check scenario.power_dbm, "
+                "scenario.noise_dbm and method.step_size, or try precision=double"
             )
 
 
@@ -271,7 +268,8 @@ class Chunk:
         self.state = parts.first_state()
         self.steps = 0
 
-    def step(self) -> Tensor:
+    def trial_step(self) -> Tensor:
+        """Take one step in Python, as a trial before a run does. The run's own steps are `LearningSteps`."""
         metrics, self.state = self.parts.step(self.state, self.steps)
         self.steps += 1
         return metrics

@@ -48,6 +48,10 @@ class Start(NamedTuple):
         rows = torch.arange(simulations.start, simulations.stop, device="cpu") - self.first
         return self.values[rows % len(self.values)]
 
+    def on(self, element: ElementModel, streams: Streams) -> Tensor:
+        """Return θ of the streams' simulations, in their precision and as the surface can take it."""
+        return snap(element.parameters, self.of(streams.simulations).to(streams.device, streams.dtype))
+
 
 @dataclass(frozen=True)
 class RunPlan:
@@ -131,7 +135,7 @@ class RunPlan:
     def parts(self, simulations: range) -> Parts:
         settings = self.settings
         streams = self.streams(simulations)
-        network = self._network(simulations)
+        network = self._network(streams)
         if network.has_users_effective:
             network.traits = self._traits_of_users_effective
         objective = objective_of(settings.objective)
@@ -183,25 +187,23 @@ class RunPlan:
             h = network.effective_of_all(network.realize(Purpose.LEARNING, 0), network.start_coefficients[None])
             check_objective(parts.objective, h[0], parts.downlink, is_noisy=parts.csi.is_imperfect)
 
-    def _network(self, simulations: range) -> Network:
-        streams = self.streams(simulations)
+    def _network(self, streams: Streams) -> Network:
         surroundings = self.source.surroundings(streams)
         tuned = tuned_surfaces(self.source.surfaces, self.settings.method.get("tune"))
         element = build_element(self.settings.surface).placed_in(surroundings)
-        start = self._first_setting(element, simulations)
+        start = self._first_setting(element, streams)
         return Network(self.source.model_for(self.settings.steps), streams, element, surroundings, start, tuned)
 
     @functools.cached_property
     def _traits_of_users_effective(self) -> Traits:
-        return self._network(range(TRIED_SIMULATIONS)).traits_by_trial()
+        return self._network(self.streams(range(TRIED_SIMULATIONS))).traits_by_trial()
 
-    def _first_setting(self, element: ElementModel, simulations: range) -> Tensor:
-        dtype, device, _ = self.compute
+    def _first_setting(self, element: ElementModel, streams: Streams) -> Tensor:
         if self.start is not None:
-            return snap(element.parameters, self.start.of(simulations).to(device, dtype))
+            return self.start.on(element, streams)
         size = size_of(element, self.source.elements)
-        start = element.start(self.streams(simulations).uniform(Purpose.START, 0, size).contiguous()).detach()
-        if start.shape != (len(simulations), size) or start.dtype != dtype:
+        start = element.start(streams.uniform(Purpose.START, 0, size).contiguous()).detach()
+        if start.shape != (streams.count, size) or start.dtype != streams.dtype:
             raise InputError(f"surface: start() must keep its input's shape and precision; got {start.dtype}")
         return start
 

@@ -103,7 +103,7 @@ class Stepper(ABC):
         if self.is_replayed:
             watch = self._trial if self.plan.users_groups else None
             try:
-                return self.replay.run(inputs | parts.data, parts.simulations, first, steps, watch)
+                return self.replay.run(inputs | parts.data, parts.streams.simulations, first, steps, watch)
             except FAILURES as error:  # on a branch that the first steps did not take
                 warn_of_step_by_step(error)
                 self.is_replayed = False

@@ -18,7 +18,6 @@ from zosga_torch.simulation.devices import make_plan
 from zosga_torch.simulation.evaluation import Evaluator
 from zosga_torch.simulation.output import RunOutput
 from zosga_torch.simulation.plan import Start
-from zosga_torch.surface.feasible import snap
 from zosga_torch.surface.surfaces import build_element, reads_alike
 from zosga_torch.tracking import ordinary_torch
 
@@ -63,11 +62,7 @@ def evaluate_elsewhere(config: Tree, arrays: dict[str, np.ndarray], source: Any,
     first = settings.simulation_range.start
     start = Start(torch.tensor(arrays["initial_theta"], device="cpu"), first)
     learned = Start(torch.tensor(arrays["theta"], device="cpu"), first)
-    parameters = build_element(settings.surface).parameters
+    element = build_element(settings.surface)
     plan, chunking, _ = make_plan(settings, source_of(scenario), start)
-    dtype, device, _ = plan.compute
-    chunks = (
-        (plan.parts(simulations), snap(parameters, learned.of(simulations).to(device, dtype)))
-        for simulations in chunking.ranges
-    )
+    chunks = ((parts, learned.on(element, parts.streams)) for parts in map(plan.parts, chunking.ranges))
     return RunOutput(stored_form(settings), Evaluator(plan).evaluate(chunks), digest="", folders=())

@@ -51,7 +51,7 @@ def _stepped(
 
 def _continued(chunk: Chunk, steps: int) -> list[Tensor]:
     with generators_kept():
-        metrics = [chunk.step() for _ in range(steps)]
+        metrics = [chunk.trial_step() for _ in range(steps)]
         return [x.nan_to_num() for x in (*metrics, *chunk.snapshot().values(), chunk.learned())]
 
 
@@ -180,7 +180,7 @@ def _try_method(plan: RunPlan) -> Iterator[Tensor]:
         is_jump = step > chunk.steps
         with contextlib.suppress(LookupError) if is_jump else contextlib.nullcontext():  # a schedule may end
             chunk.steps = step
-            chunk.step()
+            chunk.trial_step()
         yield from chunk.snapshot().values()
     yield chunk.parts.network.whole_setting(chunk.method().result())
     yield torch.tensor(chunk.parts.method.learning_steps or -1, device="cpu")
@@ -231,7 +231,7 @@ def _begins_alike(plan: RunPlan, ranges: list[range], curve: np.ndarray) -> bool
     with generators_kept():
         for simulations in ranges:
             chunk = Chunk(plan.parts(simulations))
-            totals += [float(chunk.step()[:, 0].double().sum()) for _ in curve]
+            totals += [float(chunk.trial_step()[:, 0].double().sum()) for _ in curve]
     return np.allclose(totals / sum(map(len, ranges)), curve, rtol=CURVE_TOLERANCE, atol=0)
 
 
