@@ -40,6 +40,9 @@ RUNS = {
     "subclass": ["method=custom", "method._target_=release_4_plugins.Plain", ERRORS, SURFACE],
     "subclass_fit": ["method=custom", "method._target_=release_4_plugins.Fit", SURFACE],
     "by_class": ["method=custom", "method._target_=zosga_torch.AdaptiveZoSGA", "amplitude=star", ERRORS, SURFACE],
+    "zosga_by_class": ["method=custom", "method._target_=zosga_torch.ZoSGA", ERRORS, SURFACE],
+    "discrete_errors": ["method=zosga", "amplitude=discrete", "amplitude.bits=3", ERRORS, SURFACE],
+    "wideband_adaptive": ["method=zosga_adaptive", "scenario.subcarriers=2", "scenario.delay_spread_ns=30", SURFACE],
     "own_classes": [
         *("amplitude=custom", "amplitude._target_=release_4_plugins.Leaky", SURFACE),
         *("objective=custom", "objective._target_=release_4_plugins.Regularized"),
