@@ -6,6 +6,7 @@ import io
 import json
 import os
 import sys
+import threading
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,6 +77,7 @@ def command(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
         monkeypatch.setattr(sweeps.SweepRecord, "folder", None)
+        monkeypatch.setattr(threading, "excepthook", threading.excepthook)
         out, err, code = io.StringIO(), io.StringIO(), 0
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
             try:

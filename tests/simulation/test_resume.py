@@ -126,6 +126,15 @@ def test_a_finished_run_extends(overrides, command, zosga):
 
 
 @pytest.mark.slow
+def test_a_disk_that_fills_under_tensorboards_thread_gives_one_line(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))"
+    run = ["simulations=2", "steps=2000", "log_every=1", "backend=torch", "device=cpu", f"hydra.run.dir={tmp_path}"]
+    _, errors = start(*run, prelude=limit).communicate()
+    assert "cannot write" in errors
+    assert "Traceback" not in errors
+
+
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_keeps_earlier_results(command, zosga):
     run = zosga()
     before = contents(run.folder)

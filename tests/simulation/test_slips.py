@@ -8,7 +8,7 @@ import torch
 from conftest import hasty, small
 from extensions import Lossy, Shadowed, SignAscent
 
-from zosga_torch import ChannelModel, Links, Method, Objective, Scenario, simulate
+from zosga_torch import ChannelModel, Links, Method, Objective, Scenario, matched_filter, simulate
 from zosga_torch.replay.side_effects import without_side_effects
 
 
@@ -195,6 +195,63 @@ def test_a_precoder_past_its_budget_is_refused():
 
     with pytest.raises(ValueError, match="sends 4 times a budget"):
         small(objective=Loud)
+
+
+class Unfinished(Objective):
+    pass
+
+
+class NotANumber(Objective):
+    def rates(self, h, power, noise, weights):
+        return (h.abs().sum(-1) - 1).sqrt()
+
+
+class OneRateForAll(Objective):
+    def rates(self, h, power, noise, weights):
+        return h.abs().sum((-2, -1))
+
+
+class Transposed(Objective):
+    def precode(self, h, power, noise, weights):
+        return h
+
+
+class IgnoresStreams(Objective):
+    def precode(self, h, power, noise, weights, streams=None):
+        return matched_filter(h, power)
+
+
+class IgnoresServing(Objective):
+    def precode(self, h, power, noise, weights, serving=None):
+        return matched_filter(h, power.min())
+
+
+class Unstacked(Method):
+    def settings(self):
+        return self.theta
+
+
+class FirstSettingOnly(Lossy):
+    def effective(self, links, c):
+        return links.effective(c)[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"objective": Unfinished}, r"write precode\(\) or rates"),
+        ({"objective": NotANumber}, r"NotANumber.rates\(\) or its derivative is NaN"),
+        ({"objective": OneRateForAll}, r"OneRateForAll.rates\(\) must return real \[5, 4\]"),
+        ({"objective": Transposed}, r"Transposed.precode\(\) must return W \[5, 6, 4\]"),
+        ({"objective": IgnoresStreams, "scenario": {"user_antennas": 2, "streams": 1}}, "more than streams=1"),
+        ({"objective": IgnoresServing, "scenario": {"name": "two_aps", "serving": "nearest"}}, "where serving is 0"),
+        ({"method": Unstacked}, r"Unstacked.settings\(\) must return real settings \[P, B, S\]"),
+        ({"surface": FirstSettingOnly}, r"FirstSettingOnly.effective\(links, c\) must return a complex H"),
+    ],
+)
+def test_a_wrong_result_of_a_users_class_is_refused_by_name(settings, message):
+    with pytest.raises(ValueError, match=message):
+        simulate(**settings, simulations=2, steps=2, progress=False)
 
 
 class Late(SignAscent):
