@@ -1,4 +1,5 @@
-"""Every use of torch's private API. Each has a slower fallback, for a version of torch that drops it."""
+"""Every use of torch's private API. All of it is in torch 2.6 to 2.13."""
+# ruff: noqa: SLF001
 
 import contextlib
 from collections.abc import Iterator
@@ -7,51 +8,23 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-
-class _Untransformable(torch.autograd.Function):
-    """A Function without `setup_context`, which raises inside a torch.func transform."""
-
-    @staticmethod
-    def forward(ctx: Any) -> None:
-        pass
-
-
-def transforms_by_probe() -> bool:
-    """Whether a torch.func transform is active, found through the public API alone."""
-    try:
-        _Untransformable.apply()
-    except RuntimeError:
-        return True
-    return False
+_private: Any = torch._C
+are_transforms_active = _private._are_functorch_transforms_active
+dispatch_modes = _private._len_torch_dispatch_stack
+below_autograd = _private._AutoDispatchBelowAutograd
+_exclude_key = _private._SetExcludeDispatchKeyGuard
+LIBRARY_FILE: str = _private.__file__
+"""Torch's native library, whose OpenMP threads the kernels borrow."""
 
 
-def modes_by_probe() -> bool:
-    """Whether a dispatch mode is active, found through the public API alone.
-
-    A default device also counts as a mode, which only means that the kernels are not used.
-    """
-    probe = torch.empty(0)
-    return type(probe) is not torch.Tensor or torch.overrides.has_torch_function((probe,))
-
-
-_private: Any = getattr(torch, "_C", None)
-are_transforms_active = getattr(_private, "_are_functorch_transforms_active", transforms_by_probe)
-dispatch_modes = getattr(_private, "_len_torch_dispatch_stack", modes_by_probe)
-below_autograd: Any = getattr(_private, "_AutoDispatchBelowAutograd", None)
-_exclude_key: Any = getattr(_private, "_SetExcludeDispatchKeyGuard", None)
-CAN_REDISPATCH = below_autograd is not None and _exclude_key is not None
-"""Whether our operator can be used. If not, torch traces the solver's equations one by one."""
-LIBRARY_FILE: str | None = getattr(_private, "__file__", None)
-"""Torch's native library, whose OpenMP threads the kernels borrow. Without it, they use Python's threads."""
-current_stream_handle = getattr(
-    _private, "_cuda_getCurrentRawStream", lambda gpu: torch.cuda.current_stream(gpu).cuda_stream
-)
-"""From a GPU's index to the driver's handle of torch's current stream there, without the time to make a `Stream`."""
+def current_stream_handle(gpu: int) -> int:
+    """Return the driver's handle of torch's current stream on a GPU, without the time to make a `Stream`."""
+    return _private._cuda_getCurrentRawStream(gpu)
 
 
 def may_have_tangents() -> bool:
     """Whether forward-mode differentiation may be active. It is cheaper than asking each tensor."""
-    return getattr(forward_ad, "_current_level", 0) >= 0
+    return forward_ad._current_level >= 0
 
 
 @contextlib.contextmanager

@@ -57,11 +57,6 @@ def derivative_wanted(*tensors: Tensor | None) -> str | None:
     return "an input carries a forward-mode derivative" if has_tangent(*tensors) else None
 
 
-def needs_torch(*tensors: Tensor) -> bool:
-    """Whether these tensors must go through torch's operations, as torch cannot trace or differentiate a kernel."""
-    return not has_values(*tensors) or derivative_wanted(*tensors) is not None
-
-
 def without_autocast(device: torch.device) -> Any:
     """Return a context in which autocast is off on this device.
 

@@ -21,7 +21,7 @@ _has_used_threads = False
 def _torch_openmp() -> Any:
     """Return GOMP_parallel of the OpenMP runtime that torch loaded, or None if it has none."""
     try:
-        parallel = ctypes.CDLL(torch_private.LIBRARY_FILE or "none").GOMP_parallel
+        parallel = ctypes.CDLL(torch_private.LIBRARY_FILE).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]

@@ -13,7 +13,7 @@ from zosga_torch.kernels.build import Build
 from zosga_torch.kernels.cpu import CpuModule
 from zosga_torch.kernels.cuda import CudaModule
 from zosga_torch.kernels.launch import Kernel, Module, recorded_by, recorder
-from zosga_torch.tracking import is_traced, needs_torch
+from zosga_torch.tracking import derivative_wanted, has_values
 
 SelfCheck = Callable[[Kernel], Iterable[tuple[Tensor, Tensor]]]
 """Runs a kernel and its equation on a small batch, and yields their outputs in pairs."""
@@ -103,7 +103,7 @@ def kernel_for(
     build: Build, self_check: SelfCheck, backend: str, device: torch.device, *inputs: Tensor
 ) -> Kernel | None:
     """Return the kernel, or None where the backend or these `inputs` need torch, as for a gradient."""
-    if backend == "torch" or is_traced() or needs_torch(*inputs):
+    if backend == "torch" or not has_values(*inputs) or derivative_wanted(*inputs):
         return None
     if getattr(recorder.get(), "is_differentiating", False):  # a recording goes back through arithmetic only
         return None

@@ -49,11 +49,6 @@ def _dispatch(*arguments: Any) -> tuple[Tensor, ...]:
     return (_operators.wmmse if synchronizes else _operators.wmmse_capturable)(*arguments)
 
 
-def _needs_operator(*tensors: Tensor | None) -> bool:
-    """Whether torch is tracing or transforming these tensors, so that the call must go through the dispatcher."""
-    return torch_private.CAN_REDISPATCH and not has_values(*tensors)
-
-
 def _refuse_any(faults: Tensor, message: str) -> Tensor:
     """Raise `message` if any of `faults` is true, and otherwise return 0. A traced program raises when it runs.
 
@@ -125,7 +120,7 @@ class AnalyticGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
-        return _dispatch(*arguments) if _needs_operator(arguments[0]) else solve_call(*arguments)
+        return solve_call(*arguments) if has_values(arguments[0]) else _dispatch(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -210,7 +205,7 @@ def _differentiate(call: SolverCall) -> tuple[Tensor, ...]:
     """Solve so that autograd can follow, in the way that `call.gradient` names."""
     if call.gradient == "unrolled":
         is_compiled = is_stand_in(call.h) and not (is_transformed() or has_tangent(*_tensors(call)))
-        has_operators = torch_private.CAN_REDISPATCH and call.update != "bisection"  # which `solve_call` refuses
+        has_operators = call.update != "bisection"  # which `solve_call` refuses
         return CompiledGradient.apply(*call) if is_compiled and has_operators else solve_call(*call)
     if has_tangent(*_tensors(call)):
         raise InputError("gradient='analytic' has no forward mode; use reverse mode, or gradient='unrolled'")
@@ -251,6 +246,6 @@ def run(call: SolverCall) -> tuple[Tensor, ...]:
     """
     if call.gradient == "analytic" and is_transformed():  # torch.func takes a Function only from outside an operator
         return _differentiate(call)
-    if _needs_operator(*_tensors(call)):
+    if not has_values(*_tensors(call)):  # torch is tracing or transforming it
         return _dispatch(*call)
     return _differentiate(call) if derivative_wanted(*_tensors(call)) else solve_call(*call)
