@@ -11,7 +11,7 @@ from zosga_torch.methods import zosga
 from zosga_torch.replay import program, replay
 from zosga_torch.replay import replay as pace
 from zosga_torch.simulation import learning, stepping
-from zosga_torch.simulation.parts import Chunk
+from zosga_torch.simulation.parts import Chunk, Parts
 from zosga_torch.surface.network import Network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -175,7 +175,7 @@ def test_a_stop_among_chunks_leaves_them_all_at_one_step(monkeypatch):
 )
 @pytest.mark.sampled(5)
 def test_the_defaults_are_replayed_for_every_kind_of_network(scenario, monkeypatch):
-    steps, step = [], Chunk.step
-    monkeypatch.setattr(Chunk, "step", lambda chunk: steps.append(1) or step(chunk))
+    steps, step = [], Parts.step
+    monkeypatch.setattr(Parts, "step", lambda *arguments: steps.append(1) or step(*arguments))
     assert small(scenario | {"irs_shape": [2, 2]}, steps=50).sum_rate.mean > 0
     assert len(steps) < 10
