@@ -19,7 +19,7 @@ from zosga_torch.replay.steps import StepNumber, at_step
 
 
 class SumRate(Objective):
-    """`precode` is the whole definition. The two hooks compute the same by kernel, for any `Downlink`."""
+    """Runs call `solve` and `evaluate`, which serve any `Downlink`. `precode` states the plain case, for subclasses."""
 
     traceable = True
 

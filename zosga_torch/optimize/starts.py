@@ -77,19 +77,19 @@ class Everyone(Objective):
         return Precoding(h[..., :0], rates, value, torch.zeros_like(value), d)
 
 
-BEAM_ROUNDS = 2
+STEERING_ROUNDS = 2
 FAINT = 1e-4
-"""A beam starts from a surface this faint, so that it lines up with the direct link if there is one."""
+"""Steering starts from a surface this faint, so that it lines up with the direct link if there is one."""
 TIE = 1e-3
-"""Where a beam does not care for a coefficient, the start decides it."""
-STAGES = 3
-"""At high SNR, the settings that null the interference lie in a narrow valley. So the SNR rises in so many stages."""
+"""Where steering does not care for a coefficient, the start decides it."""
+SNR_STEPS = 3
+"""At high SNR, the settings that null the interference lie in a narrow valley. So the SNR rises in so many steps."""
 
 
-def _beam(problem: SurfaceProblem, coordinates: Coordinates, first_c: Tensor, row: Tensor) -> Tensor:
+def _steered(problem: SurfaceProblem, coordinates: Coordinates, first_c: Tensor, row: Tensor) -> Tensor:
     """Return the point that steers towards one receive antenna. The D of the power of a `row` of H is that row."""
     c = first_c * FAINT if problem.surfaces.traits.can_be_off else first_c
-    for _ in range(BEAM_ROUNDS):
+    for _ in range(STEERING_ROUNDS):
         h = problem.channel(c) * row
         g = problem.gradient(c, h / positive(squared(h).flatten(1).sum(-1).sqrt()).view(-1, *[1] * (h.ndim - 1)))
         point = coordinates.near(g / positive(g.abs().mean(-1, keepdim=True)) + TIE * first_c)
@@ -97,8 +97,8 @@ def _beam(problem: SurfaceProblem, coordinates: Coordinates, first_c: Tensor, ro
     return point
 
 
-def best_beam(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor) -> Found:
-    """Return the best of the beams towards each receive antenna."""
+def best_steering(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor) -> Found:
+    """Return the best of the points that steer towards one receive antenna."""
     c = coordinates.coefficients(first_point)
     rows = len(problem.surfaces.surroundings.noise)
     numbers = torch.arange(rows, dtype=first_point.dtype, device=first_point.device)[:, None]
@@ -106,7 +106,7 @@ def best_beam(problem: SurfaceProblem, coordinates: Coordinates, first_point: Te
 
     def one_round(carry: Carry) -> tuple[Carry, Tensor]:
         count, *best = carry
-        point = _beam(problem, coordinates, c, (numbers == count.view(-1, *axes)).to(first_point.dtype))
+        point = _steered(problem, coordinates, c, (numbers == count.view(-1, *axes)).to(first_point.dtype))
         tried = Found(problem.value(coordinates.coefficients(point)), point, torch.ones_like(count))
         return (count + 1, *Found(*best).or_better(tried)), count < rows
 
@@ -118,19 +118,19 @@ def _for_everyone(problem: SurfaceProblem, coordinates: Coordinates, first_point
     """Climb the rate of `Everyone`, from an SNR of 0 dB up to the true one."""
     damping = mean_snr(problem.channel(coordinates.coefficients(first_point)), problem.downlink).clamp(min=1)
 
-    def one_stage(carry: Carry) -> tuple[Carry, Tensor]:
+    def one_snr(carry: Carry) -> tuple[Carry, Tensor]:
         left, point, rounds = carry
-        own = (damping.log() * left / (STAGES - 1)).exp()
+        own = (damping.log() * left / (SNR_STEPS - 1)).exp()
         found = ascend(problem._replace(objective=Everyone(own)), coordinates, point, limits)
         return (left - 1, found.point, rounds + found.rounds), own > 1
 
     zero = torch.zeros_like(damping)
-    return Found(*repeat(one_stage, (zero + STAGES - 1, first_point, zero), STAGES))
+    return Found(*repeat(one_snr, (zero + SNR_STEPS - 1, first_point, zero), SNR_STEPS))
 
 
 def from_all_starts(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor, limits: Limits) -> Found:
-    """Climb from the best beam, from a point, and from a setting that suits every user. Return the best end."""
-    best = best_beam(problem, coordinates, first_point)
+    """Climb from the best steering, from a point, and from a setting that suits every user. Return the best end."""
+    best = best_steering(problem, coordinates, first_point)
     points = [best.point, first_point]
     may_drop_users = len(problem.surfaces.surroundings.noise) > 1 and not isinstance(problem.objective, SinrObjective)
     # With `serving`, the surface itself must null interference, and that has many local optima.

@@ -50,6 +50,14 @@ def _require_same_problem(method: Method, wanted: Tree) -> None:
             )
 
 
+def _as_it_began(kind: type, options: Tree, wide_smoothing: float | None) -> tuple[Tree, Defaults]:
+    """Return the options and the defaults that release 0.4 gave the class of a stored run."""
+    if options.get("smoothing") is None and (kind is ZoSGA or "smoothing" in options):
+        is_wide = wide_smoothing is not None and issubclass(kind, ZoSGA)
+        options = options | {"smoothing": wide_smoothing} if is_wide else _without(options, "smoothing")
+    return options, Defaults(wide_smoothing=None, adaptive_fit=False)
+
+
 def build_method(
     settings: RunSettings,
     network: Network,
@@ -69,11 +77,8 @@ def build_method(
         if "_instance_" in options:
             raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
     defaults = Defaults(wide_smoothing, network.element.probe_narrowing)
-    if options.get(OLD_DEFAULTS):  # a stored run goes on as it began
-        defaults = Defaults(wide_smoothing=None, adaptive_fit=False)
-        if options.get("smoothing") is None and (kind is ZoSGA or "smoothing" in options):
-            is_wide = wide_smoothing is not None and issubclass(kind, ZoSGA)
-            options = options | {"smoothing": wide_smoothing} if is_wide else _without(options, "smoothing")
+    if options.get(OLD_DEFAULTS):
+        options, defaults = _as_it_began(kind, options, wide_smoothing)
 
     problem = _problem(objective if is_named else settings.objective, downlink)
     common = {key: value for key, value in problem.items() if value is not None}

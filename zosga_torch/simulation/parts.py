@@ -97,6 +97,7 @@ class Parts:
         With a static surface and perfect CSI, both are just H = H_d + H_r diag(c(θ)) G.
         """
         c = self.network.coefficients(self._feasible(thetas))
+        # Only a method that sets c for each realization changes it here.
         c = self.deployment.in_step(self.network, self._known_links(observation, links), self.downlink, schedule, c)
         c = self.network.of_all(c)  # adds the elements that are not tuned
         true_channels = observation.true_channels(c)
