@@ -109,6 +109,15 @@ def test_a_steps_tape_has_no_room_for_the_links(emulated_gpu):
 
 
 @pytest.mark.slow
+def test_a_search_on_two_bounces_gives_the_cpus_rates(emulated_gpu):
+    links = {"direct": channels(5, 3, 4), "irs_user": channels(5, 3, 9), "ap_irs": channels(9, 4)}
+    links["irs_irs"] = 0.2 * channels(9, 9)
+    expected = optimize_surface(links, 2.0, start=0.3, iterations=3).sum_rate
+    emulated_gpu()
+    np.testing.assert_allclose(optimize_surface(links, 2.0, start=0.3, iterations=3).sum_rate, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_a_search_reads_its_links_where_they_lie(emulated_gpu, monkeypatch):
     def search():
         programs = []

@@ -11,7 +11,7 @@ from zosga_torch import Scenario, wmmse
 from zosga_torch.channel.streams import Purpose
 from zosga_torch.optimize.coordinates import Phases
 from zosga_torch.optimize.problem import SurfaceProblem
-from zosga_torch.optimize.starts import _beam
+from zosga_torch.optimize.starts import _steered
 
 LINKS = channels(1, 4, 6), 0.3 * channels(1, 4, 5, seed=1), channels(1, 5, 6, seed=2)
 
@@ -99,6 +99,6 @@ def test_a_beam_adds_every_path_to_its_users_direct_link():
     problem = SurfaceProblem(parts.network, parts.network.realize(Purpose.LEARNING, 0), parts.objective, parts.downlink)
     direct, irs_user, ap_irs = problem.links
     phases = Phases(parts.network.element)
-    c = phases.coefficients(_beam(problem, phases, parts.network.start_coefficients, torch.eye(4)[2, :, None]))
+    c = phases.coefficients(_steered(problem, phases, parts.network.start_coefficients, torch.eye(4)[2, :, None]))
     most = direct[:, 2, 0].abs() + (irs_user[:, 2] * ap_irs[..., 0]).abs().sum(-1)
     torch.testing.assert_close(problem.channel(c)[:, 2, 0].abs(), most, rtol=1e-4, atol=0)

@@ -153,10 +153,8 @@ def fitted_together(links: Mapping[str, Tensor], demand: str, **sizes: int) -> A
     """
     for key, link in links.items():
         axes = axes_of(key, link)
-        own = [
-            (axis, length) for axis, length in zip(axes, link.shape, strict=False) if length != 1 or axis not in "bf"
-        ]
-        if link.ndim != len(axes) or not link.numel() or any(sizes.setdefault(axis, n) != n for axis, n in own):
+        lengths = [(axis, n) for axis, n in zip(axes, link.shape, strict=False) if n != 1 or axis not in "bf"]
+        if link.ndim != len(axes) or not link.numel() or any(sizes.setdefault(axis, n) != n for axis, n in lengths):
             found = ", ".join(f"{name} [{', '.join(axes_of(name, x))}] = {list(x.shape)}" for name, x in links.items())
             raise InputError(f"{demand}; got {found}")
     fitted = {key: link if "f" in axes_of(key, link) else link[:, None] for key, link in links.items()}

@@ -40,6 +40,8 @@ CHUNK_SECONDS = 1.0
 """Python answers Ctrl-C, and shows progress, only between chunks."""
 WHOLE_VECTORS = 64
 KEPT_PROGRAMS = 16
+MOST_REPLAYED_BOUNCING = 512
+"""With more elements, the products with H_s are quicker in torch than in a replay."""
 Inputs = dict[str, Tensor]
 """What may differ between problems. Each tensor's first axis counts them, or is 1."""
 
@@ -165,7 +167,9 @@ class ChunkSolver:
         self._key = key
         self._replays: dict[bool, Replay] = {}
         is_plain_torch = all(is_traceable(each) for each in (task.surfaces.element, task.objective))
-        self._is_replayed = task.downlink.backend != "torch" and not task.given.is_black_box and is_plain_torch
+        given = task.given
+        needs_torch = given.is_black_box or (given.traits.bounces and given.elements > MOST_REPLAYED_BOUNCING)
+        self._is_replayed = task.downlink.backend != "torch" and is_plain_torch and not needs_torch
 
     def __call__(self, inputs: Inputs, rows: slice) -> Solved:
         problems = rows.stop - rows.start

@@ -4,12 +4,12 @@ Each product with Θ is an `effective` of the element model, so this serves conn
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from zosga_torch.channel.realization import Realization, spans_of
+from zosga_torch.kernels.launch import is_recording
 from zosga_torch.surface.model import ElementModel
 
 
@@ -18,44 +18,28 @@ def _without(x: Tensor, span: range, width: int = 1) -> Tensor:
     return torch.cat([x[..., : span.start * width], x[..., span.stop * width :]], -1)
 
 
-class Hop(NamedTuple):
-    """The part of H_s that belongs to one surface."""
-
-    span: range
-    """Its elements."""
-    unheard: range
-    """The elements that it has no link to, which the next two leave out."""
-    columns: Tensor
-    rows: Tensor
-
-
-def _hops(links: Realization) -> list[Hop]:
-    first, *others = links.between
-    if not others:  # a caller's H_s is whole, and need not be symmetric
-        return [Hop(range(links.elements), range(0), first, first)]
-    spans = spans_of(block.shape[-1] for block in links.between)
-    return [Hop(span, span, block, block.mT) for span, block in zip(spans, links.between, strict=True)]
-
-
-def _to_users(element: ElementModel, links: Realization, c: Tensor) -> Tensor:
-    """Return H_r + H_r Θ H_s, `[P, B, ..., rows, N]`: from each element to the users, also by another surface."""
-    irs_user = links.irs_user
+def _hop(element: ElementModel, links: Realization, c: Tensor, rows: Tensor, added: Tensor) -> Tensor:
+    """Return `added` + `rows` Θ H_s, `[P, B, ..., rows, N]`."""
+    if len(links.between) == 1:  # a caller's H_s is whole. A launch of its own would copy it for each SIMD lane
+        backend = links.backend if is_recording() else "torch"
+        return element.effective(Realization(added, rows, links.between[0], backend), c)
     parts = []
-    for span, unheard, columns, _ in _hops(links):
-        hops = Realization(irs_user[..., span.start : span.stop], _without(irs_user, unheard), columns, links.backend)
-        parts.append(element.effective(hops, _without(c, unheard, c.shape[-1] // links.elements)))
+    for span, between in zip(spans_of(each.shape[-1] for each in links.between), links.between, strict=True):
+        hop = Realization(added[..., span.start : span.stop], _without(rows, span), between, links.backend)
+        parts.append(element.effective(hop, _without(c, span, c.shape[-1] // links.elements)))
     return torch.cat(parts, -1)
 
 
+def _to_users(element: ElementModel, links: Realization, c: Tensor) -> Tensor:
+    """Return H_r + H_r Θ H_s: from each element to the users, also by another surface."""
+    return _hop(element, links, c, links.irs_user, added=links.irs_user)
+
+
 def _by_another_surface(element: ElementModel, links: Realization, c: Tensor) -> Tensor:
-    """Return H_s Θ G, `[P, B, ..., N, columns]`: from the access points to each element, by another surface."""
-    ap_irs = links.ap_irs
-    parts = []
-    for span, unheard, _, rows in _hops(links):
-        no_direct = torch.zeros_like(ap_irs[..., span.start : span.stop, :])
-        hops = Realization(no_direct, rows, _without(ap_irs.mT, unheard).mT, links.backend)
-        parts.append(element.effective(hops, _without(c, unheard, c.shape[-1] // links.elements)))
-    return torch.cat(parts, -2)
+    """Return H_s Θ G = (Gᵀ Θ H_sᵀ)ᵀ: from the access points to each element, by another surface. Θ is symmetric."""
+    if len(links.between) == 1:  # so is a scenario's H_s, but a caller's need not be
+        links = replace(links, between=(links.between[0].mT,))
+    return _hop(element, links, c, links.ap_irs.mT, added=torch.zeros_like(links.ap_irs.mT)).mT
 
 
 def effective(element: ElementModel, links: Realization, c: Tensor) -> Tensor:

@@ -84,8 +84,8 @@ template <class V> struct Solver {
     const V balanced = total_of<K>(factor), along = total_of<K>(tangent);
     V rise = larger(limit - balanced, V{}) / positive(along);
     if (a.minimises) rise = smaller(rise, 1 / positive(scale) - 1);
-    const V per_row = smaller(limit / positive(balanced + rise * along), one);
-    FOR_ROWS(k, K) dual[k] = active > 0 ? (factor[k] + rise * tangent[k]) * per_row : dual[k];
+    const V shrink = smaller(limit / positive(balanced + rise * along), one);
+    FOR_ROWS(k, K) dual[k] = active > 0 ? (factor[k] + rise * tangent[k]) * shrink : dual[k];
     group.sync();
   }
 
@@ -135,8 +135,8 @@ template <class V> struct Solver {
   INLINE V solve(const Arguments& a, const Group& group, int lane, u32 used, V& power) {
     const V one = splat<V>(1), reaches_all = load(a, group, lane), alone = total_of<K>(factor);
     const V limit = a.has_limit ? widened<V>(*group[a.limit], lane) : alone * DEFAULT_LIMIT;
-    const V per_row = a.minimises ? smaller(limit / positive(alone), one) : limit / positive(alone);
-    FOR_ITEMS(k, K) dual[k] = factor[k] * per_row;
+    const V share = a.minimises ? smaller(limit / positive(alone), one) : limit / positive(alone);
+    FOR_ITEMS(k, K) dual[k] = factor[k] * share;
     group.sync();
 
     V active = one, count = {}, least;
