@@ -91,9 +91,8 @@ def _swept_and_fixed(hydra: Any, options: list[str]) -> dict[str, Override]:
     all_params = hydra.sweeper.get("params") or {}
     typed = unresolved_overrides(hydra.overrides.task)
     with read_write(hydra), open_dict(hydra):
-        for (
-            key
-        ) in options:  # an override replaces an experiment's values, but the sweeper takes `++KEY` for another key
+        # An override replaces an experiment's values, but the sweeper takes `++KEY` for another key.
+        for key in options:
             all_params.pop(key, None)
     params = {key: value for key, value in all_params.items() if isinstance(value, str | int | float)}
     own = [f"{key}={value}" for key, value in params.items()]

@@ -42,7 +42,7 @@ def build_source(tree: Tree, links: Links | CascadedLinks | None = None, is_stor
     """
     given = resolved_scenario(tree)
     settings, tree = parse_scenario(given)
-    kind = SCENARIO_KINDS[settings.kind].load()
+    kind = SCENARIO_KINDS[settings.kind].load()  # by default RicianSource
     source = kind(settings, tree) if links is None else kind(settings, tree, links)
     if source.refusals and not is_stored:
         raise InputError(source.refusals[0])

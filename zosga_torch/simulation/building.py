@@ -71,7 +71,7 @@ def build_method(
     options = _without(settings.method, "tune")
     is_named = "_target_" not in options
     if is_named:
-        kind = METHODS[options["name"]].load()
+        kind = METHODS[options["name"]].load()  # by default AdaptiveZoSGA
     else:
         kind = users_class("method", options["_target_"], Method)
         if "_instance_" in options:

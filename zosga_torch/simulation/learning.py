@@ -66,7 +66,7 @@ class Learning:
         self._chunks = [Chunk(plan.parts(simulations)) for simulations in chunking.ranges]
         self._keeps_links = chunking.keeps_links
         self._steps = LearningSteps(plan)
-        # A GPU works on the next block while the host reads the last. The replay's trial thus comes before any work.
+        # A GPU works on the next block while the host reads the last. Asking `is_replayed` records the step.
         self._looks_ahead = self._steps.is_replayed and not blocks.reduces_on_host(self.parts.network.start)
         self._ahead: Launched | None = None
 
@@ -74,9 +74,8 @@ class Learning:
         self._start_draws = ScoringSteps(plan, Purpose.LEARNING, 1, stride=self._log_every, offset=-1)
         if self._looks_ahead and settings.steps >= self._log_every and not self.parts.has_scheduler:
             _ = self._start_draws.is_replayed  # a GPU would stand idle during this trial too
-        frozen_at = (
-            None if plan.source.is_trajectory else self.parts.method.learning_steps
-        )  # there, the channel goes on changing
+        # Along a trajectory the channel goes on changing, so even a frozen method's curve does.
+        frozen_at = None if plan.source.is_trajectory else self.parts.method.learning_steps
         self.goal = settings.steps if frozen_at is None else min(settings.steps, frozen_at + STEPS_AFTER_FREEZING)
         self.done = 0
         self.seconds = 0.0

@@ -87,7 +87,7 @@ class Stepper(ABC):
 
     @functools.cached_property
     def is_replayed(self) -> bool:
-        """Whether the classes may be recorded, and the first replayed steps agree with Python's."""
+        """Whether the classes may be recorded, and a replay agrees with Python. The first read records and tries it."""
         if not may_replay(self.plan, self.learns):
             return False
         try:

@@ -22,6 +22,7 @@ ELEMENT_HOOKS = ("effective", "gradient", "gradient_in_theta", "placed_in", "fol
 
 
 def build_element(settings: Tree) -> ElementModel:
+    """Build the element model that the settings name, by default `UnitAmplitude`."""
     target = settings.get("_target_")
     kind = users_class("surface", target, ElementModel) if target else ELEMENTS[settings["name"]].load()
     element = build("surface", kind, settings)
