@@ -3,7 +3,7 @@
 The kernels effective.h and coefficient_gradient.h compute the same, and are checked against this file at first use.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -145,6 +145,17 @@ def axes_of(key: str, link: Tensor) -> str:
     return f"bf{AXES[key]}" if link.ndim > 1 + len(AXES[key]) else f"b{AXES[key]}"
 
 
+def fits_sizes(shape: Sequence[int], axes: str, sizes: dict[str, int]) -> bool:
+    """Tell whether a link's shape agrees with the `sizes` of its axes so far, and add those that are new.
+
+    A link that all simulations or all subcarriers share has a length of 1 along b or f.
+    """
+    if len(shape) != len(axes) or 0 in shape:
+        return False
+    lengths = [(axis, length) for axis, length in zip(axes, shape, strict=True) if length != 1 or axis not in "bf"]
+    return all(sizes.setdefault(axis, length) == length for axis, length in lengths)
+
+
 def fitted_together(links: Mapping[str, Tensor], demand: str, **sizes: int) -> Any:
     """Return `Links` or `CascadedLinks`, all with the axis N_f, or if there is only one subcarrier, all without it.
 
@@ -152,9 +163,7 @@ def fitted_together(links: Mapping[str, Tensor], demand: str, **sizes: int) -> A
     other, or the known `sizes`, are refused with the `demand`.
     """
     for key, link in links.items():
-        axes = axes_of(key, link)
-        lengths = [(axis, n) for axis, n in zip(axes, link.shape, strict=False) if n != 1 or axis not in "bf"]
-        if link.ndim != len(axes) or not link.numel() or any(sizes.setdefault(axis, n) != n for axis, n in lengths):
+        if not fits_sizes(link.shape, axes_of(key, link), sizes):
             found = ", ".join(f"{name} [{', '.join(axes_of(name, x))}] = {list(x.shape)}" for name, x in links.items())
             raise InputError(f"{demand}; got {found}")
     fitted = {key: link if "f" in axes_of(key, link) else link[:, None] for key, link in links.items()}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import Array, as_complex, require_finite
-from zosga_torch.channel.links import AXES, BouncingLinks, CascadedLinks, Links, in_bands
+from zosga_torch.channel.links import AXES, BouncingLinks, CascadedLinks, Links, fits_sizes, in_bands
 from zosga_torch.channel.realization import AnyLinks, CascadedRealization, Realization, gradient_by_autograd
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_count
@@ -74,7 +74,7 @@ def _named(links: Any) -> dict[str, Any] | None:
 
 
 def _from_arrays(arrays: dict[str, Any], is_drawn: bool, subcarriers: int | None, backend: str) -> GivenLinks:
-    """`is_drawn` says that they are in one of our named tuples, in which a wideband link is `[B, N_f, ...]`."""
+    """Check named links. With `is_drawn` they are one of our tuples, where a wideband link is `[B, N_f, ...]`."""
     given = {name: array for name, array in arrays.items() if array is not None or name != "direct"}
     tensors = {name: as_complex(name, array).detach() for name, array in given.items()}
     if is_drawn and max(link.ndim - len(AXES[name]) for name, link in tensors.items()) == 2:
@@ -121,9 +121,7 @@ def _sizes(tensors: dict[str, Tensor], subcarriers: int) -> dict[str, int]:
     sizes: dict[str, int] = {}
     for name, link in tensors.items():
         axes = AXES[name]
-        own = link.shape[-len(axes) :]
-        fits = len(own) == len(axes) and 0 not in own
-        if not fits or any(sizes.setdefault(axis, length) != length for axis, length in zip(axes, own, strict=True)):
+        if not fits_sizes(link.shape[-len(axes) :], axes, sizes):
             wanted = ", ".join(f"{key} [..., {', '.join(WORDS[axis] for axis in AXES[key])}]" for key in tensors)
             found = ", ".join(f"{key} {list(x.shape)}" for key, x in tensors.items())
             raise InputError(f"the links must be {wanted}; got {found}")

@@ -77,7 +77,8 @@ class Task:
 
     def problem(self, inputs: Inputs) -> SurfaceProblem:
         links = self.given.realization({name: inputs[name] for name in self.given.tensors}, self.batch)
-        budget = LinkBudget(*map(inputs.get, LinkBudget._fields, self.downlink.budget))
+        of_each_problem = {name: inputs[name] for name in LinkBudget._fields if name in inputs}
+        budget = self.downlink.budget._replace(**of_each_problem)
         serving = inputs.get("serving", self.downlink.serving)
         downlink = self.downlink._replace(budget=budget, serving=serving)
         return SurfaceProblem(self.surfaces, links, self.objective, downlink)

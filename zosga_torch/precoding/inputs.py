@@ -126,7 +126,8 @@ class LinkBudget(NamedTuple):
 
     def batch(self, batch: Sequence[int], users: int) -> Batch:
         """Return `batch`, broadcast against the batch axes of the noise and the weights."""
-        return batch_of_users("weights", self.weights, batch_of_users("noise", self.noise, batch, users), users)
+        batch = batch_of_users("noise", self.noise, batch, users)
+        return batch_of_users("weights", self.weights, batch, users)
 
     def detach(self) -> "LinkBudget":
         return LinkBudget(*[x.detach() for x in self])

@@ -205,8 +205,8 @@ def _differentiate(call: SolverCall) -> tuple[Tensor, ...]:
     """Solve so that autograd can follow, in the way that `call.gradient` names."""
     if call.gradient == "unrolled":
         is_compiled = is_stand_in(call.h) and not (is_transformed() or has_tangent(*_tensors(call)))
-        has_operators = call.update != "bisection"  # which `solve_call` refuses
-        return CompiledGradient.apply(*call) if is_compiled and has_operators else solve_call(*call)
+        is_differentiable = call.update != "bisection"  # `solve_call` refuses that one
+        return CompiledGradient.apply(*call) if is_compiled and is_differentiable else solve_call(*call)
     if has_tangent(*_tensors(call)):
         raise InputError("gradient='analytic' has no forward mode; use reverse mode, or gradient='unrolled'")
     if requires_grad(call.given):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from zosga_torch.arrays import Array, as_real, require_finite
 from zosga_torch.channel.geometry import SPEED_OF_LIGHT, UserDrop
-from zosga_torch.channel.links import Links, entries_of
+from zosga_torch.channel.links import Links, entries_of, fitted_together
 from zosga_torch.channel.ray_tracing import (
     CPU,
     LEAST_DISTANCE,
@@ -248,8 +248,8 @@ class SceneTracer:
 
 
 def _as_recorded(links: list[Tensor]) -> Links:
-    """Drop the axis N_f where there is only one subcarrier."""
-    return Links(*[link if links[0].shape[1] > 1 else link[:, 0] for link in links])
+    """Return traced links as a recorded scenario holds them, with the axis N_f only if there are several."""
+    return fitted_together(dict(zip(Links._fields, links, strict=True)), "the traced links do not fit each other")
 
 
 def _require_reached(direct: Tensor, irs_user: Tensor) -> None:

@@ -243,6 +243,7 @@ class Learning:
         self.fingerprint |= header.get("fingerprint", {})
         first = self.settings.simulation_range.start
         for chunk in self._chunks:
-            rows = slice(chunk.parts.streams.simulations.start - first, chunk.parts.streams.simulations.stop - first)
+            simulations = chunk.parts.streams.simulations
+            rows = slice(simulations.start - first, simulations.stop - first)
             chunk.state = {name: copy_like(x, state[name][rows]) for name, x in chunk.state.items()}
             chunk.steps = self.done
