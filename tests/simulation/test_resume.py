@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -132,6 +133,14 @@ def test_a_disk_that_fills_under_tensorboards_thread_gives_one_line(tmp_path):
     _, errors = start(*run, prelude=limit).communicate()
     assert "cannot write" in errors
     assert "Traceback" not in errors
+
+
+def test_a_users_own_thread_still_shows_its_error(command, capsys):
+    command("zosga-fit", "missing.csv")
+    thread = threading.Thread(target=open, args=("missing.csv",))
+    thread.start()
+    thread.join()
+    assert "FileNotFoundError" in capsys.readouterr().err
 
 
 @pytest.mark.slow

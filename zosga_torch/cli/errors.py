@@ -12,16 +12,16 @@ from contextlib import contextmanager
 from zosga_torch.checks import InputError
 
 
-def _unless_a_write_failed(failure: threading.ExceptHookArgs) -> None:
-    """TensorBoard's thread raises such an error, and then hands it to the run, which says it in one line."""
-    if not isinstance(failure.exc_value, OSError):
+def _print_unless_tensorboards(failure: threading.ExceptHookArgs) -> None:
+    """Print a thread's traceback. TensorBoard's thread hands its error to the run, which says it in one line."""
+    if not type(failure.thread).__module__.startswith("tensorboard."):
         threading.__excepthook__(failure)
 
 
 def prepare_output() -> None:
     """Print warnings on one line, and escape the characters that the terminal's encoding lacks."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    threading.excepthook = _unless_a_write_failed
+    threading.excepthook = _print_unless_tensorboards
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its notes on the font cache
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
