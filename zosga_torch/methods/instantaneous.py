@@ -11,8 +11,9 @@ from zosga_torch.arrays import Array
 from zosga_torch.checks import require_count
 from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import network_of
+from zosga_torch.objectives.ascent import Limits
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.optimize.problem import Limits, SurfaceProblem
+from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.optimize.search import Search
 from zosga_torch.surface.connected import Connected
 from zosga_torch.surface.network import Network

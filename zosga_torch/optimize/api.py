@@ -12,6 +12,7 @@ from zosga_torch.arrays import Array, as_real, like, require_finite
 from zosga_torch.channel.geometry import subcarrier_offsets
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_choice, require_count, require_number, require_positive
+from zosga_torch.objectives.ascent import Limits
 from zosga_torch.objectives.catalogue import OBJECTIVES
 from zosga_torch.objectives.choice import check_objective, objective_of
 from zosga_torch.objectives.downlink import Downlink
@@ -20,7 +21,7 @@ from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.optimize.budget import require_precoder
 from zosga_torch.optimize.links import GivenLinks, as_links
-from zosga_torch.optimize.problem import THOROUGH, Limits
+from zosga_torch.optimize.problem import THOROUGH
 from zosga_torch.optimize.search import Search
 from zosga_torch.optimize.task import ChunkSolver, Inputs, Solved, Task, rows_of, solve_all
 from zosga_torch.plugins import Tree, choice_tree

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from zosga_torch.arrays import real_product, squared
 from zosga_torch.checks import InputError
+from zosga_torch.objectives.ascent import Found, Limits
 from zosga_torch.objectives.downlink import side_by_side
 from zosga_torch.objectives.objective import Objective, has_own_rates, name_of
-from zosga_torch.optimize.ascent import ascend
 from zosga_torch.optimize.coordinates import Amplitudes
-from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
+from zosga_torch.optimize.problem import SurfaceProblem, ascend
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import Carry, repeat

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import real_product, squared
+from zosga_torch.arrays import real_product
+from zosga_torch.objectives.ascent import Space
 from zosga_torch.surface.feasible import Parameter, spacing_of
 from zosga_torch.surface.ideal import phase_of
 from zosga_torch.surface.model import ElementModel
@@ -18,8 +19,8 @@ GRID = 32
 """The values of a parameter among which `near` chooses."""
 
 
-class Coordinates(ABC):
-    """A point is real `[B, n]`, and a step real `[B, S]`. A step of 1 is about a radian of phase."""
+class Coordinates(Space, ABC):
+    """A step of 1 is about a radian of phase."""
 
     def __init__(self, element: ElementModel) -> None:
         self.element = element
@@ -41,13 +42,6 @@ class Coordinates(ABC):
     @abstractmethod
     def gradient(self, point: Tensor, g: Tensor) -> Tensor:
         """Return F's derivative in a step, from g = ∂F/∂conj(c)."""
-
-    def moved(self, point: Tensor, step: Tensor) -> Tensor:
-        return point + step
-
-    def length(self, step: Tensor) -> Tensor:
-        """Return a step's length `[B, 1]`, as a share of the longest that `moved` should take."""
-        return step.abs().amax(-1, keepdim=True)
 
     def inside(self, point: Tensor) -> Tensor:
         """Return a point nearby from which an ascent can leave in every direction."""
@@ -178,8 +172,3 @@ class Splits(Parameters):
         """Here `phasors` has both sides of each element, `[B, 2N]`. Each side keeps half the energy."""
         front = phase_of(phasors[..., 0::2])
         return torch.cat([front, phase_of(phasors[..., 1::2]), torch.zeros_like(front) + math.pi / 4], -1)
-
-
-def norm_of(x: Tensor) -> Tensor:
-    """Return the Euclidean norm `[..., 1]` along the last axis."""
-    return (squared(x) if x.is_complex() else x.square()).sum(-1, keepdim=True).sqrt()

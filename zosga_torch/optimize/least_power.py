@@ -7,11 +7,11 @@ search bisects the transmit power, and at each looks for the highest SINRs that 
 import torch
 from torch import Tensor
 
+from zosga_torch.objectives.ascent import Found, Limits
 from zosga_torch.objectives.sinr_targets import DECIBELS, MaxMinSinr, MinPower
-from zosga_torch.optimize.ascent import ascend
 from zosga_torch.optimize.budget import scaled_to_budget, search_within_budget
 from zosga_torch.optimize.coordinates import Amplitudes
-from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
+from zosga_torch.optimize.problem import SurfaceProblem, ascend
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.replay.steps import Carry, repeat
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import where_rows
 from zosga_torch.channel.realization import AnyLinks
+from zosga_torch.objectives.ascent import Climb, Found, Limits, climb
 from zosga_torch.objectives.catalogue import POWER_UNIT
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
+from zosga_torch.optimize.coordinates import Coordinates
+from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.options import WmmseOptions
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.surface.surfaces import Surfaces
@@ -57,26 +59,18 @@ class SurfaceProblem(NamedTuple):
         return value.abs()
 
 
-class Found(NamedTuple):
-    """The best setting so far."""
+def ascend(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor, limits: Limits) -> Found:
+    """Climb F from a point, until it has converged."""
+    first_point = coordinates.inside(first_point)
+    first_value, first_g = problem.value_and_gradient(coordinates.coefficients(first_point))
+    first_gradient = coordinates.gradient(first_point, first_g)
+    # With this unit for the gradient, its squares stay within single precision at any SNR.
+    unit = positive(coordinates.length(first_gradient))
 
-    value: Tensor
-    """F `[B]`"""
-    point: Tensor
-    """Real `[B, n]`, in the coordinates of the search."""
-    rounds: Tensor
-    """The evaluations of F that the search has spent, `[B]`."""
+    def slope(point: Tensor) -> tuple[Tensor, Tensor]:
+        value, g = problem.value_and_gradient(coordinates.coefficients(point))
+        return value, coordinates.gradient(point, g) / unit
 
-    def or_better(self, other: "Found") -> "Found":
-        """Return for each problem the better of the two, with the rounds of both. A tie keeps this one."""
-        wins = other.value > self.value
-        point = where_rows(wins, other.point, self.point)
-        return Found(torch.where(wins, other.value, self.value), point, self.rounds + other.rounds)
-
-
-class Limits(NamedTuple):
-    """When each stage of a search stops."""
-
-    iterations: int = 500
-    tol: float = 1e-5
-    """F has converged once it rises by less than this share, several times in a row."""
+    first = Climb.at(first_value, first_point, first_gradient / unit)
+    last = climb(slope, coordinates, first, limits.iterations, lambda value: limits.tol * problem.size_of(value))
+    return Found(last.value, last.point, last.rounds)

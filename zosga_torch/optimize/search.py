@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import fixed_noise, real_product, where_rows
+from zosga_torch.objectives.ascent import MEMORY, Found, Limits
 from zosga_torch.objectives.sinr_targets import MinPower
-from zosga_torch.optimize.ascent import MEMORY, ascend
 from zosga_torch.optimize.budget import search_within_budget
 from zosga_torch.optimize.coordinates import GRID, Amplitudes, Coordinates, Parameters, Phases, Splits
 from zosga_torch.optimize.least_power import least_power_within_budget
-from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
+from zosga_torch.optimize.problem import SurfaceProblem, ascend
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.optimize.unitary import Unitary
 from zosga_torch.plugins import is_ours

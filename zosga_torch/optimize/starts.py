@@ -18,12 +18,12 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared, where_rows
+from zosga_torch.objectives.ascent import Found, Limits
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective, problem_keywords
 from zosga_torch.objectives.sinr_targets import SinrObjective
-from zosga_torch.optimize.ascent import ascend
 from zosga_torch.optimize.coordinates import Coordinates
-from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
+from zosga_torch.optimize.problem import SurfaceProblem, ascend
 from zosga_torch.precoding.linear import hermitian_inverse, positive
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.replay.steps import Carry, repeat

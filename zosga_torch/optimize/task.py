@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared, where_rows
+from zosga_torch.objectives.ascent import Found
 from zosga_torch.objectives.downlink import Downlink, side_by_side
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.optimize.budget import share_within_budget
 from zosga_torch.optimize.links import GivenLinks
-from zosga_torch.optimize.problem import Found, SurfaceProblem
+from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.optimize.search import Search
 from zosga_torch.plugins import is_ours, is_traceable
 from zosga_torch.precoding.inputs import Batch, LinkBudget

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import as_pairs, from_pairs
-from zosga_torch.optimize.coordinates import Coordinates, norm_of
+from zosga_torch.objectives.ascent import norm_of
+from zosga_torch.optimize.coordinates import Coordinates
 from zosga_torch.surface.connected import givens_layers
 from zosga_torch.surface.ideal import phase_of
 from zosga_torch.surface.model import ElementModel

@@ -1,13 +1,12 @@
 """L-BFGS, in a form in which each problem of a batch goes its own way: a round tries one point, and takes it or not."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import where_rows
-from zosga_torch.optimize.coordinates import Coordinates, norm_of
-from zosga_torch.optimize.problem import Found, Limits, SurfaceProblem
+from zosga_torch.arrays import squared, where_rows
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import Carry, repeat
 
@@ -17,6 +16,46 @@ BACKTRACKING = 0.3
 QUIET_ROUNDS = 6
 LEAST_CURVATURE = 1e-3
 """The cosine between a step and the fall of the gradient, below which they say nothing of the curvature."""
+
+
+Slope = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From a point to F `[B]`, and its derivative in a step."""
+
+
+class Limits(NamedTuple):
+    """When each stage of a search stops."""
+
+    iterations: int = 500
+    tol: float = 1e-5
+    """F has converged once it rises by less than this share, several times in a row."""
+
+
+class Found(NamedTuple):
+    """The best point so far."""
+
+    value: Tensor
+    """F `[B]`"""
+    point: Tensor
+    """Real `[B, n]`, in the coordinates of the search."""
+    rounds: Tensor
+    """The evaluations of F that the search has spent, `[B]`."""
+
+    def or_better(self, other: "Found") -> "Found":
+        """Return for each problem the better of the two, with the rounds of both. A tie keeps this one."""
+        wins = other.value > self.value
+        point = where_rows(wins, other.point, self.point)
+        return Found(torch.where(wins, other.value, self.value), point, self.rounds + other.rounds)
+
+
+class Space:
+    """Where a climb moves. A point is real `[B, n]`, and a step real `[B, S]`."""
+
+    def moved(self, point: Tensor, step: Tensor) -> Tensor:
+        return point + step
+
+    def length(self, step: Tensor) -> Tensor:
+        """Return a step's length `[B, 1]`, as a share of the longest that `moved` should take."""
+        return step.abs().amax(-1, keepdim=True)
 
 
 class Climb(NamedTuple):
@@ -38,6 +77,38 @@ class Climb(NamedTuple):
     """What the gradient lost over each of them."""
     scale: Tensor
     """The inverse curvature in all other directions, `[B, 1]`."""
+
+    @classmethod
+    def at(cls, value: Tensor, point: Tensor, gradient: Tensor) -> "Climb":
+        """Return a climb that has evaluated its first point, and knows no curvature."""
+        zero = torch.zeros_like(value)
+        history = gradient.new_zeros(len(gradient), MEMORY, gradient.shape[1])
+        return cls(
+            value=value,
+            point=point,
+            rounds=zero + 1,
+            quiet=zero,
+            anchor=value,
+            gradient=gradient,
+            step=gradient,
+            steps=history,
+            falls=history,
+            scale=zero[:, None] + 1,
+        )
+
+    def resumed(self, value: Tensor, gradient: Tensor, space: Space) -> "Climb":
+        """Return the climb on another F that is much like the last. It keeps the point and the curvature."""
+        step = _direction(gradient, self.steps, self.falls, self.scale)
+        step = step / space.length(step).clamp(min=1)
+        quiet = torch.zeros_like(value)
+        return self._replace(
+            value=value, rounds=self.rounds + 1, quiet=quiet, anchor=value, gradient=gradient, step=step
+        )
+
+
+def norm_of(x: Tensor) -> Tensor:
+    """Return the Euclidean norm `[..., 1]` along the last axis."""
+    return (squared(x) if x.is_complex() else x.square()).sum(-1, keepdim=True).sqrt()
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -63,19 +134,13 @@ def _pushed(history: Tensor, latest: Tensor, condition: Tensor) -> Tensor:
     return where_rows(condition, torch.cat([latest[:, None], history[:, :-1]], 1), history)
 
 
-def ascend(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tensor, limits: Limits) -> Found:
-    """Climb F from a point, until it has converged."""
-    first_point = coordinates.inside(first_point)
-    first_value, first_g = problem.value_and_gradient(coordinates.coefficients(first_point))
-    first_gradient = coordinates.gradient(first_point, first_g)
-    # With this unit for the gradient, its squares stay within single precision at any SNR.
-    unit = positive(coordinates.length(first_gradient))
+def climb(slope: Slope, space: Space, first: Climb, most: int, least_rise: Callable[[Tensor], Tensor]) -> Climb:
+    """Go on for at `most` so many rounds, or until F has stopped rising by `least_rise(F)`."""
 
     def one_round(carry: Carry) -> tuple[Carry, Tensor]:
         old = Climb(*carry)
-        point = coordinates.moved(old.point, old.step)
-        value, g = problem.value_and_gradient(coordinates.coefficients(point))
-        gradient = coordinates.gradient(point, g) / unit
+        point = space.moved(old.point, old.step)
+        value, gradient = slope(point)
         is_taken = value > old.value
 
         fall = old.gradient - gradient
@@ -85,10 +150,10 @@ def ascend(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tenso
         falls = _pushed(old.falls, fall, is_taken & is_concave)
         scale = where_rows(is_concave, curvature / positive(_dot(fall, fall)), 3 * old.scale)
         step = _direction(gradient, steps, falls, scale)
-        step = step / coordinates.length(step).clamp(min=1)
+        step = step / space.length(step).clamp(min=1)
 
         value = torch.where(is_taken, value, old.value)
-        has_risen = value > old.anchor + limits.tol * problem.size_of(value)
+        has_risen = value > old.anchor + least_rise(value)
         new = Climb(
             value=value,
             point=where_rows(is_taken, point, old.point),
@@ -103,19 +168,4 @@ def ascend(problem: SurfaceProblem, coordinates: Coordinates, first_point: Tenso
         )
         return new, new.quiet < QUIET_ROUNDS
 
-    zero = torch.zeros_like(first_value)
-    gradient = first_gradient / unit
-    history = gradient.new_zeros(len(gradient), MEMORY, gradient.shape[1])
-    first = Climb(
-        value=first_value,
-        point=first_point,
-        rounds=zero + 1,
-        quiet=zero,
-        anchor=first_value,
-        gradient=gradient,
-        step=gradient,
-        steps=history,
-        falls=history,
-        scale=zero[:, None] + 1,
-    )
-    return Found(*repeat(one_round, first, limits.iterations)[:3])
+    return Climb(*repeat(one_round, first, most))

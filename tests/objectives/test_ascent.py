@@ -1,19 +1,8 @@
 """L-BFGS on its own, against closed forms."""
 
-from types import SimpleNamespace
-
 import torch
 
-from zosga_torch.optimize import ascent
-from zosga_torch.optimize.problem import Limits
-
-PLAIN = SimpleNamespace(
-    inside=lambda x: x,
-    coefficients=lambda x: x,
-    gradient=lambda x, g: g,
-    moved=torch.add,
-    length=lambda step: step.abs().amax(-1, keepdim=True),
-)
+from zosga_torch.objectives import ascent
 
 
 def quadratics(conditions, size):
@@ -32,8 +21,10 @@ def test_it_finds_the_peak_of_a_quadratic_in_far_fewer_rounds_than_the_condition
         gradient = (curvatures @ (peaks - x)[..., None])[..., 0]
         return 1 - ((peaks - x) * gradient).sum(-1) / 2, gradient
 
-    problem = SimpleNamespace(value_and_gradient=value_and_gradient, size_of=torch.abs)
-    found = ascent.ascend(problem, PLAIN, torch.zeros_like(peaks), Limits(iterations=2000, tol=1e-14))
+    start = torch.zeros_like(peaks)
+    value, gradient = value_and_gradient(start)
+    first = ascent.Climb.at(value, start, gradient)
+    found = ascent.climb(value_and_gradient, ascent.Space(), first, 2000, lambda value: 1e-14 * value.abs())
     torch.testing.assert_close(found.point, peaks, rtol=0, atol=1e-4)
     assert (found.rounds < torch.tensor([15, 60, 400])).all()
 
