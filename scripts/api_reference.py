@@ -14,6 +14,7 @@ import zosga_torch
 from zosga_torch.channel.links import CascadedLinks
 from zosga_torch.channel.model import Channel
 from zosga_torch.optimize.api import SurfaceSolution
+from zosga_torch.optimize.precoder import PrecoderSolution
 from zosga_torch.power.log_fit import PowerModel
 from zosga_torch.precoding.solution import PowerSolution, SinrSolution
 from zosga_torch.result import Estimate, Evaluation
@@ -22,7 +23,7 @@ PAGE = Path(__file__).resolve().parents[1] / "docs/reference/api.md"
 SECTIONS = {
     "Precoding": "wmmse wmmse_mimo power_control min_power max_min_sinr Solution PowerSolution SinrSolution sinr "
     "sum_rate d_matrix matched_filter zero_forcing regularized_zero_forcing KernelUnavailableError",
-    "Surface and precoder": "optimize_surface SurfaceSolution",
+    "Surface and precoder": "optimize_surface SurfaceSolution optimize_precoder PrecoderSolution",
     "Channel estimation": "pilot_patterns estimate_links CascadedLinks",
     "Simulating": "simulate load_run plot Result Evaluation Estimate Scenario Channel Links ChannelModel ElementModel "
     "Objective",
@@ -31,7 +32,17 @@ SECTIONS = {
 }
 RETURNED = {
     kind.__name__: kind
-    for kind in (PowerSolution, SinrSolution, SurfaceSolution, CascadedLinks, PowerModel, Evaluation, Estimate, Channel)
+    for kind in (
+        PowerSolution,
+        SinrSolution,
+        SurfaceSolution,
+        PrecoderSolution,
+        CascadedLinks,
+        PowerModel,
+        Evaluation,
+        Estimate,
+        Channel,
+    )
 }
 """Users meet these, but neither import nor build them."""
 BUILT_BY_USERS = ("PowerFit", "Links", "Parameter", "ResponseFit", "AdaptiveZoSGA", "ZoSGA", "Method")
@@ -43,7 +54,16 @@ ONLY = {
     "ZoSGA": [],
 }
 """Their other members are internal, or are described under their base."""
-INTERNAL = ("scores", "check_downlink", "scheduler_state", "scheduled", "observe", "utility", "out_of_reach")
+INTERNAL = (
+    "scores",
+    "check_downlink",
+    "scheduler_state",
+    "scheduled",
+    "observe",
+    "utility",
+    "out_of_reach",
+    "shared_data",
+)
 """How our objectives schedule, and have a utility. It is no promise to users."""
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from zosga_torch.methods.zosga import ZoSGA
     from zosga_torch.objectives.objective import Objective
     from zosga_torch.optimize.api import optimize_surface
+    from zosga_torch.optimize.precoder import optimize_precoder
     from zosga_torch.power.log_fit import fit_power_log
     from zosga_torch.power.power_fit import PowerFit
     from zosga_torch.precoding.api import power_control, wmmse, wmmse_mimo
@@ -56,6 +57,7 @@ __all__ = [
     "matched_filter",
     "max_min_sinr",
     "min_power",
+    "optimize_precoder",
     "optimize_surface",
     "pilot_patterns",
     "plot",
@@ -81,6 +83,7 @@ _MODULES = {
     "methods.zosga": ["ZoSGA"],
     "objectives.objective": ["Objective"],
     "optimize.api": ["optimize_surface"],
+    "optimize.precoder": ["optimize_precoder"],
     "power.log_fit": ["fit_power_log"],
     "power.power_fit": ["PowerFit"],
     "precoding.api": ["power_control", "wmmse", "wmmse_mimo"],

@@ -24,7 +24,7 @@ from zosga_torch.io.resuming import (
     restore,
 )
 from zosga_torch.io.start import start_of
-from zosga_torch.objectives.choice import require_no_wmmse_settings
+from zosga_torch.objectives.checking import require_no_wmmse_settings
 from zosga_torch.plugins import Tree
 from zosga_torch.progress import progress_bar
 from zosga_torch.replay.replay import working_seconds

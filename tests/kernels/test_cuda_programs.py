@@ -9,7 +9,7 @@ from reference import channels
 from zosga_torch import optimize_surface
 from zosga_torch.channel import rician_kernel
 from zosga_torch.kernels import cuda
-from zosga_torch.optimize import task as running
+from zosga_torch.optimize import chunks as running
 from zosga_torch.simulation.parts import Chunk
 from zosga_torch.simulation.stepping import LearningSteps
 

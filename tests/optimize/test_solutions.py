@@ -12,7 +12,7 @@ from problems import BUDGETED, SIDES, gaussian, links_of, plain_channel, single,
 
 from zosga_torch import Scenario, min_power, optimize_surface, wmmse
 from zosga_torch.channel.streams import Streams
-from zosga_torch.optimize import task as running
+from zosga_torch.optimize import chunks as running
 from zosga_torch.scenario.scenario import source_of
 from zosga_torch.surface.varactor import WidebandVaractor
 

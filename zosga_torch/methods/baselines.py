@@ -27,6 +27,10 @@ class FixedSetting(Method):
     learning_steps = 0
 
 
+Deployed = tuple[Tensor, Tensor | None]
+"""Coefficients, and the precoder if that was found together with them."""
+
+
 class Deployment:
     """How a method's setting meets a realization in a run. By default it is static, and the same for all."""
 
@@ -40,13 +44,16 @@ class Deployment:
     has_roundings = True
     """Whether its settings can be rounded to coarse control."""
 
-    def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+    def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Deployed:
         """Return the tuned elements' c `[P, B, N]` that a step measures. `c` is that of the method's settings."""
-        return c
+        return c, None
 
-    def scored(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
-        """Return what is scored in place of c `[P, B, N]`: the start's, the result's, and that of its roundings."""
-        return c
+    def scored(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Deployed:
+        """Return what is scored in place of c `[P, B, N]`: the start's, the result's, and that of its roundings.
+
+        A precoder is that of the result.
+        """
+        return c, None
 
     def reported(self, network: Network, c: Tensor) -> Tensor:
         """Return `Result.coefficients`, from those of the learned θ."""
@@ -61,10 +68,10 @@ class PerRealizationMethod(FixedSetting, Deployment, ABC):
     @abstractmethod
     def coefficients_for(
         self, network: Network, links: Any, downlink: Downlink, start: Tensor, bits: Sequence[int] = ()
-    ) -> list[Tensor]:
+    ) -> tuple[list[Tensor], Tensor | None]:
         """Return the tuned elements' c `[B, N]` for one realization, and then its rounding to each number of `bits`.
 
-        `start` is their c at the random start.
+        `start` is their c at the random start. Beside them is the first one's precoder, if the method finds that too.
         """
 
     def feasible(self, network: Network, links: Any, downlink: Downlink, c: Tensor) -> Tensor:
@@ -73,19 +80,22 @@ class PerRealizationMethod(FixedSetting, Deployment, ABC):
             return c
         return c * share_within_budget(SurfaceProblem(network, links, self.context.objective, downlink), c)
 
-    def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+    def in_step(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Deployed:
         downlink = self.context.objective.scheduled(downlink, schedule)
-        return self.coefficients_for(network, links, downlink, c[0])[0][None]
+        own, precoder = self.coefficients_for(network, links, downlink, c[0])
+        return own[0][None], precoder
 
-    def scored(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Tensor:
+    def scored(self, network: Network, links: Any, downlink: Downlink, schedule: State, c: Tensor) -> Deployed:
         def downlink_of(setting: int) -> Downlink:
             return self.context.objective.scheduled(downlink, {name: x[setting] for name, x in schedule.items()})
 
         start = self.feasible(network, links, downlink_of(0), c[0])[None]
         if len(c) == 1:
-            return start
-        own = self.coefficients_for(network, links, downlink_of(1), network.of_tuned(c[0]), ROUNDING_BITS[: len(c) - 2])
-        return torch.cat([start, network.of_all(torch.stack(own), c[1:])])
+            return start, None
+        own, precoder = self.coefficients_for(
+            network, links, downlink_of(1), network.of_tuned(c[0]), ROUNDING_BITS[: len(c) - 2]
+        )
+        return torch.cat([start, network.of_all(torch.stack(own), c[1:])]), precoder
 
     def reported(self, network: Network, c: Tensor) -> Tensor:
         return c * math.nan
@@ -103,8 +113,8 @@ class NoIrs(PerRealizationMethod):
 
     def coefficients_for(
         self, network: Network, links: Any, downlink: Downlink, start: Tensor, bits: Sequence[int] = ()
-    ) -> list[Tensor]:
-        return [start * 0] * (1 + len(bits))
+    ) -> tuple[list[Tensor], Tensor | None]:
+        return [start * 0] * (1 + len(bits)), None
 
     def reported(self, network: Network, c: Tensor) -> Tensor:
         return c * (0 if network.tunes_all else math.nan)

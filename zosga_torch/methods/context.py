@@ -13,7 +13,7 @@ from zosga_torch.channel.streams import Streams
 from zosga_torch.checks import InputError
 from zosga_torch.methods.catalogue import WIDE_SMOOTHING
 from zosga_torch.methods.measurements import PhaseWatch
-from zosga_torch.objectives.choice import check_objective, require_no_wmmse_settings
+from zosga_torch.objectives.checking import check_objective, require_no_wmmse_settings
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.objective import Objective
 from zosga_torch.precoding.inputs import LinkBudget
@@ -29,6 +29,8 @@ class Defaults(NamedTuple):
     probe_narrowing: float = 1.0
     """That of the element model."""
     adaptive_fit: bool = True
+    precodes_for_links: bool = True
+    """Whether W is found for the H of the links that a method knows, and not for a noisy measurement of it."""
 
 
 @dataclass(kw_only=True)
@@ -74,7 +76,7 @@ class Context:
         downlink = self.downlink._replace(budget=budget)
         if self.check:
             budget.check()
-        if downlink.solver(wants_d=False).batch(downlink.by_user(h)) != h.shape[:-2]:
+        if downlink.batch_with(h) != h.shape[:-2]:
             batch = list(downlink.batch_of(h))
             raise InputError(f"power, noise, weights, serving and init must add no batch axes to theta's {batch}")
         if self.check and not self.has_checked_objective:

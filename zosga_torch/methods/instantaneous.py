@@ -13,8 +13,8 @@ from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import network_of
 from zosga_torch.objectives.ascent import Limits
 from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.optimize.joint import search_for
 from zosga_torch.optimize.problem import SurfaceProblem
-from zosga_torch.optimize.search import Search
 from zosga_torch.surface.connected import Connected
 from zosga_torch.surface.network import Network
 
@@ -44,7 +44,8 @@ class Instantaneous(PerRealizationMethod):
         require_count("restarts", restarts, most=MOST_RESTARTS)
         network = network_of(self)
         limits = Limits() if rounds is None else Limits(iterations=rounds)
-        self._search = Search(network, sum(network.tuned_sizes), limits)
+        self._knows_h = self.context.defaults.precodes_for_links
+        self._search = search_for(self.context.objective, network, sum(network.tuned_sizes), limits, self._knows_h)
         thetas = [self._search.random_theta(self.context.streams.seed, number) for number in range(restarts)]
         self._first_points = [self._search.coordinates.point_of(theta) for theta in thetas]
         self.working_entries = self._search.entries
@@ -56,7 +57,7 @@ class Instantaneous(PerRealizationMethod):
 
     def coefficients_for(
         self, network: Network, links: Any, downlink: Downlink, start: Tensor, bits: Sequence[int] = ()
-    ) -> list[Tensor]:
+    ) -> tuple[list[Tensor], Tensor | None]:
         problem = SurfaceProblem(network, links, self.context.objective, downlink)
         element = network.element
         search = self._search
@@ -64,8 +65,11 @@ class Instantaneous(PerRealizationMethod):
         best = search(problem, self._first_points[0] + for_all, is_local=False)
         for point in self._first_points[1:]:
             best = best.or_better(search(problem, point + for_all, is_local=False))
-        c = search.coordinates.coefficients(best.point)
+        point, entries = search.split(best.point)
+        c = search.coordinates.coefficients(point)
+        precoder = problem.shaped(entries, problem.channel(c)) if entries is not None and self._knows_h else None
         if not bits or not self.has_roundings:
-            return [c] * (1 + len(bits))
-        theta = search.coordinates.theta_of(best.point)
-        return [c, *[self.feasible(network, links, downlink, element.rounded(theta, each).detach()) for each in bits]]
+            return [c] * (1 + len(bits)), precoder
+        theta = search.coordinates.theta_of(point)
+        rounded = [self.feasible(network, links, downlink, element.rounded(theta, each).detach()) for each in bits]
+        return [c, *rounded], precoder

@@ -14,7 +14,7 @@ from zosga_torch.methods.context import Context, defaults_for_new, network_for_n
 from zosga_torch.methods.measurements import aligned, as_channels, no_mean_channel
 from zosga_torch.objectives.choice import objective_of
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import value_of
+from zosga_torch.objectives.objective import extras_of, value_of
 from zosga_torch.plugins import is_ours, keywords_of
 from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.solution import Precoding, Solution
@@ -108,6 +108,7 @@ class Method:
             require_finite("theta", start)
         require_count("seed", seed, least=0, most=2**63 - 1)
         require_count("first_simulation", first_simulation, least=0)
+        chosen = objective_of(objective)
         downlink = Downlink.of(
             LinkBudget.of(1.0, 1.0, None, start.device),  # each step takes the present values
             wmmse,
@@ -118,6 +119,7 @@ class Method:
             serving=serving,
             subcarriers=subcarriers,
             shared_power=shared_power,
+            extras=extras_of(chosen),
             check=check,
         )
         simulations = start.shape[:-1].numel()
@@ -125,7 +127,7 @@ class Method:
         context = Context(
             feasible=FeasibleSet(parameters, start, backend),
             streams=Streams(int(seed), int(first_simulation), simulations, start.dtype, start.device, backend),
-            objective=objective_of(objective),
+            objective=chosen,
             downlink=downlink,
             arguments={
                 "power": power,

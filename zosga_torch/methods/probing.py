@@ -36,7 +36,7 @@ def _gaps(feasible: FeasibleSet) -> list[float]:
 
 def _usual_smoothing(context: Context, is_always_wide: bool) -> float:
     """A wide probe stands out of errors, but blurs parameters that act together."""
-    wide, narrowing, _ = context.defaults
+    wide, narrowing, *_ = context.defaults
     if wide is None and not is_always_wide:
         return NARROW_SMOOTHING
     if context.feasible.is_discrete:

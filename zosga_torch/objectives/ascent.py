@@ -14,6 +14,9 @@ MEMORY = 6
 """The steps from which the curvature is estimated."""
 BACKTRACKING = 0.3
 QUIET_ROUNDS = 6
+FINE_QUIET_ROUNDS = 12
+ROUNDINGS = 8
+MOST_SCALE = 1e8
 LEAST_CURVATURE = 1e-3
 """The cosine between a step and the fall of the gradient, below which they say nothing of the curvature."""
 
@@ -79,10 +82,10 @@ class Climb(NamedTuple):
     """The inverse curvature in all other directions, `[B, 1]`."""
 
     @classmethod
-    def at(cls, value: Tensor, point: Tensor, gradient: Tensor) -> "Climb":
+    def at(cls, value: Tensor, point: Tensor, gradient: Tensor, memory: int = MEMORY) -> "Climb":
         """Return a climb that has evaluated its first point, and knows no curvature."""
         zero = torch.zeros_like(value)
-        history = gradient.new_zeros(len(gradient), MEMORY, gradient.shape[1])
+        history = gradient.new_zeros(len(gradient), memory, gradient.shape[1])
         return cls(
             value=value,
             point=point,
@@ -120,11 +123,11 @@ def _direction(gradient: Tensor, steps: Tensor, falls: Tensor, scale: Tensor) ->
     curvatures = positive(_dot(steps, falls))
     direction = gradient
     shares = []
-    for i in range(MEMORY):
+    for i in range(steps.shape[1]):
         shares.append(_dot(steps[:, i], direction) / curvatures[:, i])
         direction = torch.addcmul(direction, -shares[i], falls[:, i])
     direction = direction * scale
-    for i in reversed(range(MEMORY)):
+    for i in reversed(range(steps.shape[1])):
         correction = shares[i] - _dot(falls[:, i], direction) / curvatures[:, i]
         direction = torch.addcmul(direction, correction, steps[:, i])
     return direction
@@ -134,21 +137,34 @@ def _pushed(history: Tensor, latest: Tensor, condition: Tensor) -> Tensor:
     return where_rows(condition, torch.cat([latest[:, None], history[:, :-1]], 1), history)
 
 
-def climb(slope: Slope, space: Space, first: Climb, most: int, least_rise: Callable[[Tensor], Tensor]) -> Climb:
-    """Go on for at `most` so many rounds, or until F has stopped rising by `least_rise(F)`."""
+def climb(
+    slope: Slope,
+    space: Space,
+    first: Climb,
+    most: int,
+    least_rise: Callable[[Tensor], Tensor | float],
+    is_fine: bool = False,
+) -> Climb:
+    """Go on for at `most` so many rounds, or until F has stopped rising by `least_rise(F)`.
+
+    With `is_fine` it is more patient, and trusts the gradient where the rounding of F hides a rise.
+    """
 
     def one_round(carry: Carry) -> tuple[Carry, Tensor]:
         old = Climb(*carry)
         point = space.moved(old.point, old.step)
         value, gradient = slope(point)
         is_taken = value > old.value
+        if is_fine:
+            is_level = value > old.value - ROUNDINGS * torch.finfo(value.dtype).eps * (1 + old.value.abs())
+            is_taken = is_taken | (is_level & (_dot(old.step, old.gradient + gradient)[:, 0] > 0))
 
         fall = old.gradient - gradient
         curvature = _dot(old.step, fall)
         is_concave = (curvature > LEAST_CURVATURE * norm_of(old.step) * norm_of(fall))[:, 0]
         steps = _pushed(old.steps, old.step, is_taken & is_concave)
         falls = _pushed(old.falls, fall, is_taken & is_concave)
-        scale = where_rows(is_concave, curvature / positive(_dot(fall, fall)), 3 * old.scale)
+        scale = where_rows(is_concave, curvature / positive(_dot(fall, fall)), 3 * old.scale).clamp(max=MOST_SCALE)
         step = _direction(gradient, steps, falls, scale)
         step = step / space.length(step).clamp(min=1)
 
@@ -166,6 +182,6 @@ def climb(slope: Slope, space: Space, first: Climb, most: int, least_rise: Calla
             falls=falls,
             scale=where_rows(is_taken, scale, old.scale),
         )
-        return new, new.quiet < QUIET_ROUNDS
+        return new, new.quiet < (FINE_QUIET_ROUNDS if is_fine else QUIET_ROUNDS)
 
     return Climb(*repeat(one_round, first, most))

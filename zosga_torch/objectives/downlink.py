@@ -50,6 +50,11 @@ class Downlink(NamedTuple):
     subcarriers: int = 1
     """With several, H has their axis before its rows."""
     shared_power: bool = False
+    extra_receivers: int = 0
+    """The last rows of H, which are no users. Each has a noise after the users', and no weight."""
+    extra_beams: int = 0
+    data: Mapping[str, Tensor] = {}
+    """An objective's values for each problem of a flat batch."""
 
     @classmethod
     def of(
@@ -64,6 +69,7 @@ class Downlink(NamedTuple):
         serving: Array = None,
         subcarriers: int | None = None,
         shared_power: bool = False,
+        extras: tuple[int, int] = (0, 0),
         check: bool = True,
     ) -> "Downlink":
         """Check the arguments that `Method`, `optimize_surface` and a scenario share, and return their problem."""
@@ -87,6 +93,8 @@ class Downlink(NamedTuple):
             serving=as_serving(serving, None, device),
             subcarriers=int(subcarriers or 1),
             shared_power=bool(shared_power),
+            extra_receivers=extras[0],
+            extra_beams=extras[1],
         )
 
     def for_subcarriers(self, tensor: Any, own_axes: int) -> Any:
@@ -102,6 +110,14 @@ class Downlink(NamedTuple):
             noise=self.for_subcarriers(noise, 1),
             weights=self.for_subcarriers(weights, 1),
         )
+
+    @property
+    def serving_by_antenna(self) -> Tensor | None:
+        """`[..., M, K]`, or `[..., 1, K]` for all antennas, in a shape that broadcasts against H's subcarriers."""
+        serving = self.serving
+        if serving is not None and self.transmitters:
+            serving = torch.stack([serving[..., budget, :] for budget in self.transmitters], -2)
+        return self.for_subcarriers(serving, 2)
 
     @property
     def moves_power(self) -> bool:
@@ -124,12 +140,53 @@ class Downlink(NamedTuple):
         return (self.budget.weights.to(rates.dtype) * rates).sum(-1)
 
     def users(self, rows: int) -> int:
+        if rows <= self.extra_receivers:
+            raise InputError(
+                f"channels of {rows} rows leave no user beside the objective's extra_receivers={self.extra_receivers}; "
+                "those are the last rows, and in a scenario its last users"
+            )
+        rows -= self.extra_receivers
         if rows % self.user_antennas:
             raise InputError(
                 f"channels of {rows} rows do not fit user_antennas={self.user_antennas}; the rows are all receive "
                 "antennas, user after user"
             )
         return rows // self.user_antennas
+
+    def receiver_of_rows(self, rows: int) -> list[int]:
+        """Return each row's user. The extra receivers are counted after the users."""
+        users = self.users(rows)
+        return [
+            *[k for k in range(users) for _ in range(self.user_antennas)],
+            *range(users, users + self.extra_receivers),
+        ]
+
+    def noise_by_row(self, rows: int) -> Tensor:
+        """Return σ² `[..., rows]`, in a shape that broadcasts against H's subcarriers."""
+        noise = self.band_budget.noise
+        return noise.expand(*noise.shape[:-1], self.users(rows) + self.extra_receivers)[
+            ..., self.receiver_of_rows(rows)
+        ]
+
+    def without_extras(self, h: Tensor) -> tuple[Tensor, "Downlink"]:
+        """Return the users' rows of H, and the problem of the users alone."""
+        if not (self.extra_receivers or self.extra_beams):
+            return h, self
+        rows = h.shape[-2]
+        noise = self.budget.noise
+        receivers = self.users(rows) + self.extra_receivers
+        if noise.shape[-1:] not in ((), (1,), (receivers,)):
+            raise InputError(
+                f"noise must broadcast against [..., {receivers}], one value for each user and then for each extra "
+                f"receiver; got shape {list(noise.shape)}. For one value per problem, pass noise[..., None]."
+            )
+        budget = self.budget._replace(noise=noise[..., : self.users(rows)] if noise.ndim else noise)
+        return h[..., : rows - self.extra_receivers, :], self._replace(budget=budget, extra_receivers=0, extra_beams=0)
+
+    def batch_with(self, h: Tensor) -> tuple[int, ...]:
+        """Check the shapes of the budget against H, as `wmmse` does, and return the batch that all broadcast to."""
+        h, plain = self.without_extras(h)
+        return plain.solver(wants_d=False).batch(plain.by_user(h))
 
     def by_user(self, h: Tensor) -> Tensor:
         """Return H as the solver takes it: `[..., K, R, M]` for users with several antennas."""

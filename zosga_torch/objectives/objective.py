@@ -1,9 +1,8 @@
 """`Objective`, the interface of every objective: ours and the user's."""
 
 import inspect
-import math
 from abc import ABC
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,10 +10,15 @@ from torch import Tensor
 
 from zosga_torch.arrays import State
 from zosga_torch.checks import InputError
+from zosga_torch.objectives.ascent import Limits
+from zosga_torch.objectives.calls import budget_copies, checked_rates, data_for, rates_at
 from zosga_torch.objectives.catalogue import RATE_UNIT, SUM_RATE
 from zosga_torch.objectives.downlink import Downlink, side_by_side
+from zosga_torch.objectives.lagrangian import is_feasible
+from zosga_torch.objectives.precoder_search import UsersGoal, envelope_d, first_precoders, search_precoder
 from zosga_torch.plugins import overrides
-from zosga_torch.precoding.rates import unit_rates
+from zosga_torch.precoding.inputs import LinkBudget
+from zosga_torch.precoding.rates import stream_rates
 from zosga_torch.precoding.solution import Precoding
 from zosga_torch.replay.differentiation import value_and_gradient
 from zosga_torch.replay.steps import StepNumber
@@ -25,18 +29,19 @@ IMPERFECT_CSI = "estimation_error_db, scenario.pilot_power_dbm or scenario.delay
 """The keys under which a precoder is found for another channel than it is scored on."""
 
 
-class Objective(ABC):  # noqa: B024 (a subclass writes either of two methods)
+class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
     """What turns an effective channel into the users' rates. The methods raise the mean of Σ weights · rates.
 
-    Write `precode`, or for a value that is no rate of a precoder, `rates`.
+    Write `score`, `constraints` or both, and a search finds the precoder. Or write `precode`, or for a value that is
+    no rate of a precoder, `rates`. Any further argument of these four is data, which is given by its name.
 
     >>> from zosga_torch import zero_forcing
     >>> class ZeroForcing(Objective):
     ...     def precode(self, h, power, noise, weights):
     ...         return zero_forcing(h, power, noise)
 
-    Either is also given those of these keywords that it names. One that lacks `streams`, `serving` or `shared_power`
-    is refused where that is set.
+    `precode` and `rates` are also given those of these keywords that they name. One that lacks `streams`, `serving` or
+    `shared_power` is refused where that is set.
 
     Args:
         streams: The most for each user, or None.
@@ -51,7 +56,14 @@ class Objective(ABC):  # noqa: B024 (a subclass writes either of two methods)
     """Its unit."""
     traceable: bool = False
     """True promises that the class is plain torch and changes nothing. A run then records it, and is much faster."""
+    extra_receivers: int = 0
+    """The last rows of H that are no users, such as targets or eavesdroppers. Each has a noise, after the users', and
+    no beam, weight or rate."""
+    extra_beams: int = 0
+    """The columns of W after the users', such as sensing beams, artificial noise or a common stream."""
 
+    shared_data: Mapping[str, Tensor] = {}  # the data that was given beside the class
+    search_limits = Limits()
     scheduler_state: tuple[str, ...] = ()  # what a scheduler remembers; each is [..., K], and starts at 0
     has_own_utility = False  # whether F is a utility of each realization, and not Σ weights · rates
     utility_unit = RATE_UNIT
@@ -74,29 +86,38 @@ class Objective(ABC):  # noqa: B024 (a subclass writes either of two methods)
 
         Users with several streams have as many columns each, user after user. With estimation errors, `h` is the
         estimate, and `score` gets the true channel.
+
+        By default it is a local maximum of Σ weights · `score` within the budget and under `constraints`, or 0 where
+        none is found. No gradient passes through that search.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no precode()")
+        extras = (self.extra_receivers, self.extra_beams)
+        antennas = (h.shape[-2] - self.extra_receivers) // (noise.shape[-1] - self.extra_receivers)
+        downlink = Downlink.of(LinkBudget(power, noise, weights), user_antennas=antennas, extras=extras)
+        w = _searched(self, h.detach(), downlink).precoder
+        return w * feasible_at(self, h.detach(), w, downlink)[..., None, None]
 
     def score(self, h: Tensor, w: Tensor, noise: Tensor) -> Tensor:
         """Return each user's rate `[..., K]` with the precoder `w`.
 
-        By default it is log2(1 + SINR), or with several antennas or streams log2 det(I + SINR).
+        By default it is log2(1 + SINR), or with several antennas or streams log2 det(I + SINR). The `extra_beams`
+        count as interference.
         """
-        users = noise.shape[-1]
-        h = (h.unflatten(-2, (users, -1)) * noise.rsqrt()[..., None, None]).flatten(-3, -2)
-        w = side_by_side(w, h)
-        if h.shape[-2] == w.shape[-1] == users:
-            return unit_rates(h, w)
-        received = (h @ w).unflatten(-2, (users, -1))
-        is_own = torch.eye(users, dtype=torch.bool, device=h.device).repeat_interleave(w.shape[-1] // users, 1)
-        others = received.masked_fill(is_own[:, None], 0)
-        identity = torch.eye(received.shape[-2], dtype=h.dtype, device=h.device)
-        with_signal = torch.linalg.slogdet(identity + received @ received.mH).logabsdet
-        without_signal = torch.linalg.slogdet(identity + others @ others.mH).logabsdet
-        return (with_signal - without_signal) / math.log(2)
+        users = noise.shape[-1] - self.extra_receivers
+        by_user = h[..., : h.shape[-2] - self.extra_receivers, :].unflatten(-2, (users, -1))
+        unit = (by_user * noise[..., :users, None, None].rsqrt()).flatten(-3, -2)
+        return stream_rates(unit, side_by_side(w, h), users, self.extra_beams)
+
+    def constraints(self, h: Tensor, w: Tensor, noise: Tensor) -> Tensor:
+        """Return values `[..., C]` that must each be at least 0. They should be of order 1, as they hold within 1e-3.
+
+        With subcarriers, each has its own, unless the result lacks that axis. By default there are none.
+        """
+        return h.real[..., 0, :0]
 
     def solve(self, h: Tensor, downlink: Downlink) -> Precoding:
         """Optional: return the precoder, the rates `[..., K]`, F and D = ∂F/∂conj(H). By default D is autograd's."""
+        if is_searched(self):
+            return _searched(self, h, downlink)
         found = {}
 
         def value(leaf: Tensor) -> Tensor:
@@ -112,13 +133,21 @@ class Objective(ABC):  # noqa: B024 (a subclass writes either of two methods)
 
     def evaluate(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> Tensor:
         """Optional: return the rates `[..., K]`, or `[..., N_f, K]`, with its own precoder or a given one."""
-        if precoder is None:
+        if precoder is None and not is_searched(self):
             return _precoder_and_rates(self, h, downlink)[1].detach()
-        return _checked_rates(self, _score(self, h, precoder, downlink), h, downlink).detach()
+        w = _searched(self, h, downlink).precoder if precoder is None else precoder
+        rates = rates_at(self, h, w, downlink).detach()
+        if not has_constraints(self):
+            return rates
+        feasible = feasible_at(self, h, w, downlink)
+        return rates * feasible.reshape(*feasible.shape, *[1] * (rates.ndim - feasible.ndim))
 
     def scores(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> State:
         """Return the `rates` of `evaluate`. With `has_own_utility`, also F as `utility`, `[..., 1]`."""
-        return {"rates": self.evaluate(h, downlink, precoder)}
+        if not has_constraints(self):
+            return {"rates": self.evaluate(h, downlink, precoder)}
+        w = _searched(self, h, downlink).precoder if precoder is None else precoder
+        return {"rates": self.evaluate(h, downlink, w), "infeasible": 1 - feasible_at(self, h, w, downlink)[..., None]}
 
     def check_downlink(self, downlink: Downlink, users: int, is_noisy: bool) -> None:  # noqa: B027
         """Raise `ValueError` for a problem that it cannot serve. With `is_noisy`, it would precode for estimates."""
@@ -153,44 +182,64 @@ def has_own_rates(objective: Objective) -> bool:
     return overrides(objective, Objective, "rates")
 
 
+def is_searched(objective: Objective) -> bool:
+    """Tell whether its precoder comes from the search, as the class brings none."""
+    return not any(overrides(objective, Objective, name) for name in ("precode", "rates", "solve"))
+
+
+def has_constraints(objective: Objective) -> bool:
+    return is_searched(objective) and overrides(objective, Objective, "constraints")
+
+
+def extras_of(objective: Objective) -> tuple[int, int]:
+    return objective.extra_receivers, objective.extra_beams
+
+
+def feasible_at(objective: Objective, h: Tensor, w: Tensor, downlink: Downlink) -> Tensor:
+    """Return 1 where a precoder keeps all constraints and else 0, `[...]`. A NaN among them stays one."""
+    _, slack = UsersGoal(objective, downlink).terms(h, w)
+    return (is_feasible(slack) + 0 * slack.amin(-1).clamp(-1, 1)).reshape(downlink.batch_of(h)).detach()
+
+
+def _searched(objective: Objective, h: Tensor, downlink: Downlink) -> Precoding:
+    """Return the search's solution. An infeasible problem has rates of 0, and a D that leads towards feasibility."""
+    goal = UsersGoal(objective, downlink)
+    w, optimum = search_precoder(goal, h, first_precoders(h, downlink), objective.search_limits)
+    rates = downlink.mean_over_band(objective.evaluate(h, downlink, w))
+    rounds = optimum.rounds.reshape(rates.shape[:-1])
+    return Precoding(w, rates, downlink.weighted_sum(rates), rounds, envelope_d(goal, h, w, optimum))
+
+
 def names_of_value(objective: Objective) -> dict[str, str]:
     """Return those of `label` and `unit` that an objective sets for itself."""
     names = {key: getattr(objective, key) for key in ("label", "unit")}
     return {key: text for key, text in names.items() if isinstance(text, str) and text != getattr(Objective, key)}
 
 
-def main_method(objective: Objective) -> Any:
-    return objective.rates if has_own_rates(objective) else objective.precode
+def main_method(objective: Objective) -> str:
+    return "rates" if has_own_rates(objective) else "score" if is_searched(objective) else "precode"
 
 
 def name_of(objective: Objective) -> str:
     """Return the method that a user wrote, as messages name it."""
-    owner = getattr(main_method(objective), "__self__", objective)
-    return f"{type(owner).__name__}.{'rates' if has_own_rates(objective) else 'precode'}()"
+    name = main_method(objective)
+    owner = getattr(getattr(objective, name), "__self__", objective)
+    return f"{type(owner).__name__}.{name}()"
 
 
 def problem_keywords(downlink: Downlink) -> dict[str, Any]:
     """Return the keywords that tell an objective of the problem. Each is None or False where it does not apply."""
-    serving = downlink.serving
-    if serving is not None and downlink.transmitters:
-        serving = torch.stack([serving[..., budget, :] for budget in downlink.transmitters], -2)
     return {
-        "serving": downlink.for_subcarriers(serving, 2),
+        "serving": downlink.serving_by_antenna,
         "streams": downlink.streams or None,
         "shared_power": downlink.moves_power,
         "transmitters": downlink.transmitters or None,
     }
 
 
-def _budget_copies(h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor]:
-    """Return copies of the power, the noise `[..., K]` and the weights `[..., K]`, in H's precision."""
-    users = downlink.users(h.shape[-2])
-    power, noise, weights = (x.to(h.dtype.to_real(), copy=True) for x in downlink.band_budget)
-    return power, noise.expand(*noise.shape[:-1], users), weights.expand(*weights.shape[:-1], users)
-
-
-def call_users_method(objective: Objective, method: Callable[..., Any], h: Tensor, downlink: Downlink) -> Any:
-    """Call `rates` or `precode`, with those keywords of the problem that it names."""
+def call_users_method(objective: Objective, name: str, h: Tensor, downlink: Downlink) -> Any:
+    """Call `rates` or `precode`, with those keywords of the problem and the data that it names."""
+    method = getattr(objective, name)
     parameters = list(inspect.signature(method).parameters)[4:]
     problem = problem_keywords(downlink)
     keywords = {key: value for key, value in problem.items() if key in parameters}
@@ -203,7 +252,8 @@ def call_users_method(objective: Objective, method: Callable[..., Any], h: Tenso
             )
     if keywords.get("serving") is not None:
         keywords["serving"] = keywords["serving"].to(h.dtype.to_real(), copy=True)
-    power, noise, weights = _budget_copies(h, downlink)
+    power, noise, weights = budget_copies(h, downlink)
+    keywords |= data_for(objective, name, h, downlink)
     try:
         return method(h.clone(), power, noise, weights, **keywords)
     except InputError as error:
@@ -213,41 +263,25 @@ def call_users_method(objective: Objective, method: Callable[..., Any], h: Tenso
 
 def precoder_of(objective: Objective, h: Tensor, downlink: Downlink) -> Tensor:
     """Return the result of a user's `precode`, and refuse a wrong shape."""
-    w = call_users_method(objective, objective.precode, h, downlink)
+    w = call_users_method(objective, "precode", h, downlink)
     users = downlink.users(h.shape[-2])
     if isinstance(w, Tensor) and w.ndim >= h.ndim:
         beams = side_by_side(w, h)
-        if beams.shape[:-1] == (*h.shape[:-2], h.shape[-1]) and beams.numel() and beams.shape[-1] % users == 0:
+        streams = beams.shape[-1] - downlink.extra_beams
+        if beams.shape[:-1] == (*h.shape[:-2], h.shape[-1]) and streams > 0 and streams % users == 0:
             return w.to(h.dtype)
     found = list(w.shape) if isinstance(w, Tensor) else type(w).__name__
+    wanted = [*h.shape[:-2], h.shape[-1], users + downlink.extra_beams]
     raise InputError(
-        f"{name_of(objective).partition('.')[0]}.precode() must return W {[*h.shape[:-2], h.shape[-1], users]} "
+        f"{name_of(objective).partition('.')[0]}.precode() must return W {wanted} "
         f"for h {list(h.shape)}, or as many columns for each user as it has streams; got {found}"
     )
-
-
-def _score(objective: Objective, h: Tensor, w: Tensor, downlink: Downlink) -> Tensor:
-    return objective.score(h.clone(), w.clone(), _budget_copies(h, downlink)[1])
-
-
-def _checked_rates(objective: Objective, rates: Any, h: Tensor, downlink: Downlink) -> Tensor:
-    users = downlink.users(h.shape[-2])
-    shapes = [(*h.shape[:-2], users), (*downlink.batch_of(h), users)]
-    if not isinstance(rates, Tensor) or rates.is_complex() or rates.shape not in shapes:
-        name = name_of(objective).replace(".precode()", ".score()")
-        found = f"{rates.dtype} {list(rates.shape)}" if isinstance(rates, Tensor) else type(rates).__name__
-        raise InputError(f"{name} must return real {[*h.shape[:-2], users]} for h {list(h.shape)}; got {found}")
-    if rates.ndim < h.ndim - 1:  # they are means over the subcarriers already
-        rates = rates[..., None, :]
-    return rates.to(h.dtype.to_real())
 
 
 def _precoder_and_rates(objective: Objective, h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor]:
     """Return a user's precoder, which is empty if the class has its own `rates`, and the rates on each subcarrier."""
     if has_own_rates(objective):
-        precoder = h.new_empty((*downlink.batch_of(h), 0))
-        rates = call_users_method(objective, objective.rates, h, downlink)
-    else:
-        precoder = precoder_of(objective, h, downlink)
-        rates = _score(objective, h, precoder, downlink)
-    return precoder, _checked_rates(objective, rates, h, downlink)
+        rates = checked_rates(name_of(objective), call_users_method(objective, "rates", h, downlink), h, downlink)
+        return h.new_empty((*downlink.batch_of(h), 0)), rates
+    precoder = precoder_of(objective, h, downlink)
+    return precoder, rates_at(objective, h, precoder, downlink)

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import State
+from zosga_torch.arrays import State, squared
 from zosga_torch.checks import MOST_DECIBELS, InputError, require_number
 from zosga_torch.objectives.catalogue import POWER_UNIT, MinPowerOptions
 from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.lagrangian import TOLERANCE
 from zosga_torch.objectives.objective import IMPERFECT_CSI, Objective
 from zosga_torch.precoding.duality import Balanced
 from zosga_torch.precoding.fused import as_counts
@@ -117,7 +118,7 @@ class MinPower(SinrObjective):
         if max_power_dbm is not None:
             require_number("max_power_dbm", max_power_dbm, -MOST_DECIBELS, MOST_DECIBELS)
         self._targets = [10 ** (value / 10) for value in values]
-        self._limit = None if max_power_dbm is None else 10 ** (max_power_dbm / 10 - 3)
+        self.limit = None if max_power_dbm is None else 10 ** (max_power_dbm / 10 - 3)
 
     def check_downlink(self, downlink: Downlink, users: int, is_noisy: bool) -> None:
         super().check_downlink(downlink, users, is_noisy)
@@ -137,7 +138,7 @@ class MinPower(SinrObjective):
     def balanced(self, h: Tensor, downlink: Downlink) -> Balanced:
         _, noise, weights = downlink.band_budget
         targets = self.targets(weights)
-        limit = None if self._limit is None else weights.new_tensor(self._limit)
+        limit = None if self.limit is None else weights.new_tensor(self.limit)
         return balance_any_batch(h, noise, targets, limit, True, downlink.backend)
 
     def utility_and_d(self, solution: Balanced, downlink: Downlink) -> tuple[Tensor, Tensor]:
@@ -149,8 +150,17 @@ class MinPower(SinrObjective):
         return -DECIBELS * mean.log() - 30, solution.d * (DECIBELS * shares)[..., None, None]
 
     def scores(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> State:
-        """A given precoder can only be its own, as it refuses estimates."""
+        """A given precoder is its own or a joint search's, as it refuses estimates."""
         solution = self.balanced(h, downlink)
+        if precoder is not None:
+            sinr = (self.evaluate(h, downlink, precoder) * math.log(2)).expm1()
+            targets = self.targets(downlink.band_budget.weights).to(sinr.dtype)
+            meets = (sinr >= (1 - TOLERANCE) * targets).all(-1)
+            solution = solution._replace(
+                sinr=torch.where(meets[..., None], sinr, solution.sinr),
+                power=torch.where(meets, squared(precoder).sum((-2, -1)), solution.power),
+                scale=torch.where(meets, 1, solution.scale),
+            )
         utility, _ = self.utility_and_d(solution, downlink)
         misses = _mean_over_band((solution.scale < 1).to(utility.dtype), downlink) > 0
         return {

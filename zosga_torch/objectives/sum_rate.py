@@ -44,7 +44,7 @@ class SumRate(Objective):
             return downlink.solver(wants_d=False)(downlink.by_user(h)).rates
         if downlink.user_antennas > 1:
             return downlink.solver(wants_d=False).rates_of(downlink.by_user(h), precoder)
-        return unit_rates(h * downlink.budget.noise.rsqrt().to(h.dtype.to_real())[:, None], precoder)
+        return unit_rates(h * downlink.band_budget.noise.rsqrt().to(h.dtype.to_real())[..., None], precoder)
 
 
 RECENT = 4

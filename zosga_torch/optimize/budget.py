@@ -1,7 +1,7 @@
-"""An active surface under its power budget, Σ load_n |c_n|² ≤ 1. The loads depend on the precoder.
+"""An active surface under its power budget, Σ load_n |c_n|² ≤ 1, where the objective finds the precoder on its own.
 
-The search holds the loads fixed while it climbs, and then takes the new precoder's. The objective finds that precoder
-for the transmit budget alone, and the surface's gains give way.
+The loads depend on that precoder. They stay fixed during a climb, and the surface's gains give way. That gives the
+joint search its start. It is the whole search for a user's own `precode`, and where W is found for an estimate.
 """
 
 import copy
@@ -41,8 +41,7 @@ def require_precoder(objective: Objective) -> None:
 def _loads(problem: SurfaceProblem, c: Tensor) -> Tensor:
     element = problem.surfaces.element
     assert isinstance(element, AdjustableGains)
-    h = problem.channel(c)
-    return element.loads(problem.links, side_by_side(problem.objective.solve(h, problem.downlink).precoder, h))
+    return element.loads(problem.links, side_by_side(problem.solve(c).precoder, problem.channel(c)))
 
 
 def share_within_budget(problem: SurfaceProblem, c: Tensor) -> Tensor:
@@ -85,6 +84,9 @@ class WithinBudget(Amplitudes):
     def unscaled(self, point: Tensor) -> Tensor:
         return super().coefficients(point)
 
+    def share(self, point: Tensor) -> Tensor:
+        return self._scaling(self.unscaled(point))[0]
+
     def coefficients(self, point: Tensor) -> Tensor:
         unscaled = self.unscaled(point)
         return unscaled * self._scaling(unscaled)[0]
@@ -96,13 +98,25 @@ class WithinBudget(Amplitudes):
         return super().gradient(point, (g - unscaled * (self.loads * along * slope)) * factor)
 
 
+def with_gains_scaled(point: Tensor, share: Tensor) -> Tensor:
+    phase, amplitude = point.chunk(2, -1)
+    return torch.cat([phase, (amplitude.sin() * share).asin()], -1)
+
+
 def scaled_to_budget(problem: SurfaceProblem, coordinates: Amplitudes, point: Tensor) -> Found:
     """Return the point with its amplitudes scaled down to the budget."""
-    phase, amplitude = point.chunk(2, -1)
-    share = share_within_budget(problem, coordinates.coefficients(point))
-    point = torch.cat([phase, (amplitude.sin() * share).asin()], -1)
+    point = with_gains_scaled(point, share_within_budget(problem, coordinates.coefficients(point)))
     value = problem.value(coordinates.coefficients(point))
     return Found(value, point, torch.ones_like(value))
+
+
+def climb_at_loads(
+    problem: SurfaceProblem, coordinates: Amplitudes, start: Tensor, limits: Limits, is_local: bool
+) -> Found:
+    """Climb at the loads of the start's precoder. The point that is returned keeps the budget at those."""
+    scaling = WithinBudget(coordinates.element).at(_loads(problem, coordinates.coefficients(start)))
+    found = (ascend if is_local else from_all_starts)(problem, scaling, start, limits)
+    return found._replace(point=with_gains_scaled(found.point, scaling.share(found.point)))
 
 
 def search_within_budget(

@@ -14,7 +14,7 @@ from zosga_torch.channel.links import AXES, BouncingLinks, CascadedLinks, Links,
 from zosga_torch.channel.realization import AnyLinks, CascadedRealization, Realization, gradient_by_autograd
 from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError, require_count
-from zosga_torch.precoding.inputs import Batch, common_batch
+from zosga_torch.precoding.inputs import Batch, as_channel, common_batch
 from zosga_torch.precoding.solver import MOST_ENTRIES
 
 WORDS = {"k": "users", "n": "elements", "m": "antennas"}
@@ -36,7 +36,7 @@ class GivenLinks(NamedTuple):
     """An empty real tensor in their precision and on their device."""
     original: Array
     """One of the caller's arrays, whose kind the results take."""
-    realization: Callable[[dict[str, Tensor], Batch], AnyLinks]
+    realization: Callable[[dict[str, Tensor], Batch], AnyLinks] = lambda flat, _: _realization(flat, "auto")
     """From a flat batch of `tensors`, and the batch shape of all problems."""
 
     @property
@@ -52,6 +52,29 @@ def as_links(links: Any, subcarriers: int | None, backend: str) -> GivenLinks:
     if arrays is None:
         return _from_box(links, subcarriers or 1)
     return _from_arrays(arrays, isinstance(links, Links | CascadedLinks | BouncingLinks), subcarriers, backend)
+
+
+def as_channel_alone(h: Array, subcarriers: int | None) -> GivenLinks:
+    """Check the `h` of `optimize_precoder`, which has no surface."""
+    if subcarriers is not None:
+        require_count("subcarriers", subcarriers)
+    channel = as_channel(h, check=True).detach()
+    own_axes = 3 if (subcarriers or 1) > 1 else 2
+    if own_axes == 3 and channel.shape[-3:-2] != (subcarriers,):
+        raise InputError(f"h must have shape [..., {subcarriers}, users, antennas]; got {list(channel.shape)}")
+    if channel.shape[-own_axes:].numel() > MOST_ENTRIES:
+        raise InputError(f"one problem of h {list(channel.shape)} is past the limit of {MOST_ENTRIES:.1e} entries")
+    return GivenLinks(
+        tensors={"h": channel},
+        own_axes={"h": own_axes},
+        batch=tuple(channel.shape[:-own_axes]),
+        rows=channel.shape[-2],
+        columns=channel.shape[-1],
+        elements=0,
+        traits=Traits(),
+        like=channel.real.new_empty(0),
+        original=h,
+    )
 
 
 def _named(links: Any) -> dict[str, Any] | None:

@@ -9,7 +9,7 @@ from zosga_torch.channel.realization import AnyLinks
 from zosga_torch.objectives.ascent import Climb, Found, Limits, climb
 from zosga_torch.objectives.catalogue import POWER_UNIT
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import Objective
+from zosga_torch.objectives.objective import Objective, is_searched
 from zosga_torch.optimize.coordinates import Coordinates
 from zosga_torch.precoding.linear import positive
 from zosga_torch.precoding.options import WmmseOptions
@@ -39,7 +39,19 @@ class SurfaceProblem(NamedTuple):
         return self.surfaces.effective(self.links, c[None])[0]
 
     def solve(self, c: Tensor) -> Precoding:
-        return self.objective.solve(self.channel(c), self.downlink)
+        h = self.channel(c)
+        extra = self.downlink.extra_receivers - self.objective.extra_receivers
+        if not extra:
+            return self.objective.solve(h, self.downlink)
+        solution = self.objective.solve(*self.downlink.without_extras(h))  # it stands in for one that has extra rows
+        return solution._replace(d=torch.cat([solution.d, torch.zeros_like(h[..., -extra:, :])], -2))
+
+    def shaped(self, entries: Tensor, h: Tensor) -> Tensor:
+        """Return a searched W in the shape that the objective gives its own."""
+        w = entries.reshape(*h.shape[:-2], h.shape[-1], -1)
+        if self.downlink.user_antennas == 1 or is_searched(self.objective):
+            return w
+        return w.unflatten(-1, (self.downlink.users(h.shape[-2]), -1)).movedim(-2, -3)
 
     def value(self, c: Tensor) -> Tensor:
         return self.solve(c).sum_rate

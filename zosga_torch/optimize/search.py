@@ -6,12 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from zosga_torch.arrays import fixed_noise, real_product, where_rows
+from zosga_torch.arrays import fixed_noise, from_pairs, real_product, where_rows
 from zosga_torch.objectives.ascent import MEMORY, Found, Limits
-from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.optimize.budget import search_within_budget
 from zosga_torch.optimize.coordinates import GRID, Amplitudes, Coordinates, Parameters, Phases, Splits
-from zosga_torch.optimize.least_power import least_power_within_budget
 from zosga_torch.optimize.problem import SurfaceProblem, ascend
 from zosga_torch.optimize.starts import from_all_starts
 from zosga_torch.optimize.unitary import Unitary
@@ -64,6 +62,7 @@ class Search:
         self._elements = elements
         self._limits = limits
         self.coordinates = coordinates_of(surfaces.element, self._like)
+        self._point_size = self.coordinates.point_of(self.random_theta(0, 0)).shape[-1]
 
     @property
     def entries(self) -> int:
@@ -84,8 +83,7 @@ class Search:
         """Search from points `[B, n]` of its `coordinates`. With `is_local`, it only climbs from there."""
         coordinates = self.coordinates
         if isinstance(coordinates, Amplitudes) and isinstance(self._element, AdjustableGains):
-            search = least_power_within_budget if isinstance(problem.objective, MinPower) else search_within_budget
-            return search(problem, coordinates, first_point, self._limits, is_local)
+            return search_within_budget(problem, coordinates, first_point, self._limits, is_local)
         problem = problem.quick()
         best = self._at(problem, first_point)
         if isinstance(coordinates, Phases | Splits) and not is_local:
@@ -95,6 +93,11 @@ class Search:
         elif self._plain is not None and not is_local:
             best = self._via_unit_surface(problem, self._plain, best)
         return self._refined(problem, best)
+
+    def split(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the surface's part of a result's point, and the entries of W if the search has chosen that too."""
+        own, rest = point[:, : self._point_size], point[:, self._point_size :]
+        return own, from_pairs(rest.unflatten(-1, (-1, 2))) if rest.shape[-1] else None
 
     @property
     def _is_discrete(self) -> bool:

@@ -47,6 +47,7 @@ def _gains(h: Tensor, downlink: Downlink) -> Tensor:
 
 def mean_snr(h: Tensor, downlink: Downlink) -> Tensor:
     """Return that of one entry of H, `[B]`."""
+    h, downlink = downlink.without_extras(h)
     return squared(h * _gains(h, downlink)).flatten(1).mean(-1)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import squared
+from zosga_torch.precoding.linear import hermitian_inverse
 
 
 def signal_and_interference(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,3 +37,41 @@ def unit_d_matrix(h: Tensor, w: Tensor, weights: Tensor) -> Tensor:
     # 1/T − 1/I = −SINR/T, which does not cancel at low SNR.
     factor = torch.where(own, 1.0, -(signal / interference)[..., None])
     return (y * (factor * (weights / (signal + interference) / math.log(2))[..., None])) @ w.mH
+
+
+def _received(h: Tensor, w: Tensor, users: int, extra_beams: int) -> tuple[Tensor, Tensor]:
+    """Return what each user receives of all beams, `[..., K, R, beams]`, and a mask of those that are not its own."""
+    beams = w.shape[-1]
+    owners = torch.arange(beams, device=h.device) // ((beams - extra_beams) // users)
+    return (h @ w).unflatten(-2, (users, -1)), (owners != torch.arange(users, device=h.device)[:, None])[:, None]
+
+
+def _log_determinant(excess: Tensor) -> Tensor:
+    """Return ln det(I + `excess`) by elimination, which a recording can follow."""
+    pivot = excess[..., 0, 0].real.clamp(min=0)
+    if excess.shape[-1] == 1:
+        return pivot.log1p()
+    rest = excess[..., 1:, 1:] - excess[..., 1:, :1] * excess[..., :1, 1:] / (1 + pivot[..., None, None])
+    return pivot.log1p() + _log_determinant(rest)
+
+
+def stream_rates(h: Tensor, w: Tensor, users: int, extra_beams: int = 0) -> Tensor:
+    """log2 det(I + SINR_k), `[..., K]`, for users with several rows and beams. The `extra_beams` only interfere."""
+    y, is_other = _received(h, w, users, extra_beams)
+    if y.shape[-2] == 1:
+        powers = squared(y)
+        sinr = powers.masked_fill(is_other, 0).sum(-1) / (powers.masked_fill(~is_other, 0).sum(-1) + 1)
+        return sinr[..., 0].log1p() / math.log(2)
+    others = y.masked_fill(~is_other, 0)
+    return (_log_determinant(y @ y.mH) - _log_determinant(others @ others.mH)) / math.log(2)
+
+
+def stream_slopes(h: Tensor, w: Tensor, weights: Tensor) -> Tensor:
+    """Return ∂F/∂conj(Y) for Y = H W, and F = Σ weights · `stream_rates`.
+
+    For user k it is (α_k / ln 2) (T⁻¹ Y_k − J⁻¹ Z_k). Z_k is Y_k without its own beams, J = I + Z Zᴴ and T = I + Y Yᴴ.
+    """
+    y, is_other = _received(h, w, weights.shape[-1], 0)
+    others = y.masked_fill(~is_other, 0)
+    slopes = hermitian_inverse(y @ y.mH, 1.0) @ y - hermitian_inverse(others @ others.mH, 1.0) @ others
+    return (slopes * (weights[..., None, None] / math.log(2))).flatten(-3, -2)

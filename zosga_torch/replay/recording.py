@@ -209,11 +209,16 @@ class Recording:
 
     def repeat(self, one_round: Callable[[Carry], tuple[Carry, Tensor]], carry: Carry) -> Carry:
         """Record a loop. A round returns the next tensors, and whether they count. The last has the rounds left."""
-        held = tuple(map(self.copied, carry))
+        is_stacked = len(carry[-1]) > 1  # as a simulation's several settings are; the loop then follows the slowest
+        held = tuple(map(self.copied, (*carry, carry[-1][:1]) if is_stacked else carry))
         firsts = [call.writes["values"] for call in self.calls[-len(held) :]]
         begun = len(self.calls)
         inside = self.starts[-1]
-        new, is_active = one_round(held)
+        new, is_active = one_round(held[: len(carry)])
+        conditions = [flat_places(places_of(is_active))] * len(carry)
+        if is_stacked:
+            new = (*new, new[-1].sum(0, keepdim=True))
+            conditions.append(flat_places(places_of(1)))
 
         # The tensors are overwritten in place, so a next one must not lie in any of them.
         olds = [flat_places(places_of(tensor)) for tensor in held]
@@ -221,16 +226,16 @@ class Recording:
         for i, places in enumerate(news):
             if ((places >= firsts[0]) & (places < inside)).any():
                 news[i] = self.add_arithmetic("copy", places[:, None]) + np.arange(len(places))
-        condition = flat_places(places_of(is_active))
-        for first, next_places, old_places in zip(firsts, news, olds, strict=True):
-            self.add_arithmetic("where", np.stack(np.broadcast_arrays(condition, next_places, old_places), 1), first)
+        for first, condition, next_places, old_places in zip(firsts, conditions, news, olds, strict=True):
+            of_each = condition.repeat(len(old_places) // len(condition))
+            self.add_arithmetic("where", np.stack([of_each, next_places, old_places], 1), first)
 
         # What the loop reads from before it, and what it leaves behind, must last until its end.
         read = np.concatenate([call.read_places() for call in self.calls[begun:]])
         outliving = {str(buffer): self.starts[buffer] for buffer in map(self.buffer_of, np.unique(read[read < inside]))}
         writes = {str(first): first for first in firsts} | {"values": firsts[-1]}
         self.calls[-1] = self.calls[-1]._replace(reads=outliving, writes=writes, repeats_if=firsts[-1])
-        return held
+        return held[: len(carry)]
 
     def _rows(self, tensor: Tensor, count: int) -> list[int]:
         """Return the first place of each of `count` problems, which lie along the first axis or share its row."""

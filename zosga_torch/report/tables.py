@@ -30,7 +30,8 @@ from zosga_torch.surface.catalogue import ROUNDING_BITS
 NOTES = {
     "outage_rate": "The outage rate is the sum rate that 95% of single realizations reach.",
     "radiated_power": "The radiated power is that of the surfaces, in watts.",
-    "infeasible_share": "An infeasible realization counts as the power limit plus its SINRs' shortfall in dB.",
+    "infeasible_share": "An infeasible realization counts with a rate of 0, or for min_power as the power limit plus "
+    "its SINRs' shortfall in dB.",
     "trajectory_mean": "The trajectory mean is that of the learning curve over all steps.",
 }
 OLD_RECORDING = "an earlier release stored this run without the recording's own sampling error, which can be far larger"

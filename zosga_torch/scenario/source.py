@@ -199,9 +199,19 @@ class Source:
             backend=streams.backend,
         )
 
-    def downlink(self, streams: Streams, wmmse: Mapping[str, Any] | None = None) -> Downlink:
+    def downlink(
+        self, streams: Streams, wmmse: Mapping[str, Any] | None = None, extras: tuple[int, int] = (0, 0)
+    ) -> Downlink:
+        """Return the precoding problem. The objective's extra receivers are the scenario's last users."""
+        users, is_split = divmod(self.rows - extras[0], self.user_antennas)
+        if users < 1 or is_split:
+            raise InputError(
+                f"the objective's extra_receivers={extras[0]} are the last rows of H, so they must be the antennas of "
+                f"the scenario's last users, and leave at least one user; it has {self}"
+            )
+        noise = self.noise[:users] + self._by_row(self.noise[users:])
         downlink = Downlink.of(
-            LinkBudget.of(self.power, self.noise, self.weights, streams.device),
+            LinkBudget.of(self.power, noise, self.weights[:users], streams.device),
             wmmse,
             streams.backend,
             user_antennas=self.user_antennas,
@@ -209,11 +219,13 @@ class Source:
             transmitters=self.transmitters or None,
             subcarriers=self.subcarriers,
             shared_power=self.shared_power,
+            extras=extras,
         )
         serving = self.serving(streams)
         if serving is None:
             return downlink
-        return downlink._replace(serving=self.by_budget(serving).to(streams.dtype).contiguous())  # a replay's input
+        serving = self.by_budget(serving)[..., :users]
+        return downlink._replace(serving=serving.to(streams.dtype).contiguous())  # a replay's input
 
     def __str__(self) -> str:
         text = f"{self.users} users"

@@ -15,6 +15,7 @@ from zosga_torch.objectives.objective import Objective
 from zosga_torch.plugins import OLD_DEFAULTS, Tree, build, require_hooks_fit, users_class
 from zosga_torch.scenario.keys import stored_form
 from zosga_torch.scenario.settings import RunSettings
+from zosga_torch.simulation.csi import Csi
 from zosga_torch.surface.network import Network
 
 METHOD_HOOKS = ("check_network", "diagnosis")
@@ -65,7 +66,7 @@ def build_method(
     downlink: Downlink,
     power: Any,
     first_simulation: int,
-    wide_smoothing: float | None,
+    csi: Csi,
 ) -> Method:
     """Build the method for one batch of simulations, with the arguments that a caller on a testbed would give."""
     options = _without(settings.method, "tune")
@@ -76,9 +77,9 @@ def build_method(
         kind = users_class("method", options["_target_"], Method)
         if "_instance_" in options:
             raise InputError("method takes a class and not an instance, as a run builds one for each chunk")
-    defaults = Defaults(wide_smoothing, network.element.probe_narrowing)
+    defaults = Defaults(csi.wide_smoothing, network.element.probe_narrowing, precodes_for_links=csi.error_db is None)
     if options.get(OLD_DEFAULTS):
-        options, defaults = _as_it_began(kind, options, wide_smoothing)
+        options, defaults = _as_it_began(kind, options, csi.wide_smoothing)
 
     problem = _problem(objective if is_named else settings.objective, downlink)
     common = {key: value for key, value in problem.items() if value is not None}

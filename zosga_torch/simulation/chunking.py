@@ -70,7 +70,7 @@ def bytes_per_simulation(plan: RunPlan) -> tuple[int, int]:
     """Return generous estimates of what a simulation needs while its chunk steps, and of what stays until the end."""
     source = plan.source
     real = plan.compute.dtype.itemsize
-    in_torch = plan.computing(backend="torch")
+    in_torch = plan.computing(backend="torch").for_trial
     chunk = Chunk(in_torch.parts(range(1)))
     network = chunk.parts.network
     element = network.element

@@ -191,8 +191,8 @@ LEAST_JUDGED_DRAWS = 24
 
 
 def warn_of_infeasible(results: dict[str, np.ndarray]) -> None:
-    """Warn if some realizations cannot meet their SINR targets."""
-    if "infeasible_share" not in results:
+    """Warn if some realizations cannot meet their SINR targets, as their power is then not known."""
+    if "infeasible_share" not in results or "utility" not in results:
         return
     before = results["initial_infeasible_share"].mean()
     after = results["infeasible_share"].mean()

@@ -77,11 +77,11 @@ class Parts:
         observation = Observation(self.csi, self.network, links, Purpose.LEARNING, step)
         thetas = method.ask()
         self.measurement_counts.add(len(thetas))
-        measured, h = self._measure(observation, links, thetas, schedule)
+        measured, h, precoder = self._measure(observation, links, thetas, schedule)
         solution = method.tell(measured)
         method.context.links = None
 
-        value, rates = self._achieved(solution, measured[0], h)
+        value, rates = self._achieved(solution, measured[0], h, precoder)
         if schedule:
             schedule = self.objective.observe(self.downlink, schedule, step, rates)
             value = self.objective.utility(self.downlink, schedule["mean_rates"])
@@ -91,28 +91,34 @@ class Parts:
             new_state[TRAJECTORY_MEAN] = mean + (value - mean) / (step + 1)
         return self._metrics(value, rates), new_state
 
-    def _measure(self, observation: Observation, links: Any, thetas: Tensor, schedule: State) -> tuple[Tensor, Tensor]:
-        """Return H as it is measured at each setting, and the true H that the precoder meets at the first.
+    def _measure(
+        self, observation: Observation, links: Any, thetas: Tensor, schedule: State
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return H as it is measured at each setting, the true H at the first, and a precoder that the method brings.
 
         With a static surface and perfect CSI, both are just H = H_d + H_r diag(c(θ)) G.
         """
         c = self.network.coefficients(self._feasible(thetas))
         # Only a method that sets c for each realization changes it here.
-        c = self.deployment.in_step(self.network, self._known_links(observation, links), self.downlink, schedule, c)
+        known_links = self._known_links(observation, links)
+        c, precoder = self.deployment.in_step(self.network, known_links, self.downlink, schedule, c)
         c = self.network.of_all(c)  # adds the elements that are not tuned
         true_channels = observation.true_channels(c)
         if self._estimates_links:
             measured = self.network.effective_of_all(observation.estimated_links, c)
         else:
             measured = observation.with_errors(c, true_channels)
-        return measured, observation.when_sent(c[:1], true_channels[:1])[0]
+        return measured, observation.when_sent(c[:1], true_channels[:1])[0], precoder
 
-    def _achieved(self, solution: Solution, measured: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    def _achieved(
+        self, solution: Solution, measured: Tensor, h: Tensor, precoder: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """Return the objective's value and the users' rates on the true `h`, from the solution for the measured one."""
-        value, rates, precoder = solution.sum_rate, solution.rates, None
-        if self.csi.is_imperfect:
+        value, rates = solution.sum_rate, solution.rates
+        if precoder is None and self.csi.is_imperfect:
             has_precoder = solution.precoder.numel() > 0  # an objective with its own `rates` gives an empty one
             precoder = solution.precoder if has_precoder else self._precoder(measured, self.downlink)
+        if precoder is not None:
             rates = self.downlink.mean_over_band(self.objective.evaluate(h, self.downlink, precoder))
             value = self.downlink.weighted_sum(rates)
         if self.objective.has_own_utility:
@@ -191,15 +197,18 @@ class Parts:
         downlink = self.objective.scheduled(self.downlink, schedule)
         links = self.network.realize(purpose, counter, step)
         observation = Observation(self.csi, self.network, links, purpose, counter)
-        c = self.deployment.scored(self.network, self._known_links(observation, links), self.downlink, schedule, c)
+        known_links = self._known_links(observation, links)
+        c, of_result = self.deployment.scored(self.network, known_links, self.downlink, schedule, c)
         h = self.network.effective_of_all(links, c)
 
         precoder = None
         if self.csi.is_imperfect:
             precoder = self._precoder(self._measured_alike(observation, c, h), downlink)
             h = observation.when_sent(c, h)
-        elif amplifier:
+        elif amplifier or of_result is not None:
             precoder = self._precoder(h, downlink)
+        if precoder is not None and of_result is not None:
+            precoder = torch.cat([precoder[:1], of_result[None], precoder[2:]])
         scores = self.objective.scores(h, downlink, precoder)
         rates = scores["rates"]
 
@@ -255,8 +264,9 @@ class Parts:
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():
             simulation = self.streams.simulations[int(is_finite.argmin())]
+            own = "" if is_ours(type(self.objective)) else f"that {type(self.objective).__name__} gives no NaN, "
             raise InputError(
-                f"a non-finite value arose in simulation {simulation} {when}; check scenario.power_dbm, "
+                f"a non-finite value arose in simulation {simulation} {when}; check {own}scenario.power_dbm, "
                 "scenario.noise_dbm and method.step_size, or try precision=double"
             )
 

@@ -12,8 +12,9 @@ from zosga_torch.channel.traits import Traits
 from zosga_torch.checks import InputError
 from zosga_torch.compute import Compute
 from zosga_torch.methods.baselines import Deployment
-from zosga_torch.objectives.choice import check_objective, objective_of
-from zosga_torch.objectives.objective import Objective
+from zosga_torch.objectives.checking import check_objective
+from zosga_torch.objectives.choice import ROUNDS, objective_of
+from zosga_torch.objectives.objective import Objective, extras_of, is_searched
 from zosga_torch.objectives.sum_rate import MaxMin, SumRate
 from zosga_torch.optimize.budget import require_precoder
 from zosga_torch.optimize.problem import THOROUGH
@@ -109,9 +110,12 @@ class RunPlan:
     @functools.cached_property
     def for_trial(self) -> "RunPlan":
         """The plan on which a replay is held to Python. Rounding can send a long search to another optimum."""
-        if not self._is_instantaneous:
-            return self
-        return replace(self, settings=replace(self.settings, method=self.settings.method | {"rounds": TRIED_ROUNDS}))
+        settings = self.settings
+        if self._is_instantaneous:
+            settings = replace(settings, method=settings.method | {"rounds": TRIED_ROUNDS})
+        if "objective" in self.users_groups and is_searched(self.sample.objective):
+            settings = replace(settings, objective=settings.objective | {ROUNDS: TRIED_ROUNDS})
+        return self if settings is self.settings else replace(self, settings=settings)
 
     @functools.cached_property
     def sample(self) -> Parts:
@@ -139,11 +143,9 @@ class RunPlan:
         if network.has_users_effective:
             network.traits = self._traits_of_users_effective
         objective = objective_of(settings.objective)
-        downlink = self.source.downlink(streams, self._wmmse_for(objective))
+        downlink = self.source.downlink(streams, self._wmmse_for(objective), extras_of(objective))
         csi = self.csi
-        method = build_method(
-            settings, network, objective, downlink, self.source.power, simulations.start, csi.wide_smoothing
-        )
+        method = build_method(settings, network, objective, downlink, self.source.power, simulations.start, csi)
         return Parts(
             network=network,
             objective=objective,

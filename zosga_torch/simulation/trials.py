@@ -21,6 +21,9 @@ from zosga_torch.channel.traits import fixed_phasors
 from zosga_torch.checks import InputError
 from zosga_torch.compute import Compute
 from zosga_torch.methods.method import state_names
+from zosga_torch.objectives.beams import nulling_start
+from zosga_torch.objectives.objective import is_searched
+from zosga_torch.objectives.precoder_search import UsersGoal
 from zosga_torch.plugins import Tree
 from zosga_torch.replay.replay import COMPARED_PROBLEMS
 from zosga_torch.replay.side_effects import SideEffectError, generators_kept
@@ -43,7 +46,7 @@ def _stepped(
 ) -> tuple[Chunk, list[Tensor]]:
     """Take steps with new parts, from the start or from another chunk's state. Also return all that they showed."""
     with generators_kept():
-        chunk = Chunk(plan.parts(simulations))
+        chunk = Chunk(plan.for_trial.parts(simulations))
         if state_of is not None:
             chunk.state, chunk.steps = state_of.snapshot(), state_of.steps
         return chunk, _continued(chunk, steps)
@@ -171,11 +174,14 @@ def _try_objective(plan: RunPlan) -> Iterator[Tensor]:
     parts = replace(plan, start=None).parts(_few_simulations(plan))
     h = _first_channels(parts.network)
     for gain in (1, 3):
-        yield parts.objective.evaluate(h * gain, parts.downlink)
+        if is_searched(parts.objective):  # where a search ends depends on the machine's rounding
+            yield from UsersGoal(parts.objective, parts.downlink).terms(h * gain, nulling_start(h, parts.downlink))
+        else:
+            yield parts.objective.evaluate(h * gain, parts.downlink)
 
 
 def _try_method(plan: RunPlan) -> Iterator[Tensor]:
-    chunk = Chunk(replace(plan, start=None).parts(range(2)))
+    chunk = Chunk(replace(plan, start=None).for_trial.parts(range(2)))
     for step in STEPS:
         is_jump = step > chunk.steps
         with contextlib.suppress(LookupError) if is_jump else contextlib.nullcontext():  # a schedule may end

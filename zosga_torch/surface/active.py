@@ -127,3 +127,9 @@ class AdjustableGains(Active, AdjustableAmplitude):
     def loads(self, links: Any, beams: Tensor) -> Tensor:
         """Return the share of the budget `[B, N]` that each element takes at its full gain."""
         return self._arriving(links, beams, 2) * (self._gain**2 / self.budget)
+
+    def load_slopes(self, links: Any, beams: Tensor, factors: Tensor) -> Tensor:
+        """Return the derivative of Σ factors · `loads` in conj(W), for `factors` `[B, N]`."""
+        bands = beams.shape[1:-2]
+        factors = factors.view(len(factors), *[1] * len(bands), -1, 1) * (self._gain**2 / self.budget / bands.numel())
+        return links.ap_irs.mH @ (factors * (links.ap_irs @ beams))
