@@ -93,9 +93,9 @@ def test_the_result_is_feasible_and_its_rates_are_those_of_its_coefficients_and_
 @pytest.mark.parametrize("name", ["unit", "discrete", "star", "connected", "budget"])
 @pytest.mark.sampled(3)
 def test_from_its_own_result_it_never_falls_and_hardly_rises(name):
-    links = links_of(48, elements=8, seed=3)  # under a budget, three in ten hop, so a median needs many
+    links = links_of(48, elements=8, seed=3)
     first = solve(name, links)
-    again = solve(name, links, start=first.theta, iterations=3)
+    again = solve(name, links, start=first, iterations=3)
     assert (again.sum_rate >= first.sum_rate * (1 - 1e-9)).all()
     assert np.median(again.sum_rate / first.sum_rate) < 1.0001  # a few may hop to another local optimum
 
@@ -153,13 +153,15 @@ def test_the_least_power_meets_unequal_targets_and_marks_what_cannot_be_met():
     assert solution.power[2] == np.inf
     assert not solution.precoder[2].any()
     assert not solution.rates[2].any()
+    np.testing.assert_array_equal(solution.feasible, np.isfinite(solution.power))
+    np.testing.assert_array_equal(solution.feasible, np.isfinite(solution.sum_rate))
 
 
 @pytest.mark.parametrize("has_direct", [True, False])
 @pytest.mark.slow
 def test_the_least_power_keeps_a_surfaces_budget_and_no_less_would_do(has_direct):
     links = (LINKS[0] * has_direct, *LINKS[1:])
-    surface = BUDGETED | {"budget_dbm": 50.0 if has_direct else 53.0}
+    surface = BUDGETED | {"budget_dbm": 50.0 if has_direct else 52.0}
     least = optimize_surface(links, None, surface=surface, objective={"name": "min_power", "sinr_db": 10})
     is_feasible, c = np.isfinite(least.power), least.coefficients
     sent = (abs(c[..., None] * (LINKS[2] @ least.precoder)) ** 2).sum((1, 2)) + 0.1 * (abs(c) ** 2).sum(1)

@@ -16,6 +16,7 @@ OUTSIDE = torch.zeros(1, 3, 3)
 MASK = torch.eye(3, dtype=torch.bool)
 FUNCTIONS = {
     "real": lambda x, z: (2 - x / 3) * x.square() + 1 / (x * x + 1).sqrt() - x.reciprocal() + (-x).sign(),
+    "empty": lambda x, z: x[..., 0] + (z[..., 3:].abs() * 2).sum(-1) + z[..., 3:].sum(-1).real,
     "rounding": lambda x, z: torch.cat(
         [(4 * x).round(), (x * 0 + torch.tensor([0.5, 1.5, -2.5])).round(), (1e30 * x).round()], 1
     ),
@@ -119,6 +120,20 @@ def test_each_problem_leaves_a_loop_on_its_own(dtype):
     expected = [[1, 0.5, 1], [2, 0.75, 0], [3, 0.875, -7], [5, 3.125, 100]] * 5
     assert halvings(given, 0).each_step.tolist() == expected
     assert Program(halvings, given, 0).run(given, 20, 0, 0, 2).each_step.tolist() == [expected] * 2
+
+
+def test_each_of_a_simulations_several_problems_leaves_a_loop_on_its_own():
+    def halvings(symbols, _):
+        def one_round(carry):
+            count, x = carry
+            return (count + 1, x / 2), x > 2
+
+        x = symbols["x"].flatten()
+        return Outputs(torch.stack(repeat(one_round, (x * 0, x), most=5), -1).reshape(1, -1), {})
+
+    given = {"x": torch.tensor([[1.0, 100, 7], [7, 3, 1]])}
+    (replayed,), _ = Program(halvings, given, 0).run(given, 2, 0, 0, 1)
+    assert replayed.tolist() == [[1, 0.5, 5, 3.125, 3, 0.875], [3, 0.875, 2, 0.75, 1, 0.5]]
 
 
 def test_a_loop_may_pass_its_tensors_on_to_each_other():

@@ -197,8 +197,9 @@ def test_a_precoder_past_its_budget_is_refused():
         small(objective=Loud)
 
 
-class Unfinished(Objective):
-    pass
+class Misspelt(Objective):
+    def precoder(self, h, power, noise, weights):
+        return h.mH
 
 
 class NotANumber(Objective):
@@ -239,7 +240,7 @@ class FirstSettingOnly(Lossy):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"objective": Unfinished}, r"write precode\(\) or rates"),
+        ({"objective": Misspelt}, "Misspelt.precoder is never used; if it is meant as precode"),
         ({"objective": NotANumber}, r"NotANumber.rates\(\) or its derivative is NaN"),
         ({"objective": OneRateForAll}, r"OneRateForAll.rates\(\) must return real \[5, 4\]"),
         ({"objective": Transposed}, r"Transposed.precode\(\) must return W \[5, 6, 4\]"),

@@ -105,7 +105,7 @@ def _tried(plan: RunPlan) -> TriedPlan:
 def _missing_kernel(plan: RunPlan) -> str | None:
     """Return why a kernel is missing, if one is. One throwaway step compiles and checks all that the run will use."""
     try:
-        Chunk(plan.parts(range(1))).trial_step()
+        Chunk(plan.for_trial.parts(range(1))).trial_step()
     except KernelUnavailableError as error:
         return str(error.__cause__ or error)
     return None
