@@ -34,6 +34,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python scripts/benchmark_gpu.py
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python scripts/benchmark_solvers.py
+	$(BIN)/python scripts/benchmark_constraints.py
 
 figures: $(VENV)/.installed
 	for figure in fig3a fig3b fig3c fig4 fig6b; do \

@@ -183,6 +183,12 @@ SANITIZED: dict[str, Callable[[str], object]] = {
     "optimize_surface": lambda device: z.optimize_surface(
         tuple(channels(device, 3, *shape) for shape in ((4, 6), (4, 32), (32, 6))), 10.0, iterations=5
     ),
+    "active_budget": lambda device: z.optimize_surface(
+        tuple(channels(device, 3, *shape) for shape in ((4, 6), (4, 32), (32, 6))),
+        10.0,
+        surface={"name": "active", "noise_dbm": 20, "budget_dbm": 59},
+        iterations=2,
+    ),
 }
 
 

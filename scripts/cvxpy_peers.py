@@ -1,4 +1,4 @@
-"""The convex programs that papers solve with CVX, for benchmark_solvers.py. The noise is 1."""
+"""The convex programs that papers solve with CVX, for the benchmarks. The noise is 1."""
 
 import cvxpy as cp
 import numpy as np
@@ -48,3 +48,11 @@ def relaxed_rates(direct: np.ndarray, irs_user: np.ndarray, ap_irs: np.ndarray, 
     z = np.exp(1j * np.angle(vectors * values.clip(0) ** 0.5 @ draws))
     best = (abs(z.T @ paths) ** 2).sum(-1).max()
     return float(np.log2(1 + power * best)), float(np.log2(1 + power * bound))
+
+
+def sensing_rate(user: np.ndarray, target: np.ndarray, power: float, least: float) -> float:
+    """Return one user's highest rate with at `least` so much on a target. For one user, the relaxation is exact."""
+    covariance = cp.Variable((len(user), len(user)), hermitian=True)
+    signal, on_target = (cp.real(row @ covariance @ row.conj()) for row in (user, target))
+    limits = [covariance >> 0, cp.real(cp.trace(covariance)) <= power, on_target >= least]
+    return float(np.log2(1 + cp.Problem(cp.Maximize(signal), limits).solve(solver=cp.CLARABEL)))

@@ -31,6 +31,32 @@ def test_it_reaches_the_rate_of_optimize_surface(surface):
         assert 99.9 < result.radiated_power.mean <= 100
 
 
+@pytest.mark.parametrize("surface", ["unit", SMALL_BUDGET], ids=str)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.slow
+def test_it_is_replayed_for_a_fair_objective(surface):
+    fair, greedy = (run(surface, objective=objective) for objective in ("max_min", "sum_rate"))
+    assert fair.user_rates.min() > greedy.user_rates.min()
+    assert surface == "unit" or fair.radiated_power.mean <= 100
+
+
+@pytest.mark.parametrize("objective", ["max_min_sinr", "min_power"])
+@pytest.mark.slow
+def test_under_a_budget_it_sends_the_precoder_of_optimize_surface(objective):
+    result = run(SMALL_BUDGET, objective=objective)
+    found = optimize_surface(LINKS, 10.0, surface=SMALL_BUDGET, objective=objective)
+    expected = found.rates.min(-1) if objective == "max_min_sinr" else 10 * np.log10(found.power) + 30
+    assert result.utility.mean == pytest.approx(expected.mean(), abs=0.02)
+    assert 99.9 < result.radiated_power.mean <= 100
+
+
+@pytest.mark.slow
+def test_under_a_budget_a_precoder_for_an_estimate_is_the_objectives_own():
+    exact, noisy = (run(SMALL_BUDGET, estimation_error_db=db) for db in (None, -40))
+    assert 0.9 * exact.sum_rate.mean < noisy.sum_rate.mean < exact.sum_rate.mean - 0.1
+    assert noisy.radiated_power.mean == pytest.approx(100, rel=0.01)
+
+
 @pytest.mark.slow
 def test_a_connected_surface_beats_a_plain_one_and_has_no_rounded_rates(tmp_path):
     connected = run("connected", folder=tmp_path)

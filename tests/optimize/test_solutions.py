@@ -119,6 +119,21 @@ def test_the_kernels_take_the_steps_of_torch(name):
     np.testing.assert_allclose(by_kernel.coefficients, by_torch.coefficients, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "budget",
+    [
+        {"power": np.linspace(5, 10, 6)},
+        {"power": 10.0, "weights": np.tile(WEIGHTS, (6, 1))},
+        {"power": np.ones((6, 2)), "transmitters": [0, 0, 0, 1, 1, 1], "serving": np.ones((6, 2, 4))},
+    ],
+    ids=["power", "weights", "transmitters"],
+)
+def test_a_budget_for_each_problem_is_replayed_in_single_precision_too(budget, monkeypatch):
+    monkeypatch.setattr(running, "FAILURES", ())
+    in_single, in_double = (optimize_surface(links, noise=NOISE, **budget) for links in (single(LINKS), LINKS))
+    assert in_single.sum_rate.mean() == pytest.approx(in_double.sum_rate.mean(), rel=0.01)
+
+
 def test_built_in_parts_never_call_autograd(monkeypatch):
     monkeypatch.setattr(torch.autograd, "grad", None)
     for name in ("varactor", "star", "connected", "budget"):

@@ -162,11 +162,18 @@ def climb(
         fall = old.gradient - gradient
         curvature = _dot(old.step, fall)
         is_concave = (curvature > LEAST_CURVATURE * norm_of(old.step) * norm_of(fall))[:, 0]
-        steps = _pushed(old.steps, old.step, is_taken & is_concave)
-        falls = _pushed(old.falls, fall, is_taken & is_concave)
+        teaches = is_concave if is_fine else is_taken & is_concave
+        steps = _pushed(old.steps, old.step, teaches)
+        falls = _pushed(old.falls, fall, teaches)
         scale = where_rows(is_concave, curvature / positive(_dot(fall, fall)), 3 * old.scale).clamp(max=MOST_SCALE)
+        scale = where_rows(is_taken, scale, old.scale)
+        gradient = where_rows(is_taken, gradient, old.gradient)
         step = _direction(gradient, steps, falls, scale)
-        step = step / space.length(step).clamp(min=1)
+        if is_fine:
+            longest = where_rows(is_taken, torch.ones_like(scale), 0.5 * positive(space.length(old.step)))
+            step = step / (space.length(step) / longest).clamp(min=1)
+        else:
+            step = where_rows(is_taken, step / space.length(step).clamp(min=1), BACKTRACKING * old.step)
 
         value = torch.where(is_taken, value, old.value)
         has_risen = value > old.anchor + least_rise(value)
@@ -176,11 +183,11 @@ def climb(
             rounds=old.rounds + 1,
             quiet=torch.where(has_risen, 0, old.quiet + 1),
             anchor=torch.where(has_risen, value, old.anchor),
-            gradient=where_rows(is_taken, gradient, old.gradient),
-            step=where_rows(is_taken, step, BACKTRACKING * old.step),
+            gradient=gradient,
+            step=step,
             steps=steps,
             falls=falls,
-            scale=where_rows(is_taken, scale, old.scale),
+            scale=scale,
         )
         return new, new.quiet < (FINE_QUIET_ROUNDS if is_fine else QUIET_ROUNDS)
 

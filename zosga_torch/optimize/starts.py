@@ -41,8 +41,10 @@ def _gains(h: Tensor, downlink: Downlink) -> Tensor:
     owners = list(downlink.transmitters) or [0]
     budgets = max(owners) + 1
     by_budget = power.expand(*power.shape[:-1], budgets) if downlink.transmitters else power[..., None]
-    by_row = _by_row(torch.where(weights > 0, 1 / noise, 0), downlink, downlink.users(rows))
-    return (budgets / rows * by_row[..., None] * by_budget[..., None, owners]).sqrt().to(h.dtype.to_real())
+    users = downlink.users(rows)
+    gains = (budgets / rows * _by_row(1 / noise, downlink, users)[..., None] * by_budget[..., None, owners]).sqrt()
+    # In a run, a scheduler's weights are recorded, and so cannot meet the budget's double precision.
+    return gains.to(h.dtype.to_real()) * _by_row(weights > 0, downlink, users)[..., None]
 
 
 def mean_snr(h: Tensor, downlink: Downlink) -> Tensor:

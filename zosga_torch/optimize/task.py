@@ -77,8 +77,9 @@ class Task(ABC):
 
     def downlink_of(self, inputs: Inputs) -> Downlink:
         of_each_problem = {name: inputs[name] for name in LinkBudget._fields if name in inputs}
+        dtype = next((x.dtype for x in of_each_problem.values()), torch.float64)  # a recording has only one
         return self.downlink._replace(
-            budget=self.downlink.budget._replace(**of_each_problem),
+            budget=LinkBudget(*[x.to(dtype) for x in self.downlink.budget._replace(**of_each_problem)]),
             serving=inputs.get("serving", self.downlink.serving),
             data={name.removeprefix(DATA): x for name, x in inputs.items() if name.startswith(DATA)},
         )

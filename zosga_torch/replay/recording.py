@@ -177,7 +177,7 @@ class Recording:
     def compute(self, operation: str, sources: Tensor) -> Tensor:
         """Return the places `[...]` of an operation's results, for those of its operands `[..., operands]`."""
         if not sources.numel():  # no results, or sums of no terms
-            return self.constant(0).expand(sources.shape[:-1]).clone()
+            return self.constant(0).repeat(sources.shape[:-1].numel()).view(sources.shape[:-1])
         rows = flat_places(sources).reshape(-1, sources.shape[-1])
         if _are_distinct(rows):  # their own order is likelier to be the one that a kernel wants
             distinct = rows
