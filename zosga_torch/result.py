@@ -111,7 +111,7 @@ class Evaluation:
 
     @property
     def infeasible_share(self) -> Estimate | None:
-        """For `min_power`, the share of the realizations in which the learned setting cannot meet the targets."""
+        """The share of the realizations in which the result misses its `constraints`, or the targets of `min_power`."""
         return self._optional("infeasible_share", "")
 
     @property
