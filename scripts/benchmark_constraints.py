@@ -14,7 +14,7 @@ from cvxpy_peers import sensing_rate
 from timing import print_header, print_row, seconds
 from torch import Tensor
 
-from zosga_torch import Objective, optimize_precoder, optimize_surface
+from zosga_torch import Objective, max_min_sinr, optimize_precoder, optimize_surface
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "recipes"))
@@ -124,7 +124,33 @@ def kinks() -> None:
         print_row(f"A power of {power:g}, {beams} noise beams", f"{found.sum_rate.mean():.3f}", f"{best.mean():.3f}")
 
 
+class LeastRate(Objective):
+    traceable = True
+
+    def score(self, h: Tensor, w: Tensor, noise: Tensor) -> Tensor:
+        rates = super().score(h, w, noise)
+        return rates.amin(-1, keepdim=True).expand(rates.shape)
+
+
+class EqualRates(Objective):
+    traceable = True
+
+    def constraints(self, h: Tensor, w: Tensor, noise: Tensor) -> Tensor:
+        rates = self.score(h, w, noise)
+        return rates / rates.mean(-1, keepdim=True) - 1
+
+
+def least_rate() -> None:
+    print_header("The least rate over `max_min_sinr`'s, at 30 dB", "With `amin`", "As constraints")
+    for size in (4, 8, 12):
+        h = gaussian(np.random.default_rng(0), 50, size, size).astype(np.complex64)
+        found = [optimize_precoder(h, 1e3, objective=kind, progress=False) for kind in (LeastRate, EqualRates)]
+        exact = max_min_sinr(h, 1e3).rates[:, 0].mean()
+        print_row(f"{size} users and antennas", *[f"{each.rates.min(-1).mean() / exact:.3f}" for each in found])
+
+
 if __name__ == "__main__":
     surface_and_precoder()
     semidefinite()
     kinks()
+    least_rate()

@@ -61,7 +61,7 @@ def test_the_slopes_of_our_objectives_are_autograds(objective, antennas, bands):
     w = drawn(*precoder_shape(h.shape, downlink), seed=1).requires_grad_()
     goal = goal_of(objective_of(objective), downlink, w.detach())
     value, slack = goal.terms(h, w)
-    penalty = Penalty(drawn(*slack.shape).abs(), torch.tensor([[0.3], [2.0]], dtype=torch.float64))
+    penalty = Penalty(drawn(*slack.shape).abs(), torch.tensor([[0.3], [2.0]], dtype=torch.float64), torch.eye(2, 1))
     (value + penalty.of(slack)).sum().backward()
     slopes = goal.slopes(h.detach(), w.detach(), penalty)
     torch.testing.assert_close(2 * slopes.in_w, w.grad)
@@ -79,6 +79,7 @@ def test_the_default_score_counts_extra_beams_as_interference_and_extra_rows_not
     with_third_user = np.concatenate([h[:-2].numpy(), np.zeros((antennas, 5))]).reshape(3, antennas, 5)
     expected = reference.mimo_rates(with_third_user, w.numpy().reshape(5, 3, streams).swapaxes(0, 1), [0.5, 2.0, 1.0])
     np.testing.assert_allclose(Both().score(h, w, noise), expected[:2])
+    assert antennas > 1 or Both().score(h, w, 0.5)[0] == Both().score(h, w, noise)[0]
 
 
 @pytest.mark.parametrize(

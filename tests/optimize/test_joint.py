@@ -166,6 +166,15 @@ def test_under_an_active_surfaces_budget_no_climb_in_w_and_c_finds_more():
     np.testing.assert_allclose(found.sum_rate, climbed, rtol=3e-4)
 
 
+@pytest.mark.slow
+def test_a_solution_that_has_dropped_a_user_or_has_other_streams_is_as_good_a_start_as_its_theta():
+    surface = SURFACES["budget"]
+    for before, now in (({"weights": [1, 0, 1, 1]}, {}), ({"user_antennas": 2, "streams": 1}, {"user_antennas": 2})):
+        old = optimize_surface(LINKS, 10.0, surface=surface, **before)
+        whole, theta = (optimize_surface(LINKS, 10.0, surface=surface, start=x, **now) for x in (old, old.theta))
+        assert (whole.sum_rate > theta.sum_rate - 1e-3).all()
+
+
 def test_a_users_own_precoder_stays_in_charge_under_a_budget():
     found = optimize_surface(LINKS, 10.0, surface=SURFACES["budget"], objective=MatchedFilter)
     ones = torch.ones(4, dtype=torch.float64)

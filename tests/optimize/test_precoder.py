@@ -7,7 +7,7 @@ import torch
 from constrained import Leakage, LeastPower, LeastRates, Plain, Secrecy, Sensing, SensingWithBeam, on_last_row
 from problems import gaussian, sinrs
 
-from zosga_torch import Objective, min_power, optimize_precoder, wmmse, wmmse_mimo, zero_forcing
+from zosga_torch import Objective, max_min_sinr, min_power, optimize_precoder, wmmse, wmmse_mimo, zero_forcing
 from zosga_torch.optimize import chunks
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -61,8 +61,8 @@ def test_the_default_score_gives_the_rate_of_wmmse(users, antennas, power):
 
 
 def test_a_power_far_below_the_budget_is_that_of_the_exact_solver():
-    h, floors = channels(50, 3, 4), np.array([3.0, 0.5, 1.5])
-    found = optimize_precoder(h, 1e4, NOISE[:3], objective={"name": LeastPower, "floors": floors})
+    h, floors = channels(100, 3, 3), np.array([3.0, 0.5, 1.5])
+    found = optimize_precoder(h, 1e8, NOISE[:3], objective={"name": LeastPower, "floors": floors})
     np.testing.assert_allclose(found.power, min_power(h, 2**floors - 1, NOISE[:3]).power, rtol=1e-3)
 
 
@@ -76,8 +76,58 @@ def test_least_rates_are_feasible_exactly_where_their_least_power_is_within_the_
 
 
 def test_one_antenna_turns_its_power_down_to_the_leakage():
-    found = optimize_precoder([[[2.0], [1j]]], 100.0, objective=Leakage, data={"most": [1e-4, 3.0, 500.0]})
-    np.testing.assert_allclose(found.power, [1e-4, 3.0, 100.0], rtol=1e-3)
+    most = np.logspace(-7, 3, 60)
+    found = optimize_precoder(np.array([[[2.0], [1j]]], np.complex64), 100.0, objective=Leakage, data={"most": most})
+    np.testing.assert_allclose(found.power, most.clip(max=100), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("power", "most"), [(1e3, 1e-4), (1e5, 1e-3)])
+def test_a_tight_limit_on_leakage_costs_no_more_than_a_null(power, most):
+    h = channels(200, 4, 6)
+    target = h[:, 3:] / np.linalg.norm(h[:, 3:], axis=-1, keepdims=True)
+    in_null_space = wmmse(h[:, :3] - h[:, :3] @ target.conj().swapaxes(1, 2) @ target, power).sum_rate
+    found = optimize_precoder(h.astype(np.complex64), power, objective=Leakage, data={"most": most})
+    assert found.sum_rate.mean() > 0.999 * in_null_space.mean()
+
+
+def test_a_minimum_over_many_users_comes_near_the_exact_solver():
+    class Least(Objective):
+        traceable = True
+
+        def score(self, h, w, noise):
+            rates = super().score(h, w, noise)
+            return rates.amin(-1, keepdim=True).expand(rates.shape)
+
+    h = channels(16, 8, 8).astype(np.complex64)
+    ratios = optimize_precoder(h, 1e3, objective=Least).rates[:, 0] / max_min_sinr(h, 1e3).rates[:, 0]
+    assert 0.995 < ratios.mean() < 1.0001
+
+
+def test_a_secrecy_rate_that_is_clamped_at_0_finds_its_way_between_similar_channels():
+    class Clamped(Secrecy):
+        def score(self, h, w, noise):
+            return super().score(h, w, noise).clamp(min=0)
+
+    h = 3 * channels(30, 1, 5) + channels(30, 4, 5, seed=1)
+    clamped, plain = (optimize_precoder(0.2 * h, 1.0, objective=kind).sum_rate for kind in (Clamped, Secrecy))
+    np.testing.assert_allclose(clamped, plain, rtol=1e-3)
+
+
+def test_a_start_without_some_beams_does_not_keep_them_out():
+    h, objective = channels(20, 3, 4), {"name": LeastRates, "floors": 1.0}
+    expected = optimize_precoder(h, 10.0, objective=objective).sum_rate
+    np.testing.assert_allclose(
+        optimize_precoder(h, 10.0, objective=objective, start=np.zeros((4, 3))).sum_rate, expected, 1e-3
+    )
+
+
+def test_a_constraint_can_be_told_of_the_access_points():
+    class Unequal(Objective):
+        def constraints(self, h, w, noise, transmitters):
+            return 1 - w[..., [i for i, owner in enumerate(transmitters) if owner], :].abs().square().sum(-2) / 0.25
+
+    found = optimize_precoder([[1.0, 1j, 0]], [4.0, 9.0], transmitters=[0, 1, 1], objective=Unequal)
+    np.testing.assert_allclose(abs(found.precoder[:, 0]), [2, 0.5, 0], atol=2e-3)
 
 
 def test_a_target_at_right_angles_to_the_user_is_reached():
@@ -222,10 +272,14 @@ SLIPS = {
     r"Slip.constraints\(\) must return real.*list": slip(constraints=lambda s, h, w, n: [on_last_row(h, w)]),
     r"Slip.constraints\(\) is NaN": slip(constraints=lambda s, h, w, n: (-on_last_row(h, w)).log()),
     "in its derivative, is NaN": slip(constraints=lambda s, h, w, n: (0 * on_last_row(h, w)).sqrt() + 1),
-    "would always hold": slip(constraints=lambda s, h, w, n: 1e-12 * on_last_row(h, w) - 1e-11),
+    "is on a scale of": slip(constraints=lambda s, h, w, n: 1e-12 * on_last_row(h, w) - 1e-11),
     r"Slip.constraints\(\) takes least, which was not given": slip(constraints=Sensing.constraints),
-    "Slip fails on h .* through data=": slip(constraints=lambda s, h, w, n: on_last_row(h, w) - torch.ones(12, 1)),
+    "Slip fails in a trial on h .* through data=": slip(
+        constraints=lambda s, h, w, n: on_last_row(h, w) - torch.ones(12, 1)
+    ),
     "Slip.constraint is never used": slip(constraint=Sensing.constraints),
+    "is on a scale of 1e-06": slip(constraints=lambda s, h, w, n: 1e-6 - on_last_row(h, w)),
+    "Slip.precoding is never used": slip(precoding=lambda s, h, *_: h.mH),
     "Slip.extra_beam is never used": slip(extra_beam=1),
     "Slip.extra_beams must be": slip(extra_beams=-1),
     "leave no user": slip(extra_receivers=4),

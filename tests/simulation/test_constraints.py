@@ -1,10 +1,12 @@
 """Objectives with constraints, in a run."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
 from conftest import read_csv, small
-from constrained import Leakage, Sensing, SensingWithBeam
+from constrained import Leakage, LeastPower, Plain, Sensing, SensingWithBeam
 from problems import BUDGETED, links_of
 
 from zosga_torch import AdaptiveZoSGA, Scenario, load_run, optimize_precoder, optimize_surface
@@ -38,7 +40,7 @@ def test_an_infeasible_realization_counts_as_0_and_the_run_reports_their_share(t
 @pytest.mark.parametrize("surface", ["unit", "discrete", BUDGETED | {"budget_dbm": 50.0}], ids=str)
 @pytest.mark.slow
 def test_instantaneous_sends_the_precoder_of_optimize_surface(surface):
-    result = small(recorded(), objective=SENSING, surface=surface, method="instantaneous", **SHORT)
+    result = small(recorded(), objective=SENSING, surface=surface, method="instantaneous", precision="double", **SHORT)
     expected = optimize_surface(LINKS, 10.0, NOISE, objective=SENSING, surface=surface)
     assert result.sum_rate.mean == pytest.approx(np.nan_to_num(expected.sum_rate).mean(), rel=2e-3)
     assert not isinstance(surface, dict) or 99.9 < result.radiated_power.mean <= 100
@@ -104,3 +106,38 @@ def test_an_optimiser_on_a_testbed_returns_a_feasible_precoder():
     solution = optimiser.tell(h)
     assert (abs(h[0, -1] @ solution.precoder) ** 2).sum() == pytest.approx(9, rel=1e-3)
     assert optimiser.result().any()
+
+
+@pytest.mark.slow
+def test_an_infeasible_realization_never_looks_cheaper_than_a_feasible_one():
+    @dataclasses.dataclass(frozen=True)
+    class Frozen(LeastPower):
+        pass
+
+    easy, impossible = (
+        small(recorded(), objective={"name": Frozen, "floors": x}, method="no_irs", **SHORT) for x in (0.5, 30)
+    )
+    assert (easy.infeasible_share.mean, impossible.infeasible_share.mean) == (0, 1)
+    assert impossible.sum_rate.mean < easy.sum_rate.mean < 0
+
+
+@pytest.mark.parametrize("method", ["no_irs", "instantaneous"])
+@pytest.mark.slow
+def test_a_nan_in_the_derivative_that_only_the_search_meets_stops_the_run(method):
+    class Late(Plain):
+        def score(self, h, w, noise):
+            room = 0.999 - w.abs().square().sum((-2, -1))[..., None] / 10 * (h[..., :1, 0].real > 0.9)
+            return super().score(h, w, noise) + 0 * torch.where(room > 0, room.sqrt(), 0)
+
+    links = (LINKS[0].copy(), 0 * LINKS[1], LINKS[2])
+    links[0][:, 0, 0] = [0] * 11 + [1]
+    with pytest.raises(ValueError, match=r"Late.* NaN"):
+        small(
+            Scenario.from_links(*links, power_dbm=40, noise_dbm=30, held_out=0), objective=Late, method=method, **SHORT
+        )
+
+
+@pytest.mark.slow
+def test_a_threshold_far_out_of_reach_is_still_replayed():
+    result = small("one_irs", objective=SENSING | {"least": 1e-6}, simulations=4, steps=3)
+    assert result.infeasible_share.mean == 1

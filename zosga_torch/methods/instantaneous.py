@@ -13,6 +13,7 @@ from zosga_torch.methods.baselines import PerRealizationMethod
 from zosga_torch.methods.context import network_of
 from zosga_torch.objectives.ascent import Limits
 from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.lagrangian import with_nan
 from zosga_torch.optimize.joint import search_for
 from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.surface.connected import Connected
@@ -67,6 +68,8 @@ class Instantaneous(PerRealizationMethod):
             best = best.or_better(search(problem, point + for_all, is_local=False))
         point, entries = search.split(best.point)
         c = search.coordinates.coefficients(point)
+        if entries is not None:
+            c = with_nan(c, best.value)
         precoder = problem.shaped(entries, problem.channel(c)) if entries is not None and self._knows_h else None
         if not bits or not self.has_roundings:
             return [c] * (1 + len(bits)), precoder

@@ -14,9 +14,10 @@ MEMORY = 6
 """The steps from which the curvature is estimated."""
 BACKTRACKING = 0.3
 QUIET_ROUNDS = 6
-FINE_QUIET_ROUNDS = 12
 ROUNDINGS = 8
 MOST_SCALE = 1e8
+MOST_SHORTENING = 10
+"""What a rejected step teaches is cut to this. One that ends in a steep wall would make all later steps tiny."""
 LEAST_CURVATURE = 1e-3
 """The cosine between a step and the fall of the gradient, below which they say nothing of the curvature."""
 
@@ -143,12 +144,14 @@ def climb(
     first: Climb,
     most: int,
     least_rise: Callable[[Tensor], Tensor | float],
-    is_fine: bool = False,
+    patience: int | None = None,
 ) -> Climb:
     """Go on for at `most` so many rounds, or until F has stopped rising by `least_rise(F)`.
 
-    With `is_fine` it is more patient, and trusts the gradient where the rounding of F hides a rise.
+    With a `patience`, which replaces `QUIET_ROUNDS`, the climb is a fine one. It trusts the gradient where the rounding
+    of F hides a rise. And it learns from the steps that it rejects, which turns it along a kink.
     """
+    is_fine = patience is not None
 
     def one_round(carry: Carry) -> tuple[Carry, Tensor]:
         old = Climb(*carry)
@@ -162,7 +165,11 @@ def climb(
         fall = old.gradient - gradient
         curvature = _dot(old.step, fall)
         is_concave = (curvature > LEAST_CURVATURE * norm_of(old.step) * norm_of(fall))[:, 0]
-        teaches = is_concave if is_fine else is_taken & is_concave
+        teaches = is_taken & is_concave
+        if is_fine:
+            teaches = is_concave
+            share = MOST_SHORTENING * _dot(old.step, old.gradient).abs() / positive(curvature)
+            fall = where_rows(is_taken, fall, fall * share.clamp(max=1))
         steps = _pushed(old.steps, old.step, teaches)
         falls = _pushed(old.falls, fall, teaches)
         scale = where_rows(is_concave, curvature / positive(_dot(fall, fall)), 3 * old.scale).clamp(max=MOST_SCALE)
@@ -172,6 +179,7 @@ def climb(
         if is_fine:
             longest = where_rows(is_taken, torch.ones_like(scale), 0.5 * positive(space.length(old.step)))
             step = step / (space.length(step) / longest).clamp(min=1)
+            step = torch.where(step == step, step, 0)  # an overflow here must not pass for a NaN of F
         else:
             step = where_rows(is_taken, step / space.length(step).clamp(min=1), BACKTRACKING * old.step)
 
@@ -189,6 +197,6 @@ def climb(
             falls=falls,
             scale=scale,
         )
-        return new, new.quiet < (FINE_QUIET_ROUNDS if is_fine else QUIET_ROUNDS)
+        return new, new.quiet < (patience or QUIET_ROUNDS)
 
     return Climb(*repeat(one_round, first, most))

@@ -13,9 +13,13 @@ from zosga_torch.precoding.options import WmmseOptions
 
 INSIDE = 0.05
 """The power has no gradient at the budget, where a = 0. A search starts no nearer."""
+FAINTEST = 6.0
+"""It is 156 dB below the budget. Further down, a score would underflow in single precision."""
 ROUNDINGS = 8
 REVIVAL = 0.15
 """A beam of 0 has no gradient. So a start from WMMSE, which drops users, has this share of the other start."""
+NULL_DEPTH = 1e3
+"""The extra receivers are nulled as if their SNR were at least this."""
 JITTER = 0.03
 """Without it, equal beams would never part, and one that nulls a target would never turn to it."""
 
@@ -58,7 +62,7 @@ class BeamCoordinates:
     def _parts(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return V and a, and for each budget ‖V‖² and the factor that makes W."""
         v = from_pairs(point[:, : self._entries].reshape(*self._shape, 2)) * self._allowed
-        a = point[:, self._entries :].reshape(self._budgets_shape)
+        a = point[:, self._entries :].reshape(self._budgets_shape).clamp(-FAINTEST, FAINTEST)
         energy = positive(self._by_budget(squared(v)))
         return v, a, energy, self._amplitude * (-a.square() / 2).exp() * energy.rsqrt()
 
@@ -80,6 +84,9 @@ class BeamCoordinates:
         energy = positive(self._by_budget(squared(w)))
         a = (positive(self._amplitude).square() / energy).log().clamp(min=inside**2).sqrt()
         return self._joined(w * self._by_antenna(energy.rsqrt()), a)
+
+    def within_budgets(self, w: Tensor) -> Tensor:
+        return self.precoder(self.point_of(w, inside=0))
 
 
 def _allowed(downlink: Downlink, like: Tensor) -> Tensor | float:
@@ -111,7 +118,7 @@ def total_power(h: Tensor, downlink: Downlink) -> Tensor:
     return power[..., None, None]
 
 
-def nulling_start(h: Tensor, downlink: Downlink) -> Tensor:
+def nulling_start(h: Tensor, downlink: Downlink, jitter: float = JITTER) -> Tensor:
     """Return regularized zero forcing on all rows, the extra ones too, with equal powers.
 
     The extra beams point at the extra receivers in turn, or without any at all users.
@@ -120,6 +127,10 @@ def nulling_start(h: Tensor, downlink: Downlink) -> Tensor:
     users = downlink.users(rows)
     power = total_power(h, downlink)
     unit = h * (power / (rows * downlink.noise_by_row(rows).to(power.dtype)[..., None])).sqrt()
+    is_extra = torch.arange(rows, device=h.device)[:, None] >= rows - downlink.extra_receivers
+    unit = torch.where(
+        is_extra, unit * (NULL_DEPTH / positive(squared(unit).sum(-1, keepdim=True))).clamp(min=1).sqrt(), unit
+    )
     by_row = _unit_beams(unit.mH @ hermitian_inverse(unit @ unit.mH, shift=1.0))
     streams = (precoder_shape(h.shape, downlink)[-1] - downlink.extra_beams) // users
     beams = [by_row[..., [k * downlink.user_antennas + s for k in range(users) for s in range(streams)]]]
@@ -127,13 +138,14 @@ def nulling_start(h: Tensor, downlink: Downlink) -> Tensor:
     extra = downlink.extra_receivers
     beams += [by_row[..., -1 - i % extra, None] if extra else common for i in range(downlink.extra_beams)]
     w = torch.cat(beams, -1)
-    jitter = JITTER * _unit_beams(fixed_noise(torch.empty(w.shape[-2:], dtype=h.dtype, device=h.device)))
-    return _unit_beams(w + jitter) * (power / w.shape[-1]).sqrt()
+    random = _unit_beams(fixed_noise(torch.empty(w.shape[-2:], dtype=h.dtype, device=h.device)))
+    return _unit_beams(w + jitter * random) * (power / w.shape[-1]).sqrt()
 
 
-def wmmse_start(h: Tensor, downlink: Downlink, other: Tensor) -> Tensor:
-    """Return WMMSE's precoder for the users, with a little of an `other` start."""
+def first_precoders(h: Tensor, downlink: Downlink) -> list[Tensor]:
+    """Return WMMSE's precoder for the users with a little of `nulling_start`, and that start with deep nulls."""
     h_of_users, plain = downlink.without_extras(h)
     plain = plain._replace(options=WmmseOptions.of(plain.transmitters))
     w = side_by_side(plain.solver(wants_d=False)(plain.by_user(h_of_users)).precoder, h)
-    return torch.cat([w, *[torch.zeros_like(w[..., :1])] * downlink.extra_beams], -1) + REVIVAL * other
+    w = torch.cat([w, *[torch.zeros_like(w[..., :1])] * downlink.extra_beams], -1)
+    return [w + REVIVAL * nulling_start(h, downlink), nulling_start(h, downlink, JITTER**3)]

@@ -17,6 +17,16 @@ FIXED_ARGUMENTS = {"score": 3, "constraints": 3, "precode": 4, "rates": 4}
 """The methods that may name data, and how many arguments come before those."""
 
 
+def problem_keywords(downlink: Downlink) -> dict[str, Any]:
+    """Return the keywords that tell an objective of the problem. Each is None or False where it does not apply."""
+    return {
+        "serving": downlink.serving_by_antenna,
+        "streams": downlink.streams or None,
+        "shared_power": downlink.moves_power,
+        "transmitters": downlink.transmitters or None,
+    }
+
+
 def data_parameters(method: Callable[..., Any], name: str) -> dict[str, bool]:
     """Return the data that the method `name` takes, and whether it needs each."""
     others = list(inspect.signature(method).parameters.values())[FIXED_ARGUMENTS[name] :]
@@ -24,9 +34,10 @@ def data_parameters(method: Callable[..., Any], name: str) -> dict[str, bool]:
     return {p.name: p.default is p.empty for p in named if p.name not in PROBLEM_KEYWORDS}
 
 
-def data_for(objective: "Objective", name: str, h: Tensor, downlink: Downlink) -> dict[str, Tensor]:
-    """Return copies of the data that the method `name` takes, in H's precision."""
-    keywords = {}
+def keywords_for(objective: "Objective", name: str, h: Tensor, downlink: Downlink) -> dict[str, Any]:
+    """Return the `problem_keywords` and the data that the method `name` takes. Tensors are copies in H's precision."""
+    named = list(inspect.signature(getattr(objective, name)).parameters)[FIXED_ARGUMENTS[name] :]
+    keywords = {key: x for key, x in problem_keywords(downlink).items() if key in named}
     for key, is_needed in data_parameters(getattr(objective, name), name).items():
         if key in downlink.data:
             x = downlink.data[key]
@@ -40,8 +51,10 @@ def data_for(objective: "Objective", name: str, h: Tensor, downlink: Downlink) -
                 f'as in objective={{"name": {owner}, "{key}": ...}} or +objective.{key}=...; optimize_precoder and '
                 f'optimize_surface also take one for each problem, as data={{"{key}": ...}}'
             )
-    real = h.dtype.to_real()
-    return {key: x.to(h.device, h.dtype if x.is_complex() else real, copy=True) for key, x in keywords.items()}
+    for key, x in keywords.items():
+        if isinstance(x, Tensor):
+            keywords[key] = x.to(h.device, h.dtype if x.is_complex() else h.dtype.to_real(), copy=True)
+    return keywords
 
 
 def budget_copies(h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,7 +67,7 @@ def budget_copies(h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor
 
 def _at_precoder(objective: "Objective", name: str, h: Tensor, w: Tensor, downlink: Downlink) -> Any:
     noise = budget_copies(h, downlink)[1]
-    return getattr(objective, name)(h.clone(), w.clone(), noise, **data_for(objective, name, h, downlink))
+    return getattr(objective, name)(h.clone(), w.clone(), noise, **keywords_for(objective, name, h, downlink))
 
 
 def described(result: Any) -> str:
@@ -67,7 +80,8 @@ def checked_rates(name: str, rates: Any, h: Tensor, downlink: Downlink) -> Tenso
     shapes = [(*h.shape[:-2], users), (*downlink.batch_of(h), users)]
     if not isinstance(rates, Tensor) or rates.is_complex() or rates.shape not in shapes:
         raise InputError(
-            f"{name} must return real {[*h.shape[:-2], users]} for h {list(h.shape)}; got {described(rates)}"
+            f"{name} must return real {[*h.shape[:-2], users]} for h {list(h.shape)}; got {described(rates)}. Share a "
+            "value of all users evenly among them"
         )
     if rates.ndim < h.ndim - 1:  # they are means over the subcarriers already
         rates = rates[..., None, :]
@@ -89,5 +103,6 @@ def slack_at(objective: "Objective", h: Tensor, w: Tensor, downlink: Downlink) -
         raise InputError(
             f"{type(objective).__name__}.constraints() must return real [{wanted}] for h {list(h.shape)}, with a last "
             f"axis even for one constraint, and values that are at least 0 where it holds; got {described(slack)}"
+            + (". With subcarriers, data has an axis of length 1 for them" if downlink.subcarriers > 1 else "")
         )
     return slack.to(h.dtype.to_real())

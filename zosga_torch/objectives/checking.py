@@ -1,5 +1,6 @@
 """Tries a user's objective on channels like those to come, and refuses one that would give wrong numbers."""
 
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -9,9 +10,9 @@ from torch import Tensor
 from zosga_torch.arrays import fixed_noise, real_product, squared
 from zosga_torch.checks import InputError
 from zosga_torch.objectives.beams import nulling_start
-from zosga_torch.objectives.calls import rates_at, slack_at
+from zosga_torch.objectives.calls import problem_keywords, rates_at, slack_at
 from zosga_torch.objectives.downlink import Downlink, side_by_side
-from zosga_torch.objectives.lagrangian import TOLERANCE, Penalty
+from zosga_torch.objectives.lagrangian import TOLERANCE
 from zosga_torch.objectives.objective import (
     IMPERFECT_CSI,
     Objective,
@@ -19,7 +20,6 @@ from zosga_torch.objectives.objective import (
     is_searched,
     name_of,
     precoder_of,
-    problem_keywords,
 )
 from zosga_torch.objectives.precoder_search import UsersGoal
 from zosga_torch.objectives.sinr_targets import SinrObjective
@@ -29,6 +29,7 @@ from zosga_torch.precoding.options import WmmseOptions
 
 NUDGE = 3e-3
 NUDGES = 5
+ROUNDINGS = 64
 SLOPE_TOLERANCE = 0.25
 POWER_TOLERANCE = 1e-3
 
@@ -45,11 +46,14 @@ def check_objective(objective: Objective, h: Tensor, downlink: Downlink, is_nois
             _check_own_precoder(objective, h, downlink, is_noisy)
     except (RuntimeError, IndexError) as error:
         data = "".join(f", {key} {list(x.shape)}" for key, x in downlink.data.items())
-        raise InputError(
-            f"{type(objective).__name__} fails on h {list(h.shape)}{data}: {error}. Its methods get any part of the "
-            "batch, so a value for each problem must come through data=, with the batch's axes first. For a curve over "
-            "such values, give the channels one more axis, as in h[None]"
-        ) from error
+        message = f"{type(objective).__name__} fails in a trial on h {list(h.shape)}{data}: {error}"
+        if "size" in str(error):
+            message += (
+                ". Its methods get any part of the batch, so a value for each problem must come through data=, with "
+                "the batch's axes first. It may need one more in the method, as in least[..., None]. For a curve over "
+                "such values, give the channels one more axis, as in h[None]"
+            )
+        raise InputError(message) from error
 
 
 def require_no_nan(objective: Objective, h: Tensor, w: Tensor, downlink: Downlink) -> None:
@@ -57,9 +61,7 @@ def require_no_nan(objective: Objective, h: Tensor, w: Tensor, downlink: Downlin
     if not is_searched(objective):
         return
     results = {"score()": rates_at(objective, h, w, downlink), "constraints()": slack_at(objective, h, w, downlink)}
-    goal = UsersGoal(objective, downlink)
-    ones = torch.ones_like(goal.terms(h, w)[1])
-    slopes = goal.slopes(h, w, Penalty(ones, torch.zeros_like(ones[:, :1])))
+    slopes = UsersGoal(objective, downlink).slopes_of_sum(h, w)
     results["score() or .constraints(), in its derivative,"] = torch.cat([slopes.in_w, slopes.d.mT], -1)
     for name, values in results.items():
         if not values.isfinite().all():
@@ -78,11 +80,13 @@ def _check_score(objective: Objective, h: Tensor, downlink: Downlink) -> None:
     value, slack = goal.terms(h, w)
     others = [fixed_noise(w) * w.abs().mean((-2, -1), keepdim=True), w / 30]
     sizes = torch.cat([slack, *[goal.terms(h, other)[1] for other in others]]).abs().amax(0)
-    if ((sizes > 0) & (sizes < 10 * TOLERANCE)).any():
-        raise InputError(
-            f"a value of {owner}.constraints() is at most {float(sizes[sizes > 0].min()):.2g} in size, so it would "
-            f"always hold within the tolerance of {TOLERANCE:g}; divide it by its threshold, as in power / least - 1"
-        )
+    limits = goal.terms(h, 0 * w)[1]  # what an upper limit allows
+    for small, least in ((sizes, 10 * TOLERANCE), (limits.amax(0), 2 * TOLERANCE)):
+        if ((small > 0) & (small < least)).any():
+            raise InputError(
+                f"a value of {owner}.constraints() is on a scale of {float(small[small > 0].min()):.2g}, and holds "
+                f"within a tolerance of {TOLERANCE:g}; divide it by its threshold, as in power / least - 1"
+            )
     among_others = goal.terms(torch.stack([h, 3 * h.flip(-2)]), torch.stack([w, w.flip(-2)]))
     for method, alone, among in zip(("score", "constraints"), (value[:, None], slack), among_others, strict=True):
         among = among.reshape(2 * len(value), -1)[: len(value)]
@@ -92,12 +96,16 @@ def _check_score(objective: Objective, h: Tensor, downlink: Downlink) -> None:
                 "w as a batch, and draw no random numbers"
             )
 
-    def total(at: Tensor) -> Tensor:
-        f, g = goal.terms(h.expand(*at.shape[:-2], -1, -1), at)
-        return (f + g.sum(-1)).reshape(downlink.batch_of(at))
+    weights = 1 + fixed_noise(slack[0]).abs()  # unequal, as the constraints may sum to a constant
 
-    in_w = goal.slopes(h, w, Penalty(torch.ones_like(slack), torch.zeros_like(slack[:, :1]))).in_w
-    _warn_of_wrong_slope(f"{owner}.score() or .constraints()", total, w, in_w, "it detaches anything")
+    def term(index: int, at: Tensor) -> Tensor:
+        f, g = goal.terms(h.expand(*at.shape[:-2], -1, -1), at)
+        return (f, g @ weights)[index].reshape(downlink.batch_of(at))
+
+    of_score = goal.slopes_of_sum(h, w, 0).in_w
+    slopes = {"score": of_score, "constraints": goal.slopes_of_sum(h, w, weights).in_w - of_score}
+    for index, (method, slope) in enumerate(slopes.items()):
+        _warn_of_wrong_slope(f"{owner}.{method}()", functools.partial(term, index), w, slope, "it detaches anything")
 
 
 def _check_own_precoder(objective: Objective, h: Tensor, downlink: Downlink, is_noisy: bool) -> None:
@@ -141,7 +149,7 @@ def _require_independent_channels(objective: Objective, h: Tensor, downlink: Dow
     among_others = downlink.mean_over_band(objective.evaluate(torch.stack([h, 3 * h.flip(-2)]), downlink))[0]
     power, noise, weights = downlink.budget
     has_no_batch = power.ndim == 1 and max(noise.ndim, weights.ndim) <= 1 and downlink.serving is None
-    if downlink.transmitters and has_no_batch:
+    if downlink.transmitters and has_no_batch and not downlink.data:
         own = h.shape[len(downlink.batch_of(h)) :]
         # This fails if the class takes the access points' budgets for a batch.
         objective.evaluate(h.reshape(-1, *own)[:1].expand(len(power) + 1, *own), downlink)
@@ -175,9 +183,11 @@ def _require_feasible(name: str, beams: Tensor, users: int, downlink: Downlink) 
 
 def _warn_of_wrong_slope(name: str, value: Callable[[Tensor], Tensor], x: Tensor, d: Tensor, cause: str) -> None:
     nudge = NUDGE * fixed_noise(x.expand(NUDGES, *x.shape)) * x.abs().mean(-1, keepdim=True)
-    measured = value(x + nudge) - value(x - nudge)
+    ahead = value(x + nudge)
+    measured = ahead - value(x - nudge)
+    rounding = ROUNDINGS * torch.finfo(ahead.dtype).eps * ahead.abs().median()
     slope = 4 * real_product(d, nudge).flatten(measured.ndim).sum(-1)
-    if (measured - slope).abs().median() > SLOPE_TOLERANCE * measured.abs().median():
+    if (measured - slope).abs().median() > SLOPE_TOLERANCE * measured.abs().median() + rounding:
         warnings.warn(
             f"the derivative of {name} by autograd is not the slope of its values, so the methods will "
             f"climb something else. If {cause}, let the gradient pass through that too",

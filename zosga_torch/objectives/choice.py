@@ -49,10 +49,9 @@ def objective_of(choice: Any) -> Objective:
     _require_complete(objective)
     if shared or ROUNDS in settings:
         objective = copy.copy(objective)
-        objective.shared_data = {key: as_data(objective, key, x) for key, x in shared.items()} | {
-            **objective.shared_data
-        }
-        objective.search_limits = Limits(settings.get(ROUNDS, objective.search_limits.iterations))
+        data = {key: as_data(objective, key, x) for key, x in shared.items()} | {**objective.shared_data}
+        limits = Limits(settings.get(ROUNDS, objective.search_limits.iterations))
+        vars(objective).update(shared_data=data, search_limits=limits)  # it may be a frozen dataclass
     require_hooks_fit(objective, Objective, HOOKS)
     for name in ("observe", "utility"):
         if overrides(objective, Objective, name) and not objective.scheduler_state:
@@ -103,9 +102,11 @@ def _require_complete(objective: Objective) -> None:
                 "write score() and leave precode() and rates() out, or give constraints() another name"
             )
         return
-    methods = [getattr(objective, name) for name in own]
-    used = {name for method in methods if inspect.ismethod(method) for name in method.__code__.co_names}
+    members = {name: inspect.getattr_static(objective, name) for name in own}
+    functions = [getattr(x, "fget", getattr(x, "__func__", x)) for x in members.values()]
+    used = {name for function in functions if inspect.isfunction(function) for name in function.__code__.co_names}
     missing = {*FIXED_ARGUMENTS, "extra_receivers", "extra_beams"} - own
     for name in sorted(own - used - set(dir(Objective))):
-        for meant in difflib.get_close_matches(name, missing, n=1, cutoff=0.85):
+        is_only_method = inspect.isfunction(members[name]) and not own & {"score", "constraints"} and name[0] != "_"
+        for meant in difflib.get_close_matches(name, missing, n=1, cutoff=0 if is_only_method else 0.85):
             raise InputError(f"{owner}.{name} is never used; if it is meant as {meant}, name it so")

@@ -3,6 +3,8 @@
 Each *pass* climbs by L-BFGS, and then moves the multipliers:
 
     maximize  F − Σ max(0, λ − ρ g)² / 2ρ      then      λ ← max(0, λ − ρ g)
+
+In the search from a start, a violated g counts as −ln(1 − g), as that may miss a limit by many orders of magnitude.
 """
 
 import math
@@ -14,7 +16,7 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import where_rows
-from zosga_torch.objectives.ascent import FINE_QUIET_ROUNDS, Climb, Limits, Space, climb
+from zosga_torch.objectives.ascent import Climb, Limits, Space, climb
 from zosga_torch.precoding.linear import positive
 from zosga_torch.replay.steps import Carry, repeat
 
@@ -28,10 +30,17 @@ ROUNDS_PER_PASS = 20
 """A limit on the rounds allows so many times fewer passes, as most end early."""
 LEAST_PASSES = 24
 FIRST_STIFFNESS = 0.1
+STIFFNESS_ANEW = 3.0
 MOST_STIFFNESS = 1e5
-"""Both are ρ in units of F."""
+"""These are ρ in units of F."""
 STIFFENING = 4
 FAR = 0.1
+LEAST_PATIENCE = 12
+PATIENCE_PER_ROW = 4
+"""A minimum over the receivers has a kink for each, and it takes a few rejected steps to find a way along it."""
+LEAST_GAIN = 1e-4
+TIE = 1e-5
+"""A later end must be better by this share, so that rounding does not decide between equal ones."""
 FINER = 0.1
 """The multipliers are only as exact as the root of the tolerance, so a pass has this share of a plain climb's."""
 INFEASIBLE = -1e20
@@ -39,19 +48,29 @@ MOST_PULL = 2.0
 """The multipliers of an infeasible problem grow without bound. They are cut to this sum, in units of F."""
 
 
+def _tamed(slack: Tensor, taming: Tensor | float = 1.0) -> Tensor:
+    return torch.where(slack * taming < 0, -(-slack).clamp(min=0).log1p(), slack)
+
+
 class Penalty(NamedTuple):
     multipliers: Tensor
     """λ `[B, C]`"""
     stiffness: Tensor
     """ρ `[B, 1]`"""
+    taming: Tensor | float = 0.0
+    """1 where a violated g counts by its logarithm, and else 0."""
+
+    def updated(self, slack: Tensor) -> Tensor:
+        """Return the next λ."""
+        return (self.multipliers - self.stiffness * _tamed(slack, self.taming)).clamp(min=0)
 
     def pull(self, slack: Tensor) -> Tensor:
-        """Return the Lagrangian's derivative in g, which is also the next λ."""
-        return (self.multipliers - self.stiffness * slack).clamp(min=0)
+        """Return the Lagrangian's derivative in g."""
+        return self.updated(slack) / (1 - self.taming * slack.clamp(max=0))
 
     def counted(self, slack: Tensor) -> Tensor:
         """Return g as far as it counts. It is 0 at a solution, where each constraint is tight or has no multiplier."""
-        return torch.minimum(slack, self.multipliers / self.stiffness)
+        return torch.minimum(_tamed(slack, self.taming), self.multipliers / self.stiffness)
 
     def of(self, slack: Tensor) -> Tensor:
         """Return what the Lagrangian adds to F, but for a constant."""
@@ -61,6 +80,9 @@ class Penalty(NamedTuple):
 
 class Constrained(Space, ABC):
     """B problems, each with C constraints."""
+
+    rows: int
+    """Of H."""
 
     @abstractmethod
     def terms(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,10 +99,6 @@ class Optimum(NamedTuple):
     rounds: Tensor
     multipliers: Tensor
 
-    @property
-    def has_met_nan(self) -> Tensor:
-        return self.merit == torch.finfo(self.merit.dtype).max
-
 
 def is_feasible(slack: Tensor) -> Tensor:
     return slack.amin(-1) >= -TOLERANCE
@@ -88,7 +106,7 @@ def is_feasible(slack: Tensor) -> Tensor:
 
 def merit_of(value: Tensor, slack: Tensor) -> Tensor:
     """Return F, or for an infeasible point a far lower number, which rises as it gets nearer."""
-    merit = torch.where(is_feasible(slack), value, INFEASIBLE * (1 + (-slack.amin(-1)).clamp(min=0).log1p()))
+    merit = torch.where(is_feasible(slack), value, INFEASIBLE * (1 - _tamed(slack.amin(-1))))
     return _nan_as_highest(merit + 0 * value)
 
 
@@ -97,44 +115,52 @@ def _nan_as_highest(value: Tensor) -> Tensor:
     return torch.where(value == value, value, torch.finfo(value.dtype).max)  # a recording has no isnan
 
 
-def _from(problem: Constrained, point: Tensor, limits: Limits, multipliers: Tensor | None) -> Optimum:
+def has_met_nan(merit: Tensor) -> Tensor:
+    return merit == torch.finfo(merit.dtype).max
+
+
+def with_nan(result: Tensor, merit: Tensor) -> Tensor:
+    """Return a result that is NaN where its search has met one. A run then stops, and says so."""
+    return torch.where(has_met_nan(merit)[:, None], math.nan, result.reshape(len(merit), -1)).reshape(result.shape)
+
+
+def _from(problem: Constrained, point: Tensor, limits: Limits, first: Penalty) -> Optimum:
     value, slack = problem.terms(point)
     zero = torch.zeros_like(value)
-    no_pull = torch.zeros_like(slack)
-    _, _, gradient = problem.slopes(point, Penalty(no_pull, zero[:, None]))
+    _, _, gradient = problem.slopes(point, Penalty(torch.zeros_like(slack), zero[:, None]))
     # In this unit, neither ρ nor the steps depend on the scale of F.
     unit = positive(value.abs()[:, None] + problem.length(gradient))
+    patience = min(max(LEAST_PATIENCE, PATIENCE_PER_ROW * problem.rows), PASS_ROUNDS // 2)
     passes = min(limits.iterations, max(LEAST_PASSES, limits.iterations // ROUNDS_PER_PASS))
 
     def one_pass(carry: Carry) -> tuple[Carry, Tensor]:
         count, old_error, old_multipliers, stiffness, *old = carry
-        penalty = Penalty(old_multipliers, stiffness)
+        penalty = Penalty(old_multipliers, stiffness, first.taming)
 
         def slope(at: Tensor) -> tuple[Tensor, Tensor]:
             f, g, in_step = problem.slopes(at, penalty)
             lagrangian = (f + penalty.of(g)) / unit[:, 0]
             return _nan_as_highest(lagrangian + 0 * in_step.sum(-1)), in_step / unit
 
-        first = Climb(*old)
-        first = first.resumed(*slope(first.point), problem)
-        last = climb(slope, problem, first, min(PASS_ROUNDS, limits.iterations), lambda _: FINER * limits.tol, True)
+        begun = Climb(*old)
+        begun = begun.resumed(*slope(begun.point), problem)
+        last = climb(slope, problem, begun, min(PASS_ROUNDS, limits.iterations), lambda _: FINER * limits.tol, patience)
         _, g = problem.terms(last.point)
         error = penalty.counted(g).abs().amax(-1)
-        is_settled = last.quiet >= FINE_QUIET_ROUNDS
+        is_settled = last.quiet >= patience
         # A large ρ makes a narrow valley. So near the constraints, it waits for the climb while there is time.
         is_due = is_settled | (error > FAR) | (count >= passes / 2)
         is_slow = is_due & (error > AIM) & (error > old_error / STIFFENING)
         stiffer = where_rows(is_slow, torch.minimum(STIFFENING * stiffness, MOST_STIFFNESS * unit), stiffness)
         is_hopeless = (stiffness >= MOST_STIFFNESS * unit)[:, 0] & (error > TOLERANCE) & (error > 0.9 * old_error)
-        is_done = (is_settled & ((error <= AIM) | is_hopeless)) | (last.value == torch.finfo(error.dtype).max)
-        return (count + 1, error, penalty.pull(g), stiffer, *last), ~is_done
+        is_done = (is_settled & ((error <= AIM) | is_hopeless)) | has_met_nan(last.value)
+        return (count + 1, error, penalty.updated(g), stiffer, *last), ~is_done
 
-    first_multipliers = no_pull if multipliers is None else multipliers
-    carry = (zero, zero + math.inf, first_multipliers, FIRST_STIFFNESS * unit, *Climb.at(zero, point, gradient, MEMORY))
+    carry = (zero, zero + math.inf, first.multipliers, first.stiffness * unit, *Climb.at(zero, point, gradient, MEMORY))
     _, _, multipliers, _, *end = repeat(one_pass, carry, passes)
     last = Climb(*end)
     value, slack = problem.terms(last.point)
-    merit = torch.where(last.value == torch.finfo(value.dtype).max, last.value, merit_of(value, slack))
+    merit = torch.where(has_met_nan(last.value), last.value, merit_of(value, slack))
     cut = (MOST_PULL * unit / positive(multipliers.sum(-1, keepdim=True))).clamp(max=1)
     return Optimum(merit, last.point, last.rounds, where_rows(is_feasible(slack), multipliers, multipliers * cut))
 
@@ -142,19 +168,34 @@ def _from(problem: Constrained, point: Tensor, limits: Limits, multipliers: Tens
 def maximize(
     problem: Constrained, points: Sequence[Tensor], limits: Limits, multipliers: Tensor | None = None
 ) -> Optimum:
-    """Search from each of the points, and return the best end."""
+    """Search from each of the points, and then anew from the best end for as long as that pays.
 
-    def one_start(carry: Carry) -> tuple[Carry, Tensor]:  # as a loop, the search is recorded and compiled only once
-        count, *so_far = carry
-        point = points[0]
-        for number, other in enumerate(points[1:], 1):
-            point = where_rows(count == number, other, point)
-        best = Optimum(*so_far)
-        found = _from(problem, point, limits, multipliers)
-        wins = (count == 0) | (found.merit > best.merit)
-        better = Optimum(*[where_rows(wins, a, b) for a, b in zip(found, best, strict=True)])
-        return (count + 1, *better._replace(rounds=best.rounds + found.rounds)), count < len(points)
-
+    A new search takes the unit of F, ρ and the curvature afresh. Those of a poor start can stall it. It does not
+    tame g, as a logarithm cannot hold back an F that grows with the power.
+    """
     value, slack = problem.terms(points[0])
     zero = torch.zeros_like(value)
-    return Optimum(*repeat(one_start, (zero, zero, points[0], zero, torch.zeros_like(slack)), len(points))[1:])
+    first_multipliers = torch.zeros_like(slack) if multipliers is None else multipliers
+
+    def one_search(carry: Carry) -> tuple[Carry, Tensor]:  # as a loop, it is recorded and compiled only once
+        count, *so_far = carry
+        best = Optimum(*so_far)
+        point = best.point
+        for number, start in enumerate(points):
+            point = where_rows(count == number, start, point)
+        is_anew = count >= len(points)
+        keeps_multipliers = is_anew & (best.merit > INFEASIBLE)
+        stiffness = torch.where(is_anew, STIFFNESS_ANEW, zero + FIRST_STIFFNESS)[:, None]
+        penalty = Penalty(
+            where_rows(keeps_multipliers, best.multipliers, first_multipliers),
+            stiffness,
+            (~is_anew).to(zero.dtype)[:, None],
+        )
+        found = _from(problem, point, limits, penalty)
+        wins = (count == 0) | (found.merit > best.merit + TIE * best.merit.abs())
+        pays = found.merit > best.merit + LEAST_GAIN * best.merit.abs()
+        better = Optimum(*[where_rows(wins, a, b) for a, b in zip(found, best, strict=True)])
+        return (count + 1, *better._replace(rounds=best.rounds + found.rounds)), ~is_anew | pays
+
+    most = len(points) + limits.iterations // PASS_ROUNDS
+    return Optimum(*repeat(one_search, (zero, zero, points[0], zero, first_multipliers), most)[1:])

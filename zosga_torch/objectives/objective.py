@@ -1,6 +1,5 @@
 """`Objective`, the interface of every objective: ours and the user's."""
 
-import inspect
 from abc import ABC
 from collections.abc import Mapping
 from typing import Any
@@ -11,11 +10,19 @@ from torch import Tensor
 from zosga_torch.arrays import State
 from zosga_torch.checks import InputError
 from zosga_torch.objectives.ascent import Limits
-from zosga_torch.objectives.calls import budget_copies, checked_rates, data_for, rates_at
+from zosga_torch.objectives.beams import first_precoders
+from zosga_torch.objectives.calls import (
+    budget_copies,
+    checked_rates,
+    keywords_for,
+    problem_keywords,
+    rates_at,
+    slack_at,
+)
 from zosga_torch.objectives.catalogue import RATE_UNIT, SUM_RATE
 from zosga_torch.objectives.downlink import Downlink, side_by_side
-from zosga_torch.objectives.lagrangian import is_feasible
-from zosga_torch.objectives.precoder_search import UsersGoal, envelope_d, first_precoders, search_precoder
+from zosga_torch.objectives.lagrangian import is_feasible, with_nan
+from zosga_torch.objectives.precoder_search import UsersGoal, envelope_d, search_precoder
 from zosga_torch.plugins import overrides
 from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.rates import stream_rates
@@ -23,7 +30,7 @@ from zosga_torch.precoding.solution import Precoding
 from zosga_torch.replay.differentiation import value_and_gradient
 from zosga_torch.replay.steps import StepNumber
 
-CONSTRAINTS = ("serving", "streams", "shared_power")
+BINDING = ("serving", "streams", "shared_power")
 """The keywords that an objective must take where they apply, as it would otherwise solve another problem."""
 IMPERFECT_CSI = "estimation_error_db, scenario.pilot_power_dbm or scenario.delay_ms"
 """The keys under which a precoder is found for another channel than it is scored on."""
@@ -87,7 +94,7 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         Users with several streams have as many columns each, user after user. With estimation errors, `h` is the
         estimate, and `score` gets the true channel.
 
-        By default it is a local maximum of Σ weights · `score` within the budget and under `constraints`, or 0 where
+        By default it is a local maximum of Σ weights · `score` within one budget and under `constraints`, or 0 where
         none is found. No gradient passes through that search.
         """
         extras = (self.extra_receivers, self.extra_beams)
@@ -102,6 +109,8 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         By default it is log2(1 + SINR), or with several antennas or streams log2 det(I + SINR). The `extra_beams`
         count as interference.
         """
+        if not isinstance(noise, Tensor) or not noise.ndim:  # then each row is a receiver
+            noise = h.real.new_ones(h.shape[-2]) * noise
         users = noise.shape[-1] - self.extra_receivers
         by_user = h[..., : h.shape[-2] - self.extra_receivers, :].unflatten(-2, (users, -1))
         unit = (by_user * noise[..., :users, None, None].rsqrt()).flatten(-3, -2)
@@ -140,7 +149,8 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         if not has_constraints(self):
             return rates
         feasible = feasible_at(self, h, w, downlink)
-        return rates * feasible.reshape(*feasible.shape, *[1] * (rates.ndim - feasible.ndim))
+        # A negative score, such as a cost, stays as it is. A 0 would reward the failure.
+        return torch.minimum(rates, rates * feasible.reshape(*feasible.shape, *[1] * (rates.ndim - feasible.ndim)))
 
     def scores(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> State:
         """Return the `rates` of `evaluate`. With `has_own_utility`, also F as `utility`, `[..., 1]`."""
@@ -197,14 +207,15 @@ def extras_of(objective: Objective) -> tuple[int, int]:
 
 def feasible_at(objective: Objective, h: Tensor, w: Tensor, downlink: Downlink) -> Tensor:
     """Return 1 where a precoder keeps all constraints and else 0, `[...]`. A NaN among them stays one."""
-    _, slack = UsersGoal(objective, downlink).terms(h, w)
-    return (is_feasible(slack) + 0 * slack.amin(-1).clamp(-1, 1)).reshape(downlink.batch_of(h)).detach()
+    slack = slack_at(objective, h, w, downlink).detach().reshape(*downlink.batch_of(h), -1)
+    return is_feasible(slack) + 0 * slack.sum(-1).clamp(-1, 1)
 
 
 def _searched(objective: Objective, h: Tensor, downlink: Downlink) -> Precoding:
     """Return the search's solution. An infeasible problem has rates of 0, and a D that leads towards feasibility."""
     goal = UsersGoal(objective, downlink)
     w, optimum = search_precoder(goal, h, first_precoders(h, downlink), objective.search_limits)
+    w = with_nan(w, optimum.merit)
     rates = downlink.mean_over_band(objective.evaluate(h, downlink, w))
     rounds = optimum.rounds.reshape(rates.shape[:-1])
     return Precoding(w, rates, downlink.weighted_sum(rates), rounds, envelope_d(goal, h, w, optimum))
@@ -227,35 +238,20 @@ def name_of(objective: Objective) -> str:
     return f"{type(owner).__name__}.{name}()"
 
 
-def problem_keywords(downlink: Downlink) -> dict[str, Any]:
-    """Return the keywords that tell an objective of the problem. Each is None or False where it does not apply."""
-    return {
-        "serving": downlink.serving_by_antenna,
-        "streams": downlink.streams or None,
-        "shared_power": downlink.moves_power,
-        "transmitters": downlink.transmitters or None,
-    }
-
-
 def call_users_method(objective: Objective, name: str, h: Tensor, downlink: Downlink) -> Any:
     """Call `rates` or `precode`, with those keywords of the problem and the data that it names."""
-    method = getattr(objective, name)
-    parameters = list(inspect.signature(method).parameters)[4:]
     problem = problem_keywords(downlink)
-    keywords = {key: value for key, value in problem.items() if key in parameters}
-    for key in CONSTRAINTS:
+    keywords = keywords_for(objective, name, h, downlink)
+    for key in BINDING:
         applies = problem[key] is not None and problem[key] is not False
         if applies and key not in keywords:
             raise InputError(
                 f"{name_of(objective)} finds its own precoder, and takes no keyword {key}, so it would ignore that "
                 f"setting; add {key}=None to its arguments and heed it, or leave {key} out"
             )
-    if keywords.get("serving") is not None:
-        keywords["serving"] = keywords["serving"].to(h.dtype.to_real(), copy=True)
     power, noise, weights = budget_copies(h, downlink)
-    keywords |= data_for(objective, name, h, downlink)
     try:
-        return method(h.clone(), power, noise, weights, **keywords)
+        return getattr(objective, name)(h.clone(), power, noise, weights, **keywords)
     except InputError as error:
         given = f"h {list(h.shape)}, power {list(power.shape)} and noise {list(noise.shape)}"
         raise InputError(f"{name_of(objective)} fails on {given}: {error}") from error

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zosga_torch.checks import InputError
 from zosga_torch.objectives.ascent import Limits
-from zosga_torch.objectives.beams import BeamCoordinates, nulling_start, wmmse_start
+from zosga_torch.objectives.beams import BeamCoordinates
 from zosga_torch.objectives.calls import rates_at, slack_at
 from zosga_torch.objectives.downlink import Downlink
 from zosga_torch.objectives.lagrangian import Constrained, Optimum, Penalty, maximize, merit_of
@@ -40,6 +40,12 @@ class Goal(ABC):
 
     @abstractmethod
     def slopes(self, h: Tensor, w: Tensor, penalty: Penalty, wants_d: bool = True) -> Slopes: ...
+
+    def slopes_of_sum(self, h: Tensor, w: Tensor, weights: Tensor | float = 1.0) -> Slopes:
+        """Return the slopes of F + Σ weights · g, for checking a user's class."""
+        _, slack = self.terms(h, w)
+        multipliers = weights * torch.ones_like(slack)
+        return self.slopes(h, w, Penalty(multipliers, torch.zeros_like(slack[:, :1])))
 
     def merit(self, h: Tensor, w: Tensor) -> Tensor:
         """Return what results are compared by."""
@@ -82,6 +88,7 @@ class ForChannel(Constrained):
     def __init__(self, goal: Goal, h: Tensor, like: Tensor) -> None:
         self._goal = goal
         self._h = h
+        self.rows = h.shape[-2]
         self.beams = BeamCoordinates(goal.downlink, like)
 
     def terms(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,11 +97,6 @@ class ForChannel(Constrained):
     def slopes(self, point: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor, Tensor]:
         value, slack, in_w, _ = self._goal.slopes(self._h, self.beams.precoder(point), penalty, wants_d=False)
         return value, slack, self.beams.gradient(point, in_w)
-
-
-def first_precoders(h: Tensor, downlink: Downlink) -> list[Tensor]:
-    nulling = nulling_start(h, downlink)
-    return [wmmse_start(h, downlink, nulling), nulling]
 
 
 def search_precoder(

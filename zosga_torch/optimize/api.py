@@ -1,5 +1,6 @@
 """The public `optimize_surface`."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -177,7 +178,8 @@ def optimize_surface(
     if theta is not None:
         starts[0] = Start({"first_theta": flat_batch(theta, batch, theta.shape[-1])}, is_local=True)
         if isinstance(search, JointSearch) and getattr(start, "precoder", None) is not None:
-            starts[0].inputs["first_precoder"] = given_precoder(start.precoder, given, downlink, batch)
+            with contextlib.suppress(InputError):  # a solution for other users or streams still has its θ
+                starts[0].inputs["first_precoder"] = given_precoder(start.precoder, given, downlink, batch)
     task = SurfaceTask(given, batch, objective, downlink, surfaces, search)
     _try_out(task, inputs, starts[0].inputs["first_theta"])
 

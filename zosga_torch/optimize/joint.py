@@ -8,11 +8,11 @@ from torch import Tensor
 
 from zosga_torch.arrays import as_pairs, squared
 from zosga_torch.objectives.ascent import Found, Limits, norm_of
-from zosga_torch.objectives.beams import BeamCoordinates, nulling_start
+from zosga_torch.objectives.beams import BeamCoordinates, first_precoders
 from zosga_torch.objectives.downlink import Downlink, side_by_side
-from zosga_torch.objectives.lagrangian import Constrained, Penalty, maximize
+from zosga_torch.objectives.lagrangian import Constrained, Penalty, has_met_nan, maximize
 from zosga_torch.objectives.objective import Objective, is_searched
-from zosga_torch.objectives.precoder_search import Goal, envelope_d, first_precoders, search_precoder
+from zosga_torch.objectives.precoder_search import Goal, envelope_d, search_precoder
 from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.optimize.budget import SLACK, climb_at_loads, scaled_to_budget, with_gains_scaled
 from zosga_torch.optimize.coordinates import Amplitudes, Coordinates, Parameters, Phases, Splits
@@ -36,6 +36,7 @@ class Together(Constrained):
         self._problem = problem
         self._goal = goal
         self._coordinates = coordinates
+        self.rows = len(problem.surfaces.surroundings.noise)
         self._beams = BeamCoordinates(goal.downlink, w)
         element = problem.surfaces.element
         self._amplifier = element if isinstance(element, AdjustableGains) else None
@@ -128,27 +129,22 @@ class JointSearch(Search):
     def __call__(
         self, problem: SurfaceProblem, first_point: Tensor, is_local: bool, first_precoder: Tensor | None = None
     ) -> Found:
-        rounds = torch.zeros_like(first_point[:, 0])
-        if first_precoder is None:
-            starts, rounds = self._starts(problem, first_point, is_local)
-        else:
-            starts = [(first_point, first_precoder)]
+        starts, rounds = self._starts(problem, first_point, is_local)
+        if first_precoder is not None:  # it cannot stand alone, as a beam of 0 would stay so
+            starts.append((first_point, first_precoder))
         goal = goal_of(problem.objective, problem.downlink, starts[0][1])
         together = Together(problem, goal, self.coordinates, starts[0])
         if self._is_discrete and isinstance(self.coordinates, Parameters):
-            ends, rounds = self._discrete_starts(problem, goal, self.coordinates, starts, is_local, rounds)
-        else:
-            ends = starts
-        optimum = maximize(together, [together.point_of(pair) for pair in ends], self._limits)
+            starts, rounds = self._discrete_starts(problem, goal, self.coordinates, starts, is_local, rounds)
+        optimum = maximize(together, [together.point_of(pair) for pair in starts], self._limits)
         found = together.judged(together.pair_of(optimum.point), rounds + optimum.rounds)
-        found = found._replace(value=torch.where(optimum.has_met_nan, optimum.merit, found.value))
+        found = found._replace(value=torch.where(has_met_nan(optimum.merit), optimum.merit, found.value))
         if first_precoder is not None:
-            beams = BeamCoordinates(goal.downlink, first_precoder)
-            within_budgets = beams.precoder(beams.point_of(first_precoder, inside=0))
-            found = together.judged((first_point, within_budgets), torch.ones_like(rounds)).or_better(found)
-        return (
-            found if is_searched(problem.objective) else self._with_own_precoder(problem, first_point).or_better(found)
-        )
+            given = BeamCoordinates(goal.downlink, first_precoder).within_budgets(first_precoder)
+            found = together.judged((first_point, given), torch.ones_like(rounds)).or_better(found)
+        if is_searched(problem.objective):
+            return found
+        return self._with_own_precoder(problem, first_point).or_better(found)
 
     def _with_own_precoder(self, problem: SurfaceProblem, point: Tensor) -> Found:
         """Return a point with the objective's own precoder, and its gains scaled down to the budget."""
@@ -172,7 +168,7 @@ class JointSearch(Search):
             _, best, rounds = super().__call__(plain, first_point, is_local)
         h, first_h = (problem.channel(self.coordinates.coefficients(point)) for point in (best, first_point))
         if is_searched(problem.objective):
-            precoders = [first_precoders(h, problem.downlink)[0], nulling_start(first_h, problem.downlink)]
+            precoders = [first_precoders(h, problem.downlink)[0], first_precoders(first_h, problem.downlink)[1]]
         else:
             precoders = [side_by_side(plain.objective.solve(x, plain.downlink).precoder, x) for x in (h, first_h)]
         return [(best, precoders[0]), (first_point, precoders[1])], rounds
@@ -202,6 +198,7 @@ class JointSearch(Search):
 
 def search_for(objective: Objective, surfaces: Surfaces, elements: int, limits: Limits, knows_h: bool = True) -> Search:
     """Return the search that suits an objective. Without `knows_h`, W will be found for an estimate of H."""
-    has_budget = isinstance(surfaces.element, AdjustableGains)
-    is_joint = has_goal(objective) and knows_h if has_budget else is_searched(objective)
+    is_joint = is_searched(objective)
+    if isinstance(surfaces.element, AdjustableGains):
+        is_joint = knows_h and has_goal(objective)
     return (JointSearch if is_joint else Search)(surfaces, elements, limits)

@@ -28,6 +28,7 @@ from zosga_torch.optimize.arguments import (
 )
 from zosga_torch.optimize.chunks import ChunkSolver, solve_all
 from zosga_torch.optimize.links import as_channel_alone
+from zosga_torch.optimize.search import seed_of_restart
 from zosga_torch.optimize.task import Inputs, PrecoderTask, Start
 from zosga_torch.tracking import ordinary_torch
 
@@ -37,7 +38,8 @@ class PrecoderSolution:
     """What `optimize_precoder` returns, in the kind, precision and device of the channel."""
 
     precoder: Array
-    """`[..., M, beams]`: each user's streams side by side, and then the `extra_beams`. It keeps the budgets."""
+    """`[..., M, beams]`: each user's streams side by side, and then the `extra_beams`. It keeps the budgets.
+    An objective with a precoder of its own returns that as it is."""
     rates: Array
     """The objective's `score` `[..., K]`, unweighted. With subcarriers, they are means over those."""
     sum_rate: Array
@@ -85,7 +87,7 @@ def optimize_precoder(
         objective: Your `Objective`. One that has a precoder of its own, as ours do, takes no search.
         data: Values for each problem, by the names of the arguments that take them. Each is a number, or an array with
             the batch's axes first. Those broadcast, so `h[None]` and `[points, 1]` give a curve.
-        start: W to climb from, or an earlier solution. By default it climbs from WMMSE's and from zero forcing.
+        start: W or an earlier solution, to climb from beside WMMSE's precoder and zero forcing. It never ends below it.
         restarts: The number of whole searches. All but the first start from a random W.
 
     >>> from zosga_torch import Objective
@@ -112,7 +114,7 @@ def optimize_precoder(
     )
     batch, of_objective = flat_data(objective, data, batch_of(given, downlink), given.like)
     inputs = flat_inputs(given, downlink, batch) | of_objective
-    task = PrecoderTask(given, batch, objective, downlink, limits)
+    task = PrecoderTask(given, batch, objective, downlink, limits, has_start=start is not None)
     tried, count = tried_inputs(task, inputs)
     try_objective(task, task.channels(tried, count), tried)
 
@@ -122,7 +124,7 @@ def optimize_precoder(
         starts[0] = starts[0]._replace(is_local=False)
         if start is not None:
             w = given_precoder(getattr(start, "precoder", start), given, downlink, batch)
-            starts[0] = Start({"first_precoder": w}, is_local=True)
+            starts[0] = Start({"first_precoder": w})
         solved = solve_all(ChunkSolver(task, starts, key=None), inputs, problems, progress)
     elif start is not None or restarts > 1:
         raise InputError(f"{type(objective).__name__} has a precoder of its own, so it takes no start and no restarts")
@@ -136,5 +138,5 @@ def _random_start(task: PrecoderTask, inputs: Inputs, seed: int, number: int) ->
     """Return a W at full power. All problems share its direction, so that none depends on its place in the batch."""
     h = inputs["h"][:1]
     downlink = task.downlink_of(inputs)
-    w = fixed_noise(h.new_empty(precoder_shape(h.shape, downlink)), (seed + number * 1_000_003) % 2**32)
+    w = fixed_noise(h.new_empty(precoder_shape(h.shape, downlink)), seed_of_restart(seed, number))
     return Start({"first_precoder": w * total_power(h, downlink).sqrt()}, is_local=True)

@@ -45,6 +45,10 @@ def _plain_beside(surfaces: Surfaces, elements: int) -> Surfaces | None:
     return Surfaces(UnitAmplitude().placed_in(surfaces.surroundings), surfaces.surroundings)
 
 
+def seed_of_restart(seed: int, number: int) -> int:
+    return (seed + number * 1_000_003) % 2**32
+
+
 class Search:
     """The search for the best setting of some surfaces.
 
@@ -76,7 +80,7 @@ class Search:
         """Return a random θ `[1, S]`. All problems share it, so that none depends on its place in the batch."""
         size = size_of(self._element, self._elements)
         like = torch.empty(1, size, dtype=torch.float64, device="cpu")
-        normal = fixed_noise(like, (seed + number * 1_000_003) % 2**32)
+        normal = fixed_noise(like, seed_of_restart(seed, number))
         return self._element.start(torch.special.ndtr(normal).clamp(max=1 - 1e-6).to(self._like)).detach()
 
     def __call__(self, problem: SurfaceProblem, first_point: Tensor, is_local: bool) -> Found:

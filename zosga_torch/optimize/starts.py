@@ -19,8 +19,9 @@ from torch import Tensor
 
 from zosga_torch.arrays import squared, where_rows
 from zosga_torch.objectives.ascent import Found, Limits
+from zosga_torch.objectives.calls import problem_keywords
 from zosga_torch.objectives.downlink import Downlink
-from zosga_torch.objectives.objective import Objective, problem_keywords
+from zosga_torch.objectives.objective import Objective
 from zosga_torch.objectives.sinr_targets import SinrObjective
 from zosga_torch.optimize.coordinates import Coordinates
 from zosga_torch.optimize.problem import SurfaceProblem, ascend

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from zosga_torch.arrays import State, as_pairs, from_pairs, squared, where_rows
 from zosga_torch.objectives.ascent import MEMORY, Found, Limits
-from zosga_torch.objectives.beams import BeamCoordinates, nulling_start, precoder_shape
+from zosga_torch.objectives.beams import BeamCoordinates, first_precoders, nulling_start, precoder_shape
 from zosga_torch.objectives.calls import slack_at
 from zosga_torch.objectives.checking import require_no_nan
 from zosga_torch.objectives.downlink import Downlink, side_by_side
-from zosga_torch.objectives.lagrangian import Penalty
+from zosga_torch.objectives.lagrangian import has_met_nan
 from zosga_torch.objectives.objective import Objective, feasible_at, has_constraints, is_searched, value_of
-from zosga_torch.objectives.precoder_search import UsersGoal, first_precoders, search_precoder
+from zosga_torch.objectives.precoder_search import UsersGoal, search_precoder
 from zosga_torch.objectives.sinr_targets import MinPower
 from zosga_torch.optimize.budget import share_within_budget
 from zosga_torch.optimize.joint import JointSearch
@@ -106,10 +106,8 @@ class Task(ABC):
 
     def _slopes_at(self, h: Tensor, downlink: Downlink) -> tuple[Tensor, Tensor]:
         """Return F and the constraints side by side, and the slope of their sum in H, at a fixed precoder."""
-        goal = UsersGoal(self.objective, downlink)
         w = nulling_start(h, downlink)
-        _, slack = goal.terms(h, w)
-        value, slack, in_w, d = goal.slopes(h, w, Penalty(torch.ones_like(slack), torch.zeros_like(slack[:, :1])))
+        value, slack, in_w, d = UsersGoal(self.objective, downlink).slopes_of_sum(h, w)
         return torch.cat([value[:, None], slack, as_pairs(in_w * w.conj()).flatten(1)], -1), d
 
     def outcome(self, h: Tensor, downlink: Downlink, precoder: Tensor | None = None) -> tuple[Tensor, State]:
@@ -147,6 +145,8 @@ class PrecoderTask(Task):
     """A point is the precoder's real and imaginary parts."""
 
     limits: Limits
+    has_start: bool
+    """Whether the first restart climbs from its point too, beside the usual starts."""
 
     def first_inputs(self, start: Inputs) -> Inputs:
         return {"first_point": as_pairs(start["first_precoder"]).flatten(1)}
@@ -162,13 +162,15 @@ class PrecoderTask(Task):
     def searched(self, inputs: Inputs, is_local: bool) -> Found:
         h, downlink, first = self._at(inputs, inputs["first_point"])
         goal = UsersGoal(self.objective, downlink)
-        w, optimum = search_precoder(goal, h, [first] if is_local else first_precoders(h, downlink), self.limits)
+        usual = [] if is_local else first_precoders(h, downlink)
+        w, optimum = search_precoder(goal, h, [first, *usual] if is_local or self.has_start else usual, self.limits)
         found = Found(optimum.merit, as_pairs(w).flatten(1), optimum.rounds)
-        if not is_local:
+        if is_local or not self.has_start:
             return found
-        beams = BeamCoordinates(downlink, first)
-        first = beams.precoder(beams.point_of(first, inside=0))
-        return Found(goal.merit(h, first), as_pairs(first).flatten(1), torch.ones_like(found.rounds)).or_better(found)
+        first = BeamCoordinates(downlink, first).within_budgets(first)
+        merit = goal.merit(h, first)
+        merit = torch.where(has_met_nan(merit), -merit, merit)  # a start of 0 is no fault of the class
+        return Found(merit, as_pairs(first).flatten(1), torch.ones_like(merit)).or_better(found)
 
     def solved(self, inputs: Inputs, found: Found, first: Start) -> State:
         return self.outcome(*self._at(inputs, found.point))[1] | {"iterations": found.rounds.long()}

@@ -264,7 +264,11 @@ class Parts:
     def require_finite(self, is_finite: np.ndarray, when: str) -> None:
         if not is_finite.all():
             simulation = self.streams.simulations[int(is_finite.argmin())]
-            own = "" if is_ours(type(self.objective)) else f"that {type(self.objective).__name__} gives no NaN, "
+            own = (
+                ""
+                if is_ours(type(self.objective))
+                else f"that {type(self.objective).__name__} and its derivative give no NaN, "
+            )
             raise InputError(
                 f"a non-finite value arose in simulation {simulation} {when}; check {own}scenario.power_dbm, "
                 "scenario.noise_dbm and method.step_size, or try precision=double"
