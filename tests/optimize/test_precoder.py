@@ -121,6 +121,13 @@ def test_a_start_without_some_beams_does_not_keep_them_out():
     )
 
 
+def test_the_default_precode_without_constraints_is_the_matched_beam_for_one_user():
+    h, ones = torch.tensor(channels(1, 3)), torch.ones(1, dtype=torch.float64)
+    torch.testing.assert_close(
+        (h @ Plain().precode(h, 4 * ones[0], ones, ones)).abs()[0, 0], 2 * h.norm(), rtol=1e-4, atol=0
+    )
+
+
 def test_a_constraint_can_be_told_of_the_access_points():
     class Unequal(Objective):
         def constraints(self, h, w, noise, transmitters):

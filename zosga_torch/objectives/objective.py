@@ -101,7 +101,7 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         antennas = (h.shape[-2] - self.extra_receivers) // (noise.shape[-1] - self.extra_receivers)
         downlink = Downlink.of(LinkBudget(power, noise, weights), user_antennas=antennas, extras=extras)
         w = _searched(self, h.detach(), downlink).precoder
-        return w * feasible_at(self, h.detach(), w, downlink)[..., None, None]
+        return w * feasible_at(self, h.detach(), w, downlink)[..., None, None] if has_constraints(self) else w
 
     def score(self, h: Tensor, w: Tensor, noise: Tensor) -> Tensor:
         """Return each user's rate `[..., K]` with the precoder `w`.

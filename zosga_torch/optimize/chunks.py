@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from zosga_torch.arrays import State
+from zosga_torch.checks import InputError
 from zosga_torch.objectives.ascent import Found
+from zosga_torch.objectives.lagrangian import has_met_nan
 from zosga_torch.optimize.task import Inputs, Start, Task
 from zosga_torch.plugins import is_traceable
 from zosga_torch.progress import progress_bar
@@ -89,7 +91,14 @@ class ChunkSolver:
         inputs = rows_of(inputs, rows)
         starts = [start._replace(inputs=rows_of(start.inputs, rows)) for start in self._starts]
         ends = (self._searched(inputs | self.task.first_inputs(own), problems, is_local) for own, is_local in starts)
-        return self.task.solved(inputs, functools.reduce(Found.or_better, ends), starts[0])
+        best = functools.reduce(Found.or_better, ends)
+        solved = self.task.solved(inputs, best, starts[0])  # it names the cause of a NaN, if that shows again
+        if has_met_nan(best.value).any():
+            name = type(self.task.objective).__name__
+            raise InputError(
+                f"the search met a NaN in {name} or its derivative; check its logarithms and roots, and the units"
+            )
+        return solved
 
     def _searched(self, inputs: Inputs, problems: int, is_local: bool) -> Found:
         """Return `Task.searched`: from a replay where a recording can follow it, and else from Python."""

@@ -1,6 +1,6 @@
 """The search in θ and W together: for an objective without a precoder of its own, and under an active surface's budget.
 
-That budget is one more constraint, g = −ln(use), where use = Σ load_n(W) |c_n|² is the share of it that is sent out.
+That budget is one more constraint, g = 1 − use, where use = Σ load_n(W) |c_n|² is the share of it that is sent out.
 """
 
 import torch
@@ -70,13 +70,13 @@ class Together(Constrained):
 
     def _use(self, c: Tensor, w: Tensor) -> Tensor:
         assert self._amplifier
-        return positive((self._amplifier.loads(self._problem.links, w) * squared(c)).sum(-1, keepdim=True))
+        return (self._amplifier.loads(self._problem.links, w) * squared(c)).sum(-1, keepdim=True)
 
     def terms(self, point: Tensor) -> tuple[Tensor, Tensor]:
         own, w = self.pair_of(point)
         c = self._coordinates.coefficients(own)
         value, slack = self._goal.terms(self._problem.channel(c), w)
-        return value, torch.cat([slack, -self._use(c, w).log() - SLACK], -1) if self._amplifier else slack
+        return value, torch.cat([slack, 1 - SLACK - self._use(c, w)], -1) if self._amplifier else slack
 
     def slopes(self, point: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor, Tensor]:
         problem = self._problem
@@ -86,9 +86,8 @@ class Together(Constrained):
         value, slack, in_w, d = self._goal.slopes(problem.channel(c), w, of_goal)
         g = problem.gradient(c, d)
         if self._amplifier:
-            use = self._use(c, w)
-            slack = torch.cat([slack, -use.log() - SLACK], -1)
-            price = penalty.pull(slack)[:, -1:] / use
+            slack = torch.cat([slack, 1 - SLACK - self._use(c, w)], -1)
+            price = penalty.pull(slack)[:, -1:]
             g = g - c * (price * self._amplifier.loads(problem.links, w))
             in_w = in_w - self._amplifier.load_slopes(problem.links, w, price * squared(c))
         in_own = self._coordinates.gradient(own, g) * self._own_scale
@@ -101,7 +100,7 @@ class Together(Constrained):
         c = self._coordinates.coefficients(own)
         w = self._goal.settled(self._problem.channel(c), w)
         if self._amplifier:
-            own = with_gains_scaled(own, ((1 - SLACK / 8) / self._use(c, w)).sqrt().clamp(max=1))
+            own = with_gains_scaled(own, ((1 - SLACK / 8) / positive(self._use(c, w))).sqrt().clamp(max=1))
         merit = self._goal.merit(self._problem.channel(self._coordinates.coefficients(own)), w)
         return Found(merit, _joined(own, w), rounds)
 
