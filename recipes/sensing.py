@@ -1,4 +1,4 @@
-"""The sum rate against the power on a radar target. It writes sensing.png, in about two minutes."""
+"""The sum rate against the power on a radar target. It writes sensing.png, in about three minutes."""
 
 from zosga_torch import Objective, Scenario, plot, simulate
 

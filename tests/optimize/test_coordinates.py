@@ -10,10 +10,17 @@ from problems import gaussian
 from zosga_torch import Links
 from zosga_torch.channel.realization import Realization
 from zosga_torch.channel.traits import Traits
+from zosga_torch.objectives.downlink import Downlink
+from zosga_torch.objectives.lagrangian import Penalty
+from zosga_torch.objectives.sum_rate import SumRate
 from zosga_torch.optimize.budget import WithinBudget
+from zosga_torch.optimize.goals import goal_of
+from zosga_torch.optimize.joint import Together
+from zosga_torch.optimize.problem import SurfaceProblem
 from zosga_torch.optimize.search import coordinates_of
+from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.surface.model import Surroundings, size_of
-from zosga_torch.surface.surfaces import build_element
+from zosga_torch.surface.surfaces import Surfaces, build_element
 
 LIKE = torch.empty(0, dtype=torch.float64)
 NOISE = [1.0, 1.0, 0.4, 0.4]
@@ -25,8 +32,8 @@ def drawn(*shape, seed=0):
     return torch.tensor(gaussian(np.random.default_rng(seed), *shape))
 
 
-def placed(choice, antennas=1, subcarriers=1):
-    surroundings = Surroundings(
+def surroundings_of(antennas, subcarriers):
+    return Surroundings(
         surfaces={"irs": ELEMENTS},
         traits=Traits(),
         noise=NOISE,
@@ -37,7 +44,10 @@ def placed(choice, antennas=1, subcarriers=1):
         like=LIKE,
         backend="torch",
     )
-    return build_element(choice).placed_in(surroundings)
+
+
+def placed(choice, antennas=1, subcarriers=1):
+    return build_element(choice).placed_in(surroundings_of(antennas, subcarriers))
 
 
 def theta_of(element):
@@ -105,3 +115,23 @@ def test_the_gradient_of_adjustable_gains_is_autograds_through_the_true_rates(an
     torch.testing.assert_close(rate, true_rate)
     (twice_d,) = torch.autograd.grad(rate, h)
     torch.testing.assert_close(element.gradient(realization, c.detach(), twice_d), *torch.autograd.grad(true_rate, c))
+
+
+@pytest.mark.parametrize("bands", [(), (3,)])
+def test_the_joint_gradient_under_a_budget_is_the_slope_of_the_lagrangian(bands):
+    element = placed(BUDGETED, 2, math.prod(bands))
+    surfaces = Surfaces(element, surroundings_of(2, math.prod(bands)))
+    links = Realization(drawn(3, *bands, 4, 5), drawn(3, *bands, 4, ELEMENTS), drawn(3, *bands, ELEMENTS, 5), "torch")
+    budget = LinkBudget.of(2.0, NOISE[::2], [1.0, 2.5], LIKE.device)
+    downlink = Downlink.of(budget, user_antennas=2, subcarriers=math.prod(bands))
+    coordinates = coordinates_of(element, LIKE)
+    first = (coordinates.point_of(theta_of(element)), drawn(3, *bands, 5, 4, seed=1))
+    problem = SurfaceProblem(surfaces, links, SumRate(), downlink)
+    together = Together(problem, goal_of(problem.objective, downlink, first[1]), coordinates, first)
+    point = together.point_of(first)
+    penalty = Penalty(LIKE.new_full((3, 2), 5.0), LIKE.new_ones(3, 1), torch.eye(3, 1))
+    gradient = together.slopes(point, penalty)[2]
+    step = drawn(*gradient.shape, seed=2).real
+    ahead, behind = (together.terms(together.moved(point, size * step)) for size in (1e-6, -1e-6))
+    slope = (ahead[0] + penalty.of(ahead[1]) - behind[0] - penalty.of(behind[1])) / 2e-6
+    torch.testing.assert_close((gradient * step).sum(-1), slope, rtol=1e-6, atol=1e-6)

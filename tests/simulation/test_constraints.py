@@ -126,15 +126,11 @@ def test_an_infeasible_realization_never_looks_cheaper_than_a_feasible_one():
 def test_a_nan_in_the_derivative_that_only_the_search_meets_stops_the_run(method):
     class Late(Plain):
         def score(self, h, w, noise):
-            room = 0.999 - w.abs().square().sum((-2, -1))[..., None] / 10 * (h[..., :1, 0].real > 0.9)
+            room = w.abs().square().sum((-2, -1))[..., None] / 10 - 0.999  # the trial has full power
             return super().score(h, w, noise) + 0 * torch.where(room > 0, room.sqrt(), 0)
 
-    links = (LINKS[0].copy(), 0 * LINKS[1], LINKS[2])
-    links[0][:, 0, 0] = [0] * 11 + [1]
-    with pytest.raises(ValueError, match=r"Late.* NaN"):
-        small(
-            Scenario.from_links(*links, power_dbm=40, noise_dbm=30, held_out=0), objective=Late, method=method, **SHORT
-        )
+    with pytest.raises(ValueError, match=r"non-finite.* Late and its derivative"):
+        small(recorded(), objective=Late, method=method, **SHORT)
 
 
 @pytest.mark.slow
