@@ -10,6 +10,7 @@ from constrained import Leakage, LeastPower, Plain, Sensing, SensingWithBeam
 from problems import BUDGETED, links_of
 
 from zosga_torch import AdaptiveZoSGA, Scenario, load_run, optimize_precoder, optimize_surface
+from zosga_torch.objectives.ascent import Limits
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 LINKS = links_of(12, elements=8, seed=3)
@@ -137,3 +138,19 @@ def test_a_nan_in_the_derivative_that_only_the_search_meets_stops_the_run(method
 def test_a_threshold_far_out_of_reach_is_still_replayed():
     result = small("one_irs", objective=SENSING | {"least": 1e-6}, simulations=4, steps=3)
     assert result.infeasible_share.mean == 1
+
+
+@pytest.mark.slow
+def test_cuda_source_scores_a_simulations_several_settings_in_one_loop(emulated_gpu, monkeypatch):
+    monkeypatch.setattr(Sensing, "search_limits", Limits(iterations=2))
+
+    def run():
+        sizes = {"simulations": 2, "steps": 2, "evaluation_draws": 1, "precision": "double"}
+        return small(recorded(), objective=SENSING | {"least": 2.0}, **sizes)
+
+    expected = run()
+    emulated_gpu()
+    found = run()
+    assert found.sum_rate.mean == pytest.approx(expected.sum_rate.mean, rel=1e-6)
+    assert found.initial_sum_rate.mean == pytest.approx(expected.initial_sum_rate.mean, rel=1e-6)
+    assert 0 < found.initial_sum_rate.mean != found.sum_rate.mean
