@@ -14,7 +14,7 @@ from zosga_torch.precoding.options import WmmseOptions
 INSIDE = 0.05
 """The power has no gradient at the budget, where a = 0. A search starts no nearer."""
 FAINTEST = 6.0
-"""It is 156 dB below the budget. Further down, a score would underflow in single precision."""
+"""The largest a, which is 156 dB below the budget. Further down, a score would underflow in single precision."""
 ROUNDINGS = 8
 REVIVAL = 0.15
 """A beam of 0 has no gradient. So a start from WMMSE, which drops users, has this share of the other start."""
@@ -100,7 +100,7 @@ def _allowed(downlink: Downlink, like: Tensor) -> Tensor | float:
 
 
 def precoder_shape(h_shape: Sequence[int], downlink: Downlink) -> tuple[int, ...]:
-    """Return that of W: each user's streams side by side, and then the extra beams."""
+    """Return the shape of W: each user's streams side by side, and then the extra beams."""
     *batch, rows, antennas = h_shape
     streams = min(downlink.streams or downlink.user_antennas, antennas)
     return *batch, antennas, downlink.users(rows) * streams + downlink.extra_beams
@@ -111,7 +111,7 @@ def _unit_beams(w: Tensor) -> Tensor:
 
 
 def total_power(h: Tensor, downlink: Downlink) -> Tensor:
-    """Return that of all budgets, `[..., 1, 1]`."""
+    """Return the sum of all budgets, `[..., 1, 1]`."""
     power = downlink.band_budget.power.to(h.dtype.to_real())
     if downlink.transmitters:
         power = power.expand(*power.shape[:-1], max(downlink.transmitters) + 1).sum(-1)
@@ -128,9 +128,8 @@ def nulling_start(h: Tensor, downlink: Downlink, jitter: float = JITTER) -> Tens
     power = total_power(h, downlink)
     unit = h * (power / (rows * downlink.noise_by_row(rows).to(power.dtype)[..., None])).sqrt()
     is_extra = torch.arange(rows, device=h.device)[:, None] >= rows - downlink.extra_receivers
-    unit = torch.where(
-        is_extra, unit * (NULL_DEPTH / positive(squared(unit).sum(-1, keepdim=True))).clamp(min=1).sqrt(), unit
-    )
+    deepening = (NULL_DEPTH / positive(squared(unit).sum(-1, keepdim=True))).clamp(min=1).sqrt()
+    unit = torch.where(is_extra, unit * deepening, unit)
     by_row = _unit_beams(unit.mH @ hermitian_inverse(unit @ unit.mH, shift=1.0))
     streams = (precoder_shape(h.shape, downlink)[-1] - downlink.extra_beams) // users
     beams = [by_row[..., [k * downlink.user_antennas + s for k in range(users) for s in range(streams)]]]

@@ -164,9 +164,8 @@ class Downlink(NamedTuple):
     def noise_by_row(self, rows: int) -> Tensor:
         """Return σ² `[..., rows]`, in a shape that broadcasts against H's subcarriers."""
         noise = self.band_budget.noise
-        return noise.expand(*noise.shape[:-1], self.users(rows) + self.extra_receivers)[
-            ..., self.receiver_of_rows(rows)
-        ]
+        by_receiver = noise.expand(*noise.shape[:-1], self.users(rows) + self.extra_receivers)
+        return by_receiver[..., self.receiver_of_rows(rows)]
 
     def without_extras(self, h: Tensor) -> tuple[Tensor, "Downlink"]:
         """Return the users' rows of H, and the problem of the users alone."""

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method (Nocedal and Wright, 2006, chapter 17), which maximizes F under constraints g ≥ 0.
+"""The augmented Lagrangian method, which maximizes F under constraints g ≥ 0.
 
 Each *pass* climbs by L-BFGS, and then moves the multipliers:
 
@@ -35,6 +35,7 @@ MOST_STIFFNESS = 1e5
 """These are ρ in units of F."""
 STIFFENING = 4
 FAR = 0.1
+"""At a violation above this, ρ grows without waiting for the climb."""
 LEAST_PATIENCE = 12
 PATIENCE_PER_ROW = 4
 """A minimum over the receivers has a kink for each, and it takes a few rejected steps to find a way along it."""
@@ -49,16 +50,24 @@ MOST_PULL = 2.0
 
 
 def _tamed(slack: Tensor, taming: Tensor | float = 1.0) -> Tensor:
+    """Return g, or −ln(1 − g) where it is violated and `taming` is 1."""
     return torch.where(slack * taming < 0, -(-slack).clamp(min=0).log1p(), slack)
 
 
 class Penalty(NamedTuple):
+    """The constraints' part of the augmented Lagrangian."""
+
     multipliers: Tensor
     """λ `[B, C]`"""
     stiffness: Tensor
     """ρ `[B, 1]`"""
     taming: Tensor | float = 0.0
     """1 where a violated g counts by its logarithm, and else 0."""
+
+    @classmethod
+    def linear(cls, multipliers: Tensor) -> "Penalty":
+        """Return the penalty with ρ = 0, whose `pull` is that of the plain Lagrangian F + λ·g."""
+        return cls(multipliers, torch.zeros_like(multipliers[:, :1]))
 
     def updated(self, slack: Tensor) -> Tensor:
         """Return the next λ."""
@@ -82,7 +91,7 @@ class Constrained(Space, ABC):
     """B problems, each with C constraints."""
 
     rows: int
-    """Of H."""
+    """The number of rows of H."""
 
     @abstractmethod
     def terms(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,6 +103,8 @@ class Constrained(Space, ABC):
 
 
 class Optimum(NamedTuple):
+    """The end of a search: its `merit_of`, its point, the rounds that it took, and λ."""
+
     merit: Tensor
     point: Tensor
     rounds: Tensor
@@ -111,7 +122,7 @@ def merit_of(value: Tensor, slack: Tensor) -> Tensor:
 
 
 def _nan_as_highest(value: Tensor) -> Tensor:
-    """A search then ends where it meets a NaN, so that its caller can report that."""
+    """Return the largest number for a NaN. A search then ends where it meets one, and its caller can report that."""
     return torch.where(value == value, value, torch.finfo(value.dtype).max)  # a recording has no isnan
 
 
@@ -124,10 +135,11 @@ def with_nan(result: Tensor, merit: Tensor) -> Tensor:
     return torch.where(has_met_nan(merit)[:, None], math.nan, result.reshape(len(merit), -1)).reshape(result.shape)
 
 
-def _from(problem: Constrained, point: Tensor, limits: Limits, first: Penalty) -> Optimum:
+def _search_from(problem: Constrained, point: Tensor, limits: Limits, first: Penalty) -> Optimum:
+    """Take passes from one point until the constraints hold. The `first` ρ is in units of F."""
     value, slack = problem.terms(point)
     zero = torch.zeros_like(value)
-    _, _, gradient = problem.slopes(point, Penalty(torch.zeros_like(slack), zero[:, None]))
+    _, _, gradient = problem.slopes(point, Penalty.linear(torch.zeros_like(slack)))
     # In this unit, neither ρ nor the steps depend on the scale of F.
     unit = positive(value.abs()[:, None] + problem.length(gradient))
     patience = min(max(LEAST_PATIENCE, PATIENCE_PER_ROW * problem.rows), PASS_ROUNDS // 2)
@@ -191,7 +203,7 @@ def maximize(
             stiffness,
             (~is_anew).to(zero.dtype)[:, None],
         )
-        found = _from(problem, point, limits, penalty)
+        found = _search_from(problem, point, limits, penalty)
         wins = (count == 0) | (found.merit > best.merit + TIE * best.merit.abs())
         pays = found.merit > best.merit + LEAST_GAIN * best.merit.abs()
         better = Optimum(*[where_rows(wins, a, b) for a, b in zip(found, best, strict=True)])

@@ -21,7 +21,7 @@ from zosga_torch.objectives.calls import (
 )
 from zosga_torch.objectives.catalogue import RATE_UNIT, SUM_RATE
 from zosga_torch.objectives.downlink import Downlink, side_by_side
-from zosga_torch.objectives.lagrangian import is_feasible, with_nan
+from zosga_torch.objectives.lagrangian import Optimum, is_feasible, with_nan
 from zosga_torch.objectives.precoder_search import UsersGoal, envelope_d, search_precoder
 from zosga_torch.plugins import overrides
 from zosga_torch.precoding.inputs import LinkBudget
@@ -100,7 +100,7 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         extras = (self.extra_receivers, self.extra_beams)
         antennas = (h.shape[-2] - self.extra_receivers) // (noise.shape[-1] - self.extra_receivers)
         downlink = Downlink.of(LinkBudget(power, noise, weights), user_antennas=antennas, extras=extras)
-        w = _searched(self, h.detach(), downlink).precoder
+        w, _ = _search(self, h.detach(), downlink)
         return w * feasible_at(self, h.detach(), w, downlink)[..., None, None] if has_constraints(self) else w
 
     def score(self, h: Tensor, w: Tensor, noise: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
     def solve(self, h: Tensor, downlink: Downlink) -> Precoding:
         """Optional: return the precoder, the rates `[..., K]`, F and D = ∂F/∂conj(H). By default D is autograd's."""
         if is_searched(self):
-            return _searched(self, h, downlink)
+            return _searched_solution(self, h, downlink)
         found = {}
 
         def value(leaf: Tensor) -> Tensor:
@@ -144,7 +144,7 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         """Optional: return the rates `[..., K]`, or `[..., N_f, K]`, with its own precoder or a given one."""
         if precoder is None and not is_searched(self):
             return _precoder_and_rates(self, h, downlink)[1].detach()
-        w = _searched(self, h, downlink).precoder if precoder is None else precoder
+        w = _search(self, h, downlink)[0] if precoder is None else precoder
         rates = rates_at(self, h, w, downlink).detach()
         if not has_constraints(self):
             return rates
@@ -156,7 +156,7 @@ class Objective(ABC):  # noqa: B024 (a subclass chooses which methods to write)
         """Return the `rates` of `evaluate`. With `has_own_utility`, also F as `utility`, `[..., 1]`."""
         if not has_constraints(self):
             return {"rates": self.evaluate(h, downlink, precoder)}
-        w = _searched(self, h, downlink).precoder if precoder is None else precoder
+        w = _search(self, h, downlink)[0] if precoder is None else precoder
         return {"rates": self.evaluate(h, downlink, w), "infeasible": 1 - feasible_at(self, h, w, downlink)[..., None]}
 
     def check_downlink(self, downlink: Downlink, users: int, is_noisy: bool) -> None:  # noqa: B027
@@ -211,14 +211,20 @@ def feasible_at(objective: Objective, h: Tensor, w: Tensor, downlink: Downlink) 
     return is_feasible(slack) + 0 * slack.sum(-1).clamp(-1, 1)
 
 
-def _searched(objective: Objective, h: Tensor, downlink: Downlink) -> Precoding:
+def _search(objective: Objective, h: Tensor, downlink: Downlink) -> tuple[Tensor, Optimum]:
+    """Return the searched W, and the end of that search."""
+    starts = first_precoders(h, downlink)
+    w, optimum = search_precoder(UsersGoal(objective, downlink), h, starts, objective.search_limits)
+    return with_nan(w, optimum.merit), optimum
+
+
+def _searched_solution(objective: Objective, h: Tensor, downlink: Downlink) -> Precoding:
     """Return the search's solution. An infeasible problem has rates of 0, and a D that leads towards feasibility."""
-    goal = UsersGoal(objective, downlink)
-    w, optimum = search_precoder(goal, h, first_precoders(h, downlink), objective.search_limits)
-    w = with_nan(w, optimum.merit)
+    w, optimum = _search(objective, h, downlink)
+    d = envelope_d(UsersGoal(objective, downlink), h, w, optimum)
     rates = downlink.mean_over_band(objective.evaluate(h, downlink, w))
     rounds = optimum.rounds.reshape(rates.shape[:-1])
-    return Precoding(w, rates, downlink.weighted_sum(rates), rounds, envelope_d(goal, h, w, optimum))
+    return Precoding(w, rates, downlink.weighted_sum(rates), rounds, d)
 
 
 def names_of_value(objective: Objective) -> dict[str, str]:
@@ -228,7 +234,9 @@ def names_of_value(objective: Objective) -> dict[str, str]:
 
 
 def main_method(objective: Objective) -> str:
-    return "rates" if has_own_rates(objective) else "score" if is_searched(objective) else "precode"
+    if has_own_rates(objective):
+        return "rates"
+    return "score" if is_searched(objective) else "precode"
 
 
 def name_of(objective: Objective) -> str:

@@ -44,8 +44,7 @@ class Goal(ABC):
     def slopes_of_sum(self, h: Tensor, w: Tensor, weights: Tensor | float = 1.0) -> Slopes:
         """Return the slopes of F + Σ weights · g, for checking a user's class."""
         _, slack = self.terms(h, w)
-        multipliers = weights * torch.ones_like(slack)
-        return self.slopes(h, w, Penalty(multipliers, torch.zeros_like(slack[:, :1])))
+        return self.slopes(h, w, Penalty.linear(weights * torch.ones_like(slack)))
 
     def merit(self, h: Tensor, w: Tensor) -> Tensor:
         """Return what results are compared by."""
@@ -110,5 +109,4 @@ def search_precoder(
 
 def envelope_d(goal: Goal, h: Tensor, w: Tensor, optimum: Optimum) -> Tensor:
     """Return D = ∂(F + λ·g)/∂conj(H) at a solution. By the envelope theorem, that is the slope of the solved F."""
-    multipliers = optimum.multipliers
-    return goal.slopes(h, w, Penalty(multipliers, torch.zeros_like(multipliers[:, :1]))).d
+    return goal.slopes(h, w, Penalty.linear(optimum.multipliers)).d

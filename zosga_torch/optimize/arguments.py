@@ -106,12 +106,12 @@ def flat_data(
     names = data_names(objective)
     tensors = {}
     for key, value in (data or {}).items():
-        if key not in names or key in objective.shared_data:
+        if key not in names:
             raise InputError(
                 f"data has {key!r}, and no method of {owner} takes an argument of that name; they take {list(names)}"
-                if key not in names
-                else f"{owner}'s {key} is given both in data and beside the class; leave one out"
             )
+        if key in objective.shared_data:
+            raise InputError(f"{owner}'s {key} is given both in data and beside the class; leave one out")
         x = as_data(objective, key, value)
         x = x.to(like.device, like.dtype.to_complex() if x.is_complex() else like.dtype)
         own = x.shape[: len(batch)]
@@ -151,7 +151,7 @@ def flat_inputs(given: GivenLinks, downlink: Downlink, batch: Batch) -> Inputs:
 
 
 def h_shape(given: GivenLinks, downlink: Downlink) -> Batch:
-    """Return that of one problem's H."""
+    """Return the shape of one problem's H."""
     return (*([downlink.subcarriers] if downlink.subcarriers > 1 else []), given.rows, given.columns)
 
 
