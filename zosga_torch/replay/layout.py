@@ -26,8 +26,8 @@ class BufferLayout:
     replay's working memory. The constants and the schedule come first on it. `outputs` and `inputs` have a place in
     each buffer that outlives a step.
 
-    A GPU has little room for tapes. It leaves an input in global memory if all readers can take it from there, and
-    joins a kernel with the only reader of its outputs where that is possible.
+    A short tape stays in the cache. So a kernel is joined with the only reader of its outputs where that is possible,
+    and a GPU leaves an input in global memory if all readers can take it from there.
     """
 
     def __init__(self, recording: Recording, outputs: Sequence[int], inputs: Sequence[int]) -> None:
@@ -35,9 +35,9 @@ class BufferLayout:
         self._offsets = np.full_like(self._starts, -1)  # by buffer, and -1 until it is placed
         self._free: list[tuple[int, int]] = []  # the gaps on the tape, as (begin, end)
         uses = self._just_in_time(self._needed(recording.calls, self._buffers(outputs)))
+        uses = self._joined(uses, self._buffers(outputs))
         self._global: set[int] = set()
         if recording.is_gpu:
-            uses = self._joined(uses, self._buffers(outputs))
             self._global = set(self._buffers(inputs)) - set(self._buffers(outputs)) - self._wanted_on_tape(uses)
         self.calls = [use.call for use in uses]
         self.constants = np.concatenate([np.zeros(0), *recording.constants.values()])

@@ -134,8 +134,8 @@ INLINE void draw_gaussians(const Philox& philox, const Group& group, int first_b
       UNROLL for (int i = 0; i < 4; ++i) z[4 * begin + i] = four[i];
     } else {
       int i = begin;
-      if constexpr (sizeof(Real) == 64)  // AVX-512 has the registers for two blocks
-        for (; i + 2 <= end; i += 2) philox.block<2>(first_block + i, (Real*)(z + 4 * i), 2);
+      if constexpr (sizeof(Real) == 64)  // AVX-512 has the registers for three blocks
+        for (; i + 3 <= end; i += 3) philox.block<3>(first_block + i, (Real*)(z + 4 * i), 2);
       for (; i < end; ++i) philox.block(first_block + i, (Real*)(z + 4 * i), 2);
       to_gaussians(z, 4 * begin, 4 * end);
     }

@@ -1,5 +1,6 @@
-// A GPU team's sum H += H_r diag(c) G, for elements that come a few at a time.
-//
+// The sum H += H_r diag(c) G, for elements that come a few at a time.
+
+#ifdef ONE_LANE
 // An item is SETTINGS settings of c, one user and SPAN antennas. A thread keeps its item's sums in registers. Threads
 // that are left over take the same items for other elements, and all are added up at the end.
 
@@ -58,3 +59,36 @@ template <int SETTINGS> struct Reflection {
       UNROLL for (int i = 0; i < SPAN; ++i) sums[s][i] = Entry{};
   }
 };
+#else
+// An item is one setting of c, ABREAST users and TILE antennas: what fits the CPU's registers.
+constexpr int tile_up_to(int most) { return M % most == 0 ? most : tile_up_to(most - 1); }
+constexpr int TILE = tile_up_to(6);
+// AVX-512 has the registers for two users' sums, which then share each load of G.
+constexpr int ABREAST = sizeof(Real) == 64 && K % 2 == 0 ? 2 : 1;
+// With many antennas, as from surface to surface, a tile of G stays in the first cache for all settings and users.
+constexpr bool BY_TILE = M > 16;
+
+// The operands are those of a GPU's Reflection. Element 0 begins the sums anew.
+template <int UserStep, int AntennaStep>
+INLINE void add_reflected(Entry* all_h, const Entry* all_c, int settings, int elements, const Entry* users, int between_users,
+                          const Entry* antennas, int begin, int count) {
+  constexpr int TILES = M / TILE, PER_SETTING = K / ABREAST;
+  const int rows = settings * PER_SETTING;
+  for (int item = 0; item < rows * TILES; ++item) {
+    const int row = BY_TILE ? item % rows : item / TILES, m = (BY_TILE ? item / rows : item % TILES) * TILE;
+    const int setting = row / PER_SETTING, k = row % PER_SETTING * ABREAST;
+    const Entry *c = all_c + setting * elements + begin, *user = users + k * between_users, *g = antennas + m;
+    Entry *h = all_h + (setting * K + k) * M + m, sum[ABREAST][TILE];
+    UNROLL for (int j = 0; j < ABREAST; ++j)
+      UNROLL for (int i = 0; i < TILE; ++i) sum[j][i] = begin ? h[j * M + i] : Entry{};
+    for (int n = 0; n < count; ++n) {
+      Entry reflected[ABREAST];
+      UNROLL for (int j = 0; j < ABREAST; ++j) reflected[j] = user[j * between_users + n * UserStep] * c[n];
+      UNROLL for (int i = 0; i < TILE; ++i)
+        UNROLL for (int j = 0; j < ABREAST; ++j) add_product(sum[j][i], reflected[j], g[n * AntennaStep + i]);
+    }
+    UNROLL for (int j = 0; j < ABREAST; ++j)
+      UNROLL for (int i = 0; i < TILE; ++i) h[j * M + i] = sum[j][i];
+  }
+}
+#endif
