@@ -30,17 +30,23 @@ def reduces_on_host(tensor: Tensor) -> bool:
 def _joined(tensors: Sequence[Tensor]) -> Any:
     """Concatenate tensors, into a NumPy array if they are reduced on the host."""
     if reduces_on_host(tensors[0]):
-        return np.concatenate([x.numpy(force=True) for x in tensors])
+        arrays = [x.numpy(force=True) for x in tensors]
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)  # while it copies, all other cores wait
     return torch.cat(list(tensors)).detach()
 
 
 def _double(values: Any) -> Any:
-    return values.double() if isinstance(values, Tensor) else values.astype(np.float64)
+    """Return a copy in double precision."""
+    return values.to(torch.float64, copy=True) if isinstance(values, Tensor) else values.astype(np.float64)
 
 
 def _mean_and_scatter(values: Any) -> tuple[Any, Any]:
-    mean = values.mean(-1)
-    return mean, ((values - mean[..., None]) ** 2).sum(-1)
+    """Reduce the last axis in double precision, with one copy of the values."""
+    deviations = _double(values)
+    mean = deviations.mean(-1)
+    deviations -= mean[..., None]
+    deviations *= deviations
+    return mean, deviations.sum(-1)
 
 
 def _is_finite(values: Any) -> Any:
@@ -76,7 +82,7 @@ class PendingBlock:
         self._theta = _joined([chunk.state["theta"]])
         with np.errstate(invalid="ignore", over="ignore"):  # `read` names the simulation that is not finite
             sums = [
-                *_mean_and_scatter(_double(self._sum_rates)),
+                *_mean_and_scatter(self._sum_rates),
                 logged.sum(1),
                 *_mean_and_scatter(gains),
                 self._theta.sum(),
