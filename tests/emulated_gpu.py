@@ -10,6 +10,7 @@ import torch
 
 from zosga_torch import torch_private
 from zosga_torch.kernels import compiler, cuda, loader
+from zosga_torch.simulation.parts import Parts
 
 
 class EmulatedDriver:
@@ -81,6 +82,7 @@ def emulated_gpu(driver, environment, monkeypatch):
 
     def switch():
         environment()
+        monkeypatch.setattr(Parts, "_needs_only_differences", False)  # it goes by the tensors' device
         monkeypatch.setattr(loader, "_loaded", {})
         monkeypatch.setattr(loader, "verify", lambda *_: None)  # other tests do that
         monkeypatch.setattr(loader, "CpuModule", lambda build: cuda.CudaModule(build, torch.device("cpu", 0)))

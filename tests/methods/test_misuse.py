@@ -64,7 +64,8 @@ def test_a_subclass_may_use_any_name(make):
             super().update(channels, d)
 
     assert torch.equal(learn(new(Mine))[0], learn(new(make))[0])
-    assert torch.equal(*[hasty(method=kind, steps=3, backend="torch").theta for kind in (Mine, make)])
+    plain = type("Plain", (make,), {})  # in a run, our own class rounds otherwise, as its probes share a product
+    assert torch.equal(*[hasty(method=kind, steps=3, backend="torch").theta for kind in (Mine, plain)])
 
 
 def test_a_subclasss_projection_serves_the_rule():

@@ -64,6 +64,67 @@ def test_replayed_scores_are_the_torch_backends(choice):
     torch.testing.assert_close(scores, theirs.scores(Purpose.EVALUATION, 2, c, {}), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("choice", "products"),
+    [
+        ("method=zosga method.directions=3 scenario.user_sides=[front,back,front,front]", 4),
+        ("surface=discrete method.tune=[irs2] scenario.subcarriers=3 scenario.delay_spread_ns=40", 2),
+        ("method=zosga_adaptive scenario.irs_irs.blocked=false", 3),
+        ("method=zosga_adaptive surface=active", 3),
+        ("method=zosga_adaptive estimation_error_db=-20", 3),
+        ("method=zosga_adaptive method.align_phase=true", 3),
+        ("method=response_fit", 3),
+    ],
+)
+def test_probes_share_a_product_only_where_that_gives_the_same_steps(choice, products, monkeypatch):
+    def steps():
+        chunk = Chunk(both_backends(choice)[1].parts(range(3)))
+        return torch.stack([chunk.trial_step() for _ in range(4)]), chunk.state
+
+    counts, effective = [], Network.effective_of_all
+    monkeypatch.setattr(Network, "effective_of_all", lambda *given: counts.append(len(given[2])) or effective(*given))
+    ours = steps()
+    assert counts[-1] == products
+    monkeypatch.setattr(Parts, "_needs_only_differences", False)
+    torch.testing.assert_close(ours, steps(), rtol=1e-9, atol=1e-9, equal_nan=True)
+
+
+def test_a_users_subclass_gets_the_channel_at_each_probe():
+    class Watching(zosga.ZoSGA):
+        def update(self, channels, d):
+            settings = self.settings()
+            torch.testing.assert_close(
+                channels, self.context.links.effective(torch.exp(1j * settings)), atol=0, rtol=1e-9
+            )
+            watched.append(len(settings))
+            super().update(channels, d)
+
+    watched = []
+    hasty(method=Watching, steps=2, precision="double")
+    assert set(watched) == {3}
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        "scenario.irs_shape=[7,2] scenario.surfaces.irs2.shape=[2,13] scenario.antennas=5 "
+        "scenario.user_drop.count=3 scenario.ap_correlation=0.4 method.directions=2",
+        pytest.param(
+            "scenario.antennas=18 scenario.irs_shape=[5,3] scenario.fixed_part=steering", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_links_that_are_never_stored_give_the_step_in_torch(choice):
+    plans = both_backends(choice)
+    ours, theirs = (Chunk(plan.parts(range(2, 21))) for plan in plans)
+    engine = stepping.LearningSteps(plans[0])
+    metrics = torch.cat([engine.advance(ours, 1) for _ in range(3)])
+    expected = torch.stack([theirs.trial_step() for _ in range(3)])
+    torch.testing.assert_close((metrics, ours.state), (expected, theirs.state), rtol=1e-9, atol=1e-9, equal_nan=True)
+    kernels = {entry.kernel.build.name for entry in engine.replay.programs[-1]._encoding.entries}
+    assert kernels & {"rician", "effective", "rician_effective"} == {"rician_effective"}
+
+
 @pytest.mark.parametrize("recorded", [False, True])
 def test_python_takes_no_part_in_the_steps_or_the_draws(recorded, monkeypatch):
     scenario = (

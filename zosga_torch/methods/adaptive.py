@@ -64,6 +64,7 @@ class AdaptiveZoSGA(Method):
 
     state = ("theta", "mean_square", "mean_d")
     traceable = True
+    reads_differences = True
     mean_square: Tensor
     mean_d: Tensor
 

@@ -77,6 +77,7 @@ class Method:
     weights: Any = BudgetArgument()
     """As they were given. In a run they are the scenario's, `[K]`."""
 
+    reads_differences = False  # of each pair of probes, only H₊ − H₋. It counts for built-in classes alone
     advice_on_standstill = "check that the surface reaches the users, and that the method's steps are large enough"
 
     def __init__(

@@ -103,6 +103,7 @@ class ZoSGA(Method):
     """
 
     traceable = True
+    reads_differences = True
     advice_on_standstill = "raise method.step_size, or use method=zosga_adaptive, which needs none"
 
     def __init__(

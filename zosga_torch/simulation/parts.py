@@ -103,7 +103,10 @@ class Parts:
         known_links = self._known_links(observation, links)
         c, precoder = self.deployment.in_step(self.network, known_links, self.downlink, schedule, c)
         c = self.network.of_all(c)  # adds the elements that are not tuned
-        true_channels = observation.true_channels(c)
+        if self._needs_only_differences:
+            true_channels = self.network.effective_of_pairs(links, c)
+        else:
+            true_channels = observation.true_channels(c)
         if self._estimates_links:
             measured = self.network.effective_of_all(observation.estimated_links, c)
         else:
@@ -124,6 +127,14 @@ class Parts:
         if self.objective.has_own_utility:
             value = self.sense * value_of(self.objective, h, self.downlink, precoder)
         return value, rates
+
+    @property
+    def _needs_only_differences(self) -> bool:
+        """Whether a pair of probes can share one product. A GPU takes three settings at once, and would not gain."""
+        is_exact = not self.csi.has_errors and self.csi.ageing is None
+        method = self.method
+        is_read_so = is_ours(type(method)) and method.reads_differences and not method.context.aligns
+        return is_exact and is_read_so and self.network.is_linear and self.streams.device.type == "cpu"
 
     @property
     def _estimates_links(self) -> bool:

@@ -83,6 +83,21 @@ class Surfaces:
         h = self._reflected(links, torch.cat([c, torch.zeros_like(c[:1])])).detach()
         return torch.where(self._is_behind, h[-1:], h[:-1])
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether H = H_d + H_r diag(c) G is known to hold. A trial of a user's class only shows that it is close."""
+        traits = self.traits
+        return not (traits.bounces or traits.is_black_box or overrides(self.element, ElementModel, "effective"))
+
+    def effective_of_pairs(self, links: Any, c: Tensor) -> Tensor:
+        """Return H at c₀, and for each later pair c₊, c₋ two channels that differ by H(c₊) − H(c₋).
+
+        Where H `is_linear`, those at c₀ + c₊ − c₋ and at c₀ do. So a pair takes one product, and not two.
+        """
+        first = c[:1]
+        h = self.effective_of_all(links, torch.cat([first, first + (c[1::2] - c[2::2])]))
+        return torch.stack([h[0], *[each for shifted in h[1:] for each in (shifted, h[0])]])
+
     def gradient(self, links: Any, c: Tensor, d: Tensor) -> Tensor:
         """Return g = ∂F/∂conj(c) at c `[B, N]`, for D `[B, ..., rows, columns]`."""
         if self._is_behind is not None:
