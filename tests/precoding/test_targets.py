@@ -178,3 +178,19 @@ def test_forward_mode_and_second_derivatives_are_finite_differences(function):
     assert torch.autograd.gradgradcheck(function, h, fast_mode=True)
     (expected,) = torch.autograd.grad(function(h).sum(), h)
     torch.testing.assert_close(torch.func.grad(lambda x: function(x).sum())(h.detach()), expected)
+
+
+@pytest.mark.parametrize("solve", [min_power, max_min_sinr])
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")  # of the checks of shapes
+@pytest.mark.slow
+def test_a_trace_serves_other_values_of_its_shape(solve):
+    def value(h):
+        solution = solve(h, 3.0)
+        return solution.power + solution.sum_rate
+
+    easy = torch.eye(3, 4, dtype=torch.complex128).repeat(7, 1, 1)
+    hard = channels(7, 3, 4).requires_grad_()
+    expected = value(hard)
+    (gradient,) = torch.autograd.grad(expected.sum(), hard)
+    found = torch.jit.trace(value, easy, check_trace=False)(hard)
+    torch.testing.assert_close((found, *torch.autograd.grad(found.sum(), hard)), (expected, gradient))
