@@ -30,6 +30,8 @@ SCHEDULE = "objective."
 """Begins the names of the scheduler's tensors in a run's state."""
 TRAJECTORY_MEAN = "trajectory.mean"
 """The name there of the mean value along a trajectory. All others are the method's."""
+LEAST_PAIRED_ENTRIES = 8
+"""With fewer in H, its product costs less than to combine two probes' coefficients."""
 
 
 def joined(of_method: State, schedule: State) -> State:
@@ -130,11 +132,12 @@ class Parts:
 
     @property
     def _needs_only_differences(self) -> bool:
-        """Whether a pair of probes can share one product. A GPU takes three settings at once, and would not gain."""
+        """Whether a pair of probes shares one product. A GPU takes three settings at once, and would not gain."""
         is_exact = not self.csi.has_errors and self.csi.ageing is None
         method = self.method
         is_read_so = is_ours(type(method)) and method.reads_differences and not method.context.aligns
-        return is_exact and is_read_so and self.network.is_linear and self.streams.device.type == "cpu"
+        pays = self.streams.device.type == "cpu" and math.prod(self.csi.shape) >= LEAST_PAIRED_ENTRIES
+        return is_exact and is_read_so and self.network.is_linear and pays
 
     @property
     def _estimates_links(self) -> bool:
