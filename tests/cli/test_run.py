@@ -207,6 +207,14 @@ def test_help_answers_without_loading_torch(module):
     assert output.endswith("False\n")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has another error for this")
+def test_a_reader_that_has_gone_is_no_error_of_the_folder():
+    command = [sys.executable, "-u", "-m", "zosga_torch", "--help"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
 def test_hydra_passes_the_check_of_help_texts_that_python_3_14_makes(zosga, monkeypatch):
     parser, add = argparse.ArgumentParser, argparse.ArgumentParser.add_argument
     if not hasattr(parser, "_check_help"):

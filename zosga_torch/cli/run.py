@@ -135,6 +135,9 @@ def main() -> None:
     try:
         sys.argv[1:] = _prepare_arguments()
         hydra.main(str(builtin_folder()), "config", version_base="1.3")(task)()
+    except BrokenPipeError:  # as in zosga --help | head
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
         if shows_tracebacks:
             raise
