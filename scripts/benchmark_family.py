@@ -72,11 +72,14 @@ def pairs() -> dict[tuple[str, str], tuple[Work, Work]]:
             partial(wmmse_mimo, channels(2000, 4, 2, 8), 10.0),
             default(2000, 8, 8),
         ),
-        ("`shared_power`, 16 subcarriers of 4 × 6", "equal shares"): (
-            partial(wmmse, channels(128, 16, 4, 6), 10.0, shared_power=True),
-            default(128, 16, 4, 6),
-        ),
-        ("The same in `wmmse_mimo`, 4 users × 2 × 8", "equal shares"): tuple(
+        **{
+            (f"`shared_power`, {count:,} × 16 subcarriers of 4 × 6", "equal shares"): (
+                partial(wmmse, channels(count, 16, 4, 6), 10.0, shared_power=True),
+                default(count, 16, 4, 6),
+            )
+            for count in (128, 2000)
+        },
+        ("The same in `wmmse_mimo`, 128 × 16 of 4 × 2 × 8", "equal shares"): tuple(
             partial(wmmse_mimo, channels(128, 16, 4, 2, 8), 10.0, shared_power=shares) for shares in (True, False)
         ),
         ("`power_control` from full power, K = 10, 100 iterations", "batched NumPy in double"): (

@@ -1,4 +1,4 @@
-"""The figure and the tables of docs/reference/methods.md: every method on the same channels and textbook WMMSE."""
+"""The figure and the tables of docs/reference/methods.md: every method on the same channels."""
 
 import argparse
 import math
@@ -27,7 +27,7 @@ ZERO_MEAN = {"rician_db": -300, "ap_user": {"rician_db": -300}}
 
 
 def gain(scenario: Any, method: Any, steps: int, simulations: int, **settings: Any) -> Estimate:
-    sizes = {"steps": steps, "simulations": simulations, "log_every": steps, "wmmse": {"init": "matched"}}
+    sizes = {"steps": steps, "simulations": simulations, "log_every": steps}
     return simulate(scenario, method=method, progress=False, **sizes, **settings).gain
 
 
@@ -53,17 +53,9 @@ def against_probes(folder: Path) -> None:
         series = plotting.Series([2 * n for n in steps], [g.mean for g in gains], [g.ci95 for g in gains])
         style = plotting.line_style("response_fit", label, index) if index < 4 else plotting.line_style(method, label)
         plotting.draw_line(axes, series, style | {"markersize": 3.5}, marks_points=True)
-    axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel=plotting.GAIN_LABEL)
+    axes.set(xscale="log", xlabel="Probes (two for each step)", ylabel="Gain over the random start (bit/s/Hz)")
     plotting.add_legend(figure)
     plotting.save(figure, [folder / "probes.png"])
-
-
-def headline() -> None:
-    print_header("Phases", "Steps", "`response_fit`", "Without `adaptive`")
-    cases = [("Continuous", "unit", steps) for steps in (128, 256, 512)]
-    for name, surface, steps in cases + [(f"{n}-bit", {"name": "discrete", "bits": n}, 1000) for n in (2, 1)]:
-        gains = [gain("one_irs", m, steps, 2000, surface=surface) for m in ("response_fit", PLAIN_FIT)]
-        print_row(name, f"{steps:,}", *[f"{one.mean:.3f} ± {one.ci95:.3f}" for one in gains])
 
 
 class Wandering(ChannelModel):
@@ -81,7 +73,7 @@ class Wandering(ChannelModel):
 def across_scenarios() -> None:
     cases = {
         f"{math.prod(shape)} elements, {power} dBm": Scenario.load("one_irs", irs_shape=shape, power_dbm=power)
-        for shape in ([4, 4], [4, 10], [10, 10], [20, 20])
+        for shape in ([4, 4], [4, 10], [20, 20])
         for power in (-20, 5, 30)
     }
     cases["`line_of_sight`"] = Scenario.load("line_of_sight")
@@ -144,7 +136,6 @@ def main() -> None:
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", "response_fit")  # the tables say what it would
-    headline()
     across_scenarios()
     wrong_assumptions()
     with FILES.applied():

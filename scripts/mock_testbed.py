@@ -58,7 +58,7 @@ def changing_world(folder: Path) -> None:
             series = plotting.Series(*[x.reshape(-1, window).mean(1) for x in (np.arange(len(gains)), gains)])
             label = METHODS[method].look.label + f", memory={memory}" * bool(options)
             plotting.draw_line(axes, series, plotting.line_style(method, label, variant))
-    axes.set(xlabel=plotting.STEP_LABEL, ylabel=plotting.GAIN_LABEL)
+    axes.set(xlabel=plotting.STEP_LABEL, ylabel="Gain over the random start (bit/s/Hz)")
     plotting.add_legend(figure)
     plotting.save(figure, [folder / "memory.png"])
 
