@@ -79,7 +79,8 @@ def markdown(docstring: str) -> str:
         if block.startswith("Args:"):
             entries = re.split(r"\n(?=\S)", textwrap.dedent(block.partition("\n")[2]))
             block = "\n".join(re.sub(r"^(.*?):", r"- `\1`:", " ".join(entry.split())) for entry in entries)
-        blocks.append(f"```pycon\n{block}\n```" if block.startswith(">>>") else block)
+        if not block.startswith(">>>"):
+            blocks.append(block)
     return "\n\n".join(blocks)
 
 
@@ -104,7 +105,8 @@ def entry(name: str) -> Iterator[str]:
     for title, docstring in members(value) if inspect.isclass(value) else ():
         member = title.partition("(")[0]
         is_internal = member.startswith("_") or (name == "Objective" and member in INTERNAL)
-        if not is_internal and member in ONLY.get(name, [member]):
+        is_hook = docstring.startswith("Optional:")  # extending.md lists those
+        if not is_internal and not is_hook and member in ONLY.get(name, [member]):
             yield f"- **`{title}`** {textwrap.indent(markdown(docstring), '  ').strip()}".strip()
 
 
@@ -115,7 +117,8 @@ def page() -> str:
     returned = ", ".join(f"`{name}`" for name in RETURNED)
     parts = [
         "# API reference",
-        "`python scripts/api_reference.py` writes this page from the docstrings.\n"
+        "`python scripts/api_reference.py` writes this page from the docstrings. "
+        "`help(name)` also shows their examples, and the [hooks](extending.md#hooks).\n"
         f"Import every name from `zosga_torch`, except {returned}, which calls only return.",
     ]
     for section, names in SECTIONS.items():

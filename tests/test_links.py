@@ -1,4 +1,4 @@
-"""Every link and picture of the manual leads somewhere."""
+"""Every link and picture of the manual leads somewhere, and its examples can follow each other."""
 
 import re
 from pathlib import Path
@@ -30,3 +30,11 @@ def test_links_lead_to_files_and_headings_and_reach_every_page_and_picture():
     links = [(page.name, *target) for page in PAGES for target in targets(page)]
     assert [link for link in links if not link[1].exists() or (link[2] and link[2] not in anchors(link[1]))] == []
     assert {*ROOT.glob("docs/**/*.md"), *ROOT.glob("docs/figures/*")} - {path for _, path, _ in links} == set()
+
+
+@pytest.mark.skipif(not PAGES, reason="needs the manual")
+def test_no_two_examples_write_to_one_folder():
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    folders = re.findall(r'(?:hydra\.\w+\.dir=|folder=")([a-z]\w*)', text)
+    assert len(folders) > 10
+    assert [name for name in folders if folders.count(name) > 1] == []

@@ -1,5 +1,5 @@
 # @package _global_
-# Wu and Zhang's figure: the power for an SNR of 10 dB, as the user walks from the access point to the surface.
+# After Wu and Zhang: the power for an SNR of 10 dB, as the user walks from the access point to the surface.
 defaults:
   - override /scenario: single_user
   - override /objective: min_power

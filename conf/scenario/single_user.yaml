@@ -1,4 +1,6 @@
-# The single user of Wu and Zhang (IEEE TWC 2019), with the figures of a public reproduction by jhan-04 on GitHub.
+# A single user, after Wu and Zhang. The numbers are those of a public reproduction, which bears the title of their
+# conference paper of 2018, and have not been compared with that paper:
+# github.com/jhan-04/IRS_Enhanced-Wireless-Network_Joint-Active-and-Passive-BeamformingDesign_Qingqing-Wu-and-Rui-Zhang
 # The surface has a line of sight to the access point, and both of the user's links are Rayleigh.
 defaults:
   - one_irs
