@@ -64,7 +64,7 @@ class AdaptiveZoSGA(Method):
 
     state = ("theta", "mean_square", "mean_d")
     traceable = True
-    reads_differences = True
+    reads_differences = True  # a run may then hand `update` any pair of channels with the probes' difference
     mean_square: Tensor
     mean_d: Tensor
 

@@ -103,7 +103,7 @@ class ZoSGA(Method):
     """
 
     traceable = True
-    reads_differences = True
+    reads_differences = True  # a run may then hand `update` any pair of channels with the probes' difference
     advice_on_standstill = "raise method.step_size, or use method=zosga_adaptive, which needs none"
 
     def __init__(
