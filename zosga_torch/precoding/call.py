@@ -44,9 +44,10 @@ class SolverCall(NamedTuple):
     def budget(self) -> LinkBudget:
         return LinkBudget(self.power, self.noise, self.weights)
 
-    @property
-    def problem(self) -> Problem:
-        return problem_of(self.kind, self.transmitters, self.streams, self.serving is not None, self.shared_power)
+
+def problem_in(call: SolverCall) -> Problem:
+    """Torch 2.6 could not compile this as a property."""
+    return problem_of(call.kind, call.transmitters, call.streams, call.serving is not None, call.shared_power)
 
 
 def _new_solver(call: SolverCall) -> Solver:
@@ -55,7 +56,7 @@ def _new_solver(call: SolverCall) -> Solver:
         iterations=call.iterations, tol=call.tol, init=init, update=call.update, restarts=call.restarts, seed=call.seed
     )
     return Solver(
-        call.problem, call.budget, options, call.backend, wants_d=call.gradient == "analytic", serving=call.serving
+        problem_in(call), call.budget, options, call.backend, wants_d=call.gradient == "analytic", serving=call.serving
     )
 
 
@@ -67,7 +68,7 @@ def _deferred_checks(call: SolverCall, sum_rate: Tensor) -> Tensor:
     """Put the checks of values into a traced program, and return the 0 of `zosga::refuse_any`."""
     valid = (call.power >= 0).all() & (call.weights >= 0).all() & ((call.noise > 0) & call.noise.isfinite()).all()
     message = f"power, weights and gains must be at least 0, noise above 0, and all input finite; or else {TOO_LARGE}"
-    return torch.ops.zosga.refuse_any(~(valid & call.problem.is_valid(call.h) & sum_rate.isfinite().all()), message)
+    return torch.ops.zosga.refuse_any(~(valid & problem_in(call).is_valid(call.h) & sum_rate.isfinite().all()), message)
 
 
 def solve_call(*arguments: Any) -> tuple[Tensor, ...]:

@@ -1,5 +1,6 @@
 """What the solvers return."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,8 +47,10 @@ class SinrSolution(Solution):
     """Boolean `[...]`. Where it is false, the precoder, the SINRs and the rates are 0."""
 
 
-for _kind in (Solution, PowerSolution, SinrSolution):
-    torch.export.register_dataclass(_kind, serialized_type_name=f"zosga_torch.{_kind.__name__}")
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # torch 2.6 warns of a call that it makes itself
+    for _kind in (Solution, PowerSolution, SinrSolution):
+        torch.export.register_dataclass(_kind, serialized_type_name=f"zosga_torch.{_kind.__name__}")
 
 
 class Precoding(NamedTuple):

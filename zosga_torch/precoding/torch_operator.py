@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zosga_torch import torch_private
 from zosga_torch.checks import InputError
-from zosga_torch.precoding.call import SolverCall, solve_call
+from zosga_torch.precoding.call import SolverCall, problem_in, solve_call
 from zosga_torch.precoding.inputs import LinkBudget
 from zosga_torch.precoding.unrolled import by_autograd
 from zosga_torch.tracking import derivative_wanted, has_tangent, has_values, is_stand_in, is_transformed, requires_grad
@@ -45,7 +45,7 @@ def _tensors(call: SolverCall) -> tuple[Tensor | None, ...]:
 def _dispatch(*arguments: Any) -> tuple[Tensor, ...]:
     """Call the operator. A call that never synchronizes goes to `wmmse_capturable`, which a CUDA graph may hold."""
     call = SolverCall(*arguments)
-    synchronizes = call.check or call.update == "bisection" or call.problem.decomposes(call.h, call.start)
+    synchronizes = call.check or call.update == "bisection" or problem_in(call).decomposes(call.h, call.start)
     return (_operators.wmmse if synchronizes else _operators.wmmse_capturable)(*arguments)
 
 
@@ -68,7 +68,7 @@ def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
     """The operator's fake implementation: return empty outputs of the right shapes."""
     call = SolverCall(*arguments)
     h = call.h
-    problem = call.problem
+    problem = problem_in(call)
     real = call.h.dtype.to_real()
     batch = problem.batch(h, call.budget, call.given, call.serving)
     d_shape = h.shape[-len(problem.CHANNEL_AXES) :] if call.gradient == "analytic" else (0,)
@@ -83,7 +83,7 @@ def _allocate(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _solve_batched(_: Any, mapped_axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
     """The operator's vmap rule: the mapped axis becomes the first batch axis."""
-    problem = SolverCall(*arguments).problem
+    problem = problem_in(SolverCall(*arguments))
     # The trailing axes, which are not batch axes, of h, power, noise, weights, given and serving.
     own_axes = (len(problem.CHANNEL_AXES), problem.power_axes, 1, 1, len(problem.SOLUTION_AXES), 2)
     inputs = list(zip(arguments, mapped_axes, own_axes, strict=False))
@@ -125,7 +125,7 @@ class AnalyticGradient(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.set_materialize_grads(is_transformed())  # torch 2.6's vmap takes no None
-        ctx.problem = SolverCall(*inputs).problem
+        ctx.problem = problem_in(SolverCall(*inputs))
         h, power, noise, weights = inputs[:4]
         _, rates, _, _, d = output
         ctx.save_for_backward(h, power, noise, weights, rates, d)
