@@ -16,7 +16,7 @@ def objective_of(function):
 
 def zero_forcing_rate(h, power, noise):
     """All users get the same signal, P / tr (H Hᴴ)⁻¹."""
-    return np.log2(1 + power / np.trace(np.linalg.inv(h @ h.conj().mT), axis1=-2, axis2=-1).real / noise)
+    return np.log2(1 + power / np.trace(np.linalg.inv(h @ h.conj().swapaxes(-1, -2)), axis1=-2, axis2=-1).real / noise)
 
 
 def test_the_run_shows_and_scores_its_rates(command, tmp_path):

@@ -69,7 +69,8 @@ def test_every_operator_passes_opcheck(solver, check, backend, dtype):
 
 
 def test_power_control_compiles_where_aliased_outputs_are_errors(monkeypatch):
-    monkeypatch.setattr("torch._functorch.config.error_on_custom_op_aliasing", True, raising=False)  # as with CI=1
+    if hasattr(torch._functorch.config, "error_on_custom_op_aliasing"):  # as with CI=1
+        monkeypatch.setattr("torch._functorch.config.error_on_custom_op_aliasing", True)
     gains = H[..., :4].abs()
     compiled = torch.compile(lambda g: power_control(g, 2.0, backend="torch").rates, backend="aot_eager")
     torch.testing.assert_close(compiled(gains), power_control(gains, 2.0).rates)

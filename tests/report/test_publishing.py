@@ -191,7 +191,7 @@ def test_no_cell_holds_a_comma(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "type_3", "true_type"), [("pdf", b"/Type3", b"/FontFile2"), ("eps", b"FontType 3", b"FontType 42")]
+    ("kind", "type_3", "true_type"), [("pdf", b"/Type3", b"/FontFile2"), ("eps", b"to Type 3", b"FontType 42")]
 )
 def test_the_users_own_savefig_embeds_true_type(kind, type_3, true_type):
     plot(run("zosga"), style="ieee")[0].figure.savefig(file := io.BytesIO(), format=kind)

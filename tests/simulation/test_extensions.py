@@ -210,8 +210,9 @@ def test_hooks_count_without_traceable_and_under_any_argument_names():
         def utility(self, downlink, mean_rates):
             return mean_rates.amin(-1)
 
-    quiet = small({"power_dbm": 5 - 20 * np.log10(2)}, method="random", steps=1)
-    torch.testing.assert_close(small(surface=Halved, method="random", steps=1).user_rates, quiet.user_rates)
+    quiet = small({"power_dbm": 5 - 20 * np.log10(2)}, method="random", steps=1, precision="double")
+    halved = small(surface=Halved, method="random", steps=1, precision="double")
+    torch.testing.assert_close(halved.user_rates, quiet.user_rates)
     result = small(objective=Weakest, method="random", steps=1, simulations=2)
     torch.testing.assert_close(result.utility.values, result.user_rates.amin(-1))
     Weakest.scheduler_state = ()
