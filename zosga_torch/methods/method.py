@@ -77,7 +77,8 @@ class Method:
     weights: Any = BudgetArgument()
     """As they were given. In a run they are the scenario's, `[K]`."""
 
-    reads_differences = False  # of each pair of probes, only H₊ − H₋. It counts for built-in classes alone
+    # Whether `update` reads only H₊ − H₋ of each pair of probes. It counts for built-in classes alone.
+    reads_differences = False
     advice_on_standstill = "check that the surface reaches the users, and that the method's steps are large enough"
 
     def __init__(

@@ -46,7 +46,7 @@ class SolverCall(NamedTuple):
 
 
 def problem_in(call: SolverCall) -> Problem:
-    """Torch 2.6 could not compile this as a property."""
+    """Return the problem that a call poses. Torch 2.6 could not compile this as a property."""
     return problem_of(call.kind, call.transmitters, call.streams, call.serving is not None, call.shared_power)
 
 

@@ -31,7 +31,7 @@ SCHEDULE = "objective."
 TRAJECTORY_MEAN = "trajectory.mean"
 """The name there of the mean value along a trajectory. All others are the method's."""
 LEAST_PAIRED_ENTRIES = 8
-"""With fewer in H, its product costs less than to combine two probes' coefficients."""
+"""The size of H from which two probes share one product. Below it, combining their c costs more than it saves."""
 
 
 def joined(of_method: State, schedule: State) -> State:
